@@ -1,0 +1,3 @@
+from fleetreserve.cli import main
+
+main()

@@ -1,0 +1,80 @@
+"""The command line: finds the command and turns bad input into exit 2."""
+
+import importlib
+import importlib.util
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from controller.errors import InputError
+from fleetreserve import __version__
+
+# Module of `fleetreserve.commands` -> the commands it registers, in the order of `--help`.
+_COMMANDS = {
+    "demo": ("demo",),
+    "init": ("init",),
+    "check": ("check",),
+    "run": ("run",),
+    "operate": ("status", "control"),
+    "gateway": ("gateway",),
+    "export": ("export",),
+    "backup": ("backup",),
+    "emulate": ("emulate",),
+    "bench": ("bench",),
+    "profiles": ("profiles",),
+    "password": ("hash-password",),
+    "trace": ("trace",),
+    "validate": ("validate",),
+    "prequalify": ("prequalify",),
+    "simulate": ("simulate",),
+    "bid": ("bid",),
+    "schedule": ("schedule",),
+    "balance": ("balance",),
+    "npv": ("npv",),
+    "share": ("share",),
+    "reproduce": ("reproduce",),
+}
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"fleetreserve {__version__}")
+        raise typer.Exit
+
+
+def build_app(command: str = "") -> typer.Typer:
+    """The application with `command` alone, or with every command if that name is unknown."""
+    app = typer.Typer(
+        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+
+    @app.callback()
+    def root(
+        version: Annotated[
+            bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+        ] = False,
+    ) -> None:
+        """Grid frequency reserve from a fleet of electric vehicles."""
+
+    for module in [name for name, commands in _COMMANDS.items() if command in commands] or _COMMANDS:
+        if importlib.util.find_spec(f"fleetreserve.commands.{module}"):
+            importlib.import_module(f"fleetreserve.commands.{module}").register(app)
+    return app
+
+
+def main() -> None:
+    try:
+        build_app(sys.argv[1] if len(sys.argv) > 1 else "")(prog_name="fleetreserve")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:
+        # `... | head` closed the pipe; keep the interpreter's last flush from complaining too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        if error.filename is None:
+            raise
+        print(f"error: {error.filename}: {error.strerror}", file=sys.stderr)
+        sys.exit(2)

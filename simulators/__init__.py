@@ -1,0 +1,1 @@
+"""Vehicles, trips, synthetic frequency and emulated devices. Every name here is private."""
