@@ -120,7 +120,7 @@ class Actuator(Protocol):
 
 class CurveActuator(Actuator, Protocol):
     def set_curve(self, baseline_kw: float, points: tuple[tuple[float, float], ...]) -> None:
-        """Has the device add a (Hz, kW) curve to a baseline, until `Device.watchdog_s` or the next command."""
+        """Has the device add a (Hz, kW) curve to a baseline, until its watchdog or the next command."""
 
 
 class Reading(NamedTuple):

@@ -25,7 +25,7 @@ def _printable_name(name: object) -> object:
 def _parse_departure(value: object) -> object:
     if isinstance(value, str):
         if found := re.fullmatch(r"\s*([01]?\d|2[0-3])[:.]([0-5]\d)(?::([0-5]\d))?\s*", value):
-            return time(*(int(part or 0) for part in found.groups()[:2]), int(found[3] or 0))
+            return time(int(found[1]), int(found[2]), int(found[3] or 0))
         try:
             return datetime.fromisoformat(value)
         except ValueError:
