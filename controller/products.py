@@ -50,8 +50,15 @@ class Product:
     min_in_band: float = 0.95
     """Share of a period's samples that must lie in the tolerance band."""
     min_availability: float = 0.99
+    """Share of the sold time for which there must be data and a working service."""
+    max_delay_s: float | None = None
+    """Longest mean delay of the response. None is that of a straight ramp from `start_s` to `full_s`."""
+    min_score: float = 0.0
+    """If above zero, a period is judged by its three-part performance score and not by the band."""
     unverified: tuple[str, ...] = ()
     """Fields whose values were not confirmed against the operator's own text."""
+    changed: tuple[str, ...] = ()
+    """Fields in which the configuration departs from the shipped product of this name."""
 
     def __post_init__(self) -> None:
         deviations, activations = np.array(self.curve).reshape(-1, 2).T
@@ -67,6 +74,10 @@ class Product:
     @property
     def follows_signal(self) -> bool:
         return not self.curve
+
+    @property
+    def allowed_delay_s(self) -> float:
+        return (self.start_s + self.full_s) / 2 if self.max_delay_s is None else self.max_delay_s
 
     @cached_property
     def _columns(self) -> Floats:
