@@ -1,0 +1,1 @@
+"""Chargers and meters on Modbus TCP and RTU, driven by profile files."""
