@@ -71,6 +71,7 @@ class AutomaticBids:
     min_kw: float = 0.0
     step_kw: float = 0.0
     max_kw: float = math.inf
+    symmetric: bool = True
     period_s: float | None = None
     """None is the product's market period."""
 

@@ -4,6 +4,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from controller.arrays import Ints
+
 
 class Columns:
     """Subclasses list their columns in `blank`, each with the value of a new row."""
@@ -20,3 +22,9 @@ class Columns:
             for name, value in self.blank.items():
                 setattr(self, name, np.concatenate([getattr(self, name), np.full(size - self.size, value)]))
             self.size = size
+
+    def reset(self, rows: Ints) -> None:
+        """Makes these rows as new."""
+        if rows.size:
+            for name, value in self.blank.items():
+                getattr(self, name)[rows] = value

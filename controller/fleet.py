@@ -251,7 +251,11 @@ class Connector:
         discharge_kw = min(
             spec.max_discharge_kw, device.max_discharge_kw, _first(car.max_discharge_kw, math.inf)
         )
-        if device.watchdog_s is None and not spec.discharge_without_watchdog:
+        watchdog_s = _first(device.watchdog_s, spec.watchdog_s)
+        min_interval_s = _first(spec.min_interval_s, device.min_interval_s)
+        unguarded = device.watchdog_s is None and not spec.discharge_without_watchdog
+        # A discharge that cannot be renewed in time would lapse and restart for ever.
+        if unguarded or min_interval_s > watchdog_s / 2:
             discharge_kw = 0.0
         fleet.max_charge_kw[row] = max(charge_kw, 0.0)
         fleet.max_discharge_kw[row] = max(discharge_kw, 0.0)
@@ -265,11 +269,11 @@ class Connector:
         fleet.efficient_kw[row] = _first(spec.efficient_kw, DEFAULT_EFFICIENT_SHARE * spec.max_charge_kw)
         fleet.efficiency[row] = spec.efficiency
         fleet.fallback_kw[row] = spec.unattended_kw
-        fleet.min_interval_s[row] = _first(spec.min_interval_s, device.min_interval_s)
+        fleet.min_interval_s[row] = min_interval_s
         fleet.sample_s[row] = device.sample_s
         fleet.delay_s[row] = _first(spec.delay_s, device.delay_s, DEFAULT_DELAY_S)
         fleet.ramp_kw_per_s[row] = _first(spec.ramp_kw_per_s, device.ramp_kw_per_s, DEFAULT_RAMP_KW_PER_S)
-        fleet.watchdog_s[row] = _first(device.watchdog_s, math.inf)
+        fleet.watchdog_s[row] = watchdog_s
         fleet.hold_s[row] = _first(device.hold_s, math.inf)
         fleet.local_droop[row] = device.local_droop
 

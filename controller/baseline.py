@@ -1,0 +1,197 @@
+"""Operating points: the power each vehicle takes when no reserve is requested. Their sum is the baseline."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.dispatch import dispatch
+from controller.flexibility import Ranges, ranges
+from controller.levels import between
+from controller.sites import SiteRoom
+from controller.snapshot import Snapshot
+
+HYSTERESIS_SOC = 0.01
+_HYSTERESIS_SLACK_S = 300.0
+# A new plan that differs by less than this is not worth a command.
+_PLAN_DEADBAND_KW = 0.25
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Plan:
+    ranges: Ranges
+    """Narrowed by the sites, and to one value for a connector that is not active."""
+    own_kw: Floats
+    """Each connector's setpoint if nothing is requested."""
+    operating_kw: Floats
+    """The same as it counts in the baseline: no more than the vehicle takes, and zero outside the pool."""
+    merit: Floats
+    """SOC relative to need, leaning towards what the vehicle is already doing."""
+
+    @property
+    def baseline_kw(self) -> float:
+        return float(self.operating_kw.sum())
+
+    @property
+    def available_up_kw(self) -> float:
+        return max(float((self.own_kw - self.ranges.low_kw).sum()), 0.0)
+
+    @property
+    def available_down_kw(self) -> float:
+        return max(float((self.ranges.high_kw - self.own_kw).sum()), 0.0)
+
+
+def plan(view: Snapshot) -> Plan:
+    limits = ranges(view)
+    known = ~np.isnan(view.operating_kw)
+    previous_kw = np.where(known, view.operating_kw, 0.0)
+    lean = view.setpoint_kw - previous_kw
+    lean = np.sign(lean) * (0.5 + 0.5 * np.minimum(np.abs(lean) / np.maximum(view.max_charge_kw, 1.0), 1.0))
+    merit = view.soc - view.target_soc - HYSTERESIS_SOC * np.where(np.isnan(lean), 0.0, lean)
+
+    fresh = (
+        view.replan or bool((view.commanded & ~known).any()) or bool((view.commanded & ~view.active).any())
+    )
+    rest_kw = _resting(view, limits, previous_kw) if fresh else previous_kw
+    own_kw = rest_kw if view.replan else np.where(known, previous_kw, rest_kw)
+    if view.hold_baseline:
+        own_kw = between(own_kw, limits.hard_low_kw, limits.hard_high_kw)
+    else:
+        own_kw = between(own_kw, limits.low_kw, limits.high_kw)
+    own_kw, limits = _pin_inactive(view, limits, view.levels.nearest(own_kw), rest_kw)
+    if view.sites is not None:
+        own_kw, limits = _fit_sites(view, view.sites, limits, own_kw, merit)
+    if view.replan and view.bid.baseline_kw is not None:
+        own_kw = _follow_position(view, limits, own_kw, view.bid.baseline_kw)
+    elif view.replan:
+        own_kw = _centred(view, limits, own_kw, previous_kw)
+    return Plan(ranges=limits, own_kw=own_kw, operating_kw=_as_counted(view, own_kw), merit=merit)
+
+
+def _as_counted(view: Snapshot, own_kw: Floats) -> Floats:
+    counted: Floats = np.minimum(own_kw, view.charge_cap_kw) * (view.counted & np.isnan(view.probe_kw))
+    return counted
+
+
+def _resting(view: Snapshot, limits: Ranges, previous_kw: Floats) -> Floats:
+    """No more than the trip needs. A charge-only vehicle spreads it out, to have something to give up."""
+    wanted_kw = limits.spread_kw * ((view.max_discharge_kw == 0) & view.offers_up)
+    return _steady(view, limits, np.maximum(wanted_kw, limits.low_kw), previous_kw)
+
+
+def _steady(view: Snapshot, limits: Ranges, wanted_kw: Floats, previous_kw: Floats) -> Floats:
+    """The nearest efficient level, with hysteresis against both small moves and switching on and off."""
+    levels = view.levels.avoiding(view.efficient_kw)
+    first_kw = np.where(wanted_kw > 0, levels.first_charge_kw, levels.first_discharge_kw)
+    running = wanted_kw * previous_kw > 0
+    on = np.abs(wanted_kw) >= np.where(running, first_kw / 2, first_kw)
+    level_kw = levels.nearest(np.sign(wanted_kw) * np.maximum(np.abs(wanted_kw), first_kw)) * on
+    level_kw = np.where(
+        running & on & (np.abs(level_kw - previous_kw) < _PLAN_DEADBAND_KW), previous_kw, level_kw
+    )
+    return between(view.levels.nearest(level_kw), limits.low_kw, limits.high_kw)
+
+
+def _pin_inactive(view: Snapshot, limits: Ranges, own_kw: Floats, rest_kw: Floats) -> tuple[Floats, Ranges]:
+    """A connector outside the reserve just charges for its trip, flat out, or not at all."""
+    rows = np.flatnonzero(~view.active)
+    fixed_kw = np.maximum(rest_kw[rows], 0.0)
+    fixed_kw = np.where(view.charge_now[rows], limits.hard_high_kw[rows], fixed_kw)
+    probe_kw = view.levels.take(rows).nearest(view.probe_kw[rows])
+    probe_kw = between(probe_kw, limits.low_kw[rows], limits.hard_high_kw[rows])
+    fixed_kw = np.where(np.isnan(probe_kw), fixed_kw, probe_kw) * (view.commanded[rows] & ~view.halted[rows])
+    for column in (own_kw, limits.low_kw, limits.high_kw, limits.hard_low_kw, limits.hard_high_kw):
+        column[rows] = fixed_kw
+    return own_kw, limits
+
+
+def _fit_sites(
+    view: Snapshot, sites: SiteRoom, limits: Ranges, own_kw: Floats, merit: Floats
+) -> tuple[Floats, Ranges]:
+    """Hands out each site's room: to trips by urgency, then to operating points, then to the reserve."""
+    urgency = limits.slack_s - _HYSTERESIS_SLACK_S * (view.setpoint_kw > 0)
+
+    def layers(sign: int, *wants: tuple[Floats, Floats]) -> list[Floats]:
+        granted = [np.zeros_like(own_kw)]
+        for wanted_kw, priority in wants:
+            granted.append(sites.grant(granted[-1], sign * wanted_kw, priority, view.levels, sign))
+        return granted[1:]
+
+    need, own_in, high, hard_high = layers(
+        1,
+        (limits.hard_low_kw, urgency),
+        (own_kw, urgency),
+        (limits.high_kw, merit),
+        (limits.hard_high_kw, merit),
+    )
+    own_out, low, hard_low = layers(
+        -1, (own_kw, -merit), (limits.low_kw, -merit), (limits.hard_low_kw, -merit)
+    )
+    return own_in - own_out, replace(
+        limits,
+        hard_low_kw=np.where(limits.hard_low_kw > 0, need, -hard_low),
+        low_kw=np.where(limits.low_kw > 0, np.minimum(limits.low_kw, own_in), -low),
+        high_kw=np.where(limits.high_kw < 0, -own_out, high),
+        hard_high_kw=np.where(limits.hard_high_kw < 0, -own_out, hard_high),
+    )
+
+
+def _leaving_room(view: Snapshot, limits: Ranges, wanted_kw: float, headroom: float) -> float:
+    """The fleet power nearest to `wanted_kw` that leaves room for the bid, or as much of it as there is."""
+    low_kw, high_kw = float(limits.low_kw.sum()), float(limits.high_kw.sum())
+    up_kw, down_kw = view.bid.up_kw, view.bid.down_kw
+    if up_kw + down_kw == 0:
+        return wanted_kw
+    times = min(headroom, (high_kw - low_kw) / (up_kw + down_kw))
+    return min(max(wanted_kw, low_kw + times * up_kw), high_kw - times * down_kw)
+
+
+def _centred(view: Snapshot, limits: Ranges, rest_kw: Floats, previous_kw: Floats) -> Floats:
+    """Moves all vehicles part of the way to the middle of their range, as far as the bid needs.
+
+    With infinite headroom and a symmetric bid that is the whole way, which is the published model.
+    """
+    move_kw = (limits.low_kw + limits.high_kw) / 2 - rest_kw
+    if math.isinf(view.headroom):
+        move_kw *= view.max_discharge_kw > 0
+        if view.bid.up_kw == view.bid.down_kw > 0:
+            return _steady(view, limits, rest_kw + move_kw, previous_kw)
+    resting_kw = float(rest_kw.sum())
+    needed_kw = _leaving_room(view, limits, resting_kw, view.headroom) - resting_kw
+    move_kw *= move_kw * needed_kw > 0
+    if not move_kw.any():
+        return rest_kw
+    return _steady(view, limits, rest_kw + move_kw * min(needed_kw / float(move_kw.sum()), 1.0), previous_kw)
+
+
+def _follow_position(view: Snapshot, limits: Ranges, rest_kw: Floats, position_kw: float) -> Floats:
+    """Bought energy goes first to the vehicles that can wait least, and sold energy comes from the others."""
+    outside_kw = float((rest_kw - _as_counted(view, rest_kw)).sum())
+    change_kw = _leaving_room(view, limits, position_kw + outside_kw, 1.0) - float(rest_kw.sum())
+    stages = [limits.high_kw] if change_kw > 0 else [np.maximum(limits.low_kw, 0.0), limits.low_kw]
+    return dispatch(
+        rest_kw,
+        stages,
+        change_kw,
+        merit=limits.slack_s - _HYSTERESIS_SLACK_S * np.sign(np.nan_to_num(view.operating_kw)),
+        levels=view.levels,
+        efficient_kw=view.efficient_kw,
+        strategy="lowest-soc",
+    )
+
+
+def offers_kw(view: Snapshot, until_utc_s: float) -> tuple[float, float, float]:
+    """The sum of what the vehicles can offer from now until then: up, down, and equally both ways.
+
+    A vehicle that is due to leave before then offers nothing, though it is dispatched while it is there.
+    """
+    view = replace(view, replan=True, hold_baseline=False, headroom=math.inf, may_discharge=True)
+    now = plan(view)
+    gain = now.own_kw * view.efficiency * (until_utc_s - view.utc_s) / (3600 * view.capacity_kwh)
+    soc = between(view.soc + gain, view.soc, np.maximum(view.soc, view.target_soc))
+    then = plan(replace(view, utc_s=until_utc_s, soc=soc))
+    stays = view.active & (np.isinf(view.departure_utc_s) | (view.departure_utc_s >= until_utc_s))
+    up_kw = np.minimum(now.own_kw - now.ranges.low_kw, then.own_kw - then.ranges.low_kw)[stays]
+    down_kw = np.minimum(now.ranges.high_kw - now.own_kw, then.ranges.high_kw - then.own_kw)[stays]
+    return float(up_kw.sum()), float(down_kw.sum()), float(np.minimum(up_kw, down_kw).sum())

@@ -1,0 +1,60 @@
+"""The setpoints a device accepts: multiples of its step, outside its forbidden band around zero."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Floats, Ints
+
+EPSILON_KW = 1e-6
+
+
+def between(value: Floats | float, low: Floats | float, high: Floats | float) -> Floats:
+    """`np.clip` without its overhead, which shows on small fleets. `high` wins where the two cross."""
+    result: Floats = np.minimum(np.maximum(value, low), high)
+    return result
+
+
+@dataclass(frozen=True, slots=True)
+class Levels:
+    step_kw: Floats
+    first_charge_kw: Floats
+    first_discharge_kw: Floats
+
+    @classmethod
+    def of(cls, step_kw: Floats, min_charge_kw: Floats, min_discharge_kw: Floats) -> "Levels":
+        def first(least_kw: Floats) -> Floats:
+            return np.ceil((least_kw - EPSILON_KW) / step_kw) * step_kw
+
+        return cls(step_kw, first(min_charge_kw), first(min_discharge_kw))
+
+    def take(self, rows: Ints) -> "Levels":
+        return Levels(self.step_kw[rows], self.first_charge_kw[rows], self.first_discharge_kw[rows])
+
+    def avoiding(self, band_kw: Floats) -> "Levels":
+        """These levels without those nearer to zero than `band_kw`."""
+        return Levels.of(
+            self.step_kw,
+            np.maximum(self.first_charge_kw, band_kw),
+            np.maximum(self.first_discharge_kw, band_kw),
+        )
+
+    def below(self, power_kw: Floats) -> Floats:
+        """The highest level not above the power."""
+        return _below(power_kw, self.step_kw, self.first_charge_kw, self.first_discharge_kw)
+
+    def above(self, power_kw: Floats) -> Floats:
+        return -_below(-power_kw, self.step_kw, self.first_discharge_kw, self.first_charge_kw)
+
+    def nearest(self, power_kw: Floats) -> Floats:
+        below, above = self.below(power_kw), self.above(power_kw)
+        return np.where(above - power_kw < power_kw - below, above, below)
+
+
+def _below(power_kw: Floats, step_kw: Floats, first_positive_kw: Floats, first_negative_kw: Floats) -> Floats:
+    level = np.floor((power_kw + EPSILON_KW) / step_kw) * step_kw
+    # Products with masks, as np.where is several times slower on large fleets.
+    result: Floats = level * (level >= first_positive_kw) + np.minimum(level, -first_negative_kw) * (
+        level < 0
+    )
+    return result

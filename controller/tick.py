@@ -1,0 +1,70 @@
+"""What one tick saw and decided."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from controller.arrays import Bools, Codes, Floats, Ints
+from controller.bids import Bid
+from controller.decision import Decision
+from controller.flexibility import departure_at_risk
+from controller.snapshot import Snapshot, State
+
+Mode: TypeAlias = Literal["running", "paused", "stopped"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tick:
+    """An unknown number is NaN. The columns declared here are the tick's own and may go to another thread."""
+
+    utc_s: float
+    frequency_hz: float
+    signal: float
+    meter: str | None
+    """The meter in use."""
+    injected: bool
+    mode: Mode
+    available: bool
+    """The input was trustworthy and the reserve neither paused nor stopped."""
+    alert: bool
+    bid: Bid
+    p_reg_kw: float
+    baseline_kw: float
+    power_kw: float
+    """Measured, over the connectors that are in the baseline."""
+    shortfall_kw: float
+    available_up_kw: float
+    available_down_kw: float
+
+    written: Ints
+    """The rows whose setpoint is to be sent."""
+    setpoints_kw: Floats
+    """NaN where there is no command."""
+    powers_kw: Floats
+    socs: Floats
+    """Reported or estimated; NaN without a vehicle."""
+    soc_trusted: Bools
+    stays: Ints
+    """The number of each connector's present stay; zero without a vehicle."""
+    reasons: Codes
+    """`State` as far as it is known before the decision."""
+    view: Snapshot
+    decision: Decision
+
+    @property
+    def error_kw(self) -> float:
+        return self.power_kw - self.baseline_kw - self.p_reg_kw
+
+    @cached_property
+    def states(self) -> Codes:
+        limits, states = self.decision.plan.ranges, self.reasons.copy()
+        fixed = (states == State.ACTIVE) & (limits.low_kw == limits.high_kw)
+        states[fixed] = np.where(limits.low_kw[fixed] > 0, State.NEEDS_CHARGE, State.NO_ROOM)
+        return states
+
+    @cached_property
+    def at_risk(self) -> Bools:
+        """Vehicles likely to leave short of their target."""
+        return departure_at_risk(self.view) & (self.stays > 0)
