@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from drivers.charger import ChargerSettings
+from drivers.charger import MAX_CONNECTORS, ChargerSettings
 from drivers.settings import Settings
 
 
@@ -19,6 +19,8 @@ class ModbusLink(Settings):
     """TCP port. Default: the profile's."""
     unit: int | None = Field(default=None, ge=0, le=255)
     """Modbus unit id. Several units may share a link. Default: the profile's."""
+    rtu: bool = False
+    """`host` is a transparent gateway that passes RTU frames over TCP."""
     serial: str | None = Field(default=None, max_length=255, pattern=r"^[^\x00-\x1f]+$")
     """Serial port for Modbus RTU, such as "/dev/ttyUSB0", in place of `host`."""
     baud: int = Field(default=9600, ge=1200, le=921600)
@@ -63,3 +65,5 @@ class ModbusSiteMeter(ModbusLink):
 class ModbusCharger(ModbusLink, ChargerSettings):
     driver: Literal["modbus"]
     """Controlled over Modbus."""
+    first_connector: int = Field(default=1, ge=1, le=MAX_CONNECTORS)
+    """The device's own number for connector 1."""

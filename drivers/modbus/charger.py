@@ -1,0 +1,325 @@
+"""One connector of a Modbus charger: takes control, polls, passes setpoints on, and lets go."""
+
+import asyncio
+import contextlib
+import logging
+import math
+from collections import deque
+
+from controller.devices import Vehicle
+from controller.fleet import Connector
+from drivers.modbus.commands import Write, describe, setpoint_writes, standing_writes
+from drivers.modbus.health import Health
+from drivers.modbus.link import RefusedError
+from drivers.modbus.profile import CHARGER_READINGS, CURRENTS, ChargerProfile
+from drivers.modbus.unit import Block, ForbiddenWriteError, Unit
+
+log = logging.getLogger(__name__)
+
+CHECK_S = 15.0
+"""How often settings are read back and a stopped session is woken."""
+_LAST_RETRY_POLLS = 10
+_DISCHARGING_KW = -0.3
+_RUNAWAYS_UNTIL_FAULT = 2
+
+
+class Charger:
+    """Deadlines run on the fleet's clock; the pace of requests runs on the event loop's."""
+
+    def __init__(
+        self, unit: Unit, charger: ChargerProfile, connector: Connector, poll_s: float, *, passive: bool
+    ) -> None:
+        self.unit = unit
+        self.connector = connector
+        self._charger = charger
+        self._poll_s = self._sample_s = poll_s
+        self._passive = passive
+        self._now = connector.fleet.clock.monotonic
+        self._name = f"charger {connector.spec.id!r} connector {connector.spec.connector}"
+        self._health = Health(f"{self._name} at {unit}", poll_s, _LAST_RETRY_POLLS * poll_s)
+        self._fed_by_traffic = charger.watchdog is not None and charger.watchdog.fed_by == "traffic"
+        self._fast: list[Block] = []
+        self._slow: list[Block] = []
+        self._ready = False
+        self._taken = False
+        self._check_at_s = -math.inf
+        self._refused: set[Write] = set()
+        self._timeout_s: float | None = None
+        self._target_kw: float | None = None
+        self._unsent = False
+        self._writes: deque[Write] = deque()
+        self._started = False
+        self._discharge_until_s = self._now()
+        self._discharging = False
+        self._runaways = 0
+        self._heartbeat = -1
+        self._complaint = ""
+        self._wake = asyncio.Event()
+
+    def set_power(self, power_kw: float) -> None:
+        if self._passive:
+            return
+        self._target_kw = power_kw if math.isfinite(power_kw) else 0.0
+        if self._target_kw < 0:
+            self._discharge_until_s = self._now() + self.connector.spec.watchdog_s
+        else:
+            self._discharge_until_s = min(self._discharge_until_s, self._now())
+        self._unsent = True
+        self._wake.set()
+
+    def recheck(self) -> None:
+        """The spec may have changed."""
+        self._check_at_s = -math.inf
+
+    async def run(self) -> None:
+        loop_time = asyncio.get_running_loop().time
+        while True:
+            began_s = loop_time()
+            try:
+                await self._stop_runaway()
+                await self._cycle()
+                self._health.succeeded()
+                await self._serve_commands(began_s + self._poll_s)
+            except Exception as error:
+                retry_s = self._health.failed(error)
+                if self._health.offline:
+                    self._go_offline()
+                await asyncio.sleep(retry_s)
+
+    async def release(self) -> None:
+        """Leaves the car charging at its fallback power. Call once `run` has ended."""
+        if not self._taken:
+            return
+        spec, charger = self.connector.spec, self._charger
+        self._started = False
+        self._plan(0.0 if self._runaways >= _RUNAWAYS_UNTIL_FAULT else spec.unattended_kw)
+        # A failed setpoint raises here, which leaves the watchdog armed.
+        await self.unit.write(*self._writes.popleft())
+        last = charger.release | (charger.hand_back if spec.unattended_kw >= spec.max_charge_kw else {})
+        for name, value in (*self._writes, *last.items()):
+            with contextlib.suppress(RefusedError, ForbiddenWriteError):
+                await self.unit.write(name, value)
+
+    def _go_offline(self) -> None:
+        self.connector.set_online(False)
+        self._ready = self._started = False
+        if self._is_discharge_commanded():
+            self.set_power(0.0)
+
+    def _is_discharge_commanded(self) -> bool:
+        return self._target_kw is not None and self._target_kw < 0
+
+    async def _cycle(self) -> None:
+        unit, loop_time = self.unit, asyncio.get_running_loop().time
+        if not self._ready:
+            if self._fed_by_traffic and self._taken and self._discharging:
+                # A device that hears us but is not heard has its watchdog fed by every try, so the first
+                # thing each try says is "stop".
+                await self._flush()
+            await self._set_up()
+        elif self._now() >= self._check_at_s:
+            await self._check()
+        began_s, raw = loop_time(), dict[str, bytes]()
+        for block in self._fast:
+            if self._ready:
+                await self._flush()
+            raw |= await unit.fetch(block)
+        unit.decode(raw)
+        self._sample_s = max(self._poll_s, round(loop_time() - began_s))
+        self._report()
+        self._ready = True
+        if "heartbeat" in unit and self._taken and self._heartbeat != int(self._now()) % 65536:
+            self._heartbeat = int(self._now()) % 65536
+            await self._try_write(Write("heartbeat", self._heartbeat))
+
+    async def _set_up(self) -> None:
+        unit, registers = self.unit, self.unit.profile.registers
+        await unit.locate("power_kw", unit.profile.setpoint)
+        names = {*CHARGER_READINGS, *self._charger.states.registers} & registers.keys()
+        self._fast = unit.plan(name for name in names if not registers[name].slow)
+        self._slow = unit.plan(name for name in names if registers[name].slow)
+        factors = (register.scale_factor or "" for register in registers.values() if register.writable)
+        with contextlib.suppress(RefusedError):
+            await unit.read(unit.plan(["vendor", "model", "firmware", *factors]))
+        self._refused.clear()
+        await self._check()
+        if self._charger.discharge and self._target_kw is None and not self._passive:
+            # An earlier run may have left a discharge behind, which our polling would now keep alive.
+            name = unit.profile.setpoint
+            left = await unit.get(name if unit.profile.registers[name].readback is True else "power_kw")
+            if self._target_kw is None and isinstance(left, int | float) and left < 0:
+                self.set_power(0.0)
+
+    async def _check(self) -> None:
+        """Puts the standing settings right: a reboot, an app or a second client may have changed them."""
+        self._check_at_s = self._now() + CHECK_S
+        for block in self._slow:
+            with contextlib.suppress(RefusedError):  # Older firmware lacks some; the rest still works.
+                await self.unit.read([block])
+        watchdog = self._charger.watchdog
+        timeout_s = watchdog.fixed_s if watchdog else None
+        for write in standing_writes(self.unit, self._charger, self.connector.spec):
+            holds = self._passive or await self._enforce(write)
+            if write.name == "watchdog_s" and holds:
+                timeout_s = write.value
+        # A watchdog is only as good as the settings that go with it, such as the power it falls back to.
+        self._timeout_s = None if self._refused else timeout_s
+        if self._target_kw and self._charger.states.holds("stopped", self.unit.values):
+            self._started, self._unsent = False, True
+
+    async def _enforce(self, write: Write) -> bool:
+        readback = self.unit.profile.registers[write.name].readback
+        if readback is False and self._ready:
+            return write not in self._refused
+        self._taken = True
+        if await self._reads_back(write):
+            self._refused = {other for other in self._refused if other.name != write.name}
+            return True
+        if write in self._refused:  # Not again on this connection: settings are kept in flash.
+            return False
+        if self._ready:
+            log.warning("%s: %s has changed; setting it to %g again", self._name, *write)
+            self.unit.link.counters["restored_settings"] += 1
+            self._started = False
+            self.connector.resend()
+        await asyncio.sleep(self.unit.write_wait_s)
+        if await self._try_write(write) and (readback is False or await self._reads_back(write)):
+            return True
+        self._complain(f"does not keep {write.name} = {write.value:g}, so its watchdog is not relied on")
+        self._refused.add(write)
+        return False
+
+    async def _reads_back(self, write: Write) -> bool:
+        readback = self.unit.profile.registers[write.name].readback
+        if readback is False:
+            return False
+        name = write.name if readback is True else readback
+        try:
+            value = await self.unit.get(name)
+        except RefusedError:
+            return False
+        return isinstance(value, int | float) and abs(value - write.value) <= self.unit.step(name) / 2 + 1e-4
+
+    def _report(self) -> None:
+        unit, connector, states = self.unit, self.connector, self._charger.states
+        fleet, row, number = connector.fleet, connector.row, unit.number
+        was_plugged, faulted = bool(fleet.plugged[row]), states.holds("faulted", unit.values)
+        # An error code usually takes the place of the state, and then says nothing of the plug.
+        plugged = not states.holds("unplugged", unit.values) and (was_plugged or not faulted)
+        if plugged != was_plugged:
+            self._started, self._runaways = False, 0
+            connector.resend()
+            if not plugged and self._target_kw:
+                self.set_power(0.0)  # The next car must not inherit this one's setpoint.
+        connector.set_device(
+            describe(unit, self._charger, connector.spec, timeout_s=self._timeout_s, sample_s=self._sample_s)
+        )
+        connector.set_online(True)
+        connector.set_plugged(plugged)
+        connector.set_faulted(faulted or self._runaways >= _RUNAWAYS_UNTIL_FAULT)
+        self._discharging = (number("power_kw") or 0) < _DISCHARGING_KW
+        if not plugged:
+            return
+        discharge_kw = 0 if states.holds("charge_only", unit.values) else number("max_discharge_kw")
+        connector.set_vehicle(
+            Vehicle(
+                capacity_kwh=number("capacity_kwh"),
+                max_charge_kw=number("max_charge_kw"),
+                max_discharge_kw=None if discharge_kw is None else max(discharge_kw, 0),
+                min_charge_kw=number("min_charge_kw"),
+                min_discharge_kw=number("min_discharge_kw"),
+            )
+        )
+        # A single-phase unit reports its other phases as not-a-number.
+        l1, l2, l3 = (number(name) for name in CURRENTS)
+        currents_a = None if l1 is None else (l1, l2 or 0.0, l3 or 0.0)
+        connector.measure(number("power_kw"), number("soc"), number("energy_kwh"), currents_a)
+
+    async def _serve_commands(self, until_s: float) -> None:
+        loop_time = asyncio.get_running_loop().time
+        while True:
+            self._wake.clear()
+            await self._flush()
+            if (wait_s := until_s - loop_time()) <= 0:
+                return
+            if self._writes:
+                wait_s = min(wait_s, self.unit.write_wait_s)
+            if self._is_discharge_commanded():
+                wait_s = min(wait_s, self._discharge_until_s - self._now())
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(wait_s):
+                    await self._wake.wait()
+
+    async def _flush(self) -> None:
+        """Writes the newest command, as far as the device's pace allows."""
+        if self._is_discharge_commanded() and self._now() >= self._discharge_until_s:
+            log.warning("%s: the discharge command was not renewed; falling back to charging", self._name)
+            self.unit.link.counters["lapsed_discharges"] += 1
+            self.set_power(self.connector.spec.unattended_kw)
+            self.connector.resend()
+        if self._unsent and self._target_kw is not None and not self.unit.write_wait_s:
+            fleet, row = self.connector.fleet, self.connector.row
+            power_kw = min(max(self._target_kw, -fleet.max_discharge_kw[row]), fleet.max_charge_kw[row])
+            self._plan(0.0 if self._runaways >= _RUNAWAYS_UNTIL_FAULT else float(power_kw))
+        while self._writes and not self.unit.write_wait_s:
+            self._taken = True
+            # It leaves the queue only once answered, so a write that is lost is sent again.
+            if not await self._try_write(self._writes[0]) and self._writes[0].name not in self._charger.start:
+                self._writes.clear()
+                self._started = False
+                self.connector.resend()
+                return
+            self._writes.popleft()
+
+    def _plan(self, power_kw: float) -> None:
+        charger, connector = self._charger, self.connector
+        writes = setpoint_writes(self.unit, charger, connector.spec, power_kw)
+        starting = [write for write in self._writes if charger.start.get(write.name) == write.value]
+        if dict(writes) == charger.stop:
+            self._started = False
+        elif not self._started and not charger.states.holds("unplugged", self.unit.values):
+            writes += [Write(*item) for item in charger.start.items() if item[0] in self.unit]
+            self._started = True
+        elif starting and self.unit.profile.write_gap_s:
+            # On a device that takes one write per command, a stream of setpoints would starve the start.
+            writes = starting + writes
+        else:
+            writes += starting
+        self._writes, self._unsent = deque(writes), False
+
+    async def _try_write(self, write: Write) -> bool:
+        try:
+            await self.unit.write(*write)
+        except (RefusedError, ForbiddenWriteError) as error:
+            self._complain(f"refuses {write.name}: {error}")
+            return False
+        return True
+
+    def _complain(self, text: str) -> None:
+        if text != self._complaint:
+            self._complaint = text
+            log.warning("%s %s", self._name, text)
+
+    async def _stop_runaway(self) -> None:
+        """Deals with a discharge that nobody wants: the device ignores us, or the profile's sign is wrong."""
+        if self._passive or not self._discharging:
+            return
+        connector, fleet, row = self.connector, self.connector.fleet, self.connector.row
+        response_s = fleet.delay_s[row] + connector.spec.max_discharge_kw / fleet.ramp_kw_per_s[row]
+        if self._now() < self._discharge_until_s + max(connector.spec.watchdog_s, 2 * response_s):
+            return
+        log.error("%s discharges although it was told not to; check the signs in its profile", self._name)
+        self.unit.link.counters["runaways"] += 1
+        self._runaways += self._ready
+        self._discharging = False
+        self.set_power(0.0)
+        self._discharge_until_s = self._now()
+        try:
+            await self._flush()
+        finally:
+            self._go_offline()
+        if self._fed_by_traffic:
+            # Only silence lets its own watchdog end it.
+            silent_until_s = self._now() + (self._timeout_s or connector.spec.watchdog_s) + 1
+            while self._now() < silent_until_s:  # noqa: ASYNC110
+                await asyncio.sleep(self._poll_s)
