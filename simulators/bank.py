@@ -13,6 +13,7 @@ from simulators.settings import Emulation, FaultKind
 
 Rows: TypeAlias = int | slice | Ints | Bools
 TAPER_END_SHARE = 0.1
+REBOOT_S = 2.0
 # Sums of steps such as 0.1 s fall a hair short of the time they stand for.
 _ROUNDING_S = 1e-7
 
@@ -84,6 +85,8 @@ class Bank:
         self.soc = _column(e.soc for e in emulations)
         self.command_kw: Floats = np.zeros(size)
         """The command in force, as it was given."""
+        self.heard_at_s: Floats = np.full(size, math.nan)
+        """When the controller last gave or renewed a command."""
         self.expires_at_s: Floats = np.full(size, math.inf)
         self.power_kw: Floats = np.zeros(size)
         """True power at the grid side; `measured_kw` adds the meter's noise."""
@@ -126,16 +129,23 @@ class Bank:
     def command(self, rows: Rows, power_kw: float | Floats, life_s: float | Floats = math.inf) -> None:
         """Gives rows a setpoint. After `life_s` without another, they go to `fallback_kw`."""
         self.command_kw[rows] = power_kw
-        self.expires_at_s[rows] = self.time_s + life_s
         self._commanded = True
+        self.renew(rows, life_s)
 
-    def renew(self, rows: Rows, life_s: float) -> None:
-        """Restarts the watchdog of the command in force."""
+    def renew(self, rows: Rows, life_s: float | Floats = math.inf) -> None:
+        """Notes that the controller was heard, and restarts the watchdog of the command in force."""
+        self.heard_at_s[rows] = self.time_s
         self.expires_at_s[rows] = self.time_s + life_s
+
+    def steer(self, rows: Rows, power_kw: float | Floats) -> None:
+        """A setpoint that the device chose itself, which does not expire."""
+        self.command_kw[rows] = power_kw
+        self.expires_at_s[rows] = math.inf
+        self._commanded = True
 
     def halt(self, rows: Rows) -> None:
         """Opens the contactor: no power from this instant, and no command left on its way."""
-        self.command(rows, 0.0)
+        self.steer(rows, 0.0)
         self._line.clear(rows)
         self.power_kw[rows] = self._target_kw[rows] = self._obeyed_kw[rows] = 0.0
 
@@ -155,6 +165,10 @@ class Bank:
 
     def has(self, row: int, kind: FaultKind) -> bool:
         return (row, kind) in self._faults
+
+    def faults(self) -> list[tuple[int, FaultKind]]:
+        """The row and kind of every fault in force."""
+        return list(self._faults)
 
     def inject(self, row: int, kind: FaultKind, on: bool = True) -> None:
         """Begins or ends a fault now. One begun twice must be ended twice."""
@@ -184,13 +198,18 @@ class Bank:
             return self.power_kw
         return self.power_kw + self._noise_kw * self._running * self._random.standard_normal(self.size)
 
+    def reading_kw(self, row: int) -> float:
+        """`measured_kw` of one row."""
+        noise_kw = self._noise_kw[row] * self._running[row]
+        return float(self.power_kw[row] + (noise_kw and noise_kw * self._random.standard_normal()))
+
     def step(self, dt_s: float) -> None:
         if dt_s <= 0:
             return
         expired = self.expires_at_s <= self.time_s + _ROUNDING_S
         if np.count_nonzero(expired):
             expired &= self._watched
-            self.command(expired, self.fallback_kw[expired])
+            self.steer(expired, self.fallback_kw[expired])
         if self._commanded:
             np.copyto(self._obeyed_kw, self.command_kw, where=self._obeying)
             self._line.push(self.time_s, self._as_delivered(self._obeyed_kw))

@@ -68,7 +68,7 @@ def _deviation_of_day(day: int, seed: int) -> Floats:
 
 
 def synthetic_frequency(start_utc_s: float, seconds: int, seed: int, nominal_hz: float = 50) -> Floats:
-    """One value in Hz for each second from `start_utc_s`. A seed fixes the value of every second of history."""
+    """One value in Hz for each second from `start_utc_s`. A seed fixes every second of history."""
     frequency_hz = np.empty(seconds)
     done = 0
     while done < seconds:

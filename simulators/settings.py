@@ -43,7 +43,7 @@ class Fault(Settings):
     at_s: float = Field(default=0, ge=0, le=_MAX_SECONDS)
     """Begins this long after the emulator starts."""
     for_s: float | None = Field(default=None, gt=0, le=_MAX_SECONDS)
-    """Lasts this long. Default: for good; a `reboot` is over as soon as the device is up again."""
+    """Lasts this long. Default: for good. A `reboot` always takes two seconds."""
 
     @model_validator(mode="before")
     @classmethod

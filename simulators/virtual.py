@@ -9,10 +9,8 @@ import numpy as np
 from controller.arrays import Bools, Floats, Ints
 from controller.devices import Device, Vehicle
 from controller.fleet import Fleet
-from simulators.bank import Bank
+from simulators.bank import REBOOT_S, Bank
 from simulators.settings import Emulation, FaultKind
-
-REBOOT_S = 2.0
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -61,12 +59,14 @@ class VirtualFleet:
 
     def command(self, rows: int | Ints | Bools, power_kw: float | Floats) -> None:
         """Setpoints for many rows at once. Those for a hung or disconnected charger are lost."""
-        bank, heard = self.bank, self._listening[rows]
-        life_s = np.where(np.less(power_kw, 0), self._watchdog_s[rows], self._hold_s or math.inf)
+        heard = self._listening[rows]
         if np.count_nonzero(heard) < heard.size:
-            power_kw = np.where(heard, power_kw, bank.command_kw[rows])
-            life_s = np.where(heard, life_s, bank.expires_at_s[rows] - bank.time_s)
-        bank.command(rows, power_kw, life_s)
+            if not heard.any():
+                return
+            rows = np.arange(self.bank.size)[rows][heard]
+            power_kw = np.broadcast_to(power_kw, heard.shape)[heard]
+        life_s = np.where(np.less(power_kw, 0), self._watchdog_s[rows], self._hold_s or math.inf)
+        self.bank.command(rows, power_kw, life_s)
 
     def step(self, dt_s: float) -> None:
         self.bank.step(dt_s)
