@@ -46,17 +46,21 @@ class Product:
     tolerance: float = 0.05
     """Allowed shortfall, as a share of the bid."""
     over_tolerance: float = 0.2
-    """Allowed over-delivery, as a share of the bid."""
+    """Allowed over-delivery at full activation, as a share of the bid."""
+    gain_tolerance: float = 0.2
+    """How far the fitted gain may lie from 1."""
+    max_outside_s: float = 60.0
+    """Longest unbroken time outside the tolerance band."""
     min_in_band: float = 0.95
-    """Share of a period's samples that must lie in the tolerance band."""
+    """Share of a period's time that must lie in the tolerance band."""
     min_availability: float = 0.99
     """Share of the sold time for which there must be data and a working service."""
     max_delay_s: float | None = None
     """Longest mean delay of the response. None is that of a straight ramp from `start_s` to `full_s`."""
     min_score: float = 0.0
-    """If above zero, a period is judged by its three-part performance score and not by the band."""
+    """Lowest three-part performance score of a period."""
     unverified: tuple[str, ...] = ()
-    """Fields whose values were not confirmed against the operator's own text."""
+    """Fields whose values were found in no source, or are this project's own choice."""
     changed: tuple[str, ...] = ()
     """Fields in which the configuration departs from the shipped product of this name."""
 
@@ -78,6 +82,14 @@ class Product:
     @property
     def allowed_delay_s(self) -> float:
         return (self.start_s + self.full_s) / 2 if self.max_delay_s is None else self.max_delay_s
+
+    def deviation_hz(self, activation: float) -> float:
+        """The deviation nearest to nominal at which the curve reaches `activation`."""
+        side = 1.0 if activation > 0 else -1.0
+        deviations, activations = side * self._columns[:, :: int(side)]
+        past = min(int(np.searchsorted(activations, abs(activation))), len(activations) - 1)
+        near = slice(max(past - 1, 0), past + 1)
+        return side * float(np.interp(abs(activation), activations[near], deviations[near]))
 
     @cached_property
     def _columns(self) -> Floats:
@@ -104,7 +116,8 @@ def _mirrored(*points: tuple[float, float]) -> tuple[tuple[float, float], ...]:
     return (*((-hz, -share) for hz, share in reversed(points)), *points)
 
 
-_JUDGING = ("tolerance", "over_tolerance", "min_in_band", "min_availability")
+_OWN_LIMITS = ("gain_tolerance", "max_outside_s", "min_in_band", "min_availability", "max_delay_s")
+_JUDGING = ("tolerance", "over_tolerance", *_OWN_LIMITS)
 _FCR_CE = Product(
     name="fcr-ce",
     title="Continental Europe FCR",
@@ -114,7 +127,8 @@ _FCR_CE = Product(
     alert=((0.1, 300), (0.05, 900)),
     recovery_s=7200,
     recharge_band_hz=0.1,
-    unverified=("start_s", "endurance_s", "recovery_s", *_JUDGING),
+    tolerance=0.1,
+    unverified=("start_s", "endurance_s", "recovery_s", "recharge_band_hz", *_JUDGING),
 )
 _FCR_D = Product(
     name="fcr-d-up",
@@ -126,7 +140,7 @@ _FCR_D = Product(
     start_s=2.5,
     full_s=7.5,
     recharge_band_hz=0.1,
-    unverified=("start_s", "min_in_band", "min_availability"),
+    unverified=("start_s", *_OWN_LIMITS),
 )
 _DC = Product(
     name="dc",
@@ -139,6 +153,7 @@ _DC = Product(
     full_s=1.0,
     tolerance=0.03,
     over_tolerance=0.03,
+    max_outside_s=10,
     min_availability=0.999,
     unverified=_JUDGING,
 )
@@ -158,8 +173,9 @@ PRODUCTS = {
             timezone="Europe/Stockholm",
             start_s=10,
             full_s=180,
+            max_delay_s=60,
             recharge_band_hz=0.1,
-            unverified=("start_s", "full_s", "min_in_band", "min_availability"),
+            unverified=("start_s", "full_s", *_OWN_LIMITS),
         ),
         _FCR_D,
         replace(
@@ -207,7 +223,8 @@ PRODUCTS = {
             timezone="America/New_York",
             start_s=10,
             full_s=30,
-            unverified=("endurance_s", "start_s", "full_s", *_JUDGING),
+            min_score=0.4,
+            unverified=("endurance_s", "start_s", "full_s", "min_score", *_JUDGING),
         ),
     )
 }

@@ -57,13 +57,17 @@ class ProductSettings(Settings):
     tolerance: _Share | None = None
     """Allowed shortfall, as a share of the bid."""
     over_tolerance: _Share | None = None
-    """Allowed over-delivery, as a share of the bid."""
+    """Allowed over-delivery at full activation, as a share of the bid."""
+    gain_tolerance: Annotated[float, Field(gt=0, le=1)] | None = None
+    """How far the fitted gain may lie from 1."""
+    max_outside_s: _Seconds | None = None
+    """Longest unbroken time outside the tolerance band."""
     min_in_band: _Share | None = None
     """Share of a period's time that the power must lie in the tolerance band."""
     min_availability: _Share | None = None
     """Share of the sold time for which there must be data and a working service."""
     min_score: _Share | None = None
-    """If above zero, periods are judged by the three-part performance score and not by the band."""
+    """Lowest three-part performance score of a period."""
 
     @model_validator(mode="after")
     def _makes_a_product(self) -> Self:

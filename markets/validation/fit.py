@@ -1,0 +1,167 @@
+"""Gain and delay of the response, with their uncertainty.
+
+On a quiet day the request stays inside any band that is a share of the bid, so only a fit can tell a
+response from none. The model is  power - baseline = gain * request, delayed and smoothed, + offset.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Bools, Floats
+from controller.products import Product
+from markets.validation.timeline import Timeline
+
+STANDARD_ERRORS = 3.0
+SETTLING_S = 60.0
+"""The most that is left out of a fit after the start of the data or an interruption."""
+_MIN_ROWS = 20
+_MAX_ROWS = 4000
+# A request that moves by less than this share of the bid is lost in the steps of chargers and meters.
+_MIN_SWING = 0.02
+_METER_NOISE = 0.001
+# A gain this uncertain may be no more than the luckiest of the delays tried.
+_MAX_GAIN_MARGIN = 0.5
+_LONGEST_DELAY_S = 300.0
+_BASELINE_LAGS = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fit:
+    gain: float
+    gain_margin: float
+    """The true gain lies within this of `gain`, at `STANDARD_ERRORS`."""
+    delay_s: float | None
+    """Mean delay: dead time plus half the ramp. None if there is no response to time."""
+    gain_wrong: bool
+    """The whole interval lies outside the product's limits."""
+    too_late: bool
+    """Every delay up to the allowed one fits significantly worse."""
+
+
+def history_s(allowed_delay_s: float) -> float:
+    """How far before the fitted rows the timeline should begin."""
+    return 2 * max(_LONGEST_DELAY_S, 2 * allowed_delay_s)
+
+
+class _Delayed:
+    """A column as a fleet with some delay and ramp would reproduce it."""
+
+    def __init__(self, time_s: Floats, values: Floats) -> None:
+        known = ~np.isnan(values)
+        time_s, values = time_s[known], values[known]
+        self.time_s = np.concatenate([[time_s[0] - 1e5], time_s])
+        self.values = np.concatenate([values[:1], values]) - values[0]
+        areas = np.diff(self.time_s) * (self.values[1:] + self.values[:-1]) / 2
+        self.integral = np.concatenate([[0.0], np.cumsum(areas)])
+
+    def at(self, time_s: Floats, delay_s: float, ramp_s: float) -> Floats:
+        if not ramp_s:
+            return np.interp(time_s - delay_s, self.time_s, self.values)
+        newest = np.interp(time_s - delay_s + ramp_s / 2, self.time_s, self.integral)
+        return (newest - np.interp(time_s - delay_s - ramp_s / 2, self.time_s, self.integral)) / ramp_s
+
+
+def fit_response(line: Timeline, usable: Bools, product: Product) -> Fit | None:
+    """Fits the `usable` rows. None means that there was too little excitation to tell."""
+    step_s, allowed_delay_s = float(np.median(line.seconds[usable])), product.allowed_delay_s
+    rows = np.flatnonzero(usable)
+    rows = rows[:: max(1, math.ceil(len(rows) / _MAX_ROWS))]
+    if len(rows) < _MIN_ROWS:
+        return None
+    bid_kw = float(np.maximum(line.up_kw[rows], line.down_kw[rows]).mean())
+    recent_kw = line.request_kw[line.rows(line.utc_s[rows[0]] - SETTLING_S, math.inf)]
+    if np.nanmax(recent_kw) - np.nanmin(recent_kw) < _MIN_SWING * bid_kw:
+        return None
+    all_s = line.utc_s - line.utc_s[0]
+    time_s = all_s[rows]
+    request = _Delayed(all_s, line.request_kw)
+    nuisance = _nuisance(_Delayed(all_s, line.baseline_kw), time_s, allowed_delay_s, step_s)
+    y = line.response_kw[rows]
+    y = y - nuisance @ y @ nuisance
+
+    def regress(delay_s: float, ramp_s: float) -> tuple[float, Floats, Floats]:
+        """The gain, the part of the request that it rests on, and the residual."""
+        x = request.at(time_s, delay_s, ramp_s)
+        x -= nuisance @ x @ nuisance
+        gain = float(x @ y) / max(float(x @ x), 1e-12)
+        return gain, x, y - gain * x
+
+    # A controller logs the power from before its newest command, and coarse rows blur the timing.
+    allowed_s = allowed_delay_s + max(min(step_s, 1.0), step_s / 2)
+    errors: dict[tuple[float, float], float] = {}
+    compliant_errors = []
+
+    def try_out(delays_s: Floats, ramps: tuple[float, ...]) -> tuple[float, float]:
+        """Ramps are in units of the delay. Returns the best so far."""
+        for shape in {(float(d), float(d * r) if d * r > step_s else 0.0) for d in delays_s for r in ramps}:
+            if shape not in errors:
+                gain, x, residual = regress(*shape)
+                errors[shape] = float(residual @ residual)
+                if shape[0] <= allowed_s:
+                    excess = max(abs(gain - 1) - product.gain_tolerance, 0.0)
+                    compliant_errors.append(errors[shape] + excess**2 * float(x @ x))
+        return min(errors, key=lambda shape: (errors[shape], shape))
+
+    longest_s = min(history_s(allowed_delay_s) / 2, max(time_s[-1] / 2, 2 * step_s))
+    coarse_s = np.concatenate([[0.0], np.geomspace(step_s / 2, max(longest_s, step_s), 20)])
+    delay_s, _ = try_out(coarse_s, (0.0,))
+    try_out(np.array([allowed_s]), (0.0, 1.0, 2.0))
+    delay_s, _ = try_out(delay_s * np.array([0.8, 0.9, 1.0, 1.1, 1.25]), (0.0, 1.0, 2.0))
+    nearest_s = step_s * round(delay_s / step_s)
+    delay_s, ramp_s = try_out(
+        np.append(delay_s * np.array([0.94, 0.97, 1.03, 1.06]), nearest_s), (0.0, 1.0, 2.0)
+    )
+
+    gain, x, residual = regress(delay_s, ramp_s)
+    variance = max(errors[delay_s, ramp_s] / (len(rows) - len(nuisance) - 3), (_METER_NOISE * bid_kw) ** 2)
+    variance *= _inflation(x, residual)
+    margin = STANDARD_ERRORS * math.sqrt(variance / max(float(x @ x), 1e-18))
+    significant = errors[delay_s, ramp_s] + STANDARD_ERRORS**2 * variance
+    gain_wrong = abs(gain - 1) > product.gain_tolerance + margin
+    # If a compliant response explains the rows as well, they do not tell the two apart.
+    undecided = (gain_wrong or delay_s > 2 * allowed_s) and min(compliant_errors) <= significant
+    if margin > _MAX_GAIN_MARGIN or undecided:
+        return None
+    responds = abs(gain) > 2 * margin
+    best_allowed = min(error for (delay, _), error in errors.items() if delay <= allowed_s)
+    return Fit(
+        gain=gain,
+        gain_margin=margin,
+        delay_s=delay_s if responds else None,
+        gain_wrong=gain_wrong,
+        too_late=responds and best_allowed > significant,
+    )
+
+
+def baseline_mirrors_request(line: Timeline, usable: Bools) -> bool:
+    """A baseline that steps against the request makes a fleet that does nothing look perfect."""
+    pairs = usable[1:] & usable[:-1] & (np.diff(line.up_kw) == 0) & (np.diff(line.down_kw) == 0)
+    request_kw, baseline_kw = np.diff(line.request_kw)[pairs], np.diff(line.baseline_kw)[pairs]
+    moved = request_kw != 0
+    # The median ignores cars that come and go, and the count rules out chance.
+    return bool(moved.sum() >= _MIN_ROWS and np.median(baseline_kw[moved] / request_kw[moved]) < -0.25)
+
+
+def _nuisance(baseline: _Delayed, time_s: Floats, allowed_delay_s: float, step_s: float) -> Floats:
+    """Orthonormal rows that span what is no error of gain: an offset, and power trailing its baseline."""
+    shapes = [np.ones(len(time_s))]
+    if baseline.values.any():
+        count = min(_BASELINE_LAGS, len(time_s) // 5)
+        steps = np.unique(np.round(np.geomspace(1, max(2 * allowed_delay_s / step_s, 2), count)))
+        now_kw = baseline.at(time_s, 0, 0)
+        shapes += [baseline.at(time_s, lag * step_s, 0) - now_kw for lag in steps]
+    _, sizes, directions = np.linalg.svd(np.array(shapes), full_matrices=False)
+    return np.asarray(directions[sizes > 1e-9 * sizes[0]], dtype=np.float64)
+
+
+def _inflation(x: Floats, residual: Floats) -> float:
+    """Bartlett's factor on the variance of a slope: neighbouring samples are far from independent."""
+    lags = len(x) // 4
+    spectra = np.abs(np.fft.rfft([x, residual], 1 << (2 * len(x)).bit_length())) ** 2
+    covariances = np.fft.irfft(spectra)[:, :lags]
+    products = covariances[0] * covariances[1]
+    if products[0] <= 0:
+        return 1.0
+    return max(1.0, 1 + 2 * float(products[1:].sum() / products[0]))

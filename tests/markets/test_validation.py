@@ -1,0 +1,322 @@
+import gzip
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from controller.errors import InputError
+from controller.products import PRODUCTS
+from markets.validation.band import _trailing_range
+from markets.validation.judge import judge
+from tests.markets.deliveries import (
+    BLOCK_S,
+    BLOCK_START,
+    FCR,
+    calm,
+    changed,
+    delivery,
+    keep,
+    late,
+    noise,
+    ordinary,
+    steps,
+)
+from tests.support import shared
+
+
+def measured():
+    with gzip.open(shared("frequency/ce_2025-04-01_14d.csv.gz"), "rt") as file:
+        return np.loadtxt(file, delimiter=",", skiprows=1, usecols=1, max_rows=BLOCK_S)
+
+
+def real_fleet(kw):
+    return 0.96 * (late(kw, 4) + late(kw, 7)) / 2 + 3 + noise(kw, 2)
+
+
+DAYS = pytest.mark.parametrize("day", [ordinary, calm, steps, measured])
+
+
+@DAYS
+def test_a_correct_response_two_seconds_late_passes(day):
+    result = judge(delivery(day()), FCR)
+    (period,) = result.periods
+    assert (result.verdict, result.reasons, period.notes) == ("pass", [], ())
+    assert (period.availability, period.in_band, period.worst_shortfall_kw) == pytest.approx((1, 1, 0))
+    assert (period.gain, period.delay_s) == pytest.approx((1, 2))
+
+
+@DAYS
+def test_a_real_fleet_passes(day):
+    (period,) = judge(delivery(day(), real_fleet), FCR).periods
+    assert period.verdict == "pass"
+    assert period.gain == pytest.approx(0.96, abs=period.gain_margin + 0.01)
+    assert 4 < period.delay_s < 7
+
+
+@DAYS
+def test_the_slowest_ramp_that_the_rules_allow_passes(day):
+    made = delivery(day(), lambda kw: np.convolve(kw, np.ones(30) / 30)[: len(kw)])
+    assert judge(made, FCR).verdict == "pass"
+
+
+@DAYS
+@pytest.mark.parametrize(
+    ("respond", "reason"),
+    [
+        (lambda kw: late(kw, 2) / 2 + noise(kw, 1), "too weak: gain 0.5"),
+        (lambda kw: late(kw, 2) * 1.5, "too strong: gain 1.50"),
+        (lambda kw: -kw, "wrong sign: gain -1.00"),
+        (lambda kw: 0 * kw, "no response"),
+        (lambda kw: noise(kw, 1), "no response"),
+        (lambda kw: late(kw, 60) + noise(kw, 1), "too slow: delay"),
+    ],
+)
+def test_a_wrong_response_fails_by_name(day, respond, reason):
+    result = judge(delivery(day(), respond), FCR)
+    assert result.verdict == "fail"
+    assert reason in " ".join(result.reasons).replace("0.49", "0.50")
+
+
+def test_on_a_calm_day_the_band_alone_would_pass_no_response():
+    (period,) = judge(delivery(calm(), lambda kw: 0 * kw), FCR).periods
+    assert period.in_band > 0.99
+    assert period.verdict == "fail"
+
+
+@pytest.mark.parametrize(("rows_late", "verdict"), [(2, "pass"), (60, "fail")])
+def test_a_step_right_after_the_start_is_judged(rows_late, verdict):
+    values = np.concatenate([np.full(10, 50.0), np.full(900, 49.8)])
+    assert judge(delivery(values, lambda kw: late(kw, rows_late) + noise(kw, 0.5)), FCR).verdict == verdict
+
+
+@DAYS
+@pytest.mark.parametrize(
+    ("lose", "cause"),
+    [
+        (lambda made, rows: keep(made, ~rows), "no data"),
+        (lambda made, rows: changed(made, rows, power_kw=np.nan), "no measured power or baseline"),
+        (lambda made, rows: changed(made, rows, frequency_hz=40), "no plausible frequency"),
+        (lambda made, rows: changed(made, rows, bid_up_kw=np.nan, bid_down_kw=np.nan), "no data"),
+        (lambda made, rows: replace(made, available=~rows), "declared unavailable"),
+        (lambda made, rows: replace(made, injected=rows), "injected test sequence"),
+    ],
+)
+def test_a_long_gap_is_unavailable_time(day, lose, cause):
+    made = delivery(day()[:3000])
+    (period,) = judge(lose(made, np.arange(3000) // 900 == 1), FCR).periods
+    assert period.reasons == (f"availability 70%, below 99%: {cause}, for 900 s from 2025-03-31T22:15:00Z",)
+
+
+def test_an_outage_across_periods_fails_each_of_them():
+    made = keep(delivery(ordinary(3 * BLOCK_S)), np.r_[0:7200, 2 * BLOCK_S + 3600 : 3 * BLOCK_S])
+    assert [period.availability for period in judge(made, FCR).periods] == pytest.approx([0.5, 0, 0.75])
+
+
+def test_an_outage_at_the_start_of_the_time_asked_for_counts():
+    made = keep(delivery(ordinary()), np.r_[0:1000, 3000:BLOCK_S])
+    (period,) = judge(made, FCR, start_utc_s=BLOCK_START + 2000, end_utc_s=BLOCK_START + 6000).periods
+    assert (period.sold_s, period.availability) == (4000, 0.75)
+
+
+def test_one_lost_sample_is_bridged():
+    assert judge(keep(delivery(ordinary(600)), np.arange(600) % 50 != 7), FCR).availability == 1
+
+
+@pytest.mark.parametrize("step_s", [0.1, 2, 15])
+def test_any_rate_with_jitter(step_s):
+    time_s = np.arange(0, 3600, step_s)
+    values = np.interp(time_s, np.arange(3600), ordinary(3600))
+    utc_s = BLOCK_START + time_s + np.random.default_rng(0).uniform(0, 0.03, len(time_s))
+    for delay_s, verdict in ((2, "pass"), (60, "fail")):
+        power_kw = 30 + 100 * FCR.activations(np.interp(time_s - delay_s, time_s, values))
+        result = judge(delivery(values, utc_s=utc_s, power_kw=power_kw), FCR)
+        assert (result.verdict, result.availability) == (verdict, 1)
+
+
+def test_a_change_of_rate_is_no_gap():
+    utc_s = BLOCK_START + np.cumsum(np.repeat([0.1, 1, 10], [5000, 700, 200]))
+    assert judge(delivery(np.full(5900, 50.0), utc_s=utc_s), FCR).availability == 1
+
+
+@pytest.mark.parametrize("rows_late", [0, 5, 12])
+def test_power_may_trail_a_moving_baseline(rows_late):
+    baseline_kw = np.repeat(np.random.default_rng(0).choice([0, 11, 22, 44.0], BLOCK_S // 120), 120)
+    for respond, gain in ((real_fleet, 0.96), (lambda kw: late(kw, 60), 1)):
+        made = delivery(calm(), respond)
+        made = replace(
+            made, baseline_kw=baseline_kw, power_kw=made.power_kw - 30 + late(baseline_kw, rows_late)
+        )
+        (period,) = judge(made, FCR).periods
+        assert period.verdict == ("pass" if respond is real_fleet else "fail")
+        assert period.gain == pytest.approx(gain, abs=0.06)
+
+
+def test_a_baseline_that_absorbs_the_request_fails():
+    values = ordinary(3600)
+    made = delivery(values, lambda kw: 0 * kw, baseline_kw=30 - 100 * FCR.activations(values))
+    assert "the baseline moves against the request" in judge(made, FCR).reasons[0]
+
+
+def test_missing_the_one_event_of_a_period_fails_although_it_is_short():
+    values = ordinary()
+    values[5000:5200] = 49.9
+    made = changed(delivery(values), slice(5000, 5200), power_kw=30)
+    (period,) = judge(made, FCR).periods
+    assert period.in_band > FCR.min_in_band
+    assert period.reasons[0].startswith("outside the tolerance band for 1")
+    assert period.worst_shortfall_kw == pytest.approx(50)
+    assert 5030 <= period.worst_shortfall_utc_s - BLOCK_START < 5200
+
+
+def test_the_smaller_of_two_bids_is_held_to_its_own_size():
+    values = steps(50, 50.2, 50)
+    made = delivery(values, lambda kw: late(kw, 2) * 0.085, bid_down_kw=np.full(len(values), 10.0))
+    assert "inside the tolerance band" in judge(made, FCR).reasons[0]
+
+
+def test_a_flat_frequency_proves_nothing_and_says_so():
+    result = judge(delivery(np.full(600, 50.001), lambda kw: noise(kw, 1)), FCR)
+    assert (result.verdict, result.periods[0].gain) == ("pass", None)
+    assert "too little excitation" in result.notes[0]
+
+
+def test_two_minutes_are_judged_over_their_span():
+    for seed in range(20):
+        values = ordinary(1000, seed)[-120:]
+        assert judge(delivery(values, real_fleet), FCR).verdict == "pass"
+        assert judge(delivery(values, lambda kw: 0 * kw), FCR).verdict == "fail"
+
+
+def test_periods_without_a_bid_and_slivers_are_not_judged():
+    made = changed(
+        delivery(ordinary(2 * BLOCK_S + 1)), slice(0, BLOCK_S), bid_up_kw=0, bid_down_kw=0, power_kw=99
+    )
+    result = judge(changed(made, -1, power_kw=500), FCR)
+    assert [period.verdict for period in result.periods] == ["not judged", "pass", "not judged"]
+    assert result.verdict == "pass"
+
+
+@pytest.mark.parametrize(
+    "columns", [{"bid_up_kw": np.zeros(600), "bid_down_kw": np.zeros(600)}, {"injected": np.ones(600, bool)}]
+)
+def test_nothing_to_judge_does_not_pass(columns):
+    result = judge(delivery(ordinary(600), **columns), FCR, price=10)
+    assert (result.verdict, result.total("revenue_eur")) == ("fail", None)
+    assert result.reasons[0].startswith("nothing to judge")
+
+
+def test_energy_each_way():
+    (period,) = judge(delivery(steps(50, 49.8, 50, 50.1, 50, each_s=900)), FCR).periods
+    assert (period.energy_up_kwh, period.energy_down_kwh) == pytest.approx((25, 12.5))
+    assert (period.requested_up_kwh, period.requested_down_kwh) == pytest.approx((25, 12.5))
+
+
+def test_revenue_and_penalty():
+    def money(made, **options):
+        (period,) = judge(made, FCR, **{"price": 20, **options}).periods
+        return pytest.approx((period.revenue_eur, period.penalty_eur))
+
+    good = delivery(ordinary())
+    assert money(good) == (8, 0)  # 0.1 MW for 4 h at 20 EUR/MW/h
+    assert money(changed(good, slice(3600, 7200), power_kw=np.nan), penalty_factor=3) == (8, 6)
+    assert money(delivery(calm(), lambda kw: 0 * kw)) == (8, 8)
+    assert "no price" in judge(good, FCR, price=lambda start, end: np.nan).notes[0]
+
+
+def test_the_pjm_score_of_known_responses():
+    signal = np.sin(np.arange(3600) / 70) * np.cos(np.arange(3600) / 23)
+
+    def score(respond):
+        period = judge(delivery(signal, respond, PRODUCTS["pjm-reg"]), PRODUCTS["pjm-reg"]).periods[0]
+        return period.pjm_accuracy, period.pjm_delay, period.pjm_precision, period.pjm_score
+
+    assert score(lambda kw: kw) == pytest.approx((1, 1, 1, 1))
+    assert score(lambda kw: kw / 2) == pytest.approx((1, 1, 0.5, 2.5 / 3))
+    assert score(lambda kw: late(kw, 60))[:2] == pytest.approx((1, 0.8))
+    assert score(lambda kw: 0 * kw) == pytest.approx((0, 0, 0, 0))
+
+
+def emergency(hz, gives_up_s):
+    """An hour at `hz` from 600 s, and short dips one and three hours after it; no response after giving up."""
+    values = np.full(BLOCK_S + 3600, 50.0)
+    values[600:4200] = values[7800:8000] = values[15000:15200] = hz
+    return changed(delivery(values), slice(600 + gives_up_s, None), power_kw=30)
+
+
+@pytest.mark.parametrize(("hz", "spent_after_s"), [(49.8, 300 + 900), (49.88, 300 + 1500), (50.2, 300 + 900)])
+def test_shortfall_is_excused_once_the_endurance_is_spent_and_until_recovery(hz, spent_after_s):
+    first, second = judge(emergency(hz, spent_after_s), FCR).periods
+    assert (first.verdict, first.alert_s) == ("pass", 3300)
+    assert first.excused_s == pytest.approx(3600 - spent_after_s + 7200, abs=2)
+    assert second.verdict == "fail"
+    assert judge(emergency(hz, spent_after_s - 120), FCR).periods[0].verdict == "fail"
+
+
+def test_nothing_is_excused_in_normal_state_or_in_the_other_direction():
+    made = changed(delivery(steps(50, *[49.96] * 12, each_s=1000)), slice(9000, None), power_kw=30)
+    (period,) = judge(made, FCR).periods
+    assert (period.verdict, period.alert_s, period.excused_s) == ("fail", 0, 0)
+    made = changed(emergency(49.8, 1200), slice(7800, 8000), frequency_hz=50.2)
+    assert judge(made, FCR).periods[0].verdict == "fail"
+
+
+def test_two_seconds_late_is_too_late_for_dynamic_containment():
+    values, product = np.repeat(steps(50, 49.5, 50, 50.5, 50, each_s=60), 10), PRODUCTS["dc"]
+    assert judge(delivery(values, lambda kw: late(kw, 5), product, 0.1), product).verdict == "pass"
+    assert "too slow" in judge(delivery(values, lambda kw: late(kw, 20), product, 0.1), product).reasons[-1]
+
+
+def test_a_period_follows_the_clock_change():
+    utc_s = 1_761_429_600 + np.arange(0, 9 * 3600, 10.0)  # 26 October 2025, 00:00 in Berlin
+    periods = judge(delivery(np.full(len(utc_s), 50.0), utc_s=utc_s), FCR).periods
+    assert [period.sold_s / 3600 for period in periods] == [5, 4]
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"utc_s": BLOCK_START}, "time runs backwards after 2025-03-31T22:00:04Z"),
+        ({"utc_s": BLOCK_START + 4}, "two rows have the time"),
+        ({"bid_up_kw": -1}, "bid_up_kw is negative at 2025-03-31T22:00:05Z"),
+        ({"power_kw": np.inf}, "power_kw is impossibly large"),
+    ],
+)
+def test_impossible_rows_are_refused(values, message):
+    with pytest.raises(InputError, match=message):
+        changed(delivery(ordinary(10)), 5, **values)
+
+
+def test_a_signal_product_needs_the_signal():
+    with pytest.raises(InputError, match="no column signal"):
+        judge(delivery(ordinary(10)), PRODUCTS["afrr"])
+
+
+@given(st.lists(st.tuples(st.floats(-9, 9) | st.just(np.nan), st.integers(0, 40)), min_size=1, max_size=60))
+def test_the_trailing_range_is_that_of_each_window(rows):
+    values = np.array([value for value, _ in rows])
+    since = np.maximum(np.arange(len(rows)) - [back for _, back in rows], 0)
+    windows = [values[first : row + 1] for row, first in enumerate(since)]
+    expected = [[reduce(window) for window in windows] for reduce in (np.fmin.reduce, np.fmax.reduce)]
+    np.testing.assert_array_equal(_trailing_range(values, since), expected)
+
+
+@pytest.mark.filterwarnings("error")
+@given(
+    st.sampled_from(sorted(PRODUCTS)),
+    st.integers(1, 400),
+    st.integers(0, 2**32),
+    st.sampled_from([0, 0.02, 0.6]),
+)
+def test_ragged_data_gets_a_verdict_and_shares_between_zero_and_one(name, count, seed, lost):
+    random, product = np.random.default_rng(seed), PRODUCTS[name]
+    made = delivery(random.normal(0 if product.follows_signal else 50, 0.2, count), lambda kw: kw, product)
+    for column in ("frequency_hz", "bid_up_kw", "baseline_kw", "power_kw"):
+        made = changed(made, random.random(count) < lost, **{column: np.nan})
+    steps_s = np.where(random.random(count) < lost, random.choice([0.01, 30, 5000], count), 1)
+    result = judge(replace(made, utc_s=BLOCK_START + np.cumsum(steps_s)), product, price=10)
+    for period in result.judged:
+        assert 0 <= period.availability <= 1 + 1e-9
+        assert 0 <= period.penalty_eur <= period.revenue_eur + 1e-9
+        assert (period.verdict == "fail") == bool(period.reasons)
