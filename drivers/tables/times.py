@@ -1,0 +1,193 @@
+"""Columns of text to times."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from controller.arrays import Bools, Floats
+from controller.errors import InputError
+from drivers.settings import known_timezone
+from drivers.tables.errors import CellError
+from drivers.tables.options import DateOrder, TableOptions, option
+from drivers.tables.spelling import COMPACT, MISSING, MOMENT, day_numbers, kind_of, zone_offset_s
+from drivers.tables.zones import events_to_utc
+
+LAST_UTC_S = 4_102_444_800.0  # 2100
+_SPREADSHEET_1970 = 25_569
+_ROWS_AT_ONCE = 250_000
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)?")
+_NOT_A_TIME = "is not a date and time, such as 2025-04-03T07:00:00Z"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Readings:
+    seconds: Floats
+    """Since 1970: UTC, but for `local` rows, which are as the clock read. NaN where a cell is empty."""
+    local: Bools
+    note: str = ""
+
+
+def parse_times(texts: Sequence[str | None], options: TableOptions | None = None) -> Floats:
+    """UTC seconds of times in no particular order, such as a JSON file's; NaN for None or an empty text.
+
+    Raises CellError, an InputError whose `row` is the index of the text at fault.
+    """
+    options = options or TableOptions()
+    cells = pl.Series(texts, dtype=pl.String).str.strip_chars()
+    read = read_times(cells, options.date_order)
+    return np.where(read.local, events_to_utc(read.seconds, options.timezone or "UTC"), read.seconds)
+
+
+def parse_time(text: str, options: TableOptions | None = None, *, source: str = "time") -> float:
+    """UTC seconds of one time that a user typed. `source` names the flag in a message."""
+    try:
+        utc_s = float(parse_times([text.encode(errors="replace").decode()], options)[0])
+    except CellError as error:
+        raise InputError(f"{source}: {error}") from None
+    if np.isnan(utc_s):
+        raise InputError(f"{source}: {text!r} {_NOT_A_TIME}")
+    return utc_s
+
+
+def read_times(cells: pl.Series, order: DateOrder | None = None, *, elapsed: bool = False) -> Readings:
+    """`elapsed` also admits seconds counted from the start of a recording."""
+    first = next((cell for cell in cells.head(1000) if cell and cell.lower() not in MISSING), "")
+    if re.fullmatch(r"[+-]?[\d.,]+([eE][+-]?\d+)?", first) and kind_of(first) in ("epoch", "number"):
+        read = _counted(cells, elapsed)
+    else:
+        read = _written(cells, first, order)
+    if (absurd := np.flatnonzero((read.seconds < 0) | (read.seconds > LAST_UTC_S))).size:
+        raise CellError(int(absurd[0]), cells[int(absurd[0])], "is not a time between 1970 and 2100")
+    return read
+
+
+def _refuse(cells: pl.Series, bad: Bools, cause: str = _NOT_A_TIME) -> None:
+    """Raises for the first `bad` cell that is not merely empty."""
+    rows = pl.Series(np.flatnonzero(bad))
+    filled = ~cells.gather(rows).str.to_lowercase().is_in(MISSING).fill_null(True)
+    if filled.any():
+        row = rows.filter(filled)[0]
+        raise CellError(row, cells[row], cause)
+
+
+def _counted(cells: pl.Series, elapsed: bool) -> Readings:
+    numbers: Floats = cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_numpy()
+    _refuse(cells, ~np.isfinite(numbers))
+    usual, never = float(np.nanmedian(numbers)), np.zeros(len(cells), dtype=bool)
+    if usual >= 1e8:
+        rounded = cells.head(100).str.contains(r"^\d[.,]\d{0,7}[eE]").fill_null(False)
+        if rounded.all():
+            raise CellError(0, cells[0], "has lost its last digits in a spreadsheet; export the times again")
+        per_second = next((10.0**power for power in (0, 3, 6) if usual < 10.0 ** (power + 11)), 1e9)
+        _refuse(cells, numbers / per_second < 1e8)
+        return Readings(seconds=numbers / per_second, local=never)
+    days = np.nanmin(numbers) > 30_000 and np.nanmax(numbers) < 73_000
+    if days and not (elapsed and len(numbers) > 1 and np.nanmedian(np.diff(numbers)) >= 0.05):
+        seconds = (numbers - _SPREADSHEET_1970) * 86_400
+        # Spreadsheets keep few digits of the day, so near-whole seconds are whole ones.
+        whole = np.nanmax(np.abs(seconds - seconds.round())) < 0.05
+        note = "Times are read as a spreadsheet's day numbers."
+        return Readings(seconds=seconds.round(0 if whole else 3), local=~never, note=note)
+    if not elapsed:
+        _refuse(cells, ~never)
+    note = "Times are seconds without a date, and are counted from 1970-01-01."
+    return Readings(seconds=numbers.copy(), local=never, note=note)
+
+
+def _written(cells: pl.Series, first: str, order: DateOrder | None) -> Readings:
+    seconds, local = np.full(len(cells), np.nan), np.ones(len(cells), dtype=bool)
+    if iso := _ISO.fullmatch(first):  # Several times faster than the general way, which takes what is left.
+        zone = {None: "", "Z": "Z"}.get(iso[3], "%z")
+        layout = f"%Y-%m-%d{iso[1]}%H:%M:%S{'%.f' if iso[2] else ''}{zone}"
+        parsed = cells.str.to_datetime(layout, time_unit="us", strict=False, cache=False)
+        np.divide(parsed.to_physical().to_numpy(), 1e6, out=seconds)
+        local[:] = not zone
+    rest = np.flatnonzero(~(seconds >= 0))
+    if not rest.size:
+        return Readings(seconds=seconds, local=local)
+    left = cells if rest.size == len(cells) else cells.gather(rest)
+    try:
+        read = _any_spelling(left, order)
+    except CellError as error:
+        error.row = int(rest[error.row])
+        raise
+    seconds[rest], local[rest] = read.seconds, read.local
+    return Readings(seconds=seconds, local=local, note=read.note)
+
+
+def _parts(cells: pl.Series) -> pl.DataFrame:
+    """The text of the date and of the zone, and seconds since midnight (null if the clock is impossible)."""
+    text = cells.str.strip_chars_start("'")
+    if text.str.contains(COMPACT).any():
+        text = text.str.replace(COMPACT, "$1-$2-$3 $4:$5:${6}$7").str.replace(r":($|[Z+\-])", ":00$1")
+    parts = text.str.extract_groups(MOMENT).struct.unnest()
+    hour, minute = (pl.col(name).cast(pl.Float64).fill_null(0) for name in ("hour", "minute"))
+    second = pl.col("second").str.replace("[,:]", ".").cast(pl.Float64).fill_null(0)
+    half = pl.col("half").str.head(1).str.to_lowercase()
+    clock = pl.when(half.is_null()).then(hour).when(hour <= 12).then(hour % 12 + (half == "p") * 12)
+    clock_s = clock * 3600 + minute * 60 + second
+    possible = (minute < 60) & (second < 61) & (clock_s <= 86_400)
+    return parts.select(pl.col("date", "zone").cast(pl.Categorical), clock_s=pl.when(possible).then(clock_s))
+
+
+def _any_spelling(cells: pl.Series, order: DateOrder | None) -> Readings:
+    """A long series has few dates and zones, so Python can judge each while polars does the rows."""
+    pieces = []
+    for start in range(0, len(cells), _ROWS_AT_ONCE):
+        pieces.append(_parts(cells.slice(start, _ROWS_AT_ONCE)))
+    parts = pl.concat(pieces)
+    dates, zones = parts["date"].cast(pl.String), parts["zone"].cast(pl.String)
+    days, note = _days(cells, dates, order)
+    seconds = dates.replace_strict(days, default=None, return_dtype=pl.Float64).to_numpy() * 86_400
+    seconds += parts["clock_s"].to_numpy()
+    _refuse(cells, np.isnan(seconds))
+    for zone in zones.drop_nulls().unique(maintain_order=True):
+        rows = (zones == zone).fill_null(False).to_numpy()
+        if (offset_s := zone_offset_s(zone)) is not None:
+            seconds[rows] -= offset_s
+            continue
+        try:
+            name = known_timezone(zone.strip("[]() "))
+        except InputError:
+            _refuse(cells, rows, "names an unknown time zone; write an offset such as +01:00")
+        seconds[rows] = events_to_utc(seconds[rows], name)
+    return Readings(seconds=seconds, local=zones.is_null().to_numpy() & ~np.isnan(seconds), note=note)
+
+
+def _days(cells: pl.Series, dates: pl.Series, order: DateOrder | None) -> tuple[dict[str, int], str]:
+    """The day of each date text. One order of day and month must fit all that leave it open."""
+    days: dict[str, int] = {}
+    open_dates: dict[str, dict[DateOrder, int]] = {}
+    orders: list[DateOrder] = [order] if order else ["dmy", "mdy", "ymd"]
+    for text in dates.drop_nulls().unique(maintain_order=True):
+        readings = day_numbers(text)
+        if order != "ymd" and len(readings) > 1 and not re.fullmatch(r"\d\d-\d\d-\d\d", text):
+            readings.pop("ymd", None)
+        if len(readings) == 1 and re.search(r"^\d{4}|[^\W\d]", text):
+            days[text] = next(iter(readings.values()))
+            continue
+        fitting = [one for one in orders if one in readings]
+        if not fitting:
+            cause = f"does not fit the date order {orders[0]} of this file; see {option('date_order')}"
+            _refuse(cells, (dates == text).fill_null(False).to_numpy(), cause if readings else _NOT_A_TIME)
+        orders, open_dates[text] = fitting, readings
+    tables = {one: {text: readings[one] for text, readings in open_dates.items()} for one in orders}
+    chosen, note = orders[0], ""
+    if any(table != tables[chosen] for table in tables.values()):
+        spans = {one: max(table.values()) - min(table.values()) for one, table in tables.items()}
+        tightest, runner_up = sorted(orders, key=spans.__getitem__)[:2]
+        if "dmy" in orders and all("." in text for text in open_dates):
+            chosen = "dmy"  # Nobody writes the month first with dots.
+        elif 0 < spans[tightest] * 10 < spans[runner_up] and cells.n_unique() > len(open_dates):
+            chosen = tightest
+            note = f"Dates are read in the order {chosen}, the only one in which the days follow each other."
+        else:
+            text = next(text for text, readings in open_dates.items() if len(set(readings.values())) > 1)
+            cause = (
+                f"can be read in more than one order; give {option('date_order')} as {' or '.join(orders)}"
+            )
+            _refuse(cells, (dates == text).fill_null(False).to_numpy(), cause)
+    return days | tables[chosen], note
