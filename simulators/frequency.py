@@ -95,3 +95,13 @@ class SyntheticSource:
         if self._day is None or self._day[0] != day:
             self._day = day, _deviation_of_day(day, self._seed)
         return Reading(self._nominal_hz + float(self._day[1][second]), utc_s - self._epoch_s)
+
+
+class ConstantSource:
+    """A grid that stays at `frequency_hz` until that is changed."""
+
+    def __init__(self, clock: Clock, frequency_hz: float) -> None:
+        self._clock, self.frequency_hz = clock, frequency_hz
+
+    def latest(self) -> Reading:
+        return Reading(self.frequency_hz, self._clock.monotonic())

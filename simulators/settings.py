@@ -1,13 +1,14 @@
 """The `[charger.emulate]` and `[meter.emulate]` tables: how an emulated device behaves and misbehaves."""
 
 import math
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Annotated, Literal, Self, TypeAlias, get_args
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
 from drivers.charger import Kilowatts, Share
 from drivers.settings import FilePath, Secret, Settings
+from drivers.trace_settings import TraceOptions
 
 AnyChargerFault: TypeAlias = Literal[
     "unplug", "stuck", "error", "hang", "silence", "disconnect", "reboot", "no_soc", "no_watchdog"
@@ -138,19 +139,15 @@ class Emulation(_Faulty):
         return self
 
 
-def _as_utc(moment: datetime) -> datetime:
-    return moment.replace(tzinfo=moment.tzinfo or UTC)
-
-
-class MeterEmulation(_Faulty):
+class MeterEmulation(TraceOptions, _Faulty):
     """What an emulated meter measures: synthetic frequency, unless `frequency_hz` or `file` is given."""
 
     frequency_hz: float | None = Field(default=None, ge=0, le=100)
     """A constant frequency."""
     file: FilePath | None = None
-    """A frequency file to play."""
-    start: Annotated[datetime, AfterValidator(_as_utc)] | None = None
-    """Where in `file` to begin; UTC unless it says otherwise. Default: its first sample."""
+    """A frequency file to play, again and again."""
+    start: datetime | None = None
+    """Where in `file` to begin; in `timezone` if it names no zone. Default: its first sample."""
     seed: int = Field(default=0, ge=0)
     """Seed of the synthetic frequency. Meters with one seed see one grid."""
 
