@@ -97,7 +97,7 @@ def _locked(view: Snapshot, planned: Plan) -> Bools:
 def _stages(
     view: Snapshot, planned: Plan, start_kw: Floats, locked: Bools, more: bool, strategy: Strategy
 ) -> Iterator[Floats]:
-    """Fast units before slow ones, less charging before discharging, offered power before the last reserves."""
+    """Fast units before slow, less charging before discharging, offered power before the last reserves."""
     limits = planned.ranges
     offered_kw, hard_kw = (
         (limits.high_kw, limits.hard_high_kw) if more else (limits.low_kw, limits.hard_low_kw)

@@ -71,7 +71,7 @@ def _place_marginal(
     efficient_kw: Floats,
     span: tuple[Floats, Floats],
 ) -> None:
-    """Puts the one partly used vehicle on a level, efficient if possible, and a helper takes the difference."""
+    """Puts the one partly used vehicle on a level, efficient if possible; a helper takes the difference."""
     row = marginal[0]
     wanted, step = float(wanted_kw[0]), float(levels.step_kw[row])
     rounded = round(wanted / step) * step

@@ -20,7 +20,8 @@ class Loop:
         self._clock = clock
         self._on_tick = on_tick
 
-    async def run(self, duration_s: float = math.inf) -> None:
+    async def run(self, duration_s: float = math.inf, on_start: Callable[[], None] = lambda: None) -> None:
+        """`on_start` is called just before the first tick."""
         clock, period_s = self._clock, self.period_s
         # Starting on a whole period of UTC gives the record round times.
         start_s = clock.monotonic() + -clock.utc() % period_s
@@ -35,6 +36,8 @@ class Loop:
             slot += skipped
             if slot < slots:
                 self.lateness_s = late_s - skipped * period_s
+                if not self.ticks:
+                    on_start()
                 self._on_tick()
                 self.ticks += 1
                 slot += 1

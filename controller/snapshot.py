@@ -25,6 +25,10 @@ class State(IntEnum):
     STOPPED = 10
     RETIRED = 11
 
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Snapshot:

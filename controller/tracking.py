@@ -72,11 +72,13 @@ class Tracker(Columns):
 
     def lose_control(self, fleet: Fleet, rows: Ints, now_s: float) -> None:
         """These chargers hold no command that we know of, so they may be at their fallback power."""
+        discharging = rows[self.setpoint_kw[rows] < 0]
+        self.lowest_at_s[discharging] = now_s + fleet.watchdog_s[discharging]
         self.setpoint_kw[rows], self.sent_at_s[rows] = math.nan, -math.inf
         self.highest_kw[rows] = np.maximum(self.highest_kw[rows], fleet.fallback_kw[rows])
-        self.lowest_kw[rows] = np.minimum(self.lowest_kw[rows], 0.0)
-        self.highest_at_s[rows] = self.lowest_at_s[rows] = now_s
-        self.next_highest_kw[rows], self.next_lowest_kw[rows] = -math.inf, math.inf
+        self.highest_at_s[rows], self.next_highest_kw[rows] = now_s, -math.inf
+        idle = rows[self.lowest_kw[rows] >= 0]
+        self.lowest_kw[idle], self.lowest_at_s[idle] = 0.0, now_s
         self.off_since_s[rows] = math.inf
 
     def command(self, fleet: Fleet, setpoint_kw: Floats, commanded: Bools, now_s: float) -> Ints:

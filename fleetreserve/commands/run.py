@@ -1,0 +1,45 @@
+"""`run`: the service."""
+
+import logging
+from typing import Annotated, Any
+
+import typer
+
+from fleetreserve.output import ConfigFile, JsonFlag, print_json
+
+log = logging.getLogger(__name__)
+
+
+def register(app: typer.Typer) -> None:
+    @app.command()
+    def run(
+        config: ConfigFile,
+        duration: Annotated[
+            float | None, typer.Option(metavar="S", help="Stop after this many seconds.")
+        ] = None,
+        as_json: JsonFlag = False,
+    ) -> None:
+        """Run the service until SIGTERM or Ctrl-C, which release the chargers."""
+        from fleetreserve.devices import load_checked
+        from fleetreserve.process import StopSignal, checked_duration, log_to_stderr, run_async
+        from fleetreserve.service import Service
+        from fleetreserve.summary import summarise, summary_lines
+
+        duration_s, settings = checked_duration(duration), load_checked(config)
+        log_to_stderr()
+
+        async def serve() -> dict[str, Any]:
+            stop = StopSignal()
+            async with Service(settings) as service:
+                log.info("serving http://%s", service.http_address)
+                if service.devices.ocpp_address:
+                    log.info("OCPP chargers connect to %s", service.devices.ocpp_address)
+                await stop.guard(service.run(duration_s))
+                log.info("releasing the chargers")
+                return summarise(service)
+
+        summary = run_async(serve())
+        if as_json:
+            print_json(summary)
+        else:
+            print("\n".join(summary_lines(summary)))

@@ -1,0 +1,255 @@
+"""The configuration file, put together from the tables of the drivers and simulators."""
+
+from collections import Counter
+from dataclasses import replace
+from datetime import tzinfo
+from pathlib import Path
+from typing import Annotated, Literal, Self, TypeAlias
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, model_validator
+
+from controller.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways, check_bid
+from controller.control import HEADROOM
+from controller.devices import ConnectorSpec, SiteMeter
+from controller.errors import InputError
+from controller.meters import MAX_AGE_S
+from controller.products import Product
+from controller.sites import Site
+from drivers.charger import Name
+from drivers.modbus.settings import ModbusCharger, ModbusMeter, ModbusSiteMeter
+from drivers.ocpp.settings import OcppCharger, OcppSettings
+from drivers.product_settings import ProductSettings
+from drivers.settings import (
+    Address,
+    FilePath,
+    HostPort,
+    Secret,
+    Settings,
+    Timezone,
+    load_settings,
+    parse_settings,
+    read_toml,
+)
+from drivers.tables.options import TableOptions
+from drivers.trace_settings import SignalFile, TraceMeter
+from simulators.settings import Emulation, MeterEmulation
+
+_Power = Annotated[float, Field(ge=0, le=1e7)]
+
+
+class ServiceSettings(Settings):
+    data_dir: FilePath = Field(default=Path("data"), validate_default=True)
+    """Holds the record. One instance per folder."""
+    http: Address = HostPort("127.0.0.1", 8080)
+    """Serves the page, `/api/v1`, `/metrics`, `/healthz` and `/readyz`."""
+    token: Secret | None = None
+    """Bearer token for writes and, off loopback, for reads. Without one, nothing can be written."""
+    public_reads: bool = False
+    """Allows reads without a token on an address that is not loopback."""
+    timezone: Timezone | None = None
+    """The zone of departure times. Default: the machine's."""
+    profile_dir: FilePath | None = None
+    """A folder of your own device profiles."""
+
+    @model_validator(mode="after")
+    def _guarded(self) -> Self:
+        if not (self.http.is_loopback or self.token or self.public_reads):
+            raise ValueError(f"http = {self.http} is not loopback: set a token, or public_reads = true")
+        return self
+
+    @property
+    def zone(self) -> tzinfo | None:
+        return ZoneInfo(self.timezone) if self.timezone else None
+
+
+class ControlSettings(Settings):
+    rate_hz: float = Field(default=1, ge=1, le=10)
+    """Ticks per second."""
+    dispatch: Literal["lowest-soc", "proportional"] = "lowest-soc"
+    """How the request is shared among the vehicles."""
+    headroom: float = Field(default=HEADROOM, ge=1, le=100)
+    """Vehicles are charged or discharged beyond their own needs only to keep this multiple of the bid ready."""
+
+
+class RecordSettings(Settings):
+    retention_days: float = Field(default=400, gt=0, le=36500)
+    """How long ticks, stays and events are kept."""
+    charger_retention_days: float = Field(default=30, ge=0, le=36500)
+    """How long each charger's setpoints and measurements are kept; 0 records none."""
+
+
+class AutomaticSettings(Settings):
+    margin: float = Field(default=AutomaticBids.margin, ge=0, lt=1)
+    """Share of the vehicles' offers that is held back."""
+    min_kw: _Power = 0
+    """A smaller bid becomes zero."""
+    step_kw: _Power = 0
+    """Bids are rounded down to a multiple of this."""
+    max_kw: _Power = 1e7
+    """Largest bid."""
+    symmetric: bool = True
+    """False sizes the up and down bids separately, if the product allows."""
+    period_s: float | None = Field(default=None, ge=10, le=7 * 86400)
+    """Default: the product's market period."""
+
+
+class BidSettings(Settings):
+    """With none of these keys the service only charges the vehicles, until a bid is submitted."""
+
+    kw: _Power | None = None
+    """Standing bid in each direction that the product has."""
+    up_kw: _Power | None = None
+    """Standing bid for lowering consumption, in place of `kw`."""
+    down_kw: _Power | None = None
+    """Standing bid for raising consumption, in place of `kw`."""
+    schedule: FilePath | None = None
+    """A file of bids by period, as `bid` and `schedule` write it. It outranks a standing or automatic bid."""
+    schedule_options: TableOptions | None = None
+    """Settles what is ambiguous in that file."""
+    automatic: bool | AutomaticSettings = False
+    """Bids what the vehicles offer at the start of each period: `true`, or a table."""
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        separate = self.up_kw is not None or self.down_kw is not None
+        if (self.kw is not None) + separate + bool(self.automatic) > 1:
+            raise ValueError("give only one of kw, up_kw with down_kw, and automatic")
+        return self
+
+    def standing(self, product: Product) -> Bid:
+        if self.kw is not None:
+            return both_ways(self.kw, product)
+        return replace(NO_BID, up_kw=self.up_kw or 0.0, down_kw=self.down_kw or 0.0)
+
+    def book(self, product: Product) -> BidBook:
+        """Reads the schedule file, if there is one."""
+        rule = AutomaticSettings() if self.automatic is True else self.automatic
+        book = BidBook(
+            standing=self.standing(product), automatic=AutomaticBids(**dict(rule)) if rule else None
+        )
+        if self.schedule is not None:
+            from drivers.bidfile import read_bids
+
+            book.schedule = read_bids(self.schedule, product, self.schedule_options)
+        return book
+
+
+class SiteSettings(Settings):
+    """Limits shared by the chargers that name this site."""
+
+    id: Name
+    """What a charger's `site` refers to."""
+    import_kw: _Power | None = None
+    """Most that the site may take from the grid."""
+    export_kw: _Power | None = None
+    """Most that it may feed in."""
+    phase_a: float | None = Field(default=None, gt=0, le=1e5)
+    """Most current on each phase, in either direction."""
+    other_load_kw: _Power = 0
+    """The rest of the site's load, taken as balanced. With a meter, it counts only while that is silent."""
+    voltage_v: float = Field(default=230, ge=100, le=500)
+    """Phase voltage."""
+    meter: ModbusSiteMeter | None = None
+
+    def site(self, meter: SiteMeter | None = None) -> Site:
+        return Site(**self.model_dump(exclude={"meter"}, exclude_none=True), meter=meter)
+
+    def share_kw(self, members: list[ConnectorSpec]) -> list[float]:
+        """What each connector may draw if all charge at once with nobody in control."""
+        share = 1.0
+        if self.import_kw is not None:
+            share = (self.import_kw - self.other_load_kw) / sum(spec.unattended_kw for spec in members)
+        for phase in (1, 2, 3) if self.phase_a is not None else ():
+            amps = sum(spec.unattended_kw / spec.kw_per_amp for spec in members if phase in spec.phases)
+            if amps and self.phase_a is not None:
+                share = min(share, (self.phase_a - self.other_load_kw * 1000 / (3 * self.voltage_v)) / amps)
+        return [spec.unattended_kw * min(max(share, 0.0), 1.0) for spec in members]
+
+
+class _Watched(Settings):
+    max_age_s: float = Field(default=MAX_AGE_S, gt=0, le=120)
+    """An older reading is stale."""
+
+
+class ModbusMeterEntry(_Watched, ModbusMeter):
+    frozen_s: float = Field(default=120, ge=0, le=86400)
+    """A value that has not changed for this long is taken as frozen; 0 turns the check off."""
+    emulate: bool | MeterEmulation = True
+    """For `emulate`: false for a real device, or a table."""
+
+
+class OcppEntry(OcppCharger):
+    emulate: bool | Emulation = True
+    """For `emulate`: false for a real device, or a table."""
+
+
+class ModbusEntry(ModbusCharger):
+    emulate: bool | Emulation = True
+    """For `emulate`: false for a real device, or a table."""
+
+
+MeterEntry: TypeAlias = Annotated[ModbusMeterEntry | TraceMeter, Field(discriminator="driver")]
+ChargerEntry: TypeAlias = Annotated[OcppEntry | ModbusEntry, Field(discriminator="driver")]
+
+
+class Config(Settings):
+    service: ServiceSettings = Field(default={}, validate_default=True)
+    control: ControlSettings = Field(default_factory=ControlSettings)
+    record: RecordSettings = Field(default_factory=RecordSettings)
+    product: ProductSettings = Field(default_factory=ProductSettings)
+    bid: BidSettings = Field(default_factory=BidSettings)
+    meter: list[MeterEntry] = Field(default=[], max_length=16)
+    """Frequency meters. The first healthy one is used."""
+    signal: SignalFile | None = None
+    """The regulation signal of a product that follows one."""
+    ocpp: OcppSettings = Field(default_factory=OcppSettings)
+    site: list[SiteSettings] = []
+    charger: list[ChargerEntry] = []
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        for table, names in (("charger", [c.id for c in self.charger]), ("site", [s.id for s in self.site])):
+            for name, count in Counter(names).items():
+                if count > 1:
+                    raise ValueError(f"{table}: the id {name!r} is used {count} times")
+        sites = {site.id for site in self.site}
+        for charger in self.charger:
+            if charger.site is not None and charger.site not in sites:
+                raise ValueError(f"charger {charger.id!r}: there is no [[site]] with id {charger.site!r}")
+        product = self.product.product()
+        try:
+            check_bid(self.bid.standing(product), product)
+        except InputError as error:
+            raise ValueError(f"bid: {error}") from None
+        if product.follows_signal and self.signal is None:
+            raise ValueError(f"signal: {product.name} follows an external signal, so it needs this table")
+        if not product.follows_signal and not self.meter:
+            raise ValueError(f"meter: {product.name} needs at least one [[meter]]")
+        if not product.follows_signal and self.signal is not None:
+            raise ValueError(f"signal: {product.name} follows the frequency, so it takes no signal")
+        return self
+
+    def specs(self) -> list[ConnectorSpec]:
+        """Every configured connector. Behind a site, its fallback power is cut to a share of the limits."""
+        specs = [spec for charger in self.charger for spec in charger.specs(self.service.zone)]
+        members: dict[str | None, list[int]] = {}
+        for index, spec in enumerate(specs):
+            if spec.unattended_kw > 0:
+                members.setdefault(spec.site, []).append(index)
+        for site in self.site:
+            if indices := members.get(site.id):
+                for index, share_kw in zip(indices, site.share_kw([specs[i] for i in indices]), strict=True):
+                    specs[index] = replace(specs[index], fallback_kw=share_kw)
+        return specs
+
+
+def load_config(path: Path) -> Config:
+    return load_settings(Config, path)
+
+
+def data_dir_of(path: Path) -> Path:
+    """The data folder alone, so that reading the record takes none of the configuration's secrets."""
+    table = read_toml(path).get("service", {})
+    only = {key: table[key] for key in table if key == "data_dir"} if isinstance(table, dict) else table
+    return parse_settings(ServiceSettings, only, source=path).data_dir

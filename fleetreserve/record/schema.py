@@ -1,0 +1,119 @@
+"""The tables, their version, and the packing of per-connector samples."""
+
+import sqlite3
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from controller.arrays import Codes, Floats
+from controller.errors import InputError
+
+FILE_NAME = "record.sqlite"
+APPLICATION_ID = int.from_bytes(b"FlRe")
+TICK_COLUMNS = (
+    "frequency_hz",
+    "bid_up_kw",
+    "bid_down_kw",
+    "baseline_kw",
+    "power_kw",
+    "signal",
+    "injected",
+    "available",
+    "p_reg_kw",
+    "shortfall_kw",
+    "available_up_kw",
+    "available_down_kw",
+    "alert",
+)
+
+# Step n takes a record from version n to n + 1. A released step is never edited: add one instead.
+# Rows are keyed by a counter, not by time, because the wall clock can jump.
+MIGRATIONS = (
+    """
+    CREATE TABLE ticks (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, utc_ms INTEGER NOT NULL,
+        frequency_hz REAL, bid_up_kw REAL, bid_down_kw REAL, baseline_kw REAL, power_kw REAL,
+        signal REAL, injected INTEGER, available INTEGER, p_reg_kw REAL, shortfall_kw REAL,
+        available_up_kw REAL, available_down_kw REAL, alert INTEGER
+    );
+    CREATE INDEX ticks_by_time ON ticks (utc_ms);
+    CREATE TABLE rosters (id INTEGER PRIMARY KEY, connectors TEXT NOT NULL);
+    CREATE TABLE samples (tick_id INTEGER PRIMARY KEY, roster_id INTEGER NOT NULL, data BLOB NOT NULL);
+    CREATE TABLE stays (
+        charger TEXT NOT NULL, connector INTEGER NOT NULL, plug_in_ms INTEGER NOT NULL,
+        seen_ms INTEGER NOT NULL, ended INTEGER NOT NULL, energy_kwh REAL NOT NULL, max_charge_kw REAL,
+        PRIMARY KEY (charger, connector, plug_in_ms)
+    );
+    CREATE TABLE events (
+        id INTEGER PRIMARY KEY AUTOINCREMENT, utc_ms INTEGER NOT NULL,
+        kind TEXT NOT NULL, subject TEXT NOT NULL, detail TEXT NOT NULL
+    );
+    CREATE INDEX events_by_time ON events (utc_ms);
+    CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL);
+    """,
+)
+VERSION = len(MIGRATIONS)
+
+
+def version_of(database: sqlite3.Connection, path: Path) -> int:
+    """Zero for an empty file. Refuses another program's database and a later release's record."""
+    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    application = database.execute("PRAGMA application_id").fetchone()[0]
+    if application != APPLICATION_ID and database.execute("SELECT 1 FROM sqlite_master").fetchone():
+        raise InputError(f"{path}: is a database, but not a fleetreserve record")
+    if version > VERSION:
+        raise InputError(
+            f"{path}: is in format {version}, and this release reads up to {VERSION}; upgrade it"
+        )
+    return version
+
+
+def open_for_writing(path: Path) -> sqlite3.Connection:
+    """Creates the record or brings it up to date."""
+    database = sqlite3.connect(path, check_same_thread=False)
+    try:
+        version = version_of(database, path)
+        database.execute("PRAGMA journal_mode = WAL")
+        database.execute("PRAGMA synchronous = FULL")
+        for step in range(version, VERSION):
+            marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {step + 1};"
+            database.executescript(f"BEGIN; {MIGRATIONS[step]} {marks} COMMIT;")
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+@dataclass(frozen=True, kw_only=True)
+class Samples:
+    """One tick's values for every connector of a roster. NaN is unknown."""
+
+    setpoint_kw: Floats
+    power_kw: Floats
+    soc: Floats
+    state: Codes
+
+
+_UNKNOWN = -(2**31)
+_SCALE = 1000.0
+
+
+def pack(samples: Samples) -> bytes:
+    """Setpoints and powers in W and SOC in thousandths as int32, then the states, all deflated.
+
+    Each column's bytes are grouped by significance, which compresses far better.
+    """
+    scaled = np.rint(np.array([samples.setpoint_kw, samples.power_kw, samples.soc]) * _SCALE)
+    whole = np.where(np.isnan(scaled), _UNKNOWN, scaled).astype("<i4")
+    planes = whole.view(np.uint8).reshape(3, -1, 4).transpose(0, 2, 1) if whole.size else whole
+    return zlib.compress(planes.tobytes() + samples.state.tobytes(), 3)
+
+
+def unpack(data: bytes) -> Samples:
+    raw = np.frombuffer(zlib.decompress(data), np.uint8)
+    count = raw.size // 13
+    whole = raw[: 12 * count].reshape(3, 4, count).transpose(0, 2, 1).copy().view("<i4").reshape(3, count)
+    setpoint_kw, power_kw, soc = np.where(whole == _UNKNOWN, np.nan, whole / _SCALE)
+    return Samples(setpoint_kw=setpoint_kw, power_kw=power_kw, soc=soc, state=raw[12 * count :])

@@ -1,0 +1,272 @@
+"""Writes the record on a thread of its own, so that a slow or full disk never holds up a tick."""
+
+import asyncio
+import logging
+import sqlite3
+import threading
+import time
+from collections import deque
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from controller.errors import InputError
+from controller.fleet import Fleet
+from controller.tick import Tick
+from fleetreserve.record.schema import FILE_NAME, TICK_COLUMNS, Samples, open_for_writing, pack
+from fleetreserve.record.stays import StayLog, StayRow
+
+# What waits in memory while the disk refuses. Beyond it, the oldest ticks and the newest samples go.
+MAX_WAITING_TICKS = 100_000
+MAX_WAITING_EVENTS = 10_000
+MAX_WAITING_SAMPLE_BYTES = 64 * 2**20
+_SAMPLE_BYTES = 25
+_BATCH = 600
+_WRITE_EVERY_S = 0.25
+_PRUNE_EVERY_S = 60.0
+_PRUNE_BATCH = 500
+_DAY_MS = 86_400_000
+_INSERT_TICK = f"INSERT INTO ticks (utc_ms, {', '.join(TICK_COLUMNS)}) VALUES (?{', ?' * len(TICK_COLUMNS)})"
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, slots=True)
+class _Entry:
+    values: tuple[float, ...]
+    roster: str
+    samples: Samples | None
+
+
+def lock_folder(data_dir: Path) -> sqlite3.Connection:
+    """Held until closed or until the process dies. SQLite's locking works on every platform."""
+    try:
+        data_dir.mkdir(parents=True, exist_ok=True)
+        lock = sqlite3.connect(data_dir / "lock", timeout=0, isolation_level=None, check_same_thread=False)
+    except (OSError, sqlite3.Error) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
+        raise InputError(f"{data_dir}: cannot be used as the data folder: {cause}") from None
+    try:
+        lock.execute("PRAGMA journal_mode = OFF")
+        lock.execute("BEGIN EXCLUSIVE")
+    except sqlite3.Error as error:
+        lock.close()
+        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            raise InputError(f"{data_dir}: another instance is already running on this data folder") from None
+        raise InputError(f"{data_dir}: cannot be used as the data folder: {error}") from None
+    return lock
+
+
+class Recorder:
+    """Also the service's `Store`. Every method but `close` returns at once."""
+
+    def __init__(self, data_dir: Path, fleet: Fleet, *, retention_days: float, charger_retention_days: float):
+        self.path = data_dir / FILE_NAME
+        self.failure: str | None = None
+        """Why the latest write failed, if it did."""
+        self.dropped_ticks = 0
+        self._fleet = fleet
+        self._retention_days = retention_days
+        self._charger_retention_days = min(charger_retention_days, retention_days)
+        self._folder_lock = lock_folder(data_dir)
+        try:
+            self._database = open_for_writing(self.path)
+            self._state = {
+                key: orjson.loads(text) for key, text in self._database.execute("SELECT * FROM state")
+            }
+            unfinished = [
+                StayRow(*row) for row in self._database.execute("SELECT * FROM stays WHERE NOT ended")
+            ]
+        except (sqlite3.Error, InputError) as error:
+            self._folder_lock.close()
+            if isinstance(error, InputError):
+                raise
+            raise InputError(f"{self.path}: cannot be opened as the record: {error}") from None
+        self._stay_log = StayLog(fleet, unfinished)
+        self._roster = (-1, "")
+        self._roster_ids: dict[str, int] = {}
+        self._clock_offset_s = fleet.clock.utc() - fleet.clock.monotonic()
+
+        self._guard = threading.Lock()
+        self._ticks: deque[_Entry] = deque()
+        self._sample_bytes = 0
+        self._events: deque[tuple[int, str, str, str]] = deque(maxlen=MAX_WAITING_EVENTS)
+        self._stays: dict[tuple[str, int, int], StayRow] = {}
+        self._changes: dict[str, str | None] = {}
+        self._rounds = 0
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._work, name="record", daemon=True)
+        self._thread.start()
+
+    @property
+    def waiting_ticks(self) -> int:
+        return len(self._ticks)
+
+    def add(self, tick: Tick) -> None:
+        values = (
+            round(tick.utc_s * 1000),
+            round(tick.frequency_hz, 5),
+            *(round(kw, 3) for kw in (tick.bid.up_kw, tick.bid.down_kw, tick.baseline_kw, tick.power_kw)),
+            round(tick.signal, 6),
+            tick.injected,
+            tick.available,
+            *(round(kw, 3) for kw in (tick.p_reg_kw, tick.shortfall_kw)),
+            *(round(kw, 3) for kw in (tick.available_up_kw, tick.available_down_kw)),
+            tick.alert,
+        )
+        if self._roster[0] != tick.stays.size:  # Rows never move, so their number names the roster.
+            names = [(c.spec.id, c.spec.connector) for c in self._fleet.connectors[: tick.stays.size]]
+            self._roster = (tick.stays.size, orjson.dumps(names).decode())
+        samples = Samples(
+            setpoint_kw=tick.setpoints_kw, power_kw=tick.powers_kw, soc=tick.socs, state=tick.states
+        )
+        stays = self._stay_log.update(tick)
+        with self._guard:
+            self._stays.update((stay[:3], stay) for stay in stays)
+            if len(self._ticks) >= MAX_WAITING_TICKS:
+                self._sample_bytes -= _size(self._ticks.popleft())
+                self.dropped_ticks += 1
+            fits = self._sample_bytes < MAX_WAITING_SAMPLE_BYTES and self._charger_retention_days > 0
+            self._ticks.append(_Entry(values, self._roster[1], samples if fits else None))
+            self._sample_bytes += _size(self._ticks[-1])
+
+    def event(self, kind: str, subject: str = "", **detail: object) -> None:
+        entry = (
+            round(self._fleet.clock.utc() * 1000),
+            kind,
+            subject,
+            orjson.dumps(detail, default=str).decode(),
+        )
+        with self._guard:
+            self._events.append(entry)
+
+    def get(self, key: str) -> Any:
+        return self._state.get(key)
+
+    def put(self, key: str, value: Any) -> None:
+        text = None if value is None else orjson.dumps(value).decode()
+        if text is None:
+            self._state.pop(key, None)
+        else:
+            self._state[key] = orjson.loads(text)
+        with self._guard:
+            self._changes[key] = text
+
+    async def saved(self, timeout_s: float = 5.0) -> bool:
+        """Waits until the state and events given so far are on disk; false if they are not."""
+        wanted, deadline = self._rounds + 2, time.monotonic() + timeout_s
+        while self._rounds < wanted:
+            if time.monotonic() > deadline:
+                return False
+            await asyncio.sleep(_WRITE_EVERY_S / 10)
+        return self.failure is None
+
+    def close(self, timeout_s: float = 20.0) -> None:
+        self._closing.set()
+        self._thread.join(timeout_s)
+        if self._ticks or self._thread.is_alive():
+            log.error(
+                "%d ticks could not be saved: %s", len(self._ticks), self.failure or "the disk is too slow"
+            )
+        self._folder_lock.close()
+
+    def _work(self) -> None:
+        prune_at_s = 0.0
+        while not self._closing.wait(_WRITE_EVERY_S):
+            self._write_waiting()
+            self._rounds += 1
+            if time.monotonic() >= prune_at_s:
+                prune_at_s = 0.0 if self._prune() else time.monotonic() + _PRUNE_EVERY_S
+        self._write_waiting()
+        self._database.close()
+
+    def _write_waiting(self) -> None:
+        while self._write_batch() and len(self._ticks) >= (1 if self._closing.is_set() else _BATCH):
+            pass
+
+    def _write_batch(self) -> bool:
+        with self._guard:
+            # While writes fail, one tick is enough to find out whether they still do.
+            ticks = [
+                self._ticks.popleft() for _ in range(min(len(self._ticks), 1 if self.failure else _BATCH))
+            ]
+            events, stays, changes = list(self._events), self._stays, self._changes
+            self._events.clear()
+            self._stays, self._changes = {}, {}
+        if not (ticks or events or stays or changes):
+            return False
+        try:
+            with self._database as database:
+                for entry in ticks:
+                    tick_id = database.execute(_INSERT_TICK, entry.values).lastrowid
+                    if entry.samples is not None:
+                        row = (tick_id, self._roster_id(entry.roster), pack(entry.samples))
+                        database.execute("INSERT INTO samples VALUES (?, ?, ?)", row)
+                database.executemany("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", events)
+                database.executemany("REPLACE INTO stays VALUES (?, ?, ?, ?, ?, ?, ?)", stays.values())
+                database.executemany("REPLACE INTO state VALUES (?, ?)", [c for c in changes.items() if c[1]])
+                database.executemany(
+                    "DELETE FROM state WHERE key = ?", [c[:1] for c in changes.items() if not c[1]]
+                )
+        except (sqlite3.Error, OSError) as error:
+            if self.failure is None:
+                log.error(
+                    "the record cannot be written (%s); control goes on and ticks wait in memory", error
+                )
+            self.failure = str(error)
+            self._roster_ids.clear()
+            with self._guard:
+                self._ticks.extendleft(reversed(ticks))
+                self._events = deque([*events, *self._events], MAX_WAITING_EVENTS)
+                self._stays, self._changes = stays | self._stays, changes | self._changes
+            return False
+        if self.failure is not None:
+            log.info("the record can be written again")
+        self.failure = None
+        with self._guard:
+            self._sample_bytes -= sum(map(_size, ticks))
+        return True
+
+    def _roster_id(self, roster: str) -> int:
+        if roster not in self._roster_ids:
+            database = self._database
+            known = database.execute("SELECT id FROM rosters WHERE connectors = ?", (roster,)).fetchone()
+            insert = "INSERT INTO rosters VALUES (NULL, ?)"
+            self._roster_ids = {
+                roster: known[0] if known else database.execute(insert, (roster,)).lastrowid or 0
+            }
+        return self._roster_ids[roster]
+
+    def _prune(self) -> bool:
+        """Deletes a batch of what is past its retention; true if there may be more."""
+        clock = self._fleet.clock
+        # A wall clock that jumps ahead must not age the record.
+        now_ms = min(clock.utc(), clock.monotonic() + self._clock_offset_s) * 1000
+        old_ms, samples_ms = (
+            now_ms - d * _DAY_MS for d in (self._retention_days, self._charger_retention_days)
+        )
+        old_ticks = "SELECT id FROM ticks WHERE utc_ms < ?1 ORDER BY utc_ms LIMIT ?2"
+        first_samples = "SELECT tick_id FROM samples ORDER BY tick_id LIMIT ?2"
+        old_samples = f"SELECT id FROM ticks WHERE id IN ({first_samples}) AND +utc_ms < ?1"
+        try:
+            with self._database as database:
+                counts = [
+                    database.execute(statement, (before_ms, _PRUNE_BATCH)).rowcount
+                    for statement, before_ms in (
+                        (f"DELETE FROM samples WHERE tick_id IN ({old_samples})", samples_ms),
+                        (f"DELETE FROM samples WHERE tick_id IN ({old_ticks})", old_ms),
+                        (f"DELETE FROM ticks WHERE id IN ({old_ticks})", old_ms),
+                    )
+                ]
+                database.execute("DELETE FROM events WHERE utc_ms < ?", (old_ms,))
+                database.execute("DELETE FROM stays WHERE seen_ms < ?", (old_ms,))
+        except sqlite3.Error as error:
+            log.debug("old rows could not be deleted: %s", error)
+            return False
+        return max(counts) == _PRUNE_BATCH
+
+
+def _size(entry: _Entry) -> int:
+    return 0 if entry.samples is None else 1000 + _SAMPLE_BYTES * entry.samples.state.size

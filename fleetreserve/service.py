@@ -1,0 +1,173 @@
+"""The running service: devices, controller, record and HTTP, from start to an orderly stop."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+from dataclasses import asdict
+from typing import Self
+
+from controller.bids import Bid, BidBook
+from controller.clock import Clock, SystemClock
+from controller.control import Controller
+from controller.devices import Source
+from controller.fleet import Fleet
+from controller.loop import Loop
+from controller.meters import Meter
+from controller.tick import Tick
+from controller.tracking import MIN_TOLERANCE_KW
+from drivers.settings import HostPort
+from fleetreserve.changes import ChangeLog
+from fleetreserve.config import Config
+from fleetreserve.devices import Devices
+from fleetreserve.record.writer import Recorder
+from fleetreserve.totals import Totals
+
+_PLACED_BID = "bid/automatic"
+_STALLED_S = 5.0
+
+log = logging.getLogger(__name__)
+
+
+class Service:
+    """`async with Service(config) as service: await service.run()`.
+
+    `injected` replaces the meters, or the signal, by a test sequence, and marks every tick as such.
+    `bid` replaces the configured bids.
+    """
+
+    recorder: Recorder
+    devices: Devices
+    controller: Controller
+    http_address: HostPort
+
+    def __init__(
+        self,
+        config: Config,
+        *,
+        injected: Source | None = None,
+        bid: Bid | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        self.config = config
+        self.clock = clock or SystemClock()
+        self.product = config.product.product()
+        self.fleet = Fleet(self.clock)
+        self.loop = Loop(self.clock, config.control.rate_hz, self._tick)
+        self.totals = Totals(self.loop.period_s)
+        self.latest: Tick | None = None
+        self.listeners: list[Callable[[Tick], None]] = []
+        """Called after each tick's setpoints are out. They must not wait."""
+        self._injected = injected
+        self._bids = config.bid.book(self.product) if bid is None else BidBook(standing=bid)
+        self._placed: Bid | None = None
+        self._ticked_s = self.clock.monotonic()
+        self._failures: set[str] = set()
+        self._stack = AsyncExitStack()
+
+    async def __aenter__(self) -> Self:
+        from fleetreserve.web.server import serve
+
+        config = self.config
+        async with AsyncExitStack() as stack:
+            self.recorder = Recorder(config.service.data_dir, self.fleet, **dict(config.record))
+            stack.push_async_callback(asyncio.to_thread, self.recorder.close)
+            self.devices = Devices(config, self.fleet, self.recorder)
+            self.controller = self._build_controller()
+            self.listeners += [
+                self.recorder.add,
+                self._keep_placed_bid,
+                ChangeLog(self.controller, self.recorder).add,
+            ]
+            self.http_address = await stack.enter_async_context(serve(self))
+            stack.push_async_callback(self.devices.stop)
+            await self.devices.start()
+            self.recorder.event("start", self.product.name, injected=self._injected is not None)
+            stack.callback(self.recorder.event, "stop")
+            self._ticked_s = self.clock.monotonic()
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._stack.aclose()
+
+    async def settle(self, timeout_s: float) -> None:
+        """Takes the chargers in hand before a test or demo. Nothing is bid or recorded meanwhile."""
+        controller, deadline_s = self.controller, self.clock.monotonic() + timeout_s
+        controller.bids = BidBook()
+        try:
+            while (now_s := self.clock.monotonic()) < deadline_s:
+                tick = controller.tick()
+                controller.write(tick)
+                self._ticked_s = now_s
+                here = self.fleet.online.all() and (tick.view.active == self.fleet.plugged).all()
+                off_kw = abs(tick.powers_kw - tick.setpoints_kw)[tick.view.active]
+                if (
+                    here
+                    and tick.view.active.any()
+                    and (off_kw < MIN_TOLERANCE_KW).all()
+                    and not tick.written.size
+                ):
+                    return
+                await self.clock.sleep(0.5)
+        finally:
+            controller.bids = self._bids
+
+    async def run(self, duration_s: float = math.inf) -> None:
+        await self.loop.run(duration_s, self.devices.start_replays)
+
+    @property
+    def alive(self) -> bool:
+        """The loop is deciding."""
+        return self.clock.monotonic() - self._ticked_s < _STALLED_S
+
+    def _build_controller(self) -> Controller:
+        meters, signal = self.devices.meters, self.devices.signal
+        if self._injected is not None and self.product.follows_signal:
+            signal = Meter("injected", self._injected)
+        elif self._injected is not None:
+            meters = [Meter("injected", self._injected)]
+        # An automatic bid is a commitment, so a restart within its period must not size it anew.
+        if (placed := self.recorder.get(_PLACED_BID)) and placed["product"] == self.product.name:
+            self._bids.placed = self._placed = Bid(**placed["bid"])
+        return Controller(
+            self.fleet,
+            self.product,
+            self._bids,
+            meters,
+            signal=signal,
+            sites=self.devices.sites,
+            strategy=self.config.control.dispatch,
+            headroom=self.config.control.headroom,
+            injected=self._injected is not None,
+        )
+
+    def _tick(self) -> None:
+        began_s = self.clock.monotonic()
+        try:
+            tick = self.controller.tick()
+            self.controller.write(tick)
+        except Exception:
+            # With no commands the devices' watchdogs end any discharge, and /healthz reports the stall.
+            self._failed("the decision")
+            return
+        self.latest, self._ticked_s = tick, self.clock.monotonic()
+        self.totals.add(tick, self._ticked_s - began_s)
+        for listener in self.listeners:
+            try:
+                listener(tick)
+            except Exception:
+                self._failed(listener.__qualname__)
+
+    def _failed(self, what: str) -> None:
+        self.totals.errors += 1
+        if what not in self._failures:
+            self._failures.add(what)
+            log.exception("%s failed; further failures of it are only counted", what)
+
+    def _keep_placed_bid(self, _: Tick) -> None:
+        placed = self.controller.bids.placed
+        if placed is not None and placed is not self._placed:
+            self._placed = placed
+            self.recorder.put(_PLACED_BID, {"product": self.product.name, "bid": asdict(placed)})

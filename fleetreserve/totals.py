@@ -1,0 +1,39 @@
+"""Running sums over the ticks since the start, for metrics and the closing summary."""
+
+import math
+from bisect import bisect_left
+
+from controller.tick import Tick
+
+DURATION_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)
+
+
+class Totals:
+    def __init__(self, period_s: float) -> None:
+        self.commands = 0
+        self.errors = 0
+        self.up_kwh = 0.0
+        self.down_kwh = 0.0
+        """Measured energy below and above the baseline while a bid was being delivered."""
+        self.duration_s = 0.0
+        self.durations = [0] * (len(DURATION_BUCKETS_S) + 1)
+        self._hours = period_s / 3600
+        self._squared_error = 0.0
+        self._measured = 0
+
+    def add(self, tick: Tick, duration_s: float) -> None:
+        self.commands += tick.written.size
+        self.duration_s += duration_s
+        self.durations[bisect_left(DURATION_BUCKETS_S, duration_s)] += 1
+        if (tick.bid.up_kw or tick.bid.down_kw) and not math.isnan(tick.power_kw):
+            self._measured += 1
+            self._squared_error += tick.error_kw**2
+            if tick.available and not tick.injected:
+                response_kwh = (tick.power_kw - tick.baseline_kw) * self._hours
+                self.up_kwh += max(-response_kwh, 0.0)
+                self.down_kwh += max(response_kwh, 0.0)
+
+    @property
+    def rms_error_kw(self) -> float:
+        """Of measured power against the same tick's baseline plus request, so the chargers' delay counts."""
+        return math.sqrt(self._squared_error / self._measured) if self._measured else math.nan
