@@ -40,11 +40,11 @@ class OcppSettings(Settings):
     heartbeat_s: int = Field(default=60, ge=1, le=86400)
     """Heartbeat interval given to chargers. One that is silent for three of them is disconnected."""
     ping_s: float = Field(default=30, ge=0, le=3600)
-    """A charger silent this long gets a WebSocket ping; 0 sends none. A missing pong is never held against it."""
+    """A charger silent this long gets a WebSocket ping; 0 sends none. It need not answer."""
     call_timeout_s: float = Field(default=10, gt=0, le=120)
     """Time a charger has to answer a command."""
     max_frame_bytes: int = Field(default=65536, ge=1024, le=2**20)
-    """A longer message is dropped; one above 16 times this closes the connection."""
+    """A longer message is skipped unread."""
     max_messages_per_s: float = Field(default=50, ge=1, le=100_000)
     """Per charger, after a burst of ten seconds' worth. A faster one is read more slowly."""
     max_pending_handshakes: int = Field(default=512, ge=1, le=65536)
@@ -68,7 +68,7 @@ class OcppCharger(ChargerSettings):
     unit: Literal["W", "A"] | None = None
     """Unit of limits. Default: the profile's, else what the station says it takes, else W."""
     negative_limits: bool | None = None
-    """On 1.6 and 2.0.1, command discharge as a negative limit, which is not standard. Default: the profile's."""
+    """On 1.6 and 2.0.1, discharge by a negative limit, which is not standard. Default: the profile's."""
 
     @model_validator(mode="after")
     def _one_password(self) -> Self:

@@ -1,0 +1,38 @@
+"""What all stations of one central system have in common."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from controller.devices import Store
+from controller.fleet import Fleet
+from drivers.ocpp import counters as names
+from drivers.ocpp.frame_log import FrameLog
+from drivers.ocpp.settings import OcppSettings
+
+_LAST_ID_KEY = "ocpp/last-transaction-id"
+_ID_EPOCH_S = 1_700_000_000
+
+
+@dataclass(kw_only=True)
+class Shared:
+    settings: OcppSettings
+    fleet: Fleet
+    store: Store
+    passive: bool
+    counters: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(names.ALL, 0)))
+    frame_log: FrameLog | None = None
+
+    def __post_init__(self) -> None:
+        self._id_tags = {tag.strip().casefold() for tag in self.settings.id_tags or ()}
+
+    def allows(self, id_tag: str) -> bool:
+        allowed = self.settings.id_tags is None or id_tag.casefold() in self._id_tags
+        self.counters[names.REFUSED_ID_TAGS] += not allowed
+        return allowed
+
+    def new_transaction_id(self) -> int:
+        """For 1.6. Keeping up with the clock avoids repeats even if the store has lost its last writes."""
+        last: int = self.store.get(_LAST_ID_KEY) or 0
+        new = max(last + 1, int(self.fleet.clock.utc()) - _ID_EPOCH_S) % 2**31 or 1
+        self.store.put(_LAST_ID_KEY, new)
+        return new

@@ -1,0 +1,233 @@
+"""One configured charger, across its connections and reboots."""
+
+import asyncio
+import logging
+import math
+from collections import deque
+from dataclasses import replace
+
+from drivers.charger import MAX_CONNECTORS
+from drivers.ocpp import counters, schedules, v2, v16
+from drivers.ocpp.credentials import Credentials, secrets_of
+from drivers.ocpp.frames import Payload, table, text, whole
+from drivers.ocpp.link import Link, Version
+from drivers.ocpp.outlet import Outlet
+from drivers.ocpp.profiles import OcppProfile
+from drivers.ocpp.readings import Readings, read_meter_values
+from drivers.ocpp.schedules import FALLBACK_PROFILE_ID, Capabilities, Form
+from drivers.ocpp.settings import OcppCharger
+from drivers.ocpp.setup import Setup
+from drivers.ocpp.shared import Shared
+
+log = logging.getLogger(__name__)
+# A station that is about to boot must not be called first; one that only reconnects may say nothing.
+BOOT_WAIT_S = 2.0
+_RELEASE_TIMEOUT_S = 0.6
+_HANDLERS = {"ocpp1.6": v16.HANDLERS, "ocpp2.0.1": v2.HANDLERS, "ocpp2.1": v2.HANDLERS}
+
+
+class Station:
+    def __init__(self, charger: OcppCharger, profile: OcppProfile, shared: Shared) -> None:
+        self.id, self.charger, self.profile, self.shared = charger.id, charger, profile, shared
+        self.credentials = Credentials(charger)
+        self.link: Link | None = None
+        self.ready = False
+        """Connected, and past the moment at which it would have booted."""
+        self.leaving = False
+        self.out_of_order = False
+        self.authorized = False
+        """Has been told the allowed energy transfers since its last transaction began."""
+        self.said = Capabilities()
+        self.boots_s: deque[float] = deque(maxlen=8)
+        self.due_s = math.inf
+        self.setup = Setup(self)
+        self._key = f"ocpp/{self.id}"
+        saved = table(shared.store.get(self._key))
+        self.vendor, self.model, self.firmware = (text(saved.get(k)) for k in ("vendor", "model", "firmware"))
+        self.version: Version | None = None
+        self._connected_s = 0.0
+        self.outlets: dict[int, Outlet] = {}
+        for number in range(1, max(charger.connectors, whole(saved.get("connectors")) or 0) + 1):
+            self.outlet(number)
+        self._spec = self.outlets[1].connector.spec
+
+    def reconfigure(self, charger: OcppCharger, profile: OcppProfile) -> None:
+        fleet = self.shared.fleet
+        spec = fleet.connector(self.id).spec
+        changed = (charger, profile, spec) != (self.charger, self.profile, self._spec)
+        if secrets_of(charger) != secrets_of(self.charger):
+            self.credentials = Credentials(charger)
+            self.disconnect()
+        self.charger, self.profile, self._spec = charger, profile, spec
+        for number in range(1, charger.connectors + 1):
+            self.outlet(number)
+        for number, outlet in self.outlets.items():
+            if number > charger.connectors and (changed or not fleet.find(self.id, number)):
+                fleet.configure([replace(spec, connector=number)])
+            if changed:
+                outlet.commander.choose_forms(afresh=False)
+                outlet.commander.forget_profile()
+            if changed or outlet.connector.actuator is None:
+                outlet.publish()
+        if changed:
+            self.setup.reset()
+            if self.ready:
+                self.setup.start()
+
+    def outlet(self, number: int | None) -> Outlet | None:
+        """None for the station as a whole and for numbers past the limit."""
+        if number is None or not 1 <= number <= MAX_CONNECTORS:
+            return None
+        if number not in self.outlets:
+            if self.leaving:
+                return None
+            outlet = self.outlets[number] = Outlet(self, number)
+            outlet.commander.choose_forms(afresh=True)
+            outlet.publish()
+            if number > self.charger.connectors:
+                self._save()
+        return self.outlets[number]
+
+    def outlet_of(self, transaction_id: str | int | None) -> Outlet | None:
+        for outlet in self.outlets.values():
+            if transaction_id is not None and outlet.transaction_id == transaction_id:
+                return outlet
+        return None
+
+    def only_outlet(self) -> Outlet | None:
+        return self.outlets[1] if len(self.outlets) == 1 else None
+
+    def _save(self) -> None:
+        saved = {"vendor": self.vendor, "model": self.model, "firmware": self.firmware}
+        self.shared.store.put(self._key, saved | {"connectors": max(self.outlets)})
+
+    def forms(self) -> tuple[Form, ...]:
+        charger, profile = self.charger, self.profile
+        negative = profile.negative_limits if charger.negative_limits is None else charger.negative_limits
+        unit = charger.unit or profile.unit
+        return schedules.forms(self.version or "ocpp1.6", self.said, profile, unit, negative)
+
+    def learn(self, said: Capabilities) -> None:
+        self.said = said
+        for outlet in self.outlets.values():
+            outlet.commander.choose_forms(afresh=False)
+            outlet.forget_interval()
+        self.publish()
+
+    def publish(self) -> None:
+        for outlet in self.outlets.values():
+            outlet.publish()
+
+    def deviation(self, what: str) -> None:
+        if self.link is not None:
+            self.link.deviation(what)
+
+    def attach(self, transport: asyncio.Transport, version: Version) -> Link:
+        """A login has succeeded. The old connection, if any, is one that the station has given up."""
+        self.disconnect()
+        self.shared.counters[counters.CONNECTIONS] += 1
+        log.debug("Charger %r connected with %s", self.id, version)
+        self.link = link = Link(transport, version, self.id, self, self.shared)
+        link.pings = self.profile.ping
+        if version != self.version:
+            self.version, self.said = version, Capabilities()
+            self.setup.reset()
+        for outlet in self.outlets.values():
+            if isinstance(outlet.transaction_id, str if version == "ocpp1.6" else int):
+                outlet.end()
+            outlet.unconfirmed = outlet.active
+            outlet.commander.choose_forms(afresh=True)
+        self._connected_s = link.now()
+        self.wake_at(self._connected_s + BOOT_WAIT_S)
+        return link
+
+    def disconnect(self) -> None:
+        if link := self.link:
+            self.link_lost(link)
+            link.close(1001)
+
+    def link_lost(self, link: Link) -> None:
+        if link is self.link:
+            log.debug("Charger %r disconnected", self.id)
+            self.link, self.ready = None, False
+            self.setup.interrupt()
+            self.publish()
+
+    def booted(self, vendor: object, model: object, firmware: object) -> None:
+        identity = text(vendor, 50), text(model, 50), text(firmware, 50)
+        if identity != (self.vendor, self.model, self.firmware):
+            self.vendor, self.model, self.firmware = identity
+            self._save()
+        self.boots_s.append(self.shared.fleet.clock.monotonic())
+        self.out_of_order = False
+        for outlet in self.outlets.values():
+            outlet.unconfirmed = outlet.active
+            outlet.statuses.clear()
+            outlet.commander.choose_forms(afresh=True)
+        self.setup.interrupt()
+        self.setup.reset()
+        self._become_ready()
+
+    def _become_ready(self) -> None:
+        self.ready = True
+        self.publish()
+        self.setup.start()
+
+    def answer(self, action: str, payload: Payload) -> Payload | None:
+        if not self.ready and action != "BootNotification":
+            self._become_ready()
+        handler = _HANDLERS[self.version or "ocpp1.6"].get(action)
+        return handler(self, payload) if handler else None
+
+    def read(self, outlet: Outlet, meter_values: object) -> Readings:
+        spec, as_text = outlet.connector.spec, self.version == "ocpp1.6"
+        readings = read_meter_values(meter_values, spec, self.profile.location, as_text=as_text)
+        if readings.flawed:
+            self.deviation("meter values that break the schema")
+        return readings
+
+    def measure(self, number: int | None, meter_values: object) -> None:
+        """The main meter, number 0, stands in for that of a lone connector which has none."""
+        outlet = self.outlet(number) if number else self.only_outlet()
+        if outlet is None or (number == 0 and outlet.has_own_meter):
+            return
+        readings = self.read(outlet, meter_values)
+        if number and (readings.power_kw is not None or readings.power_from_currents_kw is not None):
+            outlet.has_own_meter = True
+        outlet.measure(readings)
+
+    def wake_at(self, due_s: float) -> None:
+        self.due_s = min(self.due_s, due_s)
+
+    def sweep(self, now_s: float) -> None:
+        """Called once `due_s` has passed."""
+        self.due_s = math.inf
+        if self.link is not None and not self.ready:
+            if now_s >= self._connected_s + BOOT_WAIT_S:
+                self._become_ready()
+            else:
+                self.wake_at(self._connected_s + BOOT_WAIT_S)
+        self.setup.sweep(now_s)
+        for outlet in self.outlets.values():
+            outlet.commander.sweep(now_s)
+
+    def release(self) -> None:
+        """Puts every car on its fallback power and takes our commands off the station."""
+        self.leaving = True
+        self.setup.cancel()
+        link, power_kw = self.link, self.shared.fleet.power_kw
+        for outlet in self.outlets.values():
+            outlet.connector.actuator = None
+            outlet.connector.set_online(False)
+        if link is None or self.shared.passive:
+            return
+        link.drop_chores()
+        link.timeout_s, link.setpoints_per_chore = min(link.timeout_s, _RELEASE_TIMEOUT_S), math.inf
+        used = [outlet for outlet in self.outlets.values() if outlet.active and outlet.commander.used]
+        # Two steps, since either may fail; those that discharge come first.
+        for outlet in sorted(used, key=lambda outlet: not power_kw[outlet.connector.row] < 0):
+            outlet.commander.set_power(self._spec.unattended_kw)
+        if self.setup.fallback_installed or self._spec.unattended_kw >= self._spec.max_charge_kw:
+            key = "id" if link.version == "ocpp1.6" else "chargingProfileId"
+            for outlet in used:
+                link.tell("ClearChargingProfile", {key: FALLBACK_PROFILE_ID + outlet.number})

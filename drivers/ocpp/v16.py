@@ -1,0 +1,134 @@
+"""Calls from an OCPP 1.6 charger. Transaction messages always get a result: after an error they repeat."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from controller.clock import iso
+from drivers.ocpp.frames import Payload, text, whole
+from drivers.ocpp.outlet import OUT_OF_ORDER
+
+if TYPE_CHECKING:
+    from drivers.ocpp.station import Station
+
+Handler = Callable[["Station", Payload], Payload]
+_IN_TRANSACTION = ("charging", "suspendedev", "suspendedevse")
+_STATUSES = (*_IN_TRANSACTION, *OUT_OF_ORDER, "available", "preparing", "finishing", "reserved")
+_FLOWING_KW = 0.2
+
+
+def constant(**result: str) -> Handler:
+    return lambda station, payload: dict(result)
+
+
+def heartbeat(station: "Station", payload: Payload) -> Payload:
+    return {"currentTime": iso(station.shared.fleet.clock.utc())}
+
+
+def accept_boot(station: "Station") -> Payload:
+    return {"status": "Accepted", "interval": station.shared.settings.heartbeat_s, **heartbeat(station, {})}
+
+
+def _boot(station: "Station", payload: Payload) -> Payload:
+    station.booted(
+        *(payload.get(key) for key in ("chargePointVendor", "chargePointModel", "firmwareVersion"))
+    )
+    return accept_boot(station)
+
+
+def _authorize(station: "Station", payload: Payload) -> Payload:
+    allowed = station.shared.allows(text(payload.get("idTag")))
+    return {"idTagInfo": {"status": "Accepted" if allowed else "Invalid"}}
+
+
+def _status(station: "Station", payload: Payload) -> Payload:
+    number, status = whole(payload.get("connectorId")), text(payload.get("status")).lower()
+    if status not in _STATUSES:
+        station.deviation(f"the unknown status {status!r}")
+    elif number == 0:
+        station.out_of_order = status in OUT_OF_ORDER
+        station.publish()
+    elif outlet := station.outlet(number):
+        if status in _IN_TRANSACTION and not outlet.barred:
+            outlet.begin(outlet.transaction_id)
+        # "Preparing" may be sent just after StartTransaction, so it ends only what was in doubt.
+        elif status == "finishing" or (status in ("preparing", "reserved") and outlet.unconfirmed):
+            outlet.end()
+        outlet.set_status(status)
+    else:
+        station.deviation("a status of no possible connector")
+    return {}
+
+
+def _start(station: "Station", payload: Payload) -> Payload:
+    result = _authorize(station, payload)
+    outlet = station.outlet(whole(payload.get("connectorId"))) or station.only_outlet()
+    key = [text(payload.get("timestamp"), 40), text(payload.get("meterStart"), 20)]
+    if outlet is not None and outlet.transaction_id is not None and outlet.start_key == key:
+        return result | {"transactionId": outlet.transaction_id}  # Our first answer was lost.
+    transaction_id = station.shared.new_transaction_id()
+    if outlet is None:
+        station.deviation("a transaction on no possible connector")
+    elif result["idTagInfo"]["status"] == "Accepted":
+        if outlet.transaction_id is not None:
+            outlet.end(for_good=True)
+        outlet.start_key = key
+        outlet.statuses.clear()
+        outlet.begin(transaction_id)
+    else:
+        outlet.bar(transaction_id)
+    return result | {"transactionId": transaction_id}
+
+
+def _stop(station: "Station", payload: Payload) -> Payload:
+    transaction_id = whole(payload.get("transactionId"))
+    if outlet := station.outlet_of(transaction_id):
+        outlet.end(for_good=True)
+    elif not any(transaction_id in outlet.ended_ids for outlet in station.outlets.values()):
+        station.deviation(f"a stop for the unknown transaction {transaction_id}")
+        if (outlet := station.only_outlet()) and outlet.transaction_id is None:
+            outlet.end()
+            if transaction_id is not None:
+                outlet.ended_ids.append(transaction_id)
+    return {"idTagInfo": {"status": "Accepted"}} if "idTag" in payload else {}
+
+
+def _meter_values(station: "Station", payload: Payload) -> Payload:
+    number, transaction_id = whole(payload.get("connectorId")), whole(payload.get("transactionId"))
+    values = payload.get("meterValue")
+    outlet = station.outlet(number)
+    if outlet is not None and transaction_id is not None:
+        if transaction_id == outlet.transaction_id:
+            outlet.unconfirmed = False
+        elif transaction_id in outlet.ended_ids:
+            if outlet.active:
+                return {}  # Queued while offline, and about the previous car.
+        elif 0 < transaction_id < 2**31 and (outlet.transaction_id is None or outlet.unconfirmed):
+            # Some chargers go on naming a transaction that is over, so the id alone proves nothing.
+            flowing = abs(station.read(outlet, values).power_kw or 0) > _FLOWING_KW
+            if (flowing or outlet.status in ("", *_IN_TRANSACTION)) and not outlet.barred:
+                outlet.begin(transaction_id)
+    station.measure(number, values)
+    return {}
+
+
+HANDLERS: dict[str, Handler] = {
+    "BootNotification": _boot,
+    "Heartbeat": heartbeat,
+    "Authorize": _authorize,
+    "StatusNotification": _status,
+    "StartTransaction": _start,
+    "StopTransaction": _stop,
+    "MeterValues": _meter_values,
+    "DataTransfer": constant(status="UnknownVendorId"),
+    "SignCertificate": constant(status="Rejected"),
+    **dict.fromkeys(
+        (
+            "DiagnosticsStatusNotification",
+            "FirmwareStatusNotification",
+            "LogStatusNotification",
+            "SecurityEventNotification",
+            "SignedFirmwareStatusNotification",
+        ),
+        constant(),
+    ),
+}

@@ -1,0 +1,13 @@
+import logging
+
+import pytest
+
+from tests.drivers.ocpp.rig import Rig
+
+
+@pytest.fixture
+async def rig(caplog):
+    rig = Rig()
+    yield rig
+    await rig.close()
+    assert not [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR]
