@@ -1,0 +1,52 @@
+"""`fleetreserve emulate`: the configured devices as emulators."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from controller.errors import InputError
+from fleetreserve.output import ConfigFile, JsonFlag, make_out_dir, print_json, printable
+
+
+def register(app: typer.Typer) -> None:
+    @app.command()
+    def emulate(
+        config: ConfigFile,
+        charger: Annotated[
+            list[str] | None, typer.Option(metavar="ID", help="Only this charger; may be repeated.")
+        ] = None,
+        meter: Annotated[
+            list[int] | None, typer.Option(metavar="N", help="Only this meter, from 1; may be repeated.")
+        ] = None,
+        duration: Annotated[float | None, typer.Option(metavar="S", help="Stop after this long.")] = None,
+        out: Annotated[
+            Path | None, typer.Option(metavar="DIR", help="Folder for devices.csv, the devices' own log.")
+        ] = None,
+        json: JsonFlag = False,
+    ) -> None:
+        """Run the configured chargers and meters as emulators, until stopped."""
+        import asyncio
+        import logging
+        import sys
+
+        from fleetreserve.config import load_config
+        from fleetreserve.emulation import build_rig, run_rig
+
+        if duration is not None and not 0 < duration < math.inf:
+            raise InputError("--duration: must be a number of seconds above zero")
+        logging.basicConfig(format="%(asctime)s emulator: %(message)s")
+        settings = load_config(config)
+        folder = out and make_out_dir(out)
+
+        def say_ready() -> None:
+            print(f"ready: {printable(contents)}", file=sys.stderr if json else sys.stdout, flush=True)
+
+        try:
+            rig, contents = build_rig(settings, charger or (), meter or ())
+            asyncio.run(run_rig(rig, duration, folder, say_ready))
+        except InputError as error:
+            raise InputError(f"{config}: {error}") from None
+        if json:
+            print_json({"duration_s": round(rig.bank.time_s, 3), "connectors": rig.connector_summaries()})

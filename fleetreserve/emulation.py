@@ -1,0 +1,88 @@
+"""Which devices of a configuration are emulated, and running them until told to stop."""
+
+import asyncio
+import contextlib
+import logging
+import signal
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+from controller.errors import InputError
+from drivers.modbus.settings import ModbusLink
+from drivers.settings import HostPort
+from fleetreserve.config import Config, ModbusEntry, ModbusMeterEntry, OcppEntry
+from simulators.frequency import LABEL
+from simulators.rig import Rig
+from simulators.settings import Emulation, MeterEmulation
+
+log = logging.getLogger(__name__)
+
+
+def _is_on_loopback(link: ModbusLink) -> bool:
+    return link.host is not None and HostPort(link.host, 0).is_loopback
+
+
+def _is_emulated(entry: OcppEntry | ModbusEntry | ModbusMeterEntry, name: str) -> bool:
+    """An address that looks like real hardware is never served just because `emulate` defaults to true."""
+    if entry.emulate is False or isinstance(entry, OcppEntry) or _is_on_loopback(entry):
+        return entry.emulate is not False
+    if "emulate" not in entry.model_fields_set:
+        log.warning("%s at %r is taken as real and not emulated", name, entry.host or entry.serial)
+        return False
+    if entry.host is not None:
+        raise InputError(f"{name}: emulate: the host {entry.host!r} is not this machine's loopback address")
+    return True
+
+
+def build_rig(
+    config: Config, charger_ids: Collection[str] = (), meter_numbers: Collection[int] = ()
+) -> tuple[Rig, str]:
+    """The rig and a line that says what is in it. With any ids or numbers, only those devices are."""
+    everything = not (charger_ids or meter_numbers)
+    chargers = [
+        (entry, Emulation() if isinstance(entry.emulate, bool) else entry.emulate)
+        for entry in config.charger
+        if (everything or entry.id in charger_ids) and _is_emulated(entry, f"charger {entry.id!r}")
+    ]
+    meters = {
+        number: (entry, MeterEmulation() if isinstance(entry.emulate, bool) else entry.emulate)
+        for number, entry in enumerate(config.meter, 1)
+        if isinstance(entry, ModbusMeterEntry)
+        and (everything or number in meter_numbers)
+        and _is_emulated(entry, f"meter {number}")
+    }
+    for name in set(charger_ids) - {entry.id for entry, _ in chargers}:
+        raise InputError(f"--charger: there is no emulated charger {name!r}")
+    for number in set(meter_numbers) - meters.keys():
+        raise InputError(f"--meter: there is no emulated Modbus meter {number}")
+    if not chargers and not meters:
+        raise InputError("has no device to emulate")
+    rig = Rig(
+        chargers,
+        list(meters.values()),
+        ocpp=config.ocpp,
+        profile_dir=config.service.profile_dir,
+        nominal_hz=config.product.product().nominal_hz,
+    )
+    parts = [f"{len(rig.stations)} OCPP and {len(chargers) - len(rig.stations)} Modbus chargers"]
+    for number, (_, emulation) in meters.items():
+        played = LABEL if emulation.frequency_hz is None else f"{emulation.frequency_hz:g} Hz"
+        parts.append(f"meter {number} ({emulation.file.name if emulation.file else played})")
+    for site in config.site if everything else ():
+        if site.meter and _is_on_loopback(site.meter) and any(e.site == site.id for e, _ in chargers):
+            rig.add_site_meter(site.id, site.meter, site.other_load_kw)
+            parts.append(f"the meter of site {site.id!r}")
+    return rig, ", ".join(parts)
+
+
+async def run_rig(rig: Rig, duration_s: float | None, out: Path | None, on_ready: Callable[[], None]) -> None:
+    """Returns after `duration_s`, SIGTERM or Ctrl-C."""
+    stop, loop = asyncio.Event(), asyncio.get_running_loop()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+    with contextlib.ExitStack() as stack:
+        file = out and stack.enter_context((out / "devices.csv").open("w", encoding="utf-8", newline=""))
+        async with rig.running(file):
+            on_ready()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(stop.wait(), duration_s)
