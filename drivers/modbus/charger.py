@@ -8,10 +8,11 @@ from collections import deque
 
 from controller.devices import Vehicle
 from controller.fleet import Connector
-from drivers.modbus.commands import Write, describe, setpoint_writes, standing_writes
+from drivers.modbus.commands import Write, describe, setpoint_writes
 from drivers.modbus.health import Health
-from drivers.modbus.link import RefusedError
+from drivers.modbus.link import DeviceError, RefusedError
 from drivers.modbus.profile import CHARGER_READINGS, CURRENTS, ChargerProfile
+from drivers.modbus.standing import Standing
 from drivers.modbus.unit import Block, ForbiddenWriteError, Unit
 
 log = logging.getLogger(__name__)
@@ -43,17 +44,16 @@ class Charger:
         self._ready = False
         self._taken = False
         self._check_at_s = -math.inf
-        self._refused: set[Write] = set()
-        self._timeout_s: float | None = None
+        self._standing = Standing(unit, charger, self._name, passive=passive)
         self._target_kw: float | None = None
         self._unsent = False
         self._writes: deque[Write] = deque()
         self._started = False
         self._discharge_until_s = self._now()
-        self._discharging = False
+        self._discharging_since_s = math.inf
         self._runaways = 0
         self._heartbeat = -1
-        self._complaint = ""
+        self._refusal = ""
         self._wake = asyncio.Event()
 
     def set_power(self, power_kw: float) -> None:
@@ -104,6 +104,7 @@ class Charger:
         self.connector.set_online(False)
         self._ready = self._started = False
         if self._is_discharge_commanded():
+            self._discharging_since_s = min(self._discharging_since_s, self._now())
             self.set_power(0.0)
 
     def _is_discharge_commanded(self) -> bool:
@@ -112,9 +113,9 @@ class Charger:
     async def _cycle(self) -> None:
         unit, loop_time = self.unit, asyncio.get_running_loop().time
         if not self._ready:
-            if self._fed_by_traffic and self._taken and self._discharging:
-                # A device that hears us but is not heard has its watchdog fed by every try, so the first
-                # thing each try says is "stop".
+            if self._fed_by_traffic and self._taken:
+                # A device that hears us but is not heard has its watchdog fed by every try, so each try
+                # begins with the write that ends its discharge.
                 await self._flush()
             await self._set_up()
         elif self._now() >= self._check_at_s:
@@ -141,7 +142,8 @@ class Charger:
         factors = (register.scale_factor or "" for register in registers.values() if register.writable)
         with contextlib.suppress(RefusedError):
             await unit.read(unit.plan(["vendor", "model", "firmware", *factors]))
-        self._refused.clear()
+        self._started = False
+        self._taken = not self._passive
         await self._check()
         if self._charger.discharge and self._target_kw is None and not self._passive:
             # An earlier run may have left a discharge behind, which our polling would now keep alive.
@@ -156,49 +158,11 @@ class Charger:
         for block in self._slow:
             with contextlib.suppress(RefusedError):  # Older firmware lacks some; the rest still works.
                 await self.unit.read([block])
-        watchdog = self._charger.watchdog
-        timeout_s = watchdog.fixed_s if watchdog else None
-        for write in standing_writes(self.unit, self._charger, self.connector.spec):
-            holds = self._passive or await self._enforce(write)
-            if write.name == "watchdog_s" and holds:
-                timeout_s = write.value
-        # A watchdog is only as good as the settings that go with it, such as the power it falls back to.
-        self._timeout_s = None if self._refused else timeout_s
-        if self._target_kw and self._charger.states.holds("stopped", self.unit.values):
-            self._started, self._unsent = False, True
-
-    async def _enforce(self, write: Write) -> bool:
-        readback = self.unit.profile.registers[write.name].readback
-        if readback is False and self._ready:
-            return write not in self._refused
-        self._taken = True
-        if await self._reads_back(write):
-            self._refused = {other for other in self._refused if other.name != write.name}
-            return True
-        if write in self._refused:  # Not again on this connection: settings are kept in flash.
-            return False
-        if self._ready:
-            log.warning("%s: %s has changed; setting it to %g again", self._name, *write)
-            self.unit.link.counters["restored_settings"] += 1
+        if await self._standing.enforce(self.connector.spec, connecting=not self._ready):
             self._started = False
             self.connector.resend()
-        await asyncio.sleep(self.unit.write_wait_s)
-        if await self._try_write(write) and (readback is False or await self._reads_back(write)):
-            return True
-        self._complain(f"does not keep {write.name} = {write.value:g}, so its watchdog is not relied on")
-        self._refused.add(write)
-        return False
-
-    async def _reads_back(self, write: Write) -> bool:
-        readback = self.unit.profile.registers[write.name].readback
-        if readback is False:
-            return False
-        name = write.name if readback is True else readback
-        try:
-            value = await self.unit.get(name)
-        except RefusedError:
-            return False
-        return isinstance(value, int | float) and abs(value - write.value) <= self.unit.step(name) / 2 + 1e-4
+        if self._target_kw and self._charger.states.holds("stopped", self.unit.values):
+            self._started, self._unsent = False, True
 
     def _report(self) -> None:
         unit, connector, states = self.unit, self.connector, self._charger.states
@@ -212,12 +176,13 @@ class Charger:
             if not plugged and self._target_kw:
                 self.set_power(0.0)  # The next car must not inherit this one's setpoint.
         connector.set_device(
-            describe(unit, self._charger, connector.spec, timeout_s=self._timeout_s, sample_s=self._sample_s)
+            describe(unit, self._charger, connector.spec, self._standing.timeout_s, self._sample_s)
         )
         connector.set_online(True)
         connector.set_plugged(plugged)
         connector.set_faulted(faulted or self._runaways >= _RUNAWAYS_UNTIL_FAULT)
-        self._discharging = (number("power_kw") or 0) < _DISCHARGING_KW
+        discharging = (number("power_kw") or 0) < _DISCHARGING_KW
+        self._discharging_since_s = min(self._discharging_since_s, self._now()) if discharging else math.inf
         if not plugged:
             return
         discharge_kw = 0 if states.holds("charge_only", unit.values) else number("max_discharge_kw")
@@ -259,10 +224,10 @@ class Charger:
             self.connector.resend()
         if self._unsent and self._target_kw is not None and not self.unit.write_wait_s:
             fleet, row = self.connector.fleet, self.connector.row
-            power_kw = min(max(self._target_kw, -fleet.max_discharge_kw[row]), fleet.max_charge_kw[row])
+            lowest_kw = -fleet.max_discharge_kw[row] if self._ready else 0.0
+            power_kw = min(max(self._target_kw, lowest_kw), fleet.max_charge_kw[row])
             self._plan(0.0 if self._runaways >= _RUNAWAYS_UNTIL_FAULT else float(power_kw))
         while self._writes and not self.unit.write_wait_s:
-            self._taken = True
             # It leaves the queue only once answered, so a write that is lost is sent again.
             if not await self._try_write(self._writes[0]) and self._writes[0].name not in self._charger.start:
                 self._writes.clear()
@@ -291,35 +256,31 @@ class Charger:
         try:
             await self.unit.write(*write)
         except (RefusedError, ForbiddenWriteError) as error:
-            self._complain(f"refuses {write.name}: {error}")
+            if str(error) != self._refusal:
+                self._refusal = str(error)
+                log.warning("%s refuses %s: %s", self._name, write.name, error)
             return False
         return True
 
-    def _complain(self, text: str) -> None:
-        if text != self._complaint:
-            self._complaint = text
-            log.warning("%s %s", self._name, text)
-
     async def _stop_runaway(self) -> None:
-        """Deals with a discharge that nobody wants: the device ignores us, or the profile's sign is wrong."""
-        if self._passive or not self._discharging:
-            return
+        """Ends a discharge that nobody wants: the device ignores us, the profile's sign is wrong, or it was
+        discharging when it last answered."""
         connector, fleet, row = self.connector, self.connector.fleet, self.connector.row
         response_s = fleet.delay_s[row] + connector.spec.max_discharge_kw / fleet.ramp_kw_per_s[row]
-        if self._now() < self._discharge_until_s + max(connector.spec.watchdog_s, 2 * response_s):
+        unwanted_s = self._now() - max(self._discharge_until_s, self._discharging_since_s)
+        if self._passive or unwanted_s < max(connector.spec.watchdog_s, 2 * response_s):
             return
-        log.error("%s discharges although it was told not to; check the signs in its profile", self._name)
-        self.unit.link.counters["runaways"] += 1
-        self._runaways += self._ready
-        self._discharging = False
+        if self._ready:
+            log.error("%s discharges although told not to; check the signs in its profile", self._name)
+            self.unit.link.counters["runaways"] += 1
+            self._runaways += 1
+        self._discharging_since_s = math.inf
         self.set_power(0.0)
-        self._discharge_until_s = self._now()
-        try:
+        with contextlib.suppress(DeviceError):
             await self._flush()
-        finally:
-            self._go_offline()
+        self._go_offline()
         if self._fed_by_traffic:
             # Only silence lets its own watchdog end it.
-            silent_until_s = self._now() + (self._timeout_s or connector.spec.watchdog_s) + 1
+            silent_until_s = self._now() + (self._standing.timeout_s or connector.spec.watchdog_s) + 1
             while self._now() < silent_until_s:  # noqa: ASYNC110
                 await asyncio.sleep(self._poll_s)

@@ -63,7 +63,7 @@ def standing_writes(unit: Unit, charger: ChargerProfile, spec: ConnectorSpec) ->
 
 
 def describe(
-    unit: Unit, charger: ChargerProfile, spec: ConnectorSpec, *, timeout_s: float | None, sample_s: float
+    unit: Unit, charger: ChargerProfile, spec: ConnectorSpec, timeout_s: float | None, sample_s: float
 ) -> Device:
     """`timeout_s` is that of the device's watchdog, if it is known to be armed."""
     profile, name = unit.profile, unit.profile.setpoint

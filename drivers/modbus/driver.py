@@ -49,7 +49,7 @@ def _wiring(settings: ModbusCharger) -> object:
 
 
 class ModbusDevices:
-    """`poll_s` is the controller's tick: chargers are read once in it, site meters twice, frequency four times.
+    """`poll_s` is the tick: chargers are read once in it, site meters twice and frequency four times.
 
     With `passive`, nothing is ever written to any device.
     """

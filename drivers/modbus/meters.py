@@ -61,9 +61,7 @@ class FrequencyMeter(Meter):
         if frequency_hz is None:
             raise DeviceError("it reports no frequency")
         if (step_hz := self.unit.step("frequency_hz")) > self._resolution_hz * 1.001:
-            raise DeviceError(
-                f"its step of {1000 * step_hz:g} mHz is coarser than the product's {1000 * self._resolution_hz:g}"
-            )
+            raise DeviceError(f"its step of {1000 * step_hz:g} mHz is too coarse for the product")
         self._reading = Reading(float(frequency_hz), self._clock.monotonic())
 
 

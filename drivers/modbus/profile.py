@@ -91,15 +91,15 @@ class ChargerProfile(Settings):
     """Longest time from a command until power starts to move."""
     ramp_kw_per_s: float | None = Field(default=None, gt=0)
     """Slowest rate at which it then moves."""
-    startup: Writes = {}
+    startup: Writes = Field(default_factory=dict)
     """Written in order on connecting, and put right whenever one reads back changed."""
-    start: Writes = {}
+    start: Writes = Field(default_factory=dict)
     """Written after the setpoint to start or wake a session."""
-    stop: Writes = {}
+    stop: Writes = Field(default_factory=dict)
     """Written in place of a zero setpoint."""
-    release: Writes = {}
+    release: Writes = Field(default_factory=dict)
     """Written at shutdown, once the charger has taken its fallback setpoint."""
-    hand_back: Writes = {}
+    hand_back: Writes = Field(default_factory=dict)
     """Written after those to return it to its own control, unless `fallback_kw` is below its rating."""
     states: States
     watchdog: Watchdog | None = None

@@ -1,0 +1,365 @@
+import asyncio
+import itertools
+import math
+import time
+
+import pytest
+
+from drivers.modbus.catalogue import load_profile
+from drivers.modbus.charger import CHECK_S
+from drivers.modbus.driver import ModbusDevices
+from tests.drivers.modbus.bench import POLL_S, bench, charger, quasar, shipped, unhurried
+from tests.support import free_port, until
+
+
+def rated(name, **keys):
+    """An entry that uses all that the model can do."""
+    if load_profile(name).charger.discharge:
+        keys = {"max_discharge_kw": 7, "discharge_without_watchdog": True} | keys
+    return charger(name, **keys)
+
+
+@pytest.mark.parametrize("name", shipped("charger"))
+async def test_every_charger_follows_comes_and_goes_and_is_released(name, tmp_path):
+    settings = rated(name, fallback_kw=4.83)
+    async with bench(settings, profile_dir=unhurried(tmp_path, name)) as b:
+        for power_kw in (6.9, 0, 5.52, *([-3] if settings.max_discharge_kw else [])):
+            b.command(power_kw)
+            await b.delivers(power_kw)
+        if "soc" in load_profile(name).registers:
+            assert b.fleet.soc[0] == pytest.approx(0.6, abs=0.006)
+        else:
+            assert math.isnan(b.fleet.soc[0])
+        b.bank.inject(0, "error")
+        await until(lambda: b.fleet.faulted[0])
+        b.bank.inject(0, "error", False)
+        b.bank.unplug(0)
+        await until(lambda: not b.fleet.faulted[0] and not b.fleet.plugged[0])
+        b.bank.plug(0)
+        await until(lambda: b.fleet.plugged[0])
+        b.command(6.21)
+        await b.delivers(6.21)
+        await b.driver.stop()
+        b.advance(600)
+        assert b.bank.power_kw[0] == pytest.approx(4.83)
+        assert not b.fleet.online[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "after_kw"),
+    [
+        ("wallbox-quasar", 0),
+        ("evtec-bidipro", 0),
+        ("sunspec-der", 4.83),
+        ("alfen-eve", 4.83),
+        ("keba-p30", 4.83),
+        ("abb-terra-ac", 4.83),
+    ],
+)
+async def test_the_watchdog_acts_when_the_service_is_killed(name, after_kw, tmp_path):
+    settings = rated(name, fallback_kw=4.83)
+    power_kw = -5 if settings.max_discharge_kw else 6.9
+    async with bench(settings, profile_dir=unhurried(tmp_path, name)) as b:
+        b.command(power_kw)
+        await b.delivers(power_kw)
+        assert b.fleet.watchdog_s[0] == 30
+        await b.kill_driver()
+        b.advance(28)
+        assert b.bank.power_kw[0] == pytest.approx(power_kw)
+        b.advance(2)
+        b.advance(0.1)
+        assert b.bank.power_kw[0] == pytest.approx(after_kw)
+
+
+async def test_the_quasar_gets_these_exact_requests():
+    frames = []
+    async with bench(quasar(), frame_log=lambda *frame: frames.append(frame)) as b:
+        b.command(-7)
+        await b.delivers(-7)
+    sent = [text[21:] for _, direction, text in frames if direction == "out"]
+    assert [request for request in sent if not request.startswith("03")] == [
+        "06 00 51 00 01",  # remote control
+        "06 00 53 00 01",  # in watts; autostart reads 0 already
+        "06 00 58 00 1e",  # the watchdog, before any power
+        "06 01 04 e4 a8",  # -7000 W
+        "06 01 01 00 01",  # start
+        "06 01 04 1b 58",  # released: +7000 W first, and only then without a watchdog
+        "06 01 01 00 01",
+        "06 00 58 00 00",
+        "06 00 52 00 01",
+        "06 00 51 00 00",
+    ]
+
+
+async def test_polling_does_not_keep_alive_a_discharge_that_the_controller_has_dropped():
+    async with bench(quasar(fallback_kw=2)) as b:
+        for _ in range(2):
+            b.command(-5)
+            await b.live(25)
+            await b.delivers(-5)
+        await b.live(5)
+        await b.delivers(2)
+        assert b.driver.counters["lapsed_discharges"] == 1
+
+
+async def test_a_discharge_left_by_a_killed_service_is_ended_by_the_next():
+    settings = quasar()
+    async with bench(settings) as b:
+        b.command(-5)
+        await b.delivers(-5)
+        await b.kill_driver()
+        b.driver = ModbusDevices(b.fleet, None, POLL_S)
+        b.driver.configure([settings])
+        await b.driver.start()
+        await b.delivers(0)
+
+
+async def test_a_hung_server_goes_offline_stops_by_its_watchdog_and_returns(caplog):
+    async with bench(quasar(timeout_s=0.1)) as b:
+        b.command(-5)
+        await b.delivers(-5)
+        b.bank.inject(0, "hang")
+        await until(lambda: not b.fleet.online[0])
+        assert "is offline: no reply within 0.1 s" in caplog.text
+        b.advance(30)
+        b.advance(1)
+        assert b.bank.power_kw[0] == 0
+        b.fleet.resend[0] = False
+        b.bank.inject(0, "hang", False)
+        await until(lambda: b.clock.advance(1) or b.fleet.online[0])
+        assert b.fleet.resend[0]
+        b.command(3)
+        await b.delivers(3)
+
+
+@pytest.mark.parametrize("fault", ["silence", "late_reply"])
+async def test_retries_do_not_keep_a_charger_discharging_that_hears_us_but_is_not_heard(fault):
+    async with bench(quasar(timeout_s=0.1)) as b:
+        b.command(-5)
+        await b.delivers(-5)
+        b.bank.inject(0, fault)
+        await until(lambda: b.bank.command_kw[0] == 0)
+        assert not b.fleet.online[0]
+
+
+async def test_a_charger_that_refuses_every_request_is_left_to_its_watchdog():
+    async with bench(quasar()) as b:
+        b.command(-5)
+        await b.delivers(-5)
+        b.bank.inject(0, "exception")
+        await until(lambda: not b.fleet.online[0])
+        b.advance(31)
+        b.bank.command(0, -5, 30)  # As if the retries of those seconds had fed its watchdog.
+        await asyncio.sleep(25 * POLL_S)
+        sent = b.driver.counters["requests"]
+        for _ in range(6):
+            b.advance(5.05)
+            await asyncio.sleep(2 * POLL_S)
+        assert b.driver.counters["requests"] == sent
+        assert b.bank.power_kw[0] == 0
+
+
+async def test_a_profile_with_the_wrong_sign_ends_in_a_fault_and_no_power(tmp_path):
+    (tmp_path / "wallbox-quasar.toml").write_text(
+        'extends = "wallbox-quasar"\nregisters.setpoint_kw.scale = -0.001\n'
+    )
+    async with bench(quasar(), profile_dir=tmp_path, true_profiles=None) as b:
+        for runaways in (1, 2):
+            b.command(5)
+            await b.delivers(-5)
+            await b.live(25)
+            b.advance(6)
+            await until(lambda n=runaways: b.driver.counters["runaways"] == n and not b.fleet.online[0])
+            b.advance(32)
+            await until(lambda: b.fleet.online[0])
+        assert b.fleet.faulted[0]
+        b.command(5)
+        await b.polls()
+        await b.driver.stop()
+        assert min(value for name, value in list(b.emulated[0].writes)[-8:] if name == "setpoint_kw") > -0.01
+
+
+async def test_a_watchdog_that_cannot_be_armed_means_no_discharge(tmp_path):
+    (tmp_path / "wallbox-quasar.toml").write_text(
+        'extends = "wallbox-quasar"\nregisters.watchdog_s.writable.max = 10\n'
+    )
+    async with bench(quasar(), true_profiles=tmp_path) as b:
+        assert b.fleet.connectors[0].device.watchdog_s is None
+        assert b.fleet.max_discharge_kw[0] == 0
+        b.command(-5)
+        await b.delivers(0)
+        b.command(4)
+        await b.delivers(4)
+
+
+async def test_control_taken_back_by_the_app_is_taken_again():
+    async with bench(quasar()) as b:
+        b.command(2)
+        await b.delivers(2)
+        b.emulated[0].store(0, "control", 0)
+        await b.delivers(7)
+        b.fleet.resend[0] = False
+        b.advance(CHECK_S)
+        await until(lambda: b.driver.counters["restored_settings"] == 3 and b.fleet.resend[0])
+        b.command(2)
+        await b.delivers(2)
+
+
+async def test_the_fallback_that_a_reboot_spoils_is_put_right():
+    async with bench(charger("abb-terra-ac", fallback_kw=5, timeout_s=0.1)) as b:
+        assert b.emulated[0].values(0)["fallback_now_a"] == 7  # 7.25 A, rounded down
+        b.bank.inject(0, "reboot")
+        await until(lambda: not b.fleet.online[0])
+        b.advance(2)
+        await until(lambda: b.fleet.online[0])
+        assert [write for write in b.emulated[0].writes if write[0] == "fallback_a"] == [
+            ("fallback_a", 7)
+        ] * 2
+
+
+async def test_settings_that_hold_are_not_written_again():
+    async with bench(quasar()) as b:
+        before = len(b.emulated[0].writes)
+        await b.live(3 * CHECK_S, CHECK_S)
+        assert len(b.emulated[0].writes) == before
+
+
+async def test_an_idle_quasar_still_reports_its_soc_and_never_a_false_one():
+    async with bench(quasar(), emulation={"faults": ["soc_zero_when_idle"]}) as b:
+        b.command(0)
+        await b.delivers(0)
+        b.bank.soc[0] = 0.42
+        await until(lambda: b.fleet.soc[0] == 0.42)
+        for false_soc in (0, 0.01):
+            b.bank.soc[0] = false_soc
+            await b.polls()
+            assert b.fleet.soc[0] == 0.42
+
+
+async def test_the_next_car_does_not_inherit_a_discharge():
+    async with bench(rated("evtec-bidipro")) as b:
+        b.command(-5)
+        await b.delivers(-5)
+        b.bank.unplug(0)
+        await until(lambda: b.emulated[0].writes[-1] == ("setpoint_kw", 0))
+
+
+@pytest.mark.parametrize(("power_kw", "expected_kw"), [(99, 7), (-99, -6), (math.nan, 0), (math.inf, 0)])
+async def test_a_setpoint_beyond_the_limits_never_reaches_the_device(power_kw, expected_kw):
+    async with bench(quasar(max_discharge_kw=6)) as b:
+        b.command(1)
+        await b.delivers(1)
+        b.command(power_kw)
+        await b.delivers(expected_kw)
+
+
+async def test_only_the_newest_setpoint_is_sent():
+    async with bench(quasar()) as b:
+        for power_kw in (1, 2, 3):
+            b.command(power_kw)
+        await b.delivers(3)
+        assert [value for name, value in b.emulated[0].writes if name == "setpoint_kw"] == [3]
+
+
+async def test_a_current_below_six_amps_is_a_stop(tmp_path):
+    async with bench(charger("keba-p30"), profile_dir=unhurried(tmp_path, "keba-p30")) as b:
+        device = b.fleet.connectors[0].device
+        assert (device.min_charge_kw, device.step_kw) == pytest.approx((4.14, 0.069))
+        assert (device.max_discharge_kw, device.hold_s) == (0, None)
+        b.command(4.1)
+        await until(lambda: b.emulated[0].writes[-1] == ("enable", 0))
+
+
+async def test_a_stream_of_setpoints_keeps_the_write_gap_and_still_starts_the_charger(tmp_path):
+    (tmp_path / "keba-p30.toml").write_text('extends = "keba-p30"\nrequest_gap_s = 0\nwrite_gap_s = 0.05\n')
+    times = []
+
+    def note(_, direction, text):
+        if direction == "out" and text[21:23] == "06":
+            times.append(time.monotonic())
+
+    async with bench(charger("keba-p30"), profile_dir=tmp_path, frame_log=note) as b:
+        await until(lambda: b.command(6.9) or ("enable", 1) in b.emulated[0].writes)
+        assert min(b - a for a, b in itertools.pairwise(times)) >= 0.045
+        assert b.fleet.min_interval_s[0] == 0.05
+
+
+@pytest.mark.parametrize("name", ["alfen-eve", "evtec-bidipro", "ambibox-ambicharge"])
+async def test_connectors_are_driven_apart(name):
+    async with bench(charger(name, connectors=2)) as b:
+        b.command(4.83, 0)
+        b.command(6.9, 1)
+        await b.delivers(4.83, 0)
+        await b.delivers(6.9, 1)
+
+
+async def test_setpoints_that_expire_say_so():
+    async with bench(charger("alfen-eve"), rated("sunspec-der", id="der", watchdog_s=20)) as b:
+        assert list(b.fleet.hold_s) == [30, 20]
+        await until(lambda: "heartbeat" in dict(b.emulated[1].writes))
+
+
+async def test_another_kind_of_device_is_never_written_to(tmp_path, caplog):
+    (tmp_path / "evtec-bidipro.toml").write_text(
+        'extends = "evtec-bidipro"\nregisters.model.expect = "boiler"\n'
+    )
+    async with bench(rated("evtec-bidipro"), true_profiles=tmp_path, start=False) as b:
+        await b.emulators.start()
+        await b.driver.start()
+        b.command(3)
+        await until(lambda: "reads 'boiler', without 'crema'" in caplog.text)
+        await b.driver.stop()
+        assert not b.emulated[0].writes
+
+
+@pytest.mark.parametrize("name", shipped("charger"))
+async def test_passive_mode_shows_the_registers_and_writes_nothing(name, tmp_path):
+    async with bench(rated(name), profile_dir=unhurried(tmp_path, name), passive=True) as b:
+        b.command(3)
+        await b.delivers(7)
+        found = await b.driver.inspect("cp")
+        assert found["connector_1"]["power_kw"] == pytest.approx(7)
+        assert found["connector_1"]["status"] in ("charging", "waiting")
+        await b.driver.stop()
+        assert not b.emulated[0].writes
+
+
+async def test_a_reload_keeps_what_is_unchanged_and_releases_what_is_gone():
+    port = free_port()
+    kept, gone = quasar(port=port, id="kept"), quasar(port=port, id="gone", unit=2)
+    async with bench(kept, gone) as b:
+        for row in (0, 1):
+            b.command(-4, row)
+            await b.delivers(-4, row)
+        with pytest.raises(ValueError, match="unknown Modbus profile"):
+            b.driver.configure([charger("nonesuch")])
+        assert b.fleet.online.all()
+        kept = quasar(port=port, id="kept", watchdog_s=40)
+        b.fleet.configure(kept.specs())
+        b.driver.configure([kept])
+        await until(lambda: b.bank.command_kw[1] == 7 and b.fleet.watchdog_s[0] == 40)
+        assert b.bank.command_kw[0] == -4
+        assert list(b.fleet.online) == [True, False]
+        assert b.driver.counters["connects"] == 1
+
+
+async def test_a_renamed_charger_is_released_before_it_is_taken_again():
+    old = quasar()
+    async with bench(old) as b:
+        new = quasar(port=old.port, id="new")
+        b.fleet.configure(new.specs())
+        b.driver.configure([new])
+        await until(lambda: b.fleet.online[1])
+        b.command(-2, 1)
+        await until(lambda: b.bank.command_kw[0] == -2)
+
+
+async def test_start_and_stop_do_not_wait_for_absent_or_hung_devices(monkeypatch, caplog):
+    monkeypatch.setattr("drivers.modbus.driver.RELEASE_S", 0.1)
+    async with bench(quasar(timeout_s=30)) as b:
+        b.bank.inject(0, "hang")
+        await b.driver.stop()
+        assert "was not released" in caplog.text
+    async with bench(quasar(), start=False) as b:
+        await b.driver.start()
+        assert (await b.driver.inspect("cp"))["error"] == "cannot connect: Connection refused"
