@@ -75,7 +75,7 @@ class Findings:
         far = ((frequency_hz > nominal_hz + limit_hz) | (frequency_hz < nominal_hz - limit_hz)) & ~dropouts
         for row, rows in self._runs("implausible", far):
             self._add("implausible", row, f"over {limit_hz:g} Hz from nominal in {_rows(rows)}")
-        # A spike leaves both neighbours far behind while they agree; a real event does not come straight back.
+        # A spike leaves both neighbours far behind while they agree; a real event returns slowly.
         steps = np.diff(frequency_hz)
         large = (steps > _SPIKE_HZ) | (steps < -_SPIKE_HZ)
         rows_at = np.flatnonzero(large[:-1] & large[1:]) + 1

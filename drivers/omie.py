@@ -44,7 +44,7 @@ def read_omie(path: Path, text: bytes, portugal: bool) -> Prices:
         if len(cells) not in (hours, 4 * hours):
             raise InputError(f"{path}: line {line}: has {len(cells)} prices, but {day} has {hours} hours")
         try:
-            price = parse_numbers(pl.Series(cells), usual="comma") * scale
+            price = parse_numbers(pl.Series(cells).replace("", None), usual="comma") * scale
         except CellError as error:
             raise InputError(f"{path}: line {line}, period {error.row + 1}: {error}") from None
         edges = np.linspace(start_s, end_s, len(cells) + 1)
@@ -74,11 +74,12 @@ def _reported_days(path: Path, rows: list[list[str]], portugal: bool) -> Iterato
             day = date(1970, 1, 1) + timedelta(days[0])
         elif len(row) > 1 and row[1] in ("1", "H1Q1") and not label.startswith("precio"):
             periods = sum(map(bool, row[1:]))
-        elif day and label.startswith("precio marginal"):
-            # Before the Portuguese market joined there was one row, with no country in its name.
-            if ("portugu" in label) == portugal:
-                cells = row[1 : periods + 1] if not any(row[periods + 1 :]) else row[1:]
-                yield line, day, cells, 10.0 if "cent kwh" in label else 1.0
+        # Before the Portuguese market joined there was one row, with no country in its name.
+        elif day and label.startswith("precio marginal") and ("portugu" in label) == portugal:
+            cells = row[1:] if any(row[periods + 1 :]) else row[1 : periods + 1]
+            while not periods and cells and not cells[-1]:
+                cells.pop()
+            yield line, day, cells, 10.0 if "cent kwh" in label else 1.0
 
 
 def _listed_days(path: Path, rows: list[list[str]], portugal: bool) -> Iterator[_Day]:

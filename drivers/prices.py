@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 import numpy as np
-import polars as pl
 
 from controller.arrays import Floats, Ints
 from controller.clock import iso
@@ -17,6 +16,7 @@ from drivers.tables.options import TableOptions, option
 from drivers.tables.spelling import words
 from drivers.tables.table import END_NAMES, START_NAMES, Table, parse_table, read_table
 from drivers.tables.unpack import read_content
+from drivers.tables.zones import events_to_utc
 
 __all__ = ["Activations", "ImbalancePrices", "Prices", "read_activations", "read_imbalance", "read_prices"]
 
@@ -40,6 +40,7 @@ _COUNTRIES = {
 _RESERVES: dict[str, Reserve] = {"primaire": "fcr", "secondaire": "afrr", "rapide": "mfrr", "mentaire": "rr"}
 _DIRECTIONS: dict[str, Direction] = {"hausse": "up", "baisse": "down"}
 _PRICE_NAME = r"price|preis|prix|precio|prezzo|prijs|pris|\beur\b|€"
+_ENTSOE_TIME = r"mtu|isp|imbalance settlement period"
 _SURPLUS_NAME = r"^\+|\b(surplus|long|positive|excess)\b"
 _DEFICIT_NAME = r"^[-−–]|\b(deficit|short|negative|shortage)\b"
 _OTHER_CURRENCY = r"\b(gbp|usd|chf|dkk|nok|sek|pln|czk|huf|ron|bgn|hrk)\b"
@@ -95,7 +96,7 @@ def read_activations(
     path: Path, options: TableOptions | None = None
 ) -> dict[tuple[Reserve, Direction], Activations]:
     """RTE's activated balancing energy: primary (fcr), secondary (afrr), rapid (mfrr), complementary (rr)."""
-    table = read_table(path, options)
+    table = read_table(path, options).assuming("dmy")
     reserves = _labels(table, table.column("Type de réserve"), list(_RESERVES))
     directions = _labels(table, table.column("Sens de l'ajustement"), list(_DIRECTIONS))
     volume = table.column("Quantité de la réserve (en MW)")
@@ -165,8 +166,10 @@ def _price_column(table: Table, country: str | None) -> int:
 
 
 def _series(table: Table, column: int) -> Prices:
-    price = table.numbers(column, unit="EUR")
     time = table.time_column(*START_NAMES)
+    if re.match(_ENTSOE_TIME, words(table.names[time])):
+        table = _first_auction(table.assuming("dmy"))
+    price = table.numbers(column, unit="EUR")
     start_s, end_s = table.spans(time, table.find(*END_NAMES), blank=np.isnan(price))
     end_s = np.where(np.isnan(end_s), _implied_ends(start_s), end_s)
     name = words(table.names[column]).replace(" per ", " ")
@@ -185,6 +188,17 @@ def _series(table: Table, column: int) -> Prices:
     if other := re.search(_OTHER_CURRENCY, stated):
         table.notes.append(f"Prices are in {other[0].upper()} and are not converted: read EUR as that.")
     return _prices(table, column, start_s, end_s, price, unit)
+
+
+def _first_auction(table: Table) -> Table:
+    """ENTSO-E lists a zone's second day-ahead auction in the same column as its first."""
+    if (sequence := table.find("sequence")) is None:
+        return table
+    second = table.raw(sequence).str.ends_with("2").fill_null(False).to_numpy()
+    if second.all() or not second.any():
+        return table
+    table.notes.append(f"Left out {second.sum():,} rows of sequence 2.")
+    return table.where(~second)
 
 
 def _implied_ends(start_s: Floats) -> Floats:
@@ -230,18 +244,11 @@ def _fcr_tenders(table: Table, country: str | None) -> Prices:
     if len(unknown := hours["1"].is_null().arg_true()):
         raise table.error(unknown[0], "is not a block such as NEGPOS_00_04", product)
     first, last = table.column("date from"), table.column("date to", "date from")
-
-    def moment(date: int, hour: str) -> pl.Series:
-        return table.raw(date).str.replace(r"[ T]00:00\S*$", "") + " " + hours[hour] + ":00"
-
-    blocks = replace(
-        table,
-        cells=table.cells.with_columns(
-            moment(first, "1").alias(str(first)), moment(last, "2").alias(str(product))
-        ),
-        kinds=tuple("moment" if n in (first, product) else kind for n, kind in enumerate(table.kinds)),
+    dates = replace(table, options=table.options.model_copy(update={"timezone": "UTC"}))
+    start_s, end_s = (
+        events_to_utc(dates.times(date) + 3600 * hours[hour].cast(float).to_numpy(), "Europe/Berlin")
+        for date, hour in ((first, "1"), (last, "2"))
     )
-    start_s, end_s = blocks.spans(first, product, zone="Europe/Berlin")
     per_hour = table.numbers(column) / np.maximum(end_s - start_s, 1) * 3600
     return _prices(table, column, start_s, end_s, per_hour, "EUR/MW/h")
 

@@ -28,7 +28,7 @@ _FREQUENCY_NAME = r"fre[qkc]|taajuus|hz\b|^(f|df|f\d0.*|delta f)$|deviation"
 _SIGNAL_NAME = r"signal|^reg ?[ad]?$|activation|regulation|setpoint"
 _OTHER_QUANTITY = r"\b([km]wh?|kv|eur|price|volt\w*|power|temp\w*|soc)\b"
 # Publishers whose files are in local time and do not say so, by the name of their value column.
-_LOCAL_PUBLISHERS = {
+_PUBLISHERS = {
     "FREQUENCY_[HZ]": ("netztransparenz.de", "Europe/Berlin"),
     "FREQUENCE_RETENUE(EN Hz)": ("RTE", "Europe/Paris"),
 }
@@ -90,7 +90,7 @@ class Samples(ABC):
     def hold(
         self, start_utc_s: float | None = None, duration_s: float | None = None, dt_s: float = 1.0
     ) -> Floats:
-        """A value every `dt_s` by sample and hold, by default for the whole file; NaN in gaps and after it."""
+        """A value every `dt_s` by sample and hold, by default to the file's end; NaN in gaps and beyond."""
         start_utc_s = self.checked_start(start_utc_s)
         steps = (self.end_utc_s - start_utc_s if duration_s is None else duration_s) / dt_s
         if not 0 <= steps <= MAX_HELD_SAMPLES:
@@ -123,7 +123,8 @@ def read_trace(path: Path, options: TableOptions | None = None) -> Trace:
     table = read_table(path, options)
     time = table.time_column()
     column = _value_column(table, time, _FREQUENCY_NAME, "frequency")
-    utc_s = table.times(time, elapsed=True)
+    publisher = _PUBLISHERS.get(table.names[column])
+    utc_s = (table.assuming("dmy") if publisher else table).times(time, elapsed=True)
     frequency_hz, nominal_hz = to_hz(table, column, options if isinstance(options, TraceOptions) else None)
     period_s, found = usual_period_s(utc_s), Findings(table, utc_s)
     dropouts = (frequency_hz < nominal_hz / 2) | (frequency_hz > nominal_hz * 1.5)
@@ -133,9 +134,10 @@ def read_trace(path: Path, options: TableOptions | None = None) -> Trace:
     frequency_hz[dropouts] = np.nan
     if np.isnan(frequency_hz).all():
         raise table.error(0, f"is no frequency near {nominal_hz:g} Hz, and neither is any other row", column)
-    if table.names[column] in _LOCAL_PUBLISHERS and table.zone(time) is None:
-        publisher, zone = _LOCAL_PUBLISHERS[table.names[column]]
-        table.notes.append(f"This is the layout of {publisher}, which calls for --timezone {zone}.")
+    if publisher and table.zone(time) is None:
+        table.notes.append(
+            f"This is the layout of {publisher[0]}, which calls for --timezone {publisher[1]}."
+        )
     return Trace(
         utc_s=utc_s,
         frequency_hz=frequency_hz,
@@ -222,7 +224,7 @@ class TracePlayer:
         return self.position_utc_s + _SLACK_S >= self.samples.end_utc_s and not self._loop
 
     def latest(self) -> Reading | None:
-        """None before the start, in a gap and after the end. A held sample is fresh, as a meter's would be."""
+        """None before the start, in a gap and after the end. A held sample counts as fresh."""
         if self._started_s is None:
             return None
         value = float(self.samples.at(np.array([self.position_utc_s]))[0])

@@ -10,18 +10,16 @@ import polars as pl
 
 from controller.errors import InputError
 from drivers.tables.layout import HEAD_LINES, SEPARATORS, Layout, find_layout, split
+from drivers.tables.limits import MAX_CELLS, MAX_COLUMNS, MAX_LINE_BYTES, MAX_ROWS
 from drivers.tables.spelling import DATED, kind_of
-from drivers.tables.unpack import MAX_CELLS, MAX_COLUMNS, MAX_ROWS
 
 LINE = "line"
-MAX_LINE_BYTES = 2**16
 _FOOTER_LINES = 100
 _SUMMARY = re.compile(
-    r"(grand )?(total|sum|summe|somme|suma|gesamt|mean|average|avg|mittel|moyenne|min|max|count|rows|ftr|end)",
-    re.I,
+    r"(grand )?(total|sum|somme|gesamt|mean|average|avg|mittel|moyenne|min|max|count|rows|ftr|end)", re.I
 )
 # Columns aligned with blanks, with the time of day as part of the date's column or as one of its own.
-_BLANKS = (rb" +(?![ \[(]|\d\d?:\d\d|[+-]\d\d:?00\b|[AP]M\b)", rb" +(?![ \[(])")
+_BLANKS = (rb"(?<! ) +(?![ \[(]|\d\d?:\d\d|[+-]\d\d:?00\b|[AP]M\b)", rb"(?<! ) +(?![ \[(])")
 
 
 def detect(text: bytes, from_workbook: bool) -> tuple[bytes, Layout]:
@@ -30,31 +28,40 @@ def detect(text: bytes, from_workbook: bool) -> tuple[bytes, Layout]:
     if head[0].lstrip().lower().startswith(("<!doctype", "<html", "<?xml", "{", "[{")) or head[0] == "[":
         raise InputError("is HTML, XML or JSON, not a table; save the data as CSV or .xlsx")
     layout = find_layout(head, "\t" if from_workbook else SEPARATORS)
-    if layout is None or not layout.fit[0]:
+    if not from_workbook and (layout is None or not layout.fit[0]):
         top = "\n".join(line.strip() for line in head).encode()
-        # A spreadsheet that opened the file with the wrong separator saves each line as one quoted cell.
-        for pattern, repair in ((rb'(?m)^"(.*)"$', rb"\1"), *((blanks, b"\t") for blanks in _BLANKS)):
-            other = find_layout(_head(re.sub(pattern, repair, top)))
-            if other and (layout is None or other.fit > layout.fit):
-                layout, chosen = other, (pattern, repair)
-                if layout.fit[0] and (layout.fit[1] or not layout.header):
-                    return re.sub(*chosen, re.sub(rb"(?m)^ +| +$", b"", text)), layout
-        layout = find_layout(head, "\t" if from_workbook else SEPARATORS)
+        repairs = [(find_layout(_head(_repair(top, way))), way) for way in range(len(_BLANKS) + 1)]
+        fits = [(other, way) for other, way in repairs if other and "number" in other.kinds]
+        if fits:
+            other, way = max(fits, key=lambda pair: pair[0].fit)
+            if layout is None or other.fit > layout.fit:
+                return _repair(text, way), other
     if layout is None:
         shown = next((line for line in head if line.strip()), "")[:80]
-        raise InputError(
-            f"has no rows of data with a time and a value in its first {HEAD_LINES} lines; it begins {shown!r}"
-        )
+        raise InputError(f"has no rows with a time and a value in its first lines; it begins {shown!r}")
     return text, layout
 
 
+def _repair(text: bytes, way: int) -> bytes:
+    if way < len(_BLANKS):
+        return re.sub(_BLANKS[way], b"\t", re.sub(rb"(?m)^ +|(?<! ) +$", b"", text))
+    # A spreadsheet that opened the file with the wrong separator saves each line as one quoted cell.
+    return re.sub(rb'(?m)^"(.*)"$', rb"\1", text).replace(b'""', b'"')
+
+
 def _head(text: bytes) -> list[str]:
+    """The first lines. A row with line breaks in quoted cells is put on its first line, the others blank."""
     stream = io.BytesIO(text)
-    lines = list(islice(iter(lambda: stream.readline(MAX_LINE_BYTES), b""), HEAD_LINES))
-    for number, line in enumerate(lines, 1):
+    raw = list(islice(iter(lambda: stream.readline(MAX_LINE_BYTES), b""), HEAD_LINES))
+    for number, line in enumerate(raw, 1):
         if len(line) == MAX_LINE_BYTES:
             raise InputError(f"line {number}: is longer than the limit of {MAX_LINE_BYTES:,} bytes")
-    return [line.decode().rstrip("\n") for line in lines] or [""]
+    lines = [line.decode().rstrip("\n") for line in raw]
+    for first in range(len(lines)):
+        if lines[first].count('"') % 2 and re.search(r'(^|[\t;,|])"([^"]|"")*$', lines[first]):
+            last = next((n for n in range(first + 1, len(lines)) if lines[n].count('"') % 2), first)
+            lines[first : last + 1] = [" ".join(lines[first : last + 1])] + [""] * (last - first)
+    return lines or [""]
 
 
 def cut(text: bytes, layout: Layout) -> tuple[pl.DataFrame, list[str]]:

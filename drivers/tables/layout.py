@@ -27,8 +27,8 @@ class Layout:
     """Lines before the data."""
     kinds: tuple[Kind, ...]
     """What each column mostly holds."""
-    fit: tuple[bool, bool, float]
-    """Greater is better: the rows have times, the header is as wide as they are, share of cells understood."""
+    fit: tuple[int, bool, float]
+    """Greater is better: rows with a time, a header as wide as they are, the share of cells understood."""
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -66,7 +66,7 @@ def _layout(lines: Sequence[str], separator: str) -> Layout | None:
     anchor = votes.most_common(1)[0][0]
     data = [n for n in usable if anchor < len(kinds[n]) and kinds[n][anchor] in anchors]
     names = [n for n, row in enumerate(kinds) if _names_columns(row)]
-    first = _first_data_row(data, names, kinds)
+    first = _first_data_row(data, names, kinds, anchor)
     data = [n for n in data if n >= first]
     width = Counter(len(rows[n]) for n in data).most_common(1)[0][0]
     filled = max(sum(map(bool, rows[n])) for n in data)
@@ -94,7 +94,7 @@ def _layout(lines: Sequence[str], separator: str) -> Layout | None:
         title=tuple(line for line in lines[: used[0] if used else first] if line.strip(separator + " ")),
         first_line=first,
         kinds=tuple(_mostly([kind_of(rows[n][c]) for n in data if c < len(rows[n])]) for c in columns),
-        fit=(anchors == DATED, len(header) == width, 1 - seen.count("text") / len(seen)),
+        fit=(len(data) * (anchors == DATED), len(header) == width, 1 - seen.count("text") / len(seen)),
     )
 
 
@@ -104,16 +104,19 @@ def _names_columns(row: Sequence[Kind]) -> bool:
     return (texts >= 2 or unnamed_index) and texts > row.count("number") and not set(row) & {*DATED, "clock"}
 
 
-def _first_data_row(data: Sequence[int], names: Sequence[int], kinds: Sequence[Sequence[Kind]]) -> int:
-    """Skips dated title lines: those unlike the data that have a header between them and the rest."""
+def _first_data_row(
+    data: Sequence[int], names: Sequence[int], kinds: Sequence[Sequence[Kind]], anchor: int
+) -> int:
+    """Skips dated title lines: those without the data's numbers that have a header below them."""
     usual = Counter(tuple(kinds[n]) for n in reversed(data)).most_common(1)[0][0]
-    first_usual = next(n for n in data if tuple(kinds[n]) == usual)
-    header = max((n for n in names if n < first_usual), default=-1)
-    earlier = [n for n in data if n < header and len(kinds[n]) == len(usual) and "number" in kinds[n]]
-    repeated = earlier and "number" in usual and any(n < earlier[0] for n in names)
-    return (
-        earlier[0] if repeated and kinds[earlier[0]][0] == usual[0] else next(n for n in data if n > header)
-    )
+
+    def is_like_usual(row: Sequence[Kind]) -> bool:
+        pairs = enumerate(zip(row, usual, strict=False))
+        return tuple(row) == usual or any(a == b == "number" and column != anchor for column, (a, b) in pairs)
+
+    surely = next(n for n in data if is_like_usual(kinds[n]))
+    header = max((n for n in names if n < surely), default=-1)
+    return next(n for n in data if n > header)
 
 
 def _mostly(kinds: Sequence[Kind]) -> Kind:

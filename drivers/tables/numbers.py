@@ -69,7 +69,7 @@ def parse_numbers(
 
 def _plain(cells: pl.Series, unit: str) -> pl.Series:
     """Without words for "missing", the unit, typographic signs, and blanks between thousands."""
-    odd = cells.str.contains(r"[^0-9.,+\-]|^[.\-]+$").arg_true()
+    odd = cells.str.contains(r"[^0-9.,+\-]|^\.$|-$").arg_true()
     if not len(odd):
         return cells
     text = cells.gather(odd)
@@ -80,7 +80,7 @@ def _plain(cells: pl.Series, unit: str) -> pl.Series:
     text = (
         text.str.replace(r"^'", "")
         .str.replace(r"^[−–]", "-")
-        .str.replace(r"^\(([0-9.,]+)\)$", "-$1")
+        .str.replace(r"^\(([0-9.,]+)\)$|^([0-9.,]+)-$", "-$1$2")
         .str.replace_all(r"[\s'’]([0-9]{3})\b", "$1")
     )
     return cells.clone().scatter(odd, text.set(missing, None))

@@ -1,7 +1,9 @@
 """What settles a file that cannot speak for itself. `fleetreserve.file_options` has the same as flags."""
 
+from collections.abc import Sequence
 from typing import Literal
 
+from controller.errors import InputError
 from drivers.settings import Settings, Timezone
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
@@ -26,3 +28,14 @@ class TableOptions(Settings):
 def option(key: str) -> str:
     """How a message names an option, since the reader serves both flags and TOML."""
     return f"--{key.replace('_', '-')} ({key} in TOML)"
+
+
+def choose_sheet(names: Sequence[str], wanted: str | None, kind: str) -> str:
+    """The one sheet of a workbook or file of an archive, or the one that is wanted."""
+    fitting = [name for name in names if wanted is None or name.casefold() == wanted.casefold()]
+    if len(fitting) == 1:
+        return fitting[0]
+    if not names:
+        raise InputError("is empty, or holds no table")
+    problem = f"has several {kind}s" if wanted is None else f"has no {kind} {wanted!r}"
+    raise InputError(f"{problem}; give {option('sheet')} one of {', '.join(map(repr, names[:12]))}")

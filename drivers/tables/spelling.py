@@ -20,7 +20,10 @@ ZONE = r"\s*(?P<zone>[(\[]?[A-Za-z+\-][A-Za-z0-9_/:+\-()\[\] ]*)?"
 MOMENT = rf"^(?P<date>.*?[0-9].*?)(?:(?:[T_]|,?\s+(?:(?:at|um|à|-) )?){CLOCK}{ZONE})?$"
 SPAN = r"^(?P<start>.*:[0-9]{2}.*?)(?:\s+(?:[-–]|to)\s+|–)(?P<end>.*:[0-9]{2}.*)$"
 CLOCK_SPAN = r"^([0-9]{1,2}:[0-9]{2})-([0-9]{1,2}:[0-9]{2})$"
-COMPACT = r"^((?:19|20)[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])[T _]?([0-2][0-9])([0-5][0-9])([0-5][0-9])?(Z|[+.\-].+)?$"
+COMPACT = (
+    r"^((?:19|20)[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])"
+    r"[T _]?([0-2][0-9])([0-5][0-9])([0-5][0-9])?(Z|[+.\-].+)?$"
+)
 
 _MONTHS = (
     "january januar janvier enero gennaio januari janeiro janner",
@@ -40,7 +43,14 @@ _ZONE_HOURS = {
     **dict.fromkeys(("", "Z", "UT", "UTC", "GMT", "WET"), 0),
     **dict.fromkeys(("CET", "MEZ", "BST", "WEST"), 1),
     **dict.fromkeys(("CEST", "MESZ", "EET"), 2),
-    **{"EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7},
+    "EEST": 3,
+    "EST": -5,
+    "EDT": -4,
+    "CDT": -5,
+    "MST": -7,
+    "MDT": -6,
+    "PST": -8,
+    "PDT": -7,
 }
 _HEADER_ZONES = (
     (r"\b(cet|cest|mez|mesz)\b", "Europe/Berlin"),
@@ -92,7 +102,7 @@ def day_numbers(text: str) -> dict[DateOrder, int]:
 
 
 def _is_weekday(word: str) -> bool:
-    return word[:2] in "mo tu we th fr sa su di mi do so lu ma me je ve".split()  # noqa: SIM905
+    return re.match("mo|tu|we|th|fr|sa|su|di|mi|do|so|lu|ma|me|je|ve", word) is not None
 
 
 def _month(word: str) -> int:

@@ -15,7 +15,7 @@ from drivers.settings import known_timezone
 from drivers.tables.cells import LINE, cut, detect
 from drivers.tables.errors import CellError
 from drivers.tables.numbers import parse_numbers, shown_marks
-from drivers.tables.options import DecimalMark, TableOptions, option
+from drivers.tables.options import DateOrder, DecimalMark, TableOptions, option
 from drivers.tables.spelling import CLOCK_SPAN, DATED, MISSING, SPAN, Kind, header_zone, words
 from drivers.tables.times import Readings, read_times
 from drivers.tables.unpack import read_content
@@ -124,7 +124,12 @@ class Table:
 
     def where(self, keep: Bools) -> "Table":
         """Some of the rows, with their line numbers."""
-        return replace(self, cells=self.cells.filter(pl.Series(keep)))
+        return replace(self, cells=self.cells.filter(pl.Series(keep)), notes=list(self.notes))
+
+    def assuming(self, date_order: DateOrder) -> "Table":
+        """The table of a publisher whose order of day and month is known; the user's option still wins."""
+        order = self.options.date_order or date_order
+        return replace(self, options=self.options.model_copy(update={"date_order": order}))
 
     def raw(self, column: int) -> pl.Series:
         return self.cells[str(column)]
@@ -217,7 +222,9 @@ class Table:
         if (empty := np.flatnonzero(np.isnan(start_s))).size:
             raise self.error(empty[0], f"has no time in {self.names[column]!r}")
         # ENTSO-E ends the year's last hour at 00:00 of the same date.
-        wraps = undated.to_numpy() | ((end_s % 86_400 == 0) & (end_column is None))
+        wraps = undated.to_numpy() | (
+            (end_s % 86_400 == 0) & (end_column is None) & (start_local == end_local)
+        )
         end_s = end_s + 86_400 * (wraps & (end_s <= start_s - 3600 * (end_s % 86_400 > 0)))
         if blank is not None:
             start_s[blank & np.isnan(both_readings(start_s, self.zone(column, zone) or "UTC")[0])] = np.nan

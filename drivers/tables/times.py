@@ -135,10 +135,8 @@ def _parts(cells: pl.Series) -> pl.DataFrame:
 
 def _any_spelling(cells: pl.Series, order: DateOrder | None) -> Readings:
     """A long series has few dates and zones, so Python can judge each while polars does the rows."""
-    pieces = []
-    for start in range(0, len(cells), _ROWS_AT_ONCE):
-        pieces.append(_parts(cells.slice(start, _ROWS_AT_ONCE)))
-    parts = pl.concat(pieces)
+    starts = range(0, len(cells), _ROWS_AT_ONCE)
+    parts = pl.concat(_parts(cells.slice(start, _ROWS_AT_ONCE)) for start in starts)
     dates, zones = parts["date"].cast(pl.String), parts["zone"].cast(pl.String)
     days, note = _days(cells, dates, order)
     seconds = dates.replace_strict(days, default=None, return_dtype=pl.Float64).to_numpy() * 86_400
