@@ -59,6 +59,8 @@ class Product:
     """Longest mean delay of the response. None is that of a straight ramp from `start_s` to `full_s`."""
     min_score: float = 0.0
     """Lowest three-part performance score of a period."""
+    qualifying_score: float = 0.0
+    """If above zero, prequalification is a test signal that must be followed with this score."""
     unverified: tuple[str, ...] = ()
     """Fields whose values were found in no source, or are this project's own choice."""
     changed: tuple[str, ...] = ()
@@ -82,6 +84,14 @@ class Product:
     @property
     def allowed_delay_s(self) -> float:
         return (self.start_s + self.full_s) / 2 if self.max_delay_s is None else self.max_delay_s
+
+    @property
+    def caveats(self) -> list[str]:
+        kinds = {
+            f"unverified figures of {self.name}": self.unverified,
+            "changed in the configuration": self.changed,
+        }
+        return [f"{kind}: {', '.join(keys)}" for kind, keys in kinds.items() if keys]
 
     def deviation_hz(self, activation: float) -> float:
         """The deviation nearest to nominal at which the curve reaches `activation`."""
@@ -212,6 +222,7 @@ PRODUCTS = {
             timezone="Europe/Berlin",
             start_s=30,
             full_s=300,
+            tolerance=0.1,
             unverified=("endurance_s", *_JUDGING),
         ),
         Product(
@@ -224,7 +235,8 @@ PRODUCTS = {
             start_s=10,
             full_s=30,
             min_score=0.4,
-            unverified=("endurance_s", "start_s", "full_s", "min_score", *_JUDGING),
+            qualifying_score=0.75,
+            unverified=("endurance_s", "start_s", "full_s", "qualifying_score", *_JUDGING),
         ),
     )
 }

@@ -68,6 +68,8 @@ class ProductSettings(Settings):
     """Share of the sold time for which there must be data and a working service."""
     min_score: _Share | None = None
     """Lowest three-part performance score of a period."""
+    qualifying_score: _Share | None = None
+    """If above zero, prequalification is a test signal that must be followed with this score."""
 
     @model_validator(mode="after")
     def _makes_a_product(self) -> Self:
@@ -85,5 +87,6 @@ class ProductSettings(Settings):
                 )
             return Product(name=self.name, **{"title": self.name, **changes})
         changed = tuple(key for key, value in changes.items() if value != getattr(shipped, key))
-        unverified = tuple(key for key in shipped.unverified if key not in changed)
+        # Whoever states a figure, even the shipped one, vouches for it.
+        unverified = tuple(key for key in shipped.unverified if key not in changes)
         return replace(shipped, **changes, changed=changed, unverified=unverified)

@@ -18,6 +18,7 @@ from markets.validation.delivery import Delivery
 from markets.validation.fit import SETTLING_S, Fit, baseline_mirrors_request, fit_response, history_s
 from markets.validation.result import Period, Validation
 from markets.validation.score import LONGEST_SHIFT_S, performance_score
+from markets.validation.table import percent
 from markets.validation.timeline import SLOWEST_STEP_S, State, Timeline, build_timeline, runs
 
 # Shares of a few samples mean nothing, as where a file ends with the first row of the next period.
@@ -187,11 +188,6 @@ def _longest(part: Timeline, mask: Bools) -> tuple[float, str]:
     return length_s, f"{round(length_s, 1):g} s from {iso(math.floor(part.utc_s[firsts[longest]]))}"
 
 
-def _percent(share: float) -> str:
-    """Rounded down, so that a share that misses its limit never reads as equal to it."""
-    return f"{math.floor(share * 1e4 + 1e-9) / 100:g}%"
-
-
 def _unavailability(part: Timeline, availability: float, product: Product) -> str:
     causes = [
         f"{words.format('signal' if product.follows_signal else 'frequency')}, "
@@ -199,7 +195,7 @@ def _unavailability(part: Timeline, availability: float, product: Product) -> st
         for state, words in _CAUSES.items()
         if (mask := part.sold & (part.state == state)).any()
     ]
-    return f"availability {_percent(availability)}, below {_percent(product.min_availability)}: " + "; ".join(
+    return f"availability {percent(availability)}, below {percent(product.min_availability)}: " + "; ".join(
         causes
     )
 
@@ -210,8 +206,8 @@ def _band_faults(part: Timeline, outside: Bools, period: Period, product: Produc
     length_s, words = _longest(part, outside)
     if period.in_band < product.min_in_band:
         return [
-            f"inside the tolerance band {_percent(period.in_band)} of the time, "
-            f"below {_percent(product.min_in_band)}; at longest outside for {words}"
+            f"inside the tolerance band {percent(period.in_band)} of the time, "
+            f"below {percent(product.min_in_band)}; at longest outside for {words}"
         ]
     # One coarse sample does not show that the power was outside for all the time it stands for.
     if length_s > product.max_outside_s + float(np.median(part.seconds[outside])):

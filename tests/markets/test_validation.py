@@ -239,7 +239,7 @@ def test_the_pjm_score_of_known_responses():
 
 
 def emergency(hz, gives_up_s):
-    """An hour at `hz` from 600 s, and short dips one and three hours after it; no response after giving up."""
+    """An hour at `hz` from 600 s, then short dips one and three hours later, which get no response."""
     values = np.full(BLOCK_S + 3600, 50.0)
     values[600:4200] = values[7800:8000] = values[15000:15200] = hz
     return changed(delivery(values), slice(600 + gives_up_s, None), power_kw=30)

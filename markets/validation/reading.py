@@ -1,0 +1,93 @@
+"""Reads a delivery CSV, ours or anyone's."""
+
+from pathlib import Path
+
+import numpy as np
+
+from controller.arrays import Bools, Floats
+from controller.clock import iso
+from controller.errors import InputError
+from controller.products import Product
+from drivers.frequency_units import to_hz
+from drivers.tables.options import TableOptions
+from drivers.tables.table import Table, read_table
+from drivers.trace_settings import TraceOptions
+from markets.validation.delivery import MAX_KW, Delivery
+
+_YES, _NO = (
+    ("1", "1.0", "1,0", "true", "yes", "wahr", "vrai"),
+    ("0", "0.0", "0,0", "false", "no", "falsch", "faux"),
+)
+
+
+def read_delivery(
+    path: Path, product: Product, options: TableOptions | None = None
+) -> tuple[Delivery, list[str]]:
+    """The delivery, and what was assumed in reading it."""
+    table = read_table(path, options)
+    power_kw, baseline_kw = _kw(table, "power"), _kw(table, "baseline")
+    up_kw, down_kw = (_bid_kw(table, direction, product) for direction in ("up", "down"))
+    utc_s = table.times(table.time_column("time"))
+    if (rows := np.flatnonzero(np.diff(utc_s) <= 0)).size:
+        before, after = utc_s[rows[0] : rows[0] + 2]
+        cause = (
+            f"repeats the time {iso(after)}" if after == before else f"time runs backwards from {iso(before)}"
+        )
+        hint = "; if this is a clock change, give --timezone" if 3500 < before - after <= 3600 else ""
+        raise table.error(rows[0] + 1, cause + hint)
+    signal = table.numbers(table.column("signal"), thousands=False) if product.follows_signal else None
+    frequency_hz = np.broadcast_to(np.nan, len(table)) if product.follows_signal else _hz(table, product)
+    injected, available = _flags(table, "injected", blank=False), _flags(table, "available", blank=True)
+    try:
+        delivery = Delivery(
+            utc_s=utc_s,
+            frequency_hz=frequency_hz,
+            bid_up_kw=up_kw,
+            bid_down_kw=down_kw,
+            baseline_kw=baseline_kw,
+            power_kw=power_kw,
+            signal=signal,
+            injected=injected,
+            available=available,
+        )
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return delivery, table.notes
+
+
+def _hz(table: Table, product: Product) -> Floats:
+    column = table.column("frequency_hz", "frequency", "frequency_mhz", "freq_hz", "f_hz", "freq", "f")
+    if not table.raw(column).count():
+        return np.full(len(table), np.nan)
+    return to_hz(table, column, TraceOptions(nominal_hz=product.nominal_hz))[0]
+
+
+def _kw(table: Table, name: str, *, signed: bool = True) -> Floats:
+    in_mw = table.find(f"{name}_kw") is None and table.find(f"{name}_mw") is not None
+    column = table.column(f"{name}_mw" if in_mw else f"{name}_kw")
+    power_kw = table.numbers(column, unit="MW") * 1000 if in_mw else table.numbers(column, unit="kW")
+    if (rows := np.flatnonzero(np.abs(power_kw) > MAX_KW)).size:
+        raise table.error(rows[0], f"is past the limit of {MAX_KW:,.0f} kW", column)
+    if not signed and (rows := np.flatnonzero(power_kw < 0)).size:
+        raise table.error(rows[0], "is negative; both bids are magnitudes", column)
+    return power_kw
+
+
+def _bid_kw(table: Table, direction: str, product: Product) -> Floats:
+    name = f"bid_{direction}"
+    if table.find(f"{name}_kw", f"{name}_mw") is None:
+        if product.directions not in ("both", direction):
+            return np.zeros(len(table))
+        if table.find("bid_kw", "bid_mw") is not None:
+            name = "bid"
+    return _kw(table, name, signed=False)
+
+
+def _flags(table: Table, name: str, *, blank: bool) -> Bools | None:
+    if (column := table.find(name)) is None:
+        return None
+    cells = table.raw(column).str.to_lowercase().fill_null("")
+    yes, empty = cells.is_in(_YES).to_numpy(), (cells == "").to_numpy()
+    if (rows := np.flatnonzero(~(yes | empty | cells.is_in(_NO).to_numpy()))).size:
+        raise table.error(rows[0], "is neither 0 nor 1", column)
+    return np.asarray(yes | (empty & blank))
