@@ -1,0 +1,148 @@
+"""From a scenario to the day's problem: the calendar, the market's rules, the fleet and the prices."""
+
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.errors import InputError
+from controller.flexibility import offer_horizon_s
+from controller.periods import period_edges
+from controller.products import Product
+from drivers.price_series import Prices as PriceSeries
+from markets.bidding.calendar import day_start
+from markets.scheduling.day_prices import energy_file, energy_in_scenario, imbalance_prices, reserve_prices
+from markets.scheduling.fleets import drawn_vehicles, typed_vehicles
+from markets.scheduling.problem import Mode, Prices, Problem, Rules
+from markets.scheduling.settings import ScheduleScenario
+from simulators.fleets.model import FleetModel
+from simulators.fleets.wallclock import DAY_S
+
+_STEPS_S = (900, 1800, 3600)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Day:
+    date: date
+    product: Product
+    problem: Problem
+    deviation_shares: Floats
+    imbalance: dict[str, tuple[Floats, Floats]]
+    """For `dual` and `single`: what a shortfall costs and what a surplus earns, in EUR/kWh."""
+    notes: tuple[str, ...]
+
+
+def _rules(scenario: ScheduleScenario, product: Product) -> Rules:
+    market, schedule = scenario.market, scenario.schedule
+    bidirectional = any(kind.discharge_kw != 0 for kind in scenario.vehicle_type) or (
+        not scenario.vehicle_type and scenario.fleet.bidirectional
+    )
+    one_way = product.directions != "up" and not product.symmetric
+    widest: Mode = (
+        "full" if bidirectional and product.directions != "down" else "g2v-down" if one_way else "g2v"
+    )
+    ratio = schedule.ratio or (1.0 if market.symmetric or product.symmetric else None)
+    rules = Rules(
+        mode=schedule.mode or widest,
+        ratio=0.0 if product.directions == "up" else ratio,
+        min_kw=market.min_kw,
+        step_kw=market.step_kw,
+        max_kw=market.max_kw,
+        margin=scenario.bid.held_back if schedule.live else scenario.bid.margin or 0.0,
+        endurance_h=(offer_horizon_s(product.endurance_s) if schedule.live else product.endurance_s) / 3600,
+        transfers=schedule.transfers,
+        wear_eur_per_kwh=schedule.wear_eur_per_kwh,
+    )
+    if not rules.offers:
+        return rules
+    for wrong, cause in (
+        (rules.mode == "full" and product.directions == "down", f"{product.name} has no up reserve"),
+        (rules.mode == "full" and not bidirectional, "no vehicle can discharge"),
+        (rules.mode == "g2v-down" and not one_way, f"{product.name} cannot be sold downwards alone"),
+        (product.symmetric and ratio != 1, f"{product.name} is symmetric, so the ratio must be 1"),
+        (product.period_s > DAY_S, "a market period is longer than the day that is planned"),
+        (not market.admits_fleets, "these market rules do not admit fleets"),
+        (market.aggregation != "operational", "financial aggregation is not modelled"),
+        (not market.pools_grids and scenario.fleet.distribution_grids > 1, "bids per grid are not modelled"),
+    ):
+        if wrong:
+            raise InputError(f"cannot schedule in the mode {rules.mode}: {cause}")
+    return rules
+
+
+def _date(scenario: ScheduleScenario, product: Product, energy: PriceSeries | None) -> date:
+    if scenario.schedule.day:
+        return scenario.schedule.day
+    zone = ZoneInfo(product.timezone)
+    if energy is None:
+        return datetime.now(zone).date() + timedelta(days=1)
+    first = datetime.fromtimestamp(energy.start_utc_s[0], zone).date()
+    return first + timedelta(days=int(day_start(product, first) < energy.start_utc_s[0]))
+
+
+def _edges(
+    scenario: ScheduleScenario, energy: PriceSeries, blocks_s: Floats, span: tuple[float, float]
+) -> Floats:
+    start_s, end_s = span
+    changes_s = energy.start_utc_s[(start_s < energy.start_utc_s) & (energy.start_utc_s < end_s)]
+    fitting = [step for step in _STEPS_S if not ((np.append(blocks_s, end_s) - start_s) % step).any()]
+    if (end_s - start_s) % 3600 or not fitting:
+        raise InputError(
+            "cannot schedule: the day must be whole hours, and market periods whole quarter hours"
+        )
+    step_s = max((step for step in fitting if not ((changes_s - start_s) % step).any()), default=fitting[0])
+    step_s = 60 * (scenario.schedule.step_minutes or 0) or step_s
+    if step_s not in fitting:
+        raise InputError(f"schedule.step_minutes: periods of {step_s // 60} minutes do not fit the market's")
+    return np.arange(start_s, end_s + 1, step_s, dtype=np.float64)
+
+
+def planning_day(scenario: ScheduleScenario) -> Day:
+    product, schedule, types = scenario.sold_product(), scenario.schedule, scenario.vehicle_type
+    rules, energy = _rules(scenario, product), energy_file(scenario)
+    day = _date(scenario, product, energy)
+    start_s, end_s = day_start(product, day), day_start(product, day + timedelta(days=1))
+    energy = energy or energy_in_scenario(scenario, product.timezone, start_s, end_s)
+    blocks_s = np.array([start_s])
+    if rules.offers:
+        blocks_s = period_edges(start_s, end_s - 1, product.period_s, product.timezone, product.day_start_s)
+    edges = _edges(scenario, energy, blocks_s, (start_s, end_s))
+    day_ahead = energy.covering(edges)
+    up, down, reserve_notes = reserve_prices(scenario, product, edges)
+    imbalance, imbalance_notes = imbalance_prices(scenario, day_ahead, edges)
+    notes = [*energy.notes, *reserve_notes, *imbalance_notes]
+
+    horizon_s = offer_horizon_s(product.endurance_s) if schedule.live else None
+    shares = np.full(scenario.fleet.vehicles, schedule.deviation_share)
+    if types:
+        vehicles = typed_vehicles(types, day, product.timezone, edges, horizon_s)
+        own = [schedule.deviation_share if k.deviation_share is None else k.deviation_share for k in types]
+        shares = np.repeat(own, [kind.count for kind in types])
+    else:
+        fleet = FleetModel(settings=scenario.fleet, timezone=product.timezone).draw(
+            start_s, (end_s - start_s) / DAY_S, scenario.seed
+        )
+        vehicles, outside_kwh = drawn_vehicles(fleet, edges, horizon_s)
+        if outside_kwh >= 0.05:
+            notes.append(f"Trips need {outside_kwh:.1f} kWh more than whole periods at a charger can give.")
+    prices = Prices(
+        edges_utc_s=edges,
+        buy=(day_ahead + schedule.buy_fee) / 1000,
+        sell=day_ahead / 1000,
+        up=up / 1000,
+        down=down / 1000,
+        block=np.searchsorted(blocks_s, edges[:-1], "right") - 1,
+    )
+    return Day(
+        date=day,
+        product=product,
+        problem=Problem(vehicles=vehicles, prices=prices, rules=rules),
+        deviation_shares=shares,
+        imbalance={
+            name: ((short + schedule.buy_fee) / 1000, long / 1000)
+            for name, (short, long) in imbalance.items()
+        },
+        notes=tuple(notes),
+    )

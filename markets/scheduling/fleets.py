@@ -1,0 +1,138 @@
+"""Turns stays at chargers into periods. A vehicle is planned only for periods that it is there throughout."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.flexibility import LEAD_S, PLANNING_SHARE
+from markets.scheduling.charging import flat_out_kwh, missing_kwh, needed_kwh, refuse_impossible
+from markets.scheduling.problem import Vehicles
+from markets.scheduling.settings import VehicleType
+from simulators.fleets.stays import DrawnFleet, Stays
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Batteries:
+    names: tuple[str, ...]
+    capacity_kwh: Floats
+    min_soc: Floats
+    max_soc: Floats
+    start_soc: Floats
+    end_soc: Floats
+    efficiency: Floats
+    discharge_share: Floats
+
+
+def _in_periods(batteries: _Batteries, stays: Stays, edges: Floats, horizon_s: float | None) -> Vehicles:
+    """With a horizon, floors follow the live controller's rule for getting ready in time."""
+    capacity, row = batteries.capacity_kwh, stays.vehicle
+    charge_kw, driving_kwh = np.zeros((2, len(capacity), len(edges) - 1))
+    floor_kwh = np.repeat((batteries.min_soc * capacity)[:, None], len(edges), axis=1)
+    come_s, go_s = stays.plug_in_utc_s[:, None], stays.plug_out_utc_s[:, None]
+    np.add.at(charge_kw, row, stays.charger_kw[:, None] * ((come_s <= edges[:-1]) & (edges[1:] <= go_s)))
+    leaves = (edges[:-1] <= go_s) & (go_s < edges[1:])
+    np.add.at(driving_kwh, row, stays.trip_kwh[:, None] * leaves)
+
+    wanted_kwh = (stays.departure_soc * capacity[row])[:, None]
+    kwh_per_s = (stays.charger_kw * batteries.efficiency[row])[:, None] / 3600
+    left_s = go_s - edges
+    if horizon_s is not None:
+        left_s, kwh_per_s = np.maximum(left_s - LEAD_S - horizon_s, 0), kwh_per_s * PLANNING_SHARE
+    ready_kwh = wanted_kwh - left_s * kwh_per_s * ~np.pad(leaves, ((0, 0), (0, 1)))
+    np.maximum.at(floor_kwh, row, np.where((come_s <= edges) & (edges <= go_s), ready_kwh, 0))
+    return Vehicles(
+        names=batteries.names,
+        charge_kw=charge_kw,
+        discharge_kw=charge_kw * batteries.discharge_share[:, None],
+        driving_kwh=driving_kwh,
+        floor_kwh=floor_kwh,
+        ceiling_kwh=batteries.max_soc * capacity,
+        start_kwh=batteries.start_soc * capacity,
+        final_kwh=batteries.end_soc * capacity,
+        efficiency=batteries.efficiency,
+    )
+
+
+def _within_reach(vehicles: Vehicles, step_h: float) -> Vehicles:
+    """Needs cut to what charging flat out reaches, and floors raised so that reserve never risks a trip."""
+    most_kwh = flat_out_kwh(vehicles, step_h)
+    vehicles = replace(
+        vehicles,
+        floor_kwh=np.minimum(vehicles.floor_kwh, most_kwh),
+        final_kwh=np.minimum(vehicles.final_kwh, most_kwh[:, -1]),
+    )
+    return replace(vehicles, floor_kwh=needed_kwh(vehicles, step_h, final=False))
+
+
+def drawn_vehicles(fleet: DrawnFleet, edges: Floats, horizon_s: float | None) -> tuple[Vehicles, float]:
+    """Also the kWh that drivers must charge outside the plan: a drawn stay can be too short for its trip."""
+    step_h, each = float(edges[1] - edges[0]) / 3600, np.ones(fleet.vehicles)
+    start_soc = np.clip(fleet.start_soc, 0, fleet.max_soc)
+    batteries = _Batteries(
+        names=tuple(f"ev{number + 1}" for number in range(fleet.vehicles)),
+        capacity_kwh=fleet.capacity_kwh,
+        min_soc=np.minimum(fleet.min_soc, start_soc),
+        max_soc=each * fleet.max_soc,
+        start_soc=start_soc,
+        end_soc=start_soc,
+        efficiency=each * fleet.efficiency,
+        discharge_share=each * fleet.bidirectional,
+    )
+    vehicles = _in_periods(batteries, fleet.stays, edges, horizon_s)
+    least_kwh = batteries.min_soc * fleet.capacity_kwh
+    bare = replace(vehicles, floor_kwh=np.outer(least_kwh, np.ones_like(edges)), final_kwh=least_kwh)
+    outside_kwh = missing_kwh(bare, step_h)
+    vehicles = replace(vehicles, driving_kwh=vehicles.driving_kwh - outside_kwh)
+    return _within_reach(vehicles, step_h), float(outside_kwh.sum())
+
+
+def typed_vehicles(
+    types: Sequence[VehicleType], day: date, timezone: str, edges: Floats, horizon_s: float | None
+) -> Vehicles:
+    """Raises InputError, naming the trip, if one cannot be made."""
+
+    def utc_s(moment: time | None) -> float:
+        if moment is None:
+            return float(edges[-1]) + 86_400
+        at_s = datetime.combine(day, moment, ZoneInfo(timezone)).timestamp()
+        return at_s if at_s < edges[-1] else at_s - 86_400  # A market day may start the evening before.
+
+    rows = []
+    for number, kind in enumerate(types):
+        come_s = float(edges[0])
+        for trip in sorted(kind.trips, key=lambda trip: utc_s(trip.leave)):
+            rows.append((number, come_s, utc_s(trip.leave), kind.charge_kw, kind.departure_soc, trip.kwh))
+            come_s = utc_s(trip.back)
+        rows.append((number, come_s, utc_s(None), kind.charge_kw, 0.0, 0.0))
+    vehicle, plug_in_s, plug_out_s, charger_kw, departure_soc, trip_kwh = np.array(rows).T
+    stays = Stays(
+        vehicle=vehicle.astype(np.int64),
+        plug_in_utc_s=plug_in_s,
+        plug_out_utc_s=plug_out_s,
+        charger_kw=charger_kw,
+        departure_soc=departure_soc,
+        trip_kwh=trip_kwh,
+    )
+    shared = ("capacity_kwh", "min_soc", "max_soc", "start_soc", "efficiency")
+    batteries = _Batteries(
+        names=tuple(kind.name for kind in types),
+        end_soc=np.array([kind.start_soc if kind.end_soc is None else kind.end_soc for kind in types]),
+        discharge_share=np.array(
+            [1 if k.discharge_kw is None else k.discharge_kw / k.charge_kw for k in types]
+        ),
+        **{name: np.array([getattr(kind, name) for kind in types], dtype=np.float64) for name in shared},
+    )
+    refuse_impossible(_in_periods(batteries, stays, edges, None), edges, timezone)
+    for_trip_soc = batteries.min_soc[stays.vehicle] + trip_kwh / batteries.capacity_kwh[stays.vehicle]
+    stays = replace(stays, departure_soc=np.maximum(departure_soc, for_trip_soc))
+    one_each = _within_reach(
+        _in_periods(batteries, stays, edges, horizon_s), float(edges[1] - edges[0]) / 3600
+    )
+    names = tuple(f"{kind.name} {number + 1}" for kind in types for number in range(kind.count))
+    return replace(
+        one_each.take(np.repeat(np.arange(len(types)), [kind.count for kind in types])), names=names
+    )

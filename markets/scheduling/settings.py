@@ -1,0 +1,147 @@
+"""A scenario with a `[schedule]` table and, in place of the drawn fleet, `[[vehicle_type]]` tables."""
+
+from datetime import date, time
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from drivers.settings import FilePath, Settings
+from drivers.tables.options import TableOptions
+from markets.scenario import Scenario
+from markets.scheduling.problem import Mode
+from simulators.fleets.settings import Share
+
+MAX_VEHICLES = 20_000
+_Price = Annotated[float, Field(ge=-100_000, le=100_000)]
+DayPrices = Annotated[
+    tuple[_Price, ...],
+    BeforeValidator(lambda value: value if isinstance(value, list | tuple) else (value,)),
+    Field(min_length=1, max_length=100),
+]
+
+
+class Trip(Settings):
+    """A time away from the charger."""
+
+    leave: time
+    """Local time of unplugging, such as "07:30"."""
+    back: time | None = None
+    """Local time of plugging in again. Default: not on this day."""
+    kwh: float = Field(ge=0, le=10_000)
+    """Taken from the battery meanwhile."""
+
+
+class VehicleType(Settings):
+    """Identical vehicles that are plugged in whenever they are not on a trip."""
+
+    name: str = Field(min_length=1, max_length=100)
+    """Shown in messages and results."""
+    count: int = Field(1, ge=1, le=MAX_VEHICLES)
+    """How many there are."""
+    capacity_kwh: float = Field(50, ge=1, le=2000)
+    """Battery size."""
+    charge_kw: float = Field(11, ge=0.1, le=1000)
+    """The charger's limit, on the grid side."""
+    discharge_kw: Annotated[float, Field(ge=0.1, le=1000)] | Literal[0] | None = None
+    """0 for a charge-only unit. Default: `charge_kw`."""
+    efficiency: float = Field(0.9, ge=0.5, le=1)
+    """Of the charger, each way."""
+    min_soc: Share = 0.2
+    """Bottom of the SOC window. A trip must end above it too."""
+    max_soc: Share = 0.9
+    """Top of the SOC window."""
+    start_soc: Share = 0.5
+    """SOC at the start of the day."""
+    end_soc: Share | None = None
+    """The least SOC at the end of the day. Default: `start_soc`."""
+    departure_soc: Share = 0
+    """The least SOC at every departure. Default: enough for the trip."""
+    deviation_share: Share | None = None
+    """Overrides `schedule.deviation_share`."""
+    trips: tuple[Trip, ...] = Field((), max_length=48)
+    """The day's trips, in order."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not self.min_soc <= self.start_soc <= self.max_soc:
+            raise ValueError("start_soc must lie between min_soc and max_soc")
+        if max(self.departure_soc, self.end_soc or 0) > self.max_soc:
+            raise ValueError("departure_soc and end_soc cannot be above max_soc")
+        times = [moment for trip in self.trips for moment in (trip.leave, trip.back or time.max)]
+        if any(moment.tzinfo for moment in times):
+            raise ValueError("trip times are local, without an offset")
+        if any(earlier >= later for earlier, later in pairwise(times)):
+            raise ValueError("trips must be in order and not overlap; leave out `back` for one past midnight")
+        return self
+
+
+class ScheduleSettings(Settings):
+    """The day to plan. Energy prices are in EUR/MWh and reserve prices in EUR/MW/h."""
+
+    day: date | None = Field(None, ge=date(1971, 1, 1), le=date(2200, 1, 1))
+    """In the product's time zone. Default: the first whole day of `energy_price_file`, else tomorrow."""
+    mode: Mode | None = None
+    """`g2v`, `v2g`, `g2v-down` or `full`. Default: `full`, or `g2v-down` if only down reserve can be sold."""
+    step_minutes: Literal[15, 30, 60] | None = None
+    """Length of the plan's periods. Default: that of the energy prices or the market period, at most 60."""
+    energy_price: DayPrices | None = None
+    """One price, or one per hour, half hour or quarter hour of the day. Default: an invented example day."""
+    energy_price_file: FilePath | None = None
+    """Day-ahead prices, in place of `energy_price`."""
+    reading: TableOptions = Field(default_factory=TableOptions)
+    """How to read `energy_price_file`. Its zone, date order and decimal mark serve all price files."""
+    buy_fee: float = Field(0, ge=0, le=100_000)
+    """Added to the price of energy that is bought."""
+    up_price: DayPrices | None = None
+    """Price of up reserve, given like `energy_price`. Default: its share of the market's price."""
+    down_price: DayPrices | None = None
+    """The same for down reserve."""
+    ratio: float | None = Field(None, ge=0.01, le=100)
+    """Down reserve per kW of up reserve. Default: 1, or free if `market.symmetric` is false."""
+    transfers: bool = True
+    """The fleet trades its net power. False: every vehicle buys and sells on its own."""
+    wear_eur_per_kwh: float = Field(0.02, ge=0, le=100)
+    """Battery wear per kWh that goes in or out through the charger."""
+    live: bool = True
+    """Keeps the controller's safety margins, so that `run` and `simulate` can follow the plan."""
+    deviation_share: Share = 0.1
+    """Share of the hours in which a vehicle is absent or present against the plan. 0 skips balancing."""
+    imbalance_price_file: FilePath | None = None
+    """Imbalance prices: one column, or one for shortfall and one for surplus."""
+    imbalance_spread: float = Field(0.2, ge=0, le=100)
+    """Without that file, dual prices lie this share of the day-ahead price above and below it."""
+    gap: float = Field(0.01, ge=0, le=1)
+    """The search ends once no plan can be better by more than this share."""
+    time_limit_s: float = Field(300, gt=0, le=86_400)
+    """For each of the three searches: day-ahead, and balancing under dual and single prices."""
+
+    @field_validator("mode", mode="before")
+    @classmethod
+    def _any_case(cls, mode: object) -> object:
+        return mode.strip().lower() if isinstance(mode, str) else mode
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if self.energy_price and self.energy_price_file:
+            raise ValueError("give energy_price or energy_price_file, not both")
+        return self
+
+
+class ScheduleScenario(Scenario):
+    """Input of `schedule`. Every key has a default."""
+
+    schedule: ScheduleSettings = Field(default_factory=ScheduleSettings)
+    """The day, its prices and the search."""
+    vehicle_type: tuple[VehicleType, ...] = ()
+    """Vehicles with known trips, in place of `fleet`."""
+
+    @model_validator(mode="after")
+    def _one_fleet(self) -> Self:
+        if self.vehicle_type and "fleet" in self.model_fields_set:
+            raise ValueError("give vehicle_type tables, or a fleet table or its flags, not both")
+        if len({kind.name for kind in self.vehicle_type}) < len(self.vehicle_type):
+            raise ValueError("every vehicle_type needs a name of its own")
+        if (sum(kind.count for kind in self.vehicle_type) or self.fleet.vehicles) > MAX_VEHICLES:
+            raise ValueError(f"a schedule has a limit of {MAX_VEHICLES:,} vehicles")
+        return self
