@@ -3,7 +3,6 @@
 import asyncio
 import contextlib
 import logging
-import signal
 from collections.abc import Callable, Collection
 from pathlib import Path
 
@@ -11,11 +10,13 @@ from controller.errors import InputError
 from drivers.modbus.settings import ModbusLink
 from drivers.settings import HostPort
 from fleetreserve.config import Config, ModbusEntry, ModbusMeterEntry, OcppEntry
+from fleetreserve.process import StopSignal
 from simulators.frequency import LABEL
 from simulators.rig import Rig
 from simulators.settings import Emulation, MeterEmulation
 
 log = logging.getLogger(__name__)
+_LONGEST_S = 1e9
 
 
 def _is_on_loopback(link: ModbusLink) -> bool:
@@ -75,14 +76,11 @@ def build_rig(
     return rig, ", ".join(parts)
 
 
-async def run_rig(rig: Rig, duration_s: float | None, out: Path | None, on_ready: Callable[[], None]) -> None:
+async def run_rig(rig: Rig, duration_s: float, out: Path | None, on_ready: Callable[[], None]) -> None:
     """Returns after `duration_s`, SIGTERM or Ctrl-C."""
-    stop, loop = asyncio.Event(), asyncio.get_running_loop()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
+    stop = StopSignal()
     with contextlib.ExitStack() as stack:
         file = out and stack.enter_context((out / "devices.csv").open("w", encoding="utf-8", newline=""))
         async with rig.running(file):
             on_ready()
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(stop.wait(), duration_s)
+            await stop.guard(asyncio.sleep(min(duration_s, _LONGEST_S)))

@@ -1,6 +1,5 @@
 """`fleetreserve emulate`: the configured devices as emulators."""
 
-import math
 from pathlib import Path
 from typing import Annotated
 
@@ -27,16 +26,15 @@ def register(app: typer.Typer) -> None:
         json: JsonFlag = False,
     ) -> None:
         """Run the configured chargers and meters as emulators, until stopped."""
-        import asyncio
         import logging
         import sys
 
         from fleetreserve.config import load_config
         from fleetreserve.emulation import build_rig, run_rig
+        from fleetreserve.process import checked_duration, log_to_stderr, run_async
 
-        if duration is not None and not 0 < duration < math.inf:
-            raise InputError("--duration: must be a number of seconds above zero")
-        logging.basicConfig(format="%(asctime)s emulator: %(message)s")
+        duration_s = checked_duration(duration)
+        log_to_stderr(logging.WARNING)
         settings = load_config(config)
         folder = out and make_out_dir(out)
 
@@ -45,7 +43,7 @@ def register(app: typer.Typer) -> None:
 
         try:
             rig, contents = build_rig(settings, charger or (), meter or ())
-            asyncio.run(run_rig(rig, duration, folder, say_ready))
+            run_async(run_rig(rig, duration_s, folder, say_ready))
         except InputError as error:
             raise InputError(f"{config}: {error}") from None
         if json:

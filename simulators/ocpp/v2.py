@@ -175,6 +175,13 @@ class _Session2(Session):
         self.errands.append(partial(self.ask, request))
         return self._call_result.GetBaseReport(status="Accepted")
 
+    @on("GetTransactionStatus")
+    def on_get_transaction_status(self, transaction_id: str | None = None, **_: object) -> Any:
+        ongoing = None if transaction_id is None else self.station.outlet_of(transaction_id) is not None
+        return self._call_result.GetTransactionStatus(
+            messages_in_queue=bool(self.station.endings), ongoing_indicator=ongoing
+        )
+
     @on("TriggerMessage")
     def on_trigger_message(self, requested_message: str, evse: Payload | None = None, **_: object) -> Any:
         status = self.trigger(requested_message, evse["id"] if evse else None)

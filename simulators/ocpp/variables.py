@@ -13,7 +13,7 @@ SAMPLE_INTERVAL = "SampledDataCtrlr.TxUpdatedInterval"
 MEASURANDS = "SampledDataCtrlr.TxUpdatedMeasurands"
 DYNAMIC = "SmartChargingCtrlr.SupportsFeature.DynamicProfiles"
 V2X_ENABLED = "V2XChargingCtrlr.Enabled"
-_ENERGY = "Energy.Active.Import.Register"
+_FACTORY_MEASURANDS = "Energy.Active.Import.Register,Power.Active.Import,SoC"
 
 
 @dataclass(kw_only=True)
@@ -41,7 +41,7 @@ def members_of(text: str) -> list[str]:
 
 
 def factory_variables(spec: ConnectorSpec, emulation: Emulation, outlets: int) -> dict[str, Variable]:
-    """By `Component.Variable[.Instance]`. Like most real stations it samples energy alone, once a minute."""
+    """By `Component.Variable[.Instance]`. Fast samples and exported power must be asked for."""
     known = measurands(emulation.version)
     unit_names = {"W": "Power", "A": "Current"} if emulation.version == "1.6" else {"W": "W", "A": "A"}
     units = ",".join(unit_names[unit] for unit in emulation.rate_units)
@@ -51,7 +51,11 @@ def factory_variables(spec: ConnectorSpec, emulation: Emulation, outlets: int) -
             value="60", key="MeterValueSampleInterval", writable=True, least=emulation.sample_s
         ),
         MEASURANDS: Variable(
-            value=_ENERGY, key="MeterValuesSampledData", kind="MemberList", writable=True, members=known
+            value=_FACTORY_MEASURANDS,
+            key="MeterValuesSampledData",
+            kind="MemberList",
+            writable=True,
+            members=known,
         ),
         "SampledDataCtrlr.Enabled": Variable(value="true", kind="boolean"),
         "SmartChargingCtrlr.Enabled": Variable(value="true", kind="boolean"),

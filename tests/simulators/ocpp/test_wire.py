@@ -1,6 +1,5 @@
 """Emulated stations on real sockets, against a scripted central system that shares no code with ours."""
 
-import asyncio
 import base64
 import contextlib
 import json
