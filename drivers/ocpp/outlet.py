@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 OUT_OF_ORDER = ("faulted", "unavailable")
 _MAX_PLUGS = 8
+_EARLY_SOC_S = 60.0
+_FLOWING_A = 4.0
 # This many gaps in a row, each off by more than the ratio, change the reported sample interval.
 _ODD_GAPS, _ODD_RATIO = 3, 1.5
 
@@ -43,7 +45,8 @@ class Outlet:
         self.has_own_meter = False
         self.commander = Commander(self)
         self._key = f"ocpp/{station.id}/{connector_number}"
-        self._reports_power = False
+        self._reports_power = self._register_runs = False
+        self._early_soc = (0.0, -math.inf)
         self._sample_s: float | None = None
         self._sampled_s = -math.inf
         self._odd_gaps: list[float] = []
@@ -72,7 +75,7 @@ class Outlet:
     def set_status(self, status: str, plug: int = 1) -> None:
         if plug in self.statuses or len(self.statuses) < _MAX_PLUGS:
             self.statuses[plug] = status
-        if self.status == "available" and self.plug in (None, plug):
+        if status == self.status == "available" and self.plug in (None, plug):
             self.end()
         self.publish()
 
@@ -87,6 +90,8 @@ class Outlet:
         self.commander.choose_forms(afresh=True)
         self._save()
         self.publish()
+        if active and self.connector.fleet.clock.monotonic() - self._early_soc[1] < _EARLY_SOC_S:
+            self._take_soc(self._early_soc[0])
 
     def end(self, *, for_good: bool = False) -> None:
         """`for_good` if the station itself has said so; then late messages cannot revive the transaction."""
@@ -97,7 +102,7 @@ class Outlet:
         self.active = self.unconfirmed = self.barred = self.bidirectional_offered = self.token_accepted = (
             False
         )
-        self._needs_awaiting_soc = None
+        self._needs_awaiting_soc, self._early_soc, self._register_runs = None, (0.0, -math.inf), False
         self.connector.set_plugged(False)
         self.connector.set_vehicle(Vehicle())
         if stored:
@@ -123,22 +128,36 @@ class Outlet:
         if self.station.version == "ocpp2.1" and transfer and "BPT" not in transfer:
             vehicle = replace(vehicle, max_discharge_kw=0.0)
         self._needs_awaiting_soc = needs if soc is None and known_soc is None else None
-        connector.measure(soc=soc)
+        if soc is not None:
+            self._take_soc(soc)
         if vehicle != connector.vehicle:
             connector.set_vehicle(vehicle)
             self._save()
 
-    def measure(self, readings: Readings) -> None:
-        power_kw = readings.power_kw
-        if power_kw is not None:
-            self._reports_power = True
-        elif not self._reports_power:
-            power_kw = readings.power_from_currents_kw
-        # With no car there, a SOC is the last car's.
-        soc = readings.soc if self.active or self.status != "available" else None
-        self.connector.measure(power_kw, soc, readings.energy_kwh, readings.currents_a)
-        if soc is not None and self._needs_awaiting_soc:
+    def _take_soc(self, soc: float) -> None:
+        """One from outside a transaction may be the last car's, so it counts only for a prompt start."""
+        if not self.active:
+            if self.status != "available":
+                self._early_soc = (soc, self.connector.fleet.clock.monotonic())
+            return
+        self.connector.measure(soc=soc)
+        if self._needs_awaiting_soc:
             self.set_needs(self._needs_awaiting_soc)
+
+    def measure(self, readings: Readings) -> None:
+        power_kw, energy_kwh = readings.power_kw, readings.energy_kwh
+        if power_kw:
+            self._reports_power = True
+        # Some firmware sends no power, and some sends 0 W for ever while current flows.
+        elif not self._reports_power and (power_kw is None or max(readings.currents_a or (0,)) > _FLOWING_A):
+            power_kw = readings.power_from_currents_kw
+        if energy_kwh:
+            self._register_runs = True
+        elif self._register_runs:
+            energy_kwh = None  # Registers drop to 0 for a moment; the way back is not energy.
+        self.connector.measure(power_kw, None, energy_kwh, readings.currents_a)
+        if readings.soc is not None:
+            self._take_soc(readings.soc)
         if power_kw is not None and self.active:
             self._observe_interval()
 

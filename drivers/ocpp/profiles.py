@@ -15,12 +15,16 @@ Measurand = Annotated[str, Field(pattern=r"^[A-Za-z.]{1,50}$")]
 class OcppProfile(Settings):
     """One model's departures from the standard behaviour. The file's name is the profile's."""
 
-    description: str
-    """Maker and model."""
-    confirmed: Literal["specification", "reports", "bench"]
-    """How far it is confirmed: by the specifications alone, by public reports, or on a real unit."""
-    sources: tuple[str, ...] = Field(min_length=1)
+    vendor: str
+    """Shown in lists, with `model`."""
+    model: str
+    """The station, or the family that behaves alike."""
+    status: Literal["cross-checked", "one-source", "unconfirmed"] = "unconfirmed"
+    """Two independent sources agree, one source was read, or an essential point is in doubt."""
+    sources: tuple[str, ...] = ()
     """Where the facts come from."""
+    unconfirmed: tuple[str, ...] = ()
+    """What those sources leave open."""
     notes: str = ""
     """What an operator should know."""
     unit: Literal["W", "A"] | None = None

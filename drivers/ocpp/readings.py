@@ -78,7 +78,8 @@ def _collect(
     ranks: dict[int, int] = {}
     for sample in samples:
         get = sample.get
-        unit, multiplier = get("unitOfMeasure") or get("unit"), None
+        unit: Any = get("unitOfMeasure") or get("unit")
+        multiplier = None
         if type(unit) is dict:
             unit, multiplier = unit.get("unit"), unit.get("multiplier")
         labels = (

@@ -160,6 +160,7 @@ class Station:
             self._save()
         self.boots_s.append(self.shared.fleet.clock.monotonic())
         self.out_of_order = False
+        self.said = replace(self.said, sample_s=None)
         for outlet in self.outlets.values():
             outlet.unconfirmed = outlet.active
             outlet.statuses.clear()

@@ -205,7 +205,7 @@ async def test_silence_on_set_up_holds_a_setpoint_for_one_second(rig, version):
     rig.fleet.find("cp1").actuator.set_power(5)
     rig.pass_time(1)
     await until(cp.profiles)
-    assert len(cp.calls) == 2
+    assert cp.calls[1][0] == "SetChargingProfile"
 
 
 async def test_a_station_that_refuses_everything_is_out_until_the_next_try(rig):

@@ -1,0 +1,244 @@
+import math
+
+import pytest
+
+from controller.clock import iso
+from controller.errors import InputError
+from drivers.charger import MAX_CONNECTORS
+from tests.drivers.ocpp.rig import NOW, START_UTC_S, V16, V21, V201, VERSIONS, charger
+from tests.drivers.ocpp.test_commands import says
+from tests.support import until
+
+V2X = {"maxChargePower": 9000, "maxDischargePower": 7000, "minDischargePower": 500, "targetSoC": 70}
+
+
+async def needs(cp, transfer="DC_BPT", **rest):
+    needs = {"requestedEnergyTransfer": transfer, **rest}
+    return await cp.call("NotifyEVChargingNeeds", evseId=1, chargingNeeds=needs)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+async def test_a_whole_stay(rig, version):
+    cp = await rig.charging(version)
+    assert (rig.value("online"), rig.value("plugged"), rig.device.protocol) == (True, True, version)
+    await cp.meter(-3500, soc=55)
+    assert (rig.value("power_kw"), rig.value("soc")) == pytest.approx((-3.5, 0.55))
+    await cp.status("Faulted")
+    assert rig.value("faulted")
+    await cp.status("Charging" if version == V16 else "Occupied")
+    assert not rig.value("faulted")
+    await cp.stop()
+    assert not rig.value("plugged")
+    assert "ocpp/cp1/1" not in rig.store
+    await rig.hang_up(cp)
+    assert not rig.value("online")
+    assert rig.counters["deviations"] == 0
+
+
+async def test_the_newest_version_offered_is_chosen(rig):
+    await rig.serve()
+    assert (await rig.connect([V16, V21, V201])).version == V21
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+async def test_several_connectors_up_to_the_limit(rig, version):
+    cp = await rig.charging(version)
+    await cp.start(connector=2)
+    await cp.status("Available", connector=MAX_CONNECTORS + 1)
+    await cp.meter(2000, connector=2)
+    await cp.command(3, connector=2)
+    await cp.command(4, connector=1)
+    assert [(p["connector"], p["id"]) for p in cp.profiles()] == [(2, 102), (1, 101)]
+    assert rig.value("power_kw", connector=2) == 2
+    assert math.isnan(rig.value("power_kw"))
+    await cp.stop()
+    assert list(rig.fleet.plugged) == [True, False]
+
+
+async def test_events_name_their_evse_only_once(rig):
+    cp = await rig.charging(V201)
+    await cp.start(connector=2)
+    values = [{"timestamp": NOW, "sampledValue": [{"value": 900, "measurand": "Power.Active.Import"}]}]
+    await cp.event("Updated", meterValue=values, offline=True)
+    assert math.isnan(rig.value("power_kw", connector=2))
+    await cp.event("Updated", meterValue=values)
+    assert rig.value("power_kw", connector=2) == pytest.approx(0.9)
+
+
+async def test_the_idle_plug_of_an_evse_says_nothing_of_the_one_in_use(rig):
+    cp = await rig.charging(V201)
+    for status in ("Unavailable", "Available"):
+        await cp.status(status, plug=2)
+        assert (rig.value("plugged"), rig.value("faulted")) == (True, False)
+    where = {"name": "Connector", "evse": {"id": 1, "connectorId": 1}}
+    event = {"component": where, "variable": {"name": "AvailabilityState"}, "actualValue": "Available"}
+    await cp.call("NotifyEvent", eventData=[event])
+    assert not rig.value("plugged")
+
+
+async def test_a_transaction_that_starts_before_the_cable_is_in(rig):
+    await rig.serve()
+    cp = await rig.connect(V21)
+    await cp.event("Started", "t", info={"chargingState": "Idle"})
+    await cp.event("Updated", "t")
+    assert not rig.value("plugged")
+    await cp.event("Updated", "t", info={"chargingState": "EVConnected"})
+    assert rig.value("plugged")
+
+
+async def test_a_fault_of_the_station_takes_out_its_connectors(rig):
+    cp = await rig.charging(V16)
+    await cp.status("Faulted", connector=0)
+    assert rig.value("faulted")
+    await cp.status("Available", connector=0)
+    assert (rig.value("faulted"), rig.value("plugged")) == (False, True)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+async def test_fast_samples_are_asked_for_and_what_is_granted_is_reported(rig, version):
+    held = {}
+
+    def change(key, value):
+        if value in ("1", "5") or "SoC" in value:
+            return "Rejected"
+        held[key] = value
+        return "Accepted"
+
+    def set_variables(request):
+        [item] = request["setVariableData"]
+        return {
+            "setVariableResult": [
+                {"attributeStatus": change(item["variable"]["name"], item["attributeValue"])}
+            ]
+        }
+
+    await rig.charging(
+        version, ChangeConfiguration=lambda request: {"status": change(**request)}, SetVariables=set_variables
+    )
+    wanted = "Power.Active.Import,Energy.Active.Import.Register,Current.Import,Power.Active.Export"
+    assert list(held.values()) == ["10", wanted]
+    assert rig.device.sample_s == 10
+
+
+async def test_the_observed_sample_interval_outranks_the_stated_one(rig):
+    cp = await rig.charging(V16, **says(MeterValueSampleInterval="1"))
+    for gap_s, reported_s in [(1, 1), (40, 1), (1, 1), (15, 1), (15, 1), (15, 15)]:
+        rig.clock.advance(gap_s)
+        await cp.meter(0)
+        assert rig.device.sample_s == reported_s
+
+
+async def test_charging_needs_become_the_vehicle(rig):
+    cp = await rig.charging(V21)
+    await cp.command(0)
+    band = {"evMinV2XEnergyRequest": -12000, "evMaxV2XEnergyRequest": 18000}
+    departure = iso(START_UTC_S + 7200)
+    assert await needs(cp, v2xChargingParameters=V2X | band, departureTime=departure) == {
+        "status": "Accepted"
+    }
+    await cp.meter(0, soc=50)
+    names = ("max_charge_kw", "max_discharge_kw", "min_discharge_kw", "target_soc", "min_soc", "max_soc")
+    assert [rig.value(name) for name in names] == pytest.approx([9, 7, 0.5, 0.7, 0.3, 0.8])
+    assert rig.value("departure_utc_s") == START_UTC_S + 7200
+    await cp.command(0)
+    assert len(cp.profiles()) == 2
+
+
+async def test_needs_of_2_0_1_for_ac_and_dc(rig):
+    cp = await rig.charging(V201)
+    ac = {"energyAmount": 20000, "evMinCurrent": 6, "evMaxCurrent": 16, "evMaxVoltage": 230}
+    await needs(cp, "AC_single_phase", acChargingParameters=ac)
+    names = ("min_charge_kw", "max_charge_kw", "goal_kwh")
+    assert [rig.value(name) for name in names] == pytest.approx([1.38, 3.68, 20])
+    await needs(cp, "DC", dcChargingParameters={"evEnergyCapacity": 77000, "stateOfCharge": 42})
+    assert (rig.value("capacity_kwh"), rig.value("soc")) == pytest.approx((77, 0.42))
+
+
+async def test_bidirectional_transfer_is_allowed_and_a_car_that_declines_is_not_discharged(rig):
+    await rig.serve()
+    cp = await rig.connect(V21)
+    allowed = await cp.call("Authorize", idToken={"idToken": "TAG", "type": "ISO14443"})
+    assert {"AC_BPT", "DC_BPT"} <= set(allowed["allowedEnergyTransfer"])
+    await cp.start()
+    await cp.settle()
+    assert not cp.got("NotifyAllowedEnergyTransfer")
+    for _ in range(2):
+        await needs(cp, "DC", availableEnergyTransfer=["DC", "DC_BPT"])
+    await cp.settle()
+    assert (rig.value("max_discharge_kw"), len(cp.got("NotifyAllowedEnergyTransfer"))) == (0, 1)
+    await needs(cp)
+    assert rig.value("max_discharge_kw") == 11
+
+
+@pytest.mark.parametrize(("wait_s", "known"), [(5, True), (600, False)])
+async def test_a_soc_from_before_the_transaction_counts_only_if_recent(rig, wait_s, known):
+    await rig.serve()
+    cp = await rig.connect(V21)
+    await cp.meter(0, soc=90)
+    rig.clock.advance(wait_s)
+    await cp.start()
+    assert math.isnan(rig.value("soc")) != known
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+async def test_a_transaction_resumes_after_a_restart(rig, version):
+    before = await rig.charging(version)
+    if version == V21:
+        await needs(before, v2xChargingParameters=V2X)
+    await rig.central.stop()
+    await rig.serve()
+    assert (rig.value("plugged"), rig.value("online")) == (True, False)
+    cp = await rig.connect(version)
+    await until(lambda: rig.central.stations["cp1"].link)
+    rig.pass_time(2)
+    assert rig.value("online")
+    await cp.command(5)
+    assert cp.profiles()[-1]["transactionId"] == before.transaction
+    assert (rig.device.vendor, rig.value("target_soc")) == (
+        "Acme",
+        pytest.approx(0.7 if version == V21 else 0.8),
+    )
+
+
+async def test_a_transaction_unknown_to_us_is_taken_up(rig):
+    await rig.serve()
+    cp = await rig.connect(V16)
+    await cp.status("Charging")
+    await cp.command(5)
+    await cp.meter(5000, transactionId=77)
+    await cp.command(6)
+    assert cp.profiles()[0].get("transactionId") is None
+    assert (cp.profiles()[-1]["transactionId"], rig.value("stay")) == (77, 1)
+
+
+async def test_a_repeated_start_keeps_its_id_and_a_new_one_is_a_new_stay(rig):
+    await rig.serve()
+    cp = await rig.connect(V16)
+    ids = [
+        (await cp.call("StartTransaction", connectorId=1, idTag="A", meterStart=wh, timestamp=NOW))[
+            "transactionId"
+        ]
+        for wh in (10, 10, 20)
+    ]
+    assert ids[0] == ids[1] != ids[2]
+    assert rig.value("stay") == 2
+
+
+async def test_reload_keeps_changes_and_releases(rig):
+    await rig.serve(*map(charger, ("cp1", "cp2", "cp3", "cp4")))
+    kept, changed, rekeyed, removed = [await rig.charging(V21, f"cp{n}") for n in (1, 2, 3, 4)]
+    await removed.command(-5)
+    with pytest.raises(InputError, match="did you mean go-e"):
+        rig.central.configure([charger(profile="goe")])
+    assert len(rig.central.stations) == 4
+    calls = len(kept.calls)
+    rig.configure(
+        charger("cp1"), charger("cp2", fallback_kw=3), charger("cp3", password="another-long-secret")
+    )
+    await kept.settle()
+    await changed.settle()
+    assert len(kept.calls) == calls
+    assert changed.profiles(fallback=True)[-1]["limit"] == 3000
+    await rekeyed.reader
+    await removed.reader
+    assert [action for action, _ in removed.calls[-2:]] == ["UpdateDynamicSchedule", "ClearChargingProfile"]
