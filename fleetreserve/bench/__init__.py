@@ -1,0 +1,1 @@
+"""Characterises one charger through the real drivers."""

@@ -1,0 +1,131 @@
+"""Delay, ramp, accuracy and step size from a charger's answers to setpoint steps."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Floats
+
+SETTLED_SAMPLES = 4
+_DELAY_GRID_S = 0.02
+_LEAST_KW = 0.02
+# A ramp that is over within this share of a sample interval cannot be told from a jump.
+_FASTEST_SHARE = 0.05
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Response:
+    """The samples from a command until the power had settled."""
+
+    setpoint_kw: float
+    start_kw: float
+    """Measured before the command."""
+    after_s: Floats
+    power_kw: Floats
+
+    @property
+    def settled_kw(self) -> float:
+        return float(self.power_kw[-SETTLED_SAMPLES:].mean())
+
+    @property
+    def error_kw(self) -> float:
+        return self.settled_kw - self.setpoint_kw
+
+    @property
+    def size_kw(self) -> float:
+        return abs(self.settled_kw - self.start_kw)
+
+    @property
+    def moved_kw(self) -> Floats:
+        """Each sample's distance from the start, positive in the direction of the step."""
+        return (self.power_kw - self.start_kw) * math.copysign(1, self.settled_kw - self.start_kw)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Dynamics:
+    delay_s: float
+    delay_uncertainty_s: float
+    """Half the width of the range of delays that fit the samples equally well."""
+    longest_delay_s: float
+    ramp_kw_per_s: float
+    ramp_resolved: bool
+    """If not, the ramp is too fast for the samples, and `ramp_kw_per_s` is the least that fits them."""
+
+
+def noise_kw(responses: Sequence[Response]) -> float:
+    """Standard deviation of the settled samples."""
+    return math.sqrt(np.mean([r.power_kw[-SETTLED_SAMPLES:].var(ddof=1) for r in responses]))
+
+
+def _seen_ramps(responses: Sequence[Response], margin_kw: float) -> list[float]:
+    """The slope of each step that has two or more samples on its way."""
+    slopes = []
+    for response in responses:
+        moved_kw, edge_kw = response.moved_kw, max(margin_kw, 0.03 * response.size_kw)
+        midway = (moved_kw > edge_kw) & (moved_kw < response.size_kw - edge_kw)
+        if np.count_nonzero(midway) >= 2 and np.ptp(moved_kw[midway]) > edge_kw:
+            slopes.append(float(np.polyfit(response.after_s[midway], moved_kw[midway], 1)[0]))
+    return [slope for slope in slopes if slope > 0]
+
+
+def fit_dynamics(responses: Sequence[Response], sample_s: float) -> Dynamics:
+    """Fits a dead time followed by a straight ramp to all steps at once.
+
+    The commands fall at different points between two samples, so together they pin the delay down to a
+    fraction of the sample interval.
+    """
+    sigma_kw = noise_kw(responses)
+    margin_kw = max(3 * sigma_kw, _LEAST_KW)
+    largest_kw, longest_s = max(r.size_kw for r in responses), max(float(r.after_s[-1]) for r in responses)
+    if slopes := _seen_ramps(responses, margin_kw):
+        ramps = np.array([np.median(slopes)])
+    else:
+        ramps = np.geomspace(largest_kw / (4 * sample_s), largest_kw / (_FASTEST_SHARE * sample_s), 120)
+    delays_s = np.arange(0, longest_s, max(_DELAY_GRID_S, longest_s / 2000))
+    misfit = np.zeros((len(ramps), len(delays_s)))
+    for response in responses:
+        for after_s, moved_kw in zip(response.after_s, response.moved_kw, strict=True):
+            expected_kw = np.clip(np.outer(ramps, after_s - delays_s), 0, response.size_kw)
+            misfit += (expected_kw - moved_kw) ** 2
+    # Jitter makes even the best fit imperfect, so others that are about as good cannot be ruled out.
+    fitting = misfit <= 1.5 * misfit.min() + margin_kw**2
+    fitting_delays_s, fitting_ramps = delays_s[fitting.any(axis=0)], ramps[fitting.any(axis=1)]
+    resolved = bool(slopes) or bool(fitting_ramps[-1] < ramps[-1])
+    best_ramp, best_delay = np.unravel_index(misfit.argmin(), misfit.shape)
+    delay_s = delays_s[best_delay] if resolved else (fitting_delays_s[0] + fitting_delays_s[-1]) / 2
+    ramp = float(ramps[best_ramp] if resolved else fitting_ramps[0])
+    return Dynamics(
+        delay_s=float(delay_s),
+        delay_uncertainty_s=float(np.ptp(fitting_delays_s) + _DELAY_GRID_S) / 2,
+        longest_delay_s=max(float(delay_s), *(_least_delay_s(r, ramp, margin_kw) for r in responses)),
+        ramp_kw_per_s=ramp,
+        ramp_resolved=resolved,
+    )
+
+
+def _least_delay_s(response: Response, ramp_kw_per_s: float, margin_kw: float) -> float:
+    """The delay that this one step must at least have had to reach half its size as late as it did."""
+    behind = response.moved_kw < response.size_kw / 2
+    if not behind.any():
+        return 0.0
+    last = np.flatnonzero(behind)[-1]
+    return float(response.after_s[last] - (max(response.moved_kw[last], 0) + margin_kw) / ramp_kw_per_s)
+
+
+def step_size_kw(power_kw: Floats, stair_kw: float, sigma_kw: float) -> tuple[float, bool]:
+    """The device's step from its answer to a staircase, and whether it is coarser than the test resolves.
+
+    Otherwise the figure is an upper bound: the size of a stair, or what the noise leaves visible.
+    """
+    visible_kw = max(stair_kw / 2, 5 * sigma_kw)
+    changes_kw = np.abs(np.diff(power_kw))
+    jumps_kw = changes_kw[changes_kw > visible_kw]
+    # Chance jumps in the noise account for little of the whole rise.
+    if not jumps_kw.size or jumps_kw.sum() < abs(power_kw[-1] - power_kw[0]) / 2:
+        return max(stair_kw, visible_kw), False
+    typical_kw = float(np.median(jumps_kw))
+    if typical_kw > 1.5 * max(stair_kw, 0.8 * visible_kw):
+        return typical_kw, True
+    return max(stair_kw, typical_kw), False
