@@ -14,6 +14,8 @@ from benchmarks.result import Result
 from drivers.trace import read_trace
 from drivers.trace_settings import TraceOptions
 
+_ISO = "%Y-%m-%dT%H:%M:%SZ"
+"""Told the format, polars is several times faster than with `try_parse_dates`: the harder baseline."""
 # The high-water mark of a new program; `ru_maxrss` would include the parent's memory at the fork.
 _PEAK = """
 import atexit, pathlib, sys
@@ -28,9 +30,7 @@ def _write_month(folder: Path, days: int) -> tuple[Path, Path]:
     frequency_hz = (50 + np.random.default_rng(1).normal(0, 0.01, rows)).round(3)
     utc = pl.from_epoch(pl.Series(1_759_269_600 + np.arange(rows))).dt.replace_time_zone("UTC")
     plain, german = folder / "plain.csv", folder / "german.csv"
-    pl.DataFrame({"time": utc, "frequency_hz": frequency_hz}).write_csv(
-        plain, datetime_format="%Y-%m-%dT%H:%M:%SZ"
-    )
+    pl.DataFrame({"time": utc, "frequency_hz": frequency_hz}).write_csv(plain, datetime_format=_ISO)
     local = utc.dt.convert_time_zone("Europe/Berlin").dt  # October, with its repeated hour.
     pl.DataFrame({"DATE": local.date(), "TIME": local.time(), "FREQUENCY_[HZ]": frequency_hz}).write_csv(
         german,
@@ -75,7 +75,7 @@ def run(quick: bool = False) -> list[Result]:
         times_s = _best_s(
             [
                 lambda: read_trace(plain),
-                lambda: pl.read_csv(plain, try_parse_dates=True),
+                lambda: pl.read_csv(plain).with_columns(pl.col("time").str.to_datetime(_ISO, cache=False)),
                 lambda: read_trace(german, TraceOptions(timezone="Europe/Berlin")),
                 bare_german,
             ],

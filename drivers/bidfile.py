@@ -16,7 +16,7 @@ from controller.periods import period_edges
 from controller.products import Product
 from drivers.csvout import write_csv
 from drivers.tables.options import TableOptions
-from drivers.tables.table import END_NAMES, START_NAMES, Table, read_table
+from drivers.tables.table import START_NAMES, Table, read_table
 
 MAX_BIDS = 200_000
 MAX_KW = 1e8
@@ -27,7 +27,8 @@ def read_bids(path: Path, product: Product, options: TableOptions | None = None)
     table = read_table(path, options)
     if len(table) > MAX_BIDS:
         raise InputError(f"{path}: has more than the limit of {MAX_BIDS:,} bids")
-    start_s, end_s = table.spans(table.time_column(*START_NAMES), table.find(*END_NAMES))
+    start_column = table.time_column(*START_NAMES)
+    start_s, end_s = table.spans(start_column, table.end_column(start_column))
     up_kw, down_kw = _sizes_kw(table, product)
     baseline_kw = _power_kw(table, "baseline", required=False)
     bids = []

@@ -14,7 +14,7 @@ from drivers.omie import is_omie, read_omie
 from drivers.price_series import Activations, Prices, PriceUnit
 from drivers.tables.options import TableOptions, option
 from drivers.tables.spelling import words
-from drivers.tables.table import END_NAMES, START_NAMES, Table, parse_table, read_table
+from drivers.tables.table import START_NAMES, Table, parse_table, read_table
 from drivers.tables.unpack import read_content
 from drivers.tables.zones import events_to_utc
 
@@ -170,7 +170,7 @@ def _series(table: Table, column: int) -> Prices:
     if re.match(_ENTSOE_TIME, words(table.names[time])):
         table = _first_auction(table.assuming("dmy"))
     price = table.numbers(column, unit="EUR")
-    start_s, end_s = table.spans(time, table.find(*END_NAMES), blank=np.isnan(price))
+    start_s, end_s = table.spans(time, table.end_column(time), blank=np.isnan(price))
     end_s = np.where(np.isnan(end_s), _implied_ends(start_s), end_s)
     name = words(table.names[column]).replace(" per ", " ")
     unit: PriceUnit | None = None

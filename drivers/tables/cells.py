@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from itertools import islice
 
+import numpy as np
 import polars as pl
 
 from controller.errors import InputError
@@ -101,7 +102,14 @@ def cut(text: bytes, layout: Layout) -> tuple[pl.DataFrame, list[str]]:
 
 
 def _has_blanks(piece: bytes, layout: Layout) -> bool:
-    return b" " in piece or not piece.isascii() or (layout.separator != "\t" and b"\t" in piece)
+    """Whether any cell may begin or end with one."""
+    if not piece.isascii() or (layout.separator != "\t" and b"\t" in piece):
+        return True
+    if b" " not in piece:
+        return False
+    codes = np.frombuffer(b"\n" + piece + b"\n", dtype=np.uint8)
+    blanks = np.flatnonzero(codes == ord(" "))
+    return bool(np.isin(codes[[blanks - 1, blanks + 1]], (ord("\n"), ord(layout.separator))).any())
 
 
 def _before_footer(text: bytes, start: int, layout: Layout) -> tuple[int, list[str]]:

@@ -72,8 +72,8 @@ def _layout(lines: Sequence[str], separator: str) -> Layout | None:
     filled = max(sum(map(bool, rows[n])) for n in data)
 
     above = [n for n in names if n < first and (not is_comment(lines[n]) or len(rows[n]) == width)]
-    # A sentence with a comma in it is no header for many columns.
-    above = [n for n in above if len(rows[n]) * 2 >= filled]
+    # A sentence with a comma in it is no header for many columns, nor is the first record of Elexon's files.
+    above = [n for n in above if len(rows[n]) * 2 >= filled and rows[n][0] != "HDR"]
     used = [n for n in above if not is_comment(lines[n])][-1:] or above[-1:]
     header = [cell.lstrip("#% ") for cell in rows[used[0]]] if used else []
     if used and used[0] - 1 in above and all(_UNIT.fullmatch(cell) for cell in header):

@@ -33,16 +33,20 @@ def parse_numbers(
     *,
     decimal: DecimalMark | None = None,
     elsewhere: DecimalMark | None = None,
-    usual: DecimalMark | None = "point",
+    usual: DecimalMark = "point",
     unit: str = "",
     thousands: bool = True,
 ) -> Floats:
     """NaN where a cell is empty or says so.
 
-    The mark is `decimal`, else the one that this column proves, else the one proved `elsewhere` in the file.
-    Failing these, 1.234 or 1,234 is read only if its mark is the `usual` one for this kind of file.
+    The mark is `decimal`, else the one that this column proves. Failing these, 1.234 or 1,234 is judged by
+    the mark proved `elsewhere` in the file and the `usual` one for this kind of file, or refused.
     """
-    values = cells.cast(pl.Float64, strict=False)
+    if not (thousands or decimal) and cells.head(100).str.contains(",", literal=True).any():
+        pieces = (cells.slice(start, 2**18) for start in range(0, len(cells), 2**18))
+        values = pl.concat(_as_floats(piece) for piece in pieces)
+    else:
+        values = cells.cast(pl.Float64, strict=False)
     point_is_safe = decimal == "point" or (not decimal and (not thousands or (elsewhere or usual) == "point"))
     unread = values.null_count() > cells.null_count()
     if unread and point_is_safe:
@@ -55,7 +59,7 @@ def parse_numbers(
             digits = digits.set(~plain.str.contains(_pattern(mark)).fill_null(True), "?")
         else:
             digits = plain
-        values = digits.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+        values = _as_floats(digits)
         if len(bad := (values.is_null() & plain.is_not_null()).arg_true()):
             cause = "is not a number"
             if shown_marks(plain[bad[0] : bad[0] + 1]) and plain[bad[0]].strip(".,"):
@@ -65,6 +69,10 @@ def parse_numbers(
     if (huge := np.flatnonzero((numbers > MAX_MAGNITUDE) | (numbers < -MAX_MAGNITUDE))).size:
         raise CellError(int(huge[0]), cells[int(huge[0])], "is too large a number")
     return numbers
+
+
+def _as_floats(cells: pl.Series) -> pl.Series:
+    return cells.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
 
 
 def _plain(cells: pl.Series, unit: str) -> pl.Series:
@@ -86,18 +94,18 @@ def _plain(cells: pl.Series, unit: str) -> pl.Series:
     return cells.clone().scatter(odd, text.set(missing, None))
 
 
-def _mark(cells: pl.Series, elsewhere: DecimalMark | None, usual: DecimalMark | None) -> DecimalMark:
+def _mark(cells: pl.Series, elsewhere: DecimalMark | None, usual: DecimalMark) -> DecimalMark:
     proved = shown_marks(cells)
     if len(proved) == 1:
         return proved[0]
     if proved:  # The rarer mark is the one to complain of.
         return max(_MARKS, key=lambda mark: cells.str.contains(_pattern(mark)).sum())
-    if elsewhere:
-        return elsewhere
-    doubtful = cells.str.contains(_EITHER)
-    if usual:
-        doubtful &= ~cells.str.contains(_MARKS[usual][0], literal=True)
+    # Taking a mark for thousands is the costly mistake, so it needs both kinds of evidence.
+    if elsewhere == usual:
+        return usual
+    likely = elsewhere or usual
+    doubtful = cells.str.contains(_EITHER) & ~cells.str.contains(_MARKS[likely][0], literal=True)
     if len(rows := doubtful.arg_true()):
         cause = f"may have a decimal mark or a thousands mark; give {option('decimal')} as point or comma"
         raise CellError(rows[0], cells[rows[0]], cause)
-    return usual or "point"
+    return likely

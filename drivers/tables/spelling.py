@@ -20,6 +20,7 @@ ZONE = r"\s*(?P<zone>[(\[]?[A-Za-z+\-][A-Za-z0-9_/:+\-()\[\] ]*)?"
 MOMENT = rf"^(?P<date>.*?[0-9].*?)(?:(?:[T_]|,?\s+(?:(?:at|um|à|-) )?){CLOCK}{ZONE})?$"
 SPAN = r"^(?P<start>.*:[0-9]{2}.*?)(?:\s+(?:[-–]|to)\s+|–)(?P<end>.*:[0-9]{2}.*)$"
 CLOCK_SPAN = r"^([0-9]{1,2}:[0-9]{2})-([0-9]{1,2}:[0-9]{2})$"
+UNIX_DATE = r"^[A-Za-z]{3} ([A-Za-z]{3}) +([0-9]{1,2}) ([0-9:]{8}) (?:([A-Z]+) )?([0-9]{4})$"
 COMPACT = (
     r"^((?:19|20)[0-9]{2})(0[1-9]|1[0-2])([0-3][0-9])"
     r"[T _]?([0-2][0-9])([0-5][0-9])([0-5][0-9])?(Z|[+.\-].+)?$"
@@ -107,7 +108,7 @@ def _is_weekday(word: str) -> bool:
 
 def _month(word: str) -> int:
     if word.isdigit():
-        return int(word[:3])
+        return int(word) if len(word) <= 2 else 0
     fitting = [n for n, names in enumerate(_MONTHS, 1) if len(word) >= 3 and f" {word}" in f" {names}"]
     return fitting[0] if len(fitting) == 1 else 0
 
@@ -142,7 +143,7 @@ def kind_of(cell: str) -> Kind:
         return "empty"
     if len(cell) > 100 or not re.search("[0-9]", cell):
         return "text"
-    if re.match(COMPACT, cell):
+    if re.match(COMPACT, cell) or re.match(UNIX_DATE, cell):
         return "moment"
     if re.fullmatch(r"\d(\d{8,9}|\d{12}|\d{15}|\d{18})([.,]\d+)?|1[.,]\d+[eE]\+?(0?9|12)", cell):
         return "epoch"

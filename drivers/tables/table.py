@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ from drivers.tables.zones import both_readings, ends_to_utc, events_to_utc, seri
 
 TIME_NAMES = ("time", "timestamp", "datetime", "utc", "dtm", "start", "start time", "date", "zeit", "t")
 START_NAMES = ("start", "start time", "start date", "from", "valid from", "delivery start", "begin", "von")
-END_NAMES = ("end", "end time", "end date", "to", "valid to", "delivery end", "until", "stop", "bis")
+_END_NAME = r"\b(end|ende|to|until|stop|bis|fin)\b|^end|end$"
 _USUAL_MARK: dict[str, DecimalMark] = {";": "comma"}
 _MIDNIGHT = r"[ T]00:00(:00(\.0+)?)?$"
 # Words that may follow a name without changing what it means. Other units must be asked for by name.
@@ -107,6 +108,12 @@ class Table:
             )
         return named
 
+    def end_column(self, start: int) -> int | None:
+        """The column that ends the spans which begin in `start`: "end", "valid_to", "Delivery End (CET)"."""
+        named = [n for n, name in enumerate(self.names) if n != start and re.search(_END_NAME, words(name))]
+        timed = [n for n in named if self.kinds[n] in (*DATED, "clock")]
+        return timed[0] if timed else self.find("end")
+
     def listing(self) -> str:
         if not self.has_header:
             return f"it has no header and {len(self.names)} columns"
@@ -143,13 +150,14 @@ class Table:
 
         Without `thousands`, for values known to be small, either mark is a decimal mark.
         """
-        numeric = [self.raw(n).head(2000) for n, kind in enumerate(self.kinds) if kind == "number"]
-        proved = shown_marks(pl.concat(numeric)) if numeric and thousands else []
+        cells, decimal = self.raw(column), self.options.decimal
+        if not self.separator and not cells.str.contains(",", literal=True).any():
+            decimal = "point"  # A workbook's numbers, as opposed to its texts, have no locale.
         with self._at(column):
             return parse_numbers(
-                self.raw(column),
-                decimal=self.options.decimal if self.separator else None,
-                elsewhere=proved[0] if len(proved) == 1 else None,
+                cells,
+                decimal=decimal,
+                elsewhere=self._proved_mark if thousands else None,
                 usual=_USUAL_MARK.get(self.separator, "point"),
                 unit=unit,
                 thousands=thousands,
@@ -232,6 +240,17 @@ class Table:
         end_utc_s = ends_to_utc(start_utc_s, start_s, end_s, self.zone(column, zone) or "UTC")
         return start_utc_s, np.where(end_local, end_utc_s, end_s)
 
+    @cached_property
+    def _proved_mark(self) -> DecimalMark | None:
+        """The one decimal mark that the top of the file proves, if any."""
+        proved: set[DecimalMark] = set()
+        for column in (n for n, kind in enumerate(self.kinds) if kind == "number"):
+            cells = self.raw(column).head(2000)
+            # 50.012 in a column of Hz is no fifty thousand; one more digit makes that plain.
+            in_hz = re.search(r"\b(hz|frequency)\b", words(self.names[column]))
+            proved.update(shown_marks(cells + "0" if in_hz else cells))
+        return proved.pop() if len(proved) == 1 else None
+
     def _date_and_clock(self, column: int) -> tuple[int, int] | None:
         clocks = [n for n, kind in enumerate(self.kinds) if kind == "clock"]
         dates = [
@@ -254,8 +273,9 @@ class Table:
                 raise self.error(0, "is a time of day without a date; add a date column", column)
             return clock
         date = self.raw(pair[0])
-        joined = (date if self.kinds[pair[0]] == "date" else date.str.replace(_MIDNIGHT, "")) + " " + clock
-        return joined.set(date.is_in(["NA", "N/A", "-"]).fill_null(False), None)
+        date = date if self.kinds[pair[0]] == "date" else date.str.replace(_MIDNIGHT, "")
+        known = pl.when(~date.is_in(["NA", "N/A", "-"])).then(date)
+        return pl.select(pl.concat_str(known, clock, separator=" ")).to_series()
 
     def _read(self, column: int, cells: pl.Series, elapsed: bool) -> Readings:
         with self._at(column):

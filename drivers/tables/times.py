@@ -12,7 +12,7 @@ from controller.errors import InputError
 from drivers.settings import known_timezone
 from drivers.tables.errors import CellError
 from drivers.tables.options import DateOrder, TableOptions, option
-from drivers.tables.spelling import COMPACT, MISSING, MOMENT, day_numbers, kind_of, zone_offset_s
+from drivers.tables.spelling import COMPACT, MISSING, MOMENT, UNIX_DATE, day_numbers, kind_of, zone_offset_s
 from drivers.tables.zones import events_to_utc
 
 LAST_UTC_S = 4_102_444_800.0  # 2100
@@ -98,19 +98,19 @@ def _counted(cells: pl.Series, elapsed: bool) -> Readings:
 
 
 def _written(cells: pl.Series, first: str, order: DateOrder | None) -> Readings:
-    seconds, local = np.full(len(cells), np.nan), np.ones(len(cells), dtype=bool)
-    if iso := _ISO.fullmatch(first):  # Several times faster than the general way, which takes what is left.
-        zone = {None: "", "Z": "Z"}.get(iso[3], "%z")
-        layout = f"%Y-%m-%d{iso[1]}%H:%M:%S{'%.f' if iso[2] else ''}{zone}"
-        parsed = cells.str.to_datetime(layout, time_unit="us", strict=False, cache=False)
-        np.divide(parsed.to_physical().to_numpy(), 1e6, out=seconds)
-        local[:] = not zone
+    iso = _ISO.fullmatch(first)
+    if not iso:
+        return _any_spelling(cells, order)
+    # Faster than the general way, which takes the rows that are left.
+    zone = {None: "", "Z": "Z"}.get(iso[3], "%z")
+    layout = f"%Y-%m-%d{iso[1]}%H:%M:%S{'%.f' if iso[2] else ''}{zone}"
+    parsed = cells.str.to_datetime(layout, time_unit="us", strict=False, cache=False)
+    seconds, local = parsed.to_physical().to_numpy() / 1e6, np.full(len(cells), not zone)
     rest = np.flatnonzero(~(seconds >= 0))
     if not rest.size:
         return Readings(seconds=seconds, local=local)
-    left = cells if rest.size == len(cells) else cells.gather(rest)
     try:
-        read = _any_spelling(left, order)
+        read = _any_spelling(cells.gather(rest), order)
     except CellError as error:
         error.row = int(rest[error.row])
         raise
@@ -120,7 +120,20 @@ def _written(cells: pl.Series, first: str, order: DateOrder | None) -> Readings:
 
 def _parts(cells: pl.Series) -> pl.DataFrame:
     """The text of the date and of the zone, and seconds since midnight (null if the clock is impossible)."""
-    text = cells.str.strip_chars_start("'")
+    clock_at_end = re.search(r" \d\d:\d\d(:\d\d(\.\d+)?)?$", next(iter(cells.head(1)), None) or "")
+    if clock_at_end:
+        # The usual form of long files can be cut by position, which is ten times faster.
+        width, cell = len(clock_at_end[0]), pl.col(cells.name).str
+        seconds = r":[0-5][0-9]" * (width > 6) + (rf"\.[0-9]{{{width - 10}}}" if width > 9 else "")
+        if cells.str.contains(rf"^[0-9][^:,]*[0-9] (?:[01][0-9]|2[0-3]):[0-5][0-9]{seconds}$").all():
+            hour, minute = (cell.slice(start - width, 2).cast(pl.Float64) for start in (1, 4))
+            second = cell.tail(width - 7).cast(pl.Float64) if seconds else pl.lit(0)
+            return cells.to_frame().select(
+                date=cell.head(-width),
+                zone=pl.lit(None, pl.String),
+                clock_s=hour * 3600 + minute * 60 + second,
+            )
+    text = cells.str.strip_chars_start("'").str.replace(UNIX_DATE, "$2 $1 $5 $3$4")
     if text.str.contains(COMPACT).any():
         text = text.str.replace(COMPACT, "$1-$2-$3 $4:$5:${6}$7").str.replace(r":($|[Z+\-])", ":00$1")
     parts = text.str.extract_groups(MOMENT).struct.unnest()
@@ -130,20 +143,24 @@ def _parts(cells: pl.Series) -> pl.DataFrame:
     clock = pl.when(half.is_null()).then(hour).when(hour <= 12).then(hour % 12 + (half == "p") * 12)
     clock_s = clock * 3600 + minute * 60 + second
     possible = (minute < 60) & (second < 61) & (clock_s <= 86_400)
-    return parts.select(pl.col("date", "zone").cast(pl.Categorical), clock_s=pl.when(possible).then(clock_s))
+    return parts.select("date", "zone", clock_s=pl.when(possible).then(clock_s))
 
 
 def _any_spelling(cells: pl.Series, order: DateOrder | None) -> Readings:
     """A long series has few dates and zones, so Python can judge each while polars does the rows."""
-    starts = range(0, len(cells), _ROWS_AT_ONCE)
-    parts = pl.concat(_parts(cells.slice(start, _ROWS_AT_ONCE)) for start in starts)
-    dates, zones = parts["date"].cast(pl.String), parts["zone"].cast(pl.String)
-    days, note = _days(cells, dates, order)
-    seconds = dates.replace_strict(days, default=None, return_dtype=pl.Float64).to_numpy() * 86_400
-    seconds += parts["clock_s"].to_numpy()
+    seconds, date_runs, zone_runs = np.empty(len(cells)), [], []
+    for start in range(0, len(cells) or 1, _ROWS_AT_ONCE):
+        parts = _parts(cells.slice(start, _ROWS_AT_ONCE))
+        seconds[start : start + len(parts)] = parts["clock_s"].to_numpy()
+        date_runs.append(parts["date"].rle().struct.unnest())
+        zone_runs.append(parts["zone"].rle().struct.unnest())
+    dates, zones = pl.concat(date_runs), pl.concat(zone_runs)
+    days, note = _days(cells, dates, order, has_clock=bool((seconds > 0).any()))
+    day_s = dates["value"].replace_strict(days, default=None, return_dtype=pl.Float64).to_numpy() * 86_400
+    seconds += np.repeat(day_s, dates["len"])
     _refuse(cells, np.isnan(seconds))
-    for zone in zones.drop_nulls().unique(maintain_order=True):
-        rows = (zones == zone).fill_null(False).to_numpy()
+    for zone in zones["value"].drop_nulls().unique(maintain_order=True):
+        rows = _rows_with(zones, zone)
         if (offset_s := zone_offset_s(zone)) is not None:
             seconds[rows] -= offset_s
             continue
@@ -152,15 +169,21 @@ def _any_spelling(cells: pl.Series, order: DateOrder | None) -> Readings:
         except InputError:
             _refuse(cells, rows, "names an unknown time zone; write an offset such as +01:00")
         seconds[rows] = events_to_utc(seconds[rows], name)
-    return Readings(seconds=seconds, local=zones.is_null().to_numpy() & ~np.isnan(seconds), note=note)
+    return Readings(seconds=seconds, local=_rows_with(zones, None) & ~np.isnan(seconds), note=note)
 
 
-def _days(cells: pl.Series, dates: pl.Series, order: DateOrder | None) -> tuple[dict[str, int], str]:
-    """The day of each date text. One order of day and month must fit all that leave it open."""
+def _rows_with(runs: pl.DataFrame, value: str | None) -> Bools:
+    return np.repeat(runs["value"].eq_missing(value).to_numpy(), runs["len"])
+
+
+def _days(
+    cells: pl.Series, dates: pl.DataFrame, order: DateOrder | None, *, has_clock: bool
+) -> tuple[dict[str, int], str]:
+    """The day of each text in the runs of `dates`. One order of day and month must fit all of them."""
     days: dict[str, int] = {}
     open_dates: dict[str, dict[DateOrder, int]] = {}
     orders: list[DateOrder] = [order] if order else ["dmy", "mdy", "ymd"]
-    for text in dates.drop_nulls().unique(maintain_order=True):
+    for text in dates["value"].drop_nulls().unique(maintain_order=True):
         readings = day_numbers(text)
         if order != "ymd" and len(readings) > 1 and not re.fullmatch(r"\d\d-\d\d-\d\d", text):
             readings.pop("ymd", None)
@@ -170,7 +193,8 @@ def _days(cells: pl.Series, dates: pl.Series, order: DateOrder | None) -> tuple[
         fitting = [one for one in orders if one in readings]
         if not fitting:
             cause = f"does not fit the date order {orders[0]} of this file; see {option('date_order')}"
-            _refuse(cells, (dates == text).fill_null(False).to_numpy(), cause if readings else _NOT_A_TIME)
+            _refuse(cells, _rows_with(dates, text), cause if readings else _NOT_A_TIME)
+            continue
         orders, open_dates[text] = fitting, readings
     tables = {one: {text: readings[one] for text, readings in open_dates.items()} for one in orders}
     chosen, note = orders[0], ""
@@ -179,7 +203,7 @@ def _days(cells: pl.Series, dates: pl.Series, order: DateOrder | None) -> tuple[
         tightest, runner_up = sorted(orders, key=spans.__getitem__)[:2]
         if "dmy" in orders and all("." in text for text in open_dates):
             chosen = "dmy"  # Nobody writes the month first with dots.
-        elif 0 < spans[tightest] * 10 < spans[runner_up] and cells.n_unique() > len(open_dates):
+        elif 0 < spans[tightest] * 10 < spans[runner_up] and has_clock:
             chosen = tightest
             note = f"Dates are read in the order {chosen}, the only one in which the days follow each other."
         else:
@@ -187,5 +211,5 @@ def _days(cells: pl.Series, dates: pl.Series, order: DateOrder | None) -> tuple[
             cause = (
                 f"can be read in more than one order; give {option('date_order')} as {' or '.join(orders)}"
             )
-            _refuse(cells, (dates == text).fill_null(False).to_numpy(), cause)
+            _refuse(cells, _rows_with(dates, text), cause)
     return days | tables[chosen], note

@@ -111,7 +111,9 @@ def _as_utf8(raw: bytes) -> bytes:
         raw = raw.rstrip(b"\0\x1a")
     if len(re.findall(rb"[\0-\x08\x0e-\x19]", raw[:4096])) > len(raw[:4096]) / 50:
         raise InputError("is not a text table or a workbook (it holds binary data)")
-    if b"\r" in raw:
+    if b"\r" in raw and raw.count(b"\r") == raw.count(b"\r\n"):
+        raw = raw.translate(None, b"\r")
+    elif b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not raw or raw.isspace():
         raise InputError("is empty")

@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+from string import ascii_uppercase, digits
 
 import fastexcel
 import polars as pl
@@ -55,12 +56,8 @@ def _check_sizes(archive: zipfile.ZipFile) -> None:
             tail = b""
             while chunk := stream.read(_CHUNK):  # Reading to the end also checks the stated size.
                 chunk, tail = tail + chunk, chunk[-200:]
-                # Cells that only carry a style end in "/>" and take no room.
-                letters = set(re.findall(rb"""r=["']([A-Z]{1,7})\d+["'][^>/]*>""", chunk))
-                numbers = set(re.findall(rb"""r=["'][A-Z]*(\d{1,10})["'][^>/]*>""", chunk))
-                widths = (row.count(b"</c>") for row in chunk.split(b"<row"))
-                rows = max([rows, *map(int, numbers)])
-                columns = max(columns, *widths, *map(_column_number, letters), 0)
+                last_row, last_column = _extent(chunk)
+                rows, columns = max(rows, last_row), max(columns, last_column)
                 if long_texts:
                     used = re.findall(rb't="s"[^>]*><v>(\d+)<', chunk)
                     size_bytes += sum(long_texts.get(index, 0) for index in used)
@@ -73,5 +70,15 @@ def _check_sizes(archive: zipfile.ZipFile) -> None:
             )
 
 
-def _column_number(letters: bytes) -> int:
-    return int(sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters))))
+def _extent(xml: bytes) -> tuple[int, int]:
+    """The last row and column with a value. Cells that only carry a style end in "/>" and take no room."""
+    text = pl.Series([xml.decode("latin-1")]).str
+    places = text.extract_all(r"""r=["'][A-Z]{0,7}[0-9]{1,10}["'][^>/]*>""").explode().drop_nulls()
+    cells = places.str.slice(3).str.splitn('"', 2).struct[0].str.splitn("'", 2).struct[0]
+    rows = cells.str.strip_chars_start(ascii_uppercase).cast(pl.Int64).unique().to_list()
+    named = [
+        sum((ord(letter) - 64) * 26**place for place, letter in enumerate(reversed(name)))
+        for name in cells.str.strip_chars_end(digits).unique()
+    ]
+    counted = text.split("<row").explode().str.count_matches("</c>", literal=True).unique().to_list()
+    return max(rows, default=0), max(named + counted)

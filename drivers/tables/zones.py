@@ -11,15 +11,16 @@ from controller.arrays import Floats
 def both_readings(wall_s: Floats, zone: str) -> tuple[Floats, Floats]:
     """The earlier and the later UTC time of each reading: equal on most days, NaN in the skipped hour."""
     # Clocks change on the quarter-hour, so a long series needs few look-ups.
-    quarters = np.floor(wall_s / 900) * 900
-    firsts = np.flatnonzero(np.diff(quarters, prepend=np.nan) != 0)
-    lengths = np.diff(firsts, append=len(wall_s))
-    local = pl.Series(quarters[firsts] * 1000, nan_to_null=True).cast(pl.Int64).cast(pl.Datetime("ms"))
+    quarters = np.floor(wall_s / 900)
+    firsts = np.flatnonzero(np.append(len(wall_s) > 0, quarters[1:] != quarters[:-1]))
+    lengths, quarters = np.diff(firsts, append=len(wall_s)), quarters[firsts] * 900
+    local = pl.Series(quarters * 1000, nan_to_null=True).cast(pl.Int64).cast(pl.Datetime("ms"))
 
     def reading(which: Literal["earliest", "latest"]) -> Floats:
         utc = local.dt.replace_time_zone(zone, ambiguous=which, non_existent="null")
-        offset_s = quarters[firsts] - utc.dt.epoch("ms").cast(pl.Float64).to_numpy() / 1000
-        return wall_s - np.repeat(offset_s, lengths)
+        shifted_s: Floats = np.repeat(utc.dt.epoch("ms").to_numpy() / 1000 - quarters, lengths)
+        shifted_s += wall_s
+        return shifted_s
 
     return reading("earliest"), reading("latest")
 
@@ -29,7 +30,8 @@ def series_to_utc(wall_s: Floats, zone: str) -> tuple[Floats, list[int]]:
 
     Also returns the first row of each repeated hour in which nothing shows which pass is meant.
     """
-    if np.count_nonzero(np.diff(wall_s) < 0) > max(1, np.count_nonzero(np.diff(wall_s) > 0)):  # Newest first.
+    falling, rising = (wall_s[1:] < wall_s[:-1]).sum(), (wall_s[1:] > wall_s[:-1]).sum()
+    if falling > max(1, rising):  # Newest first.
         utc_s, unsure = series_to_utc(wall_s[::-1], zone)
         return utc_s[::-1].copy(), [len(wall_s) - 1 - row for row in unsure]
     utc_s, later_s = both_readings(wall_s, zone)
