@@ -19,12 +19,12 @@ def _files_in(folder: Path) -> dict[str, Path]:
 
 
 def _is_modbus(path: Path) -> bool:
-    """OCPP profiles may share the folder. A broken file counts, so that its fault is reported."""
+    """The folder may hold the configuration too. A broken file counts, so that its fault is reported."""
     try:
         data = read_toml(path)
     except InputError:
         return True
-    return "registers" in data or str(data.get("extends")).lower() in _shipped_files()
+    return not data or not data.keys().isdisjoint(("extends", "vendor", "registers"))
 
 
 @cache
@@ -81,3 +81,12 @@ def load_profile(name: str, profile_dir: Path | None = None) -> Profile:
     close = difflib.get_close_matches(name.lower(), files, 1)
     hint = f"did you mean {close[0]}?" if close else "`fleetreserve profiles` lists them"
     raise InputError(f"unknown Modbus profile {name!r}; {hint}")
+
+
+def abilities(profile: Profile) -> str:
+    """What the device is good for, in a few words."""
+    if (charger := profile.charger) is None:
+        step = f" ({1000 * profile.step_hz:g} mHz)" if "frequency" in profile.uses and profile.step_hz else ""
+        return ", ".join(use + step * (use == "frequency") for use in profile.uses)
+    words = ["charge", *["discharge"] * charger.discharge, *["SOC"] * ("soc" in profile.registers)]
+    return ", ".join([*words, f"watchdog ({charger.watchdog.then})" if charger.watchdog else "no watchdog"])

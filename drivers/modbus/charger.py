@@ -19,8 +19,7 @@ log = logging.getLogger(__name__)
 
 CHECK_S = 15.0
 """How often settings are read back and a stopped session is woken."""
-_LAST_RETRY_POLLS = 10
-_DISCHARGING_KW = -0.3
+_FLOWING_KW = 0.3
 _RUNAWAYS_UNTIL_FAULT = 2
 
 
@@ -37,7 +36,7 @@ class Charger:
         self._passive = passive
         self._now = connector.fleet.clock.monotonic
         self._name = f"charger {connector.spec.id!r} connector {connector.spec.connector}"
-        self._health = Health(f"{self._name} at {unit}", poll_s, _LAST_RETRY_POLLS * poll_s)
+        self.health = Health(f"{self._name} at {unit}", poll_s, unit.timeout_s)
         self._fed_by_traffic = charger.watchdog is not None and charger.watchdog.fed_by == "traffic"
         self._fast: list[Block] = []
         self._slow: list[Block] = []
@@ -49,9 +48,10 @@ class Charger:
         self._unsent = False
         self._writes: deque[Write] = deque()
         self._started = False
-        self._discharge_until_s = self._now()
+        self._discharge_until_s = -math.inf
         self._discharging_since_s = math.inf
         self._runaways = 0
+        self._contrary = False
         self._heartbeat = -1
         self._refusal = ""
         self._wake = asyncio.Event()
@@ -78,11 +78,11 @@ class Charger:
             try:
                 await self._stop_runaway()
                 await self._cycle()
-                self._health.succeeded()
+                self.health.succeeded()
                 await self._serve_commands(began_s + self._poll_s)
             except Exception as error:
-                retry_s = self._health.failed(error)
-                if self._health.offline:
+                retry_s = self.health.failed(error)
+                if self.health.offline:
                     self._go_offline()
                 await asyncio.sleep(retry_s)
 
@@ -92,11 +92,12 @@ class Charger:
             return
         spec, charger = self.connector.spec, self._charger
         self._started = False
-        self._plan(0.0 if self._runaways >= _RUNAWAYS_UNTIL_FAULT else spec.unattended_kw)
+        self._plan(0.0 if self._contrary else spec.unattended_kw)
         # A failed setpoint raises here, which leaves the watchdog armed.
         await self.unit.write(*self._writes.popleft())
         last = charger.release | (charger.hand_back if spec.unattended_kw >= spec.max_charge_kw else {})
-        for name, value in (*self._writes, *last.items()):
+        # One that has ignored us before keeps its watchdog.
+        for name, value in (*self._writes, *({} if self._runaways or self._contrary else last).items()):
             with contextlib.suppress(RefusedError, ForbiddenWriteError):
                 await self.unit.write(name, value)
 
@@ -161,7 +162,8 @@ class Charger:
         if await self._standing.enforce(self.connector.spec, connecting=not self._ready):
             self._started = False
             self.connector.resend()
-        if self._target_kw and self._charger.states.holds("stopped", self.unit.values):
+        wanted_kw = self._target_kw is not None and (self._target_kw or self._charger.idle_kw)
+        if wanted_kw and self._charger.states.holds("stopped", self.unit.values):
             self._started, self._unsent = False, True
 
     def _report(self) -> None:
@@ -181,8 +183,7 @@ class Charger:
         connector.set_online(True)
         connector.set_plugged(plugged)
         connector.set_faulted(faulted or self._runaways >= _RUNAWAYS_UNTIL_FAULT)
-        discharging = (number("power_kw") or 0) < _DISCHARGING_KW
-        self._discharging_since_s = min(self._discharging_since_s, self._now()) if discharging else math.inf
+        self._watch_direction(number("power_kw") or 0.0)
         if not plugged:
             return
         discharge_kw = 0 if states.holds("charge_only", unit.values) else number("max_discharge_kw")
@@ -199,6 +200,18 @@ class Charger:
         l1, l2, l3 = (number(name) for name in CURRENTS)
         currents_a = None if l1 is None else (l1, l2 or 0.0, l3 or 0.0)
         connector.measure(number("power_kw"), number("soc"), number("energy_kwh"), currents_a)
+
+    def _watch_direction(self, power_kw: float) -> None:
+        now_s, discharging = self._now(), power_kw < -_FLOWING_KW
+        begins = discharging and self._discharging_since_s == math.inf
+        self._discharging_since_s = min(self._discharging_since_s, now_s) if discharging else math.inf
+        if (self._target_kw or 0) <= 0:
+            return
+        # If "charge" makes it discharge, then so would the fallback setpoint, with nobody left to end it.
+        if begins and now_s > self._discharge_until_s + self.connector.spec.watchdog_s:
+            self._contrary = True
+        elif power_kw > _FLOWING_KW:
+            self._contrary = False
 
     async def _serve_commands(self, until_s: float) -> None:
         loop_time = asyncio.get_running_loop().time

@@ -203,6 +203,9 @@ class ModbusDevices:
             return
         try:
             async with asyncio.timeout(RELEASE_S):
+                if device.health.offline and list(self._leaving.values()).count(device.unit.link) > 1:
+                    # Its timeouts would use up the time of the neighbours that can still be reached.
+                    await asyncio.sleep(RELEASE_S / 2)
                 try:
                     await device.release()
                 except DeviceError:  # The connection may have died unnoticed; the second try has a new one.

@@ -6,13 +6,14 @@ from drivers.modbus.link import DeviceError
 
 log = logging.getLogger(__name__)
 _FAILURES_UNTIL_OFFLINE = 2
+_LAST_RETRY_TIMEOUTS = 5
 
 
 class Health:
-    def __init__(self, name: str, first_retry_s: float, last_retry_s: float) -> None:
+    def __init__(self, name: str, first_retry_s: float, timeout_s: float) -> None:
         self._name = name
         self._first_retry_s = first_retry_s
-        self._last_retry_s = last_retry_s
+        self._last_retry_s = max(_LAST_RETRY_TIMEOUTS * timeout_s, first_retry_s)
         self._failures = 0
         self._logged = ""
 

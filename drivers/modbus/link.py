@@ -9,8 +9,9 @@ import math
 import os
 from collections import Counter
 from collections.abc import Callable
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self
 
+import orjson
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 from pymodbus.transport.serialtransport import create_serial_connection
@@ -19,14 +20,16 @@ from drivers.modbus.profile import Profile
 from drivers.modbus.settings import ModbusLink
 from drivers.settings import HostPort
 
-FrameLog = Callable[[str, str, str], None]
-"""Takes the peer, "out" or "in", and the frame in hexadecimal."""
+FrameLog = Callable[[str, str, bytes], None]
+"""Takes the peer, "out" or "in", and the frame in hexadecimal as a JSON string, like the OCPP log's `add`."""
 
 _TCP, _RTU = FramerSocket(DecodePDU(False)), FramerRTU(DecodePDU(False))
 _MAX_BUFFER_BYTES = 1024
 _LINGER_S = 0.1
+_RECONNECT_S = 1.0
 _CAUSES = {1: "illegal function", 2: "illegal address", 3: "illegal value", 4: "device failure", 6: "busy"}
 _GATEWAY_CODES = (10, 11)
+_CLOSED = "the connection was closed; is another Modbus client connected?"
 
 
 class DeviceError(Exception):
@@ -127,6 +130,7 @@ class Link:
         self._lock = asyncio.Lock()
         self._transport: asyncio.Transport | None = None
         self._wire = _Wire()
+        self._in_flight: asyncio.Task[bytes | DeviceError] | None = None
         self._transaction = 0
         self._echoes = False
         self._opened_at_s = -math.inf
@@ -139,6 +143,7 @@ class Link:
         if self._transport:
             self._transport.abort()
             self._transport = None
+            self._wire.connection_lost(None)
 
     async def request(self, unit: int, request: bytes, timeout_s: float, gap_s: float = 0.0) -> bytes:
         """The reply's function code and data. The unit is then left alone for `gap_s`."""
@@ -148,22 +153,17 @@ class Link:
             if (wait_s := self._unit_free_at_s.get(unit, 0) - now()) > 0:
                 await asyncio.sleep(wait_s)
             async with self._lock:
+                if self._in_flight and not self._in_flight.done():
+                    await asyncio.wait([self._in_flight])
                 if self._unit_free_at_s.get(unit, 0) > now() + 0.002:
                     continue
                 await self._open(timeout_s)
-                try:
-                    reply = await self._exchange(unit, request, timeout_s)
-                except BaseException:
-                    # The answer may yet come. TCP is rid of it by reconnecting; RTU has to let it pass.
-                    self._unanswered.add(unit)
-                    if self.endpoint.rtu:
-                        gap_s = max(gap_s, timeout_s)
-                    if not isinstance(self.endpoint.address, str):
-                        self.close()
-                    raise
-                finally:
-                    self._unit_free_at_s[unit] = now() + gap_s
+                # A task of its own, so that a cancelled caller leaves no half-done exchange on the line.
+                task = self._in_flight = asyncio.create_task(self._transact(unit, request, timeout_s, gap_s))
+                await asyncio.wait([task])
                 break
+        if isinstance(reply := task.result(), DeviceError):
+            raise reply
         if reply[0] & 0x80:
             self.counters["exceptions"] += 1
             if reply[1] in _GATEWAY_CODES:
@@ -172,13 +172,29 @@ class Link:
             raise RefusedError(f"function {request[0]} at address {int.from_bytes(request[1:3])}: {cause}")
         return reply
 
+    async def _transact(
+        self, unit: int, request: bytes, timeout_s: float, gap_s: float
+    ) -> bytes | DeviceError:
+        try:
+            return await self._exchange(unit, request, timeout_s)
+        except DeviceError as error:
+            # The answer may yet come. TCP is rid of it by reconnecting; RTU has to let it pass.
+            self._unanswered.add(unit)
+            if self.endpoint.rtu:
+                gap_s = max(gap_s, timeout_s)
+            if not isinstance(self.endpoint.address, str):
+                self.close()
+            return error
+        finally:
+            self._unit_free_at_s[unit] = asyncio.get_running_loop().time() + gap_s
+
     async def _open(self, timeout_s: float) -> None:
         if self._transport and not self._wire.closed:
             return
         self.close()
         loop = asyncio.get_running_loop()
         # Small TCP stacks fall over when they are connected to in quick succession.
-        if (wait_s := self._opened_at_s + timeout_s - loop.time()) > 0:
+        if (wait_s := self._opened_at_s + min(timeout_s, _RECONNECT_S) - loop.time()) > 0:
             if self._open_error:
                 raise DeviceError(self._open_error)
             await asyncio.sleep(wait_s)
@@ -192,9 +208,7 @@ class Link:
                     )
                     self._transport = (await opening)[0]
                 else:
-                    self._transport = cast(
-                        asyncio.Transport, (await loop.create_connection(lambda: wire, *address))[0]
-                    )
+                    self._transport = (await loop.create_connection(lambda: wire, *address))[0]
         except Exception as error:  # Besides OSError, pyserial raises ValueError and termios.error.
             self.counters["connect_failures"] += 1
             code = getattr(error, "errno", None) or 0
@@ -215,7 +229,7 @@ class Link:
         self._transaction = _TCP.next_transaction_id(self._transaction)
         frame = (_RTU if rtu else _TCP).encode(request, unit, self._transaction)
         if self._transport is None or wire.closed:
-            raise DeviceError("the connection was closed")
+            raise DeviceError(_CLOSED)
         wire.data = b""
         self._transport.write(frame)
         self.counters["requests"] += 1
@@ -224,7 +238,7 @@ class Link:
             async with asyncio.timeout(timeout_s + character_s * (len(frame) + _reply_shape(request)[1])):
                 while (reply := self._find(unit, request, frame)) is None:
                     if wire.closed:
-                        raise DeviceError("the connection was closed; is another Modbus client connected?")
+                        raise DeviceError(_CLOSED)
                     wire.changed.clear()
                     await wire.changed.wait()
             if rtu and unit in self._unanswered:
@@ -258,4 +272,4 @@ class Link:
 
     def _log(self, unit: int, direction: str, frame: bytes) -> None:
         if self._frame_log and frame:
-            self._frame_log(f"{self.endpoint.address}/{unit}", direction, frame.hex(" "))
+            self._frame_log(f"{self.endpoint.address}/{unit}", direction, orjson.dumps(frame.hex(" ")))

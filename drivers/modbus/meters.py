@@ -11,8 +11,6 @@ from drivers.modbus.link import DeviceError
 from drivers.modbus.profile import CURRENTS, PHASE_POWERS
 from drivers.modbus.unit import Block, Unit
 
-_LAST_RETRY_POLLS = 16
-
 
 class Meter(ABC):
     names: tuple[str, ...]
@@ -29,7 +27,7 @@ class Meter(ABC):
 
     async def run(self) -> None:
         now = asyncio.get_running_loop().time
-        health = Health(f"meter at {self.unit}", self._poll_s, _LAST_RETRY_POLLS * self._poll_s)
+        health = Health(f"meter at {self.unit}", self._poll_s, self.unit.timeout_s)
         blocks: list[Block] = []
         while True:
             due_s = now() + self._poll_s

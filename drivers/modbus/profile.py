@@ -197,6 +197,11 @@ class Profile(Settings):
                     raise ValueError(f"charger.{step}.{name}: {value:g} is not declared writable")
         for name in sorted(charger.states.registers - registers.keys()):
             raise ValueError(f"charger.states: {name!r} is not a register")
+        for name in sorted({*CHARGER_READINGS, *charger.states.registers} & registers.keys()):
+            if registers[name].readback is not True:
+                raise ValueError(f"registers.{name}: must be readable")
+            if registers[name].slow and name in ("power_kw", *charger.states.registers):
+                raise ValueError(f"registers.{name}: cannot be slow, as it is read with every poll")
         if ("watchdog_s" in registers) != (charger.watchdog is not None and charger.watchdog.fixed_s is None):
             raise ValueError("charger.watchdog: goes with either fixed_s or a watchdog_s register")
 

@@ -17,7 +17,7 @@ class Standing:
 
     def __init__(self, unit: Unit, charger: ChargerProfile, name: str, *, passive: bool) -> None:
         self.timeout_s: float | None = None
-        """That of the device's watchdog, if it is known to be armed."""
+        """That of the device's watchdog, if it is known to be armed; when passive, as it would be armed."""
         self._unit = unit
         self._charger = charger
         self._name = name
@@ -44,7 +44,7 @@ class Standing:
                     self._unit.link.counters["restored_settings"] += 1
                     restored = True
                 await self._put(write)
-        fixed_s = self._charger.watchdog and self._charger.watchdog.fixed_s
+        fixed_s = self._charger.watchdog.fixed_s if self._charger.watchdog else None
         # A watchdog is only as good as the settings that go with it, such as the power it falls back to.
         self.timeout_s = None if self._refused else dict(writes).get("watchdog_s", fixed_s)
         return restored

@@ -42,7 +42,7 @@ class Unit:
         self.values: dict[str, Value] = {}
         """The newest value of each register that has been read."""
         self.models: dict[int, range] = {}
-        self._timeout_s = settings.timeout_s
+        self.timeout_s = settings.timeout_s
         self._index = index
         self._passive = passive
         self._addresses: dict[str, int] = {}
@@ -67,8 +67,8 @@ class Unit:
             if offset + register.size <= len(span):
                 addresses[name] = span[offset]
             elif name in essential:
-                found = ", ".join(map(str, self.models)) or "none"
-                raise DeviceError(f"{name} needs SunSpec model {register.model}; the device has {found}")
+                models = ", ".join(map(str, self.models)) or "none"
+                raise DeviceError(f"{name} needs SunSpec model {register.model}; the device has {models}")
         self._addresses = addresses
         for name, register in registers.items():
             if register.expect and register.expect.lower() not in str(found := await self.get(name)).lower():
@@ -170,4 +170,4 @@ class Unit:
         return (await self._request(struct.pack(">BHH", 3 if table == "holding" else 4, start, count)))[2:]
 
     async def _request(self, request: bytes) -> bytes:
-        return await self.link.request(self.id, request, self._timeout_s, self.profile.request_gap_s)
+        return await self.link.request(self.id, request, self.timeout_s, self.profile.request_gap_s)

@@ -31,17 +31,13 @@ class _Outlet:
         self._running = True
         self._expired = False
         self._deadline_s = math.inf
-        self._bank.steer(self.row, self._own_kw)
+        self._bank.steer(self.row, self._spec.unattended_kw)
 
     def _holds(self, writes: Mapping[str, float]) -> bool:
         return bool(writes) and writes.items() <= self.settings.items()
 
     def _kw(self, name: str) -> float:
         return self.settings[name] * (self._spec.kw_per_amp if name.endswith("_a") else 1)
-
-    @property
-    def _own_kw(self) -> float:
-        return self._spec.unattended_kw
 
     @property
     def _controlled(self) -> bool:
@@ -52,7 +48,7 @@ class _Outlet:
         if self._charger.watchdog and self._charger.watchdog.then == "stop":
             return 0.0
         names = self.settings.keys() & {"fallback_kw", "fallback_a"}
-        return min(self._kw(names.pop()), self._spec.max_charge_kw) if names else self._own_kw
+        return min(self._kw(names.pop()), self._spec.max_charge_kw) if names else self._spec.unattended_kw
 
     @property
     def _power_kw(self) -> float:
@@ -61,7 +57,7 @@ class _Outlet:
         if self._expired:
             return self._fallback_kw
         if not self._controlled:
-            return self._own_kw
+            return self._spec.unattended_kw
         setpoint = self._profile.setpoint
         too_few_amps = setpoint == "setpoint_a" and abs(self.settings[setpoint]) < self._charger.min_current_a
         # A setpoint that only keeps the session up moves no power.

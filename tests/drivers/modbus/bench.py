@@ -14,7 +14,7 @@ from simulators.modbus.server import ModbusEmulators
 from simulators.settings import Emulation
 from tests.support import free_port, until
 
-POLL_S = 0.02
+POLL_S = 0.01
 
 
 def shipped(use):
@@ -23,7 +23,7 @@ def shipped(use):
 
 def link(**keys):
     where = {} if "serial" in keys else {"host": "127.0.0.1", "port": free_port()}
-    return {"driver": "modbus", "timeout_s": 0.3} | where | keys
+    return {"driver": "modbus", "timeout_s": 3} | where | keys
 
 
 def charger(profile="wallbox-quasar", **keys):

@@ -1,5 +1,5 @@
-import asyncio
 import itertools
+import json
 import math
 import time
 
@@ -76,7 +76,7 @@ async def test_the_quasar_gets_these_exact_requests():
     async with bench(quasar(), frame_log=lambda *frame: frames.append(frame)) as b:
         b.command(-7)
         await b.delivers(-7)
-    sent = [text[21:] for _, direction, text in frames if direction == "out"]
+    sent = [json.loads(text)[21:] for _, direction, text in frames if direction == "out"]
     assert [request for request in sent if not request.startswith("03")] == [
         "06 00 51 00 01",  # remote control
         "06 00 53 00 01",  # in watts; autostart reads 0 already
@@ -142,21 +142,20 @@ async def test_retries_do_not_keep_a_charger_discharging_that_hears_us_but_is_no
         assert not b.fleet.online[0]
 
 
-async def test_a_charger_that_refuses_every_request_is_left_to_its_watchdog():
-    async with bench(quasar()) as b:
+async def test_a_charger_that_refuses_every_request_is_left_in_silence_for_its_watchdog():
+    async with bench(quasar(timeout_s=0.1)) as b:
         b.command(-5)
         await b.delivers(-5)
         b.bank.inject(0, "exception")
         await until(lambda: not b.fleet.online[0])
-        b.advance(31)
-        b.bank.command(0, -5, 30)  # As if the retries of those seconds had fed its watchdog.
-        await asyncio.sleep(25 * POLL_S)
-        sent = b.driver.counters["requests"]
-        for _ in range(6):
-            b.advance(5.05)
-            await asyncio.sleep(2 * POLL_S)
-        assert b.driver.counters["requests"] == sent
-        assert b.bank.power_kw[0] == 0
+
+        def stopped():
+            # Slow enough for the retries, at most 0.5 s apart, to feed the watchdog if they went on.
+            b.advance(0.4)
+            return b.bank.power_kw[0] == 0
+
+        await until(stopped)
+        assert b.clock.monotonic() > 50
 
 
 async def test_a_profile_with_the_wrong_sign_ends_in_a_fault_and_no_power(tmp_path):
@@ -173,10 +172,25 @@ async def test_a_profile_with_the_wrong_sign_ends_in_a_fault_and_no_power(tmp_pa
             b.advance(32)
             await until(lambda: b.fleet.online[0])
         assert b.fleet.faulted[0]
+        b.emulated[0].writes.clear()
         b.command(5)
         await b.polls()
         await b.driver.stop()
-        assert min(value for name, value in list(b.emulated[0].writes)[-8:] if name == "setpoint_kw") > -0.01
+        assert min(value for name, value in b.emulated[0].writes if name == "setpoint_kw") > -0.01
+
+
+async def test_a_charger_that_discharged_when_told_to_charge_is_not_released_into_a_discharge(tmp_path):
+    (tmp_path / "mine.toml").write_text('extends = "ambibox-ambicharge"')
+    (tmp_path / "wrong").mkdir()
+    (tmp_path / "wrong/mine.toml").write_text(
+        'extends = "ambibox-ambicharge"\nregisters.setpoint_kw.scale = 0.001'
+    )
+    settings = charger("mine", max_discharge_kw=7, discharge_without_watchdog=True)
+    async with bench(settings, profile_dir=tmp_path / "wrong", true_profiles=tmp_path) as b:
+        b.command(2)
+        await b.delivers(-2)
+        await b.driver.stop()
+        assert b.bank.command_kw[0] == 0
 
 
 async def test_a_watchdog_that_cannot_be_armed_means_no_discharge(tmp_path):
@@ -275,7 +289,7 @@ async def test_a_stream_of_setpoints_keeps_the_write_gap_and_still_starts_the_ch
     times = []
 
     def note(_, direction, text):
-        if direction == "out" and text[21:23] == "06":
+        if direction == "out" and json.loads(text)[21:23] == "06":
             times.append(time.monotonic())
 
     async with bench(charger("keba-p30"), profile_dir=tmp_path, frame_log=note) as b:
@@ -363,3 +377,16 @@ async def test_start_and_stop_do_not_wait_for_absent_or_hung_devices(monkeypatch
     async with bench(quasar(), start=False) as b:
         await b.driver.start()
         assert (await b.driver.inspect("cp"))["error"] == "cannot connect: Connection refused"
+
+
+async def test_dead_neighbours_on_a_line_do_not_cost_a_charger_its_release(monkeypatch):
+    monkeypatch.setattr("drivers.modbus.driver.RELEASE_S", 0.55)
+    port = free_port()
+    async with bench(*(quasar(port=port, id=f"cp{n}", unit=n, timeout_s=0.15) for n in (1, 2, 3))) as b:
+        for row in (1, 2):
+            b.bank.inject(row, "hang")
+        await until(lambda: list(b.fleet.online) == [True, False, False])
+        b.command(-5)
+        await b.delivers(-5)
+        await b.driver.stop()
+        assert b.emulated[0].writes[-1] == ("control", 0)

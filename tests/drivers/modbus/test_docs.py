@@ -1,0 +1,102 @@
+"""docs/devices.md against the profiles. `python -m tests.drivers.modbus.test_docs` rewrites its tables."""
+
+import json
+import re
+
+import pytest
+from typer.testing import CliRunner
+
+from controller.errors import InputError
+from drivers.modbus.catalogue import abilities, load_profile, profile_files
+from drivers.modbus.profile import ChargerProfile, Profile, States, Watchdog
+from drivers.modbus.registers import Register
+from fleetreserve.cli import build_app
+from tests.drivers.modbus.bench import bench, charger
+from tests.support import ROOT
+
+PAGE = ROOT / "docs" / "devices.md"
+TABLES = {
+    "Top-level keys": Profile,
+    "`[registers]`, each": Register,
+    "`[charger]`": ChargerProfile,
+    "`[charger.watchdog]`": Watchdog,
+    "`[charger.states]`": States,
+}
+
+
+def table(header, rows):
+    return "".join(f"| {' | '.join(row)} |\n" for row in [header, ["---"] * len(header), *rows])
+
+
+def device_table():
+    profiles = sorted(
+        ((name, load_profile(name)) for name in profile_files()), key=lambda item: not item[1].charger
+    )
+    rows = [[f"`{name}`", f"{p.vendor} {p.model}", abilities(p), p.status] for name, p in profiles]
+    return table(["Profile", "Device", "Does", "Status"], rows)
+
+
+def key_tables():
+    parts = []
+    for title, model in TABLES.items():
+        rows = []
+        for key, schema in model.model_json_schema()["properties"].items():
+            field = model.model_fields[key]
+            if not field.description:
+                continue
+            default = schema.get("default")
+            shown = (
+                "required"
+                if field.is_required()
+                else ""
+                if default in (None, [])
+                else f"`{json.dumps(default)}`"
+            )
+            choices = ", ".join(f"`{choice}`" for choice in schema.get("enum", ()))
+            rows.append(
+                [f"`{key}`", shown, f"{choices}. {field.description}" if choices else field.description]
+            )
+        intro = f"{model.__doc__}\n\n" if model is States else ""
+        parts.append(f"### {title}\n\n{intro}" + table(["Key", "Default", "Meaning"], rows))
+    return "\n".join(parts)
+
+
+def generated(text):
+    for name, body in (("devices", device_table()), ("keys", key_tables())):
+        head, rest = text.split(f"<!-- {name} -->\n")
+        text = f"{head}<!-- {name} -->\n{body}{rest[rest.index('<!-- end -->') :]}"
+    return text
+
+
+def test_the_tables_have_not_drifted():
+    assert PAGE.read_text() == generated(PAGE.read_text()), "run python -m tests.drivers.modbus.test_docs"
+
+
+@pytest.mark.parametrize("example", [1, 2])
+async def test_the_example_profiles_drive_a_charger(example, tmp_path):
+    (tmp_path / "mine.toml").write_text(
+        re.findall(r"```toml\n(.*?)```", PAGE.read_text(), re.DOTALL)[example]
+    )
+    async with bench(charger("mine", max_discharge_kw=7), profile_dir=tmp_path) as b:
+        b.command(-3)
+        await b.delivers(-3)
+
+
+def test_the_command_lists_shipped_and_own_profiles(tmp_path):
+    (tmp_path / "mine.toml").write_text('extends = "keba-p30"\nmodel = "[red]P40\\u001b"')
+
+    def run(*args):
+        args = ["profiles", "--profile-dir", str(tmp_path), *args]
+        return CliRunner().invoke(build_app("profiles"), args, catch_exceptions=False).stdout
+
+    rows = json.loads(run("--json"))["profiles"]
+    assert {row["name"] for row in rows if row["driver"] == "modbus"} == {*profile_files(), "mine"}
+    assert any(row["driver"] == "ocpp" for row in rows)
+    assert re.search(r"mine +modbus +KEBA \[red\]P40\\x1b +charge, watchdog \(fallback\) +unconfirmed", run())
+    assert f"file:        {tmp_path / 'mine.toml'}\n" in run("mine")
+    with pytest.raises(InputError, match="unknown profile 'nonesuch'"):
+        run("nonesuch")
+
+
+if __name__ == "__main__":
+    PAGE.write_text(generated(PAGE.read_text()))
