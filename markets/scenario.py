@@ -103,6 +103,8 @@ class BiddingSettings(Settings):
     """For `risk`: the allowed chance that the fleet holds less than the bid at any moment of a period."""
     forecast_error: bool = True
     """For `risk`: the fleet's habits are themselves uncertain."""
+    plan_baseline: bool = True
+    """For `risk`: bids come with a baseline that recharges the fleet. Without one they are lower."""
     runs: int | None = Field(None, ge=1, le=MAX_RUNS)
     """Fleets to simulate. Default: 100 for `minimum`, 2 / `risk` for `risk`."""
 

@@ -1,0 +1,81 @@
+"""The entry point: bids for a scenario's fleet, under its own market rules or others."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from controller.arrays import Floats
+from markets.bidding.bids import Bids, Terms
+from markets.bidding.calendar import check_period
+from markets.bidding.risk import risk_bids
+from markets.bidding.runs import (
+    BID_STREAM,
+    Progress,
+    gather,
+    live_simulation,
+    no_progress,
+    part_of,
+    thesis_simulation,
+)
+from markets.scenario import MarketSettings, Scenario
+from simulators.fast_activation import ActivationDays
+from simulators.fleets.model import FleetModel
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bidder:
+    """A scenario with its files read. Simulations are kept, so that trying other rules is cheap."""
+
+    scenario: Scenario
+    fleet: FleetModel
+    activation: ActivationDays
+    """Bids see the first half of these days; the rest is kept for validation."""
+    _worst_kw: dict[object, Floats] = field(default_factory=dict, init=False, repr=False)
+    _by_risk: dict[object, Bids] = field(default_factory=dict, init=False, repr=False)
+
+    def terms(self, market: MarketSettings | None = None) -> Terms:
+        market = market or self.scenario.market
+        product = self.scenario.model_copy(update={"market": market}).sold_product()
+        check_period(product.period_s)
+        return Terms(product=product, market=market, margin=self.scenario.bid.held_back)
+
+    def grids(self, market: MarketSettings) -> int:
+        """Into how many equal bids the fleet must be split."""
+        return 1 if market.pools_grids else self.fleet.settings.distribution_grids
+
+    def bids(self, market: MarketSettings | None = None, progress: Progress = no_progress) -> Bids:
+        return self.bids_by_size([self.fleet.settings.vehicles], market, progress)[0]
+
+    def bids_by_size(
+        self, sizes: Sequence[int], market: MarketSettings | None = None, progress: Progress = no_progress
+    ) -> list[Bids]:
+        """`minimum` serves all sizes from one simulation of the largest; `risk` needs one for each."""
+        terms = self.terms(market)
+        grids = self.grids(terms.market)
+        parts = tuple(sorted({max(size // grids, 1) for size in sizes}))
+        if self.scenario.bid.method == "minimum":
+            found = [Bids(product=terms.product, kw=kw) for kw in self._minimum(parts, terms, progress)]
+        else:
+            found = [
+                self._risk(part, terms, part_of(progress, n, len(parts))) for n, part in enumerate(parts)
+            ]
+        by_part = dict(zip(parts, found, strict=True))
+        return [by_part[max(size // grids, 1)].times(min(grids, size)) for size in sizes]
+
+    def _minimum(self, sizes: tuple[int, ...], terms: Terms, progress: Progress) -> Floats:
+        """The thesis's method: the least that any run holds in each step."""
+        simulation = thesis_simulation(self.fleet.resized(sizes[-1]), self.activation.halves[0], terms)
+        key = (sizes, simulation.bound_s)
+        if key not in self._worst_kw:
+            runs, seed = self.scenario.bid.run_count, (self.scenario.seed, BID_STREAM)
+            least = gather(simulation, seed, runs, lambda kw: kw.min(axis=0, keepdims=True), progress, sizes)
+            self._worst_kw[key] = least.min(axis=0)
+        return terms.sized(terms.least(self._worst_kw[key], simulation.step_s))
+
+    def _risk(self, vehicles: int, terms: Terms, progress: Progress) -> Bids:
+        market = terms.market
+        sizing = (market.min_kw, market.step_kw, market.max_kw, market.admits_fleets)
+        key = (vehicles, terms.product, terms.symmetric, market.aggregation, sizing)
+        if key not in self._by_risk:
+            simulation = live_simulation(self.fleet.resized(vehicles), self.activation.halves[0], terms)
+            self._by_risk[key] = risk_bids(simulation, terms, self.scenario.bid, self.scenario.seed, progress)
+        return self._by_risk[key]

@@ -1,0 +1,90 @@
+"""The two accounts of what a fleet holds, and running them many times."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.errors import InputError
+from controller.flexibility import HORIZON_S
+from markets.bidding.bids import Bids, Terms, per_step
+from markets.bidding.calendar import WEEK_S
+from simulators.fast import Simulation
+from simulators.fast_activation import ActivationDays
+from simulators.fast_rules import LiveRule, ThesisRule
+from simulators.fleets.model import FleetModel
+
+Progress = Callable[[float], None]
+# Second entries of seeds, so that no two uses of one seed see the same fleets.
+BID_STREAM, PILOT_STREAM, VALIDATION_STREAM = 1, 2, 3
+# About an hour's work.
+MAX_VEHICLE_STEPS = 5e10
+_LIVE_STEP_S = 600
+_LIVE_WARM_UP_DAYS = 2
+
+
+def no_progress(done: float) -> None:
+    pass
+
+
+def part_of(progress: Progress, index: int, parts: int) -> Progress:
+    return lambda done: progress((index + done) / parts)
+
+
+def thesis_simulation(fleet: FleetModel, activation: ActivationDays, terms: Terms) -> Simulation:
+    """Whole half hours, proportional dispatch and one day of warm-up."""
+    product = terms.product
+    return Simulation(
+        fleet=fleet,
+        activation=activation,
+        rule=ThesisRule(directions=product.directions, horizon_h=max(HORIZON_S, product.endurance_s) / 3600),
+        days=7 if fleet.settings.weekly else 1,
+        day_start_s=product.day_start_s,
+        bound_s=product.period_s if terms.market.aggregation == "financial" else None,
+    )
+
+
+def live_simulation(fleet: FleetModel, activation: ActivationDays, terms: Terms) -> Simulation:
+    """The controller's limits and dispatch, in finer steps."""
+    thesis = thesis_simulation(fleet, activation, terms)
+    return replace(
+        thesis,
+        rule=LiveRule(product=terms.product, symmetric=terms.symmetric),
+        days=7 if terms.product.period_s == WEEK_S else thesis.days,
+        step_s=_LIVE_STEP_S,
+        warm_up_days=_LIVE_WARM_UP_DAYS,
+        pooled=True,
+    )
+
+
+def selling(simulation: Simulation, bids: Bids) -> Simulation:
+    lengths = bids.product.period_s, simulation.step_s
+    return replace(
+        simulation,
+        sold_kw=per_step(bids.kw, *lengths),
+        position_kw=None if bids.baseline_kw is None else per_step(bids.baseline_kw, *lengths),
+    )
+
+
+def gather(
+    simulation: Simulation,
+    seed: Sequence[int],
+    runs: int,
+    summary: Callable[[Floats], Floats],
+    progress: Progress = no_progress,
+    sizes: Sequence[int] = (),
+) -> Floats:
+    """Runs the simulation and keeps only a summary of each batch."""
+    vehicles = simulation.fleet.settings.vehicles
+    if runs * vehicles * len(simulation.edges_s) > MAX_VEHICLE_STEPS:
+        raise InputError(
+            f"{runs:,} runs of {vehicles:,} vehicles are past the limit of {MAX_VEHICLE_STEPS:,.0f} "
+            "vehicle-steps; give fewer --runs"
+        )
+    kept, done = [], 0
+    for held_kw in simulation.batches(seed, runs, sizes):
+        kept.append(summary(held_kw))
+        done += len(held_kw)
+        progress(done / runs)
+    return np.concatenate(kept)
