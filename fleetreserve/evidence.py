@@ -25,19 +25,19 @@ class _ProductFile(Settings):
     product: ProductSettings
 
 
-def choose_product(name: str | None, configured: Product | None) -> Product:
-    """The configured product, with its changes, unless `name` asks for another."""
-    if configured is not None and (name is None or name.strip().lower() == configured.name.lower()):
-        return configured
-    if name is None:
-        raise InputError("give --product NAME, or --config with a [product] table")
-    return product_named(name)
-
-
-def read_product(path: Path) -> Product:
-    """Reads the [product] table alone, so that an auditor needs none of the service's secrets."""
-    data = {key: table for key, table in read_toml(path).items() if key == "product"}
-    return parse_settings(_ProductFile, data, source=path).product.product()
+def choose_product(name: str | None, config: Path | None) -> Product:
+    """Reads only the [product] table of `config`, so that an auditor needs none of the service's secrets."""
+    if config is None:
+        if name is None:
+            raise InputError("give --product NAME, or --config with a [product] table")
+        return product_named(name)
+    data = {"product": read_toml(config).get("product", {})}
+    product = parse_settings(_ProductFile, data, source=config).product.product()
+    if name is not None and name.strip().lower() != product.name.lower():
+        raise InputError(
+            f"{config}: configures {product.name}, but --product asks for {name!r}; drop one of them"
+        )
+    return product
 
 
 def read_record(

@@ -65,7 +65,7 @@ def validate(
         time_column=time_column,
         sheet=sheet,
     )
-    sold = evidence.choose_product(product, evidence.read_product(config) if config else None)
+    sold = evidence.choose_product(product, config)
     start_s = -math.inf if start is None else parse_time(start, options, source="--from")
     end_s = math.inf if end is None else parse_time(end, options, source="--to")
     if start_s >= end_s:

@@ -146,7 +146,8 @@ class _Evidence:
         sold_s = part.utc_s[part.sold]
         span_s = float(sold_s[-1] - sold_s[0] + part.seconds[part.sold][-1])
         ahead = self.line[self.line.rows(sold_s[0], sold_s[0] + span_s + LONGEST_SHIFT_S)]
-        score = performance_score(ahead, span_s)
+        given_kw = np.where(ahead.delivering, ahead.response_kw, 0.0)
+        score = performance_score(ahead.seconds, np.nan_to_num(ahead.request_kw), given_kw, span_s)
         return replace(
             period,
             in_band=float(counted_s[band.inside].sum() / counted_s.sum()),

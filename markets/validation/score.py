@@ -7,7 +7,6 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.arrays import Floats
-from markets.validation.timeline import Timeline
 
 SAMPLE_S = 10.0
 LONGEST_SHIFT_S = 300.0
@@ -27,16 +26,18 @@ class Score:
         return (self.accuracy + self.delay + self.precision) / 3
 
 
-def performance_score(line: Timeline, span_s: float) -> Score | None:
-    """Scores the first `span_s` of `line`; later rows serve as the shifted response.
+def performance_score(
+    seconds: Floats, request_kw: Floats, response_kw: Floats, span_s: float
+) -> Score | None:
+    """Scores the first `span_s` of rows that last `seconds` each; later ones serve as the shifted response.
 
     None if the span is under a minute or the request never moves.
     """
     count = int(round(span_s, 1) // SAMPLE_S)
     if count < _SHORTEST_WINDOW:
         return None
-    request = _samples(line, np.nan_to_num(line.request_kw))[:count]
-    response = _samples(line, np.where(line.delivering, line.response_kw, 0.0))
+    request = _samples(seconds, request_kw)[:count]
+    response = _samples(seconds, response_kw)
     count = len(request)
     width, shifts = min(_WINDOW, count), int(LONGEST_SHIFT_S / SAMPLE_S) + 1
     starts = np.arange(0, count - width + 1, width)
@@ -62,8 +63,8 @@ def performance_score(line: Timeline, span_s: float) -> Score | None:
     )
 
 
-def _samples(line: Timeline, values: Floats) -> Floats:
+def _samples(seconds: Floats, values: Floats) -> Floats:
     """Means over each 10 s."""
-    edges_s = np.concatenate([[0.0], np.cumsum(line.seconds)])
-    integral = np.concatenate([[0.0], np.cumsum(values * line.seconds)])
+    edges_s = np.concatenate([[0.0], np.cumsum(seconds)])
+    integral = np.concatenate([[0.0], np.cumsum(values * seconds)])
     return np.diff(np.interp(np.arange(0, edges_s[-1] + 0.1, SAMPLE_S), edges_s, integral)) / SAMPLE_S
