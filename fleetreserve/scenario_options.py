@@ -9,8 +9,8 @@ from typing import Annotated, Any, TypeVar
 import typer
 
 from controller.errors import InputError
-from drivers.settings import parse_settings, read_toml
-from markets.scenario import RULE_PRESETS, Scenario
+from drivers.settings import Settings, parse_settings, read_toml
+from markets.scenario import RULE_PRESETS
 from simulators.fleets.settings import FLEET_PRESETS
 
 # Flag -> the key that it overrides, its type, its placeholder and its help.
@@ -39,7 +39,7 @@ _FLAGS: dict[str, tuple[str, type, str, str]] = {
 _ScenarioFile = Annotated[
     Path | None, typer.Argument(metavar="[SCENARIO]", help="A scenario file (TOML). Flags override it.")
 ]
-Model = TypeVar("Model", bound=Scenario)
+Model = TypeVar("Model", bound=Settings)
 
 
 def load_scenario(model: type[Model], path: Path | None, flags: Mapping[str, object]) -> Model:
