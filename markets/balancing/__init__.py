@@ -1,0 +1,1 @@
+"""Charging on downward balancing energy: a weekly heuristic and its accounts."""
