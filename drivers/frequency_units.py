@@ -16,7 +16,7 @@ def to_hz(table: Table, column: int, options: TraceOptions | None) -> tuple[Floa
     """The column as frequency, and the nominal frequency."""
     options = options or TraceOptions()
     name = words(table.names[column])
-    stated = f"{name} {table.raw(column).drop_nulls().first()}".lower()
+    stated = f"{name} {table.raw(column).drop_nulls().first()!r}".lower()
     unit = options.unit or ("mhz" if "mhz" in stated else "hz" if "hz" in stated else None)
     values = table.numbers(column, unit="mHz" if unit == "mhz" else "Hz", thousands=False)
     rows = np.flatnonzero(~np.isnan(values))

@@ -184,7 +184,7 @@ def _series(table: Table, column: int) -> Prices:
     if re.search(r"kwh?\b", name):
         price = price * (10 if re.search(r"\b(c|ct|cents?)\b", name) else 1000)
     currency = table.find("currency")
-    stated = name if currency is None else f"{name} {table.raw(currency).drop_nulls().first()}".lower()
+    stated = name if currency is None else f"{name} {table.raw(currency).drop_nulls().first()!r}".lower()
     if other := re.search(_OTHER_CURRENCY, stated):
         table.notes.append(f"Prices are in {other[0].upper()} and are not converted: read EUR as that.")
     return _prices(table, column, start_s, end_s, price, unit)

@@ -63,7 +63,7 @@ class Table:
                 if found and known is full and any(not self.raw(n).equals(self.raw(found[0])) for n in found):
                     raise InputError(f"{self.path}: has {len(found)} columns named {self.names[found[0]]!r}")
                 if found:
-                    return found[0]
+                    return min(found, key=lambda n: header_zone(self.names[n]) != "UTC")
         return None
 
     def column(self, *aliases: str) -> int:
@@ -94,7 +94,8 @@ class Table:
         dated = [n for n, kind in enumerate(self.kinds) if kind in DATED]
         named = self.find(*TIME_NAMES)
         in_utc = [n for n in dated if header_zone(self.names[n]) == "UTC" and self.kinds[n] == "moment"]
-        if named in dated and not (in_utc and self.kinds[named] == "date"):
+        # A log that gives both local time and UTC is unambiguous in the latter.
+        if named in dated and (named in in_utc or not in_utc):
             return named
         if dated:
             return (in_utc or sorted(dated, key=lambda n: self.kinds[n] != "moment"))[0]

@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+from collections import Counter
 from string import ascii_uppercase, digits
 
 import fastexcel
@@ -12,7 +13,7 @@ from drivers.tables.limits import MAX_COLUMNS, MAX_SHEET_CELLS, check_size
 from drivers.tables.options import choose_sheet
 
 _CHUNK = 2**22
-_LONG_TEXT_BYTES = 100
+_LONG_TEXT_BYTES = 200
 
 
 def sheet_text(raw: bytes, archive: zipfile.ZipFile, wanted: str | None) -> bytes:
@@ -45,9 +46,7 @@ def _check_sizes(archive: zipfile.ZipFile) -> None:
     size_bytes = sum(entry.file_size for entry in archive.infolist())
     check_size(size_bytes)
     shared = archive.read("xl/sharedStrings.xml") if "xl/sharedStrings.xml" in archive.namelist() else b""
-    lengths = enumerate(
-        found.end() - found.start() for found in re.finditer(rb"(?s)<si\b.*?(</si>|/>)", shared)
-    )
+    lengths = enumerate(map(len, shared.split(b"<si")[1:]))
     long_texts = {b"%d" % index: length for index, length in lengths if length > _LONG_TEXT_BYTES}
     cells = 0
     for entry in archive.infolist():
@@ -59,8 +58,8 @@ def _check_sizes(archive: zipfile.ZipFile) -> None:
                 last_row, last_column = _extent(chunk)
                 rows, columns = max(rows, last_row), max(columns, last_column)
                 if long_texts:
-                    used = re.findall(rb't="s"[^>]*><v>(\d+)<', chunk)
-                    size_bytes += sum(long_texts.get(index, 0) for index in used)
+                    used = Counter(re.findall(rb't="s"[^>]*><v>(\d+)<', chunk))
+                    size_bytes += sum(long_texts.get(index, 0) * count for index, count in used.items())
         check_size(size_bytes)
         cells += rows * columns
         if columns > MAX_COLUMNS or cells > MAX_SHEET_CELLS:

@@ -108,12 +108,15 @@ def _figures(summary: dict[str, Any]) -> dict[str, str]:
     return {
         "Start": summary["start"],
         "End": summary["end"],
-        "Samples": f"{summary['samples']:,} in {summary['rows']:,} rows",
+        "Samples": f"{summary['samples']:,} of {summary['rows']:,}",
         "Period": f"{summary['period_s']:g} s",
-        "Mean": f"{summary['mean_hz']:.4f} Hz (nominal {summary['nominal_hz']:g})",
+        "Nominal": f"{summary['nominal_hz']:g} Hz",
+        "Mean": f"{summary['mean_hz']:.4f} Hz",
         "Standard deviation": f"{summary['std_hz'] * 1000:.1f} mHz",
-        "Lowest": f"{summary['min_hz']:g} Hz at {summary['min_time']}",
-        "Highest": f"{summary['max_hz']:g} Hz at {summary['max_time']}",
+        "Lowest": f"{summary['min_hz']:g} Hz",
+        "Lowest at": summary["min_time"],
+        "Highest": f"{summary['max_hz']:g} Hz",
+        "Highest at": summary["max_time"],
         "Findings": counts or "none",
     }
 

@@ -94,6 +94,12 @@ def test_whose_word_on_the_zone_counts(tmp_path):
     assert times(tmp_path, ["2025-03-23T19:05:00Z"], timezone="Asia/Tokyo") == [T0]
 
 
+@pytest.mark.parametrize("header", ["time_local,time_utc", "time,Time (UTC)"])
+def test_utc_is_preferred_to_local_time(tmp_path, header):
+    table = read_table(save(tmp_path, f"{header},x\n2025-03-23 20:05,2025-03-23 19:05,1\n"))
+    assert table.times(table.time_column()).tolist() == [T0]
+
+
 @given(
     zone=st.sampled_from(["Europe/Berlin", "Europe/Helsinki", "Europe/London"]),
     change=st.sampled_from(["2025-03-30T01:00:00", "2025-10-26T01:00:00"]),
