@@ -30,7 +30,7 @@ def _all_profiles(profile_dir: Path | None) -> list[dict[str, Any]]:
         profile = load_file(path)
         rows.append(_row(name, "modbus", abilities(profile), profile) | {"file": path})
     for name, model in load_profiles(profile_dir).items():
-        does = "charge, discharge" if model.negative_limits else "charge, discharge on 2.1"
+        does = "as the station reports" + ", negative limits" * model.negative_limits
         rows.append(_row(name, "ocpp", does, model) | ({"notes": model.notes} if model.notes else {}))
     return rows
 

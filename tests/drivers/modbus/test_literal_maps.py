@@ -17,6 +17,7 @@ from tests.support import until
 HZ, AMPS, WATTS, TOTAL = "4247eb85", "41200000 41a00000 40a00000", "450fc000 c58fc000 448fc000", "c48fc000"
 COMMON = {40000: "53756e53 0001 0042", 40004: "41636d65", 40020: "5632", 40044: "312e3000"}
 JANITZA = (3, {19050: HZ, 19012: AMPS, 19020: WATTS, 19026: TOTAL})
+UMG_604 = (3, {1439: HZ, 1325: AMPS, 1333: WATTS, 1369: TOTAL})
 GAVAZZI = {12: "27100000 4e200000 13880000", 18: "59d80000 4c50ffff 2cec0000", 40: "d314ffff"}
 SUNSPEC_203 = COMMON | {
     40070: "00cb 0069",
@@ -28,8 +29,8 @@ METERS = {
     "eastron-sdm630": (4, {70: HZ, 6: AMPS, 12: WATTS, 52: TOTAL}),
     "janitza-umg96rm": JANITZA,
     "janitza-umg806": JANITZA,
-    "janitza-umg104": JANITZA,
-    "janitza-umg604": (3, {1439: HZ, 1325: AMPS, 1333: WATTS, 1369: TOTAL}),
+    "janitza-umg104": UMG_604,
+    "janitza-umg604": UMG_604,
     "janitza-umg511": (3, {3995: HZ, 3853: AMPS, 3861: WATTS, 3925: TOTAL}),
     "siemens-pac2200": (3, {55: HZ, 13: AMPS, 25: WATTS, 65: TOTAL}),
     "siemens-pac1600": (
