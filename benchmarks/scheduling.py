@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks.result import Result
 from controller.arrays import Ints
 from drivers.settings import parse_settings
+from fleetreserve.scenario_files import load_fleet
 from markets.scheduling.day import planning_day
 from markets.scheduling.problem import Problem
 from markets.scheduling.program import Program
@@ -81,7 +82,7 @@ def literal(problem: Problem) -> Program:
 
 def _problem(vehicles: int, min_kw: float, *, negative: bool = False) -> Problem:
     """Each vehicle has its own trips, and its own battery size, starting level and efficiency."""
-    scenario = {
+    tables = {
         "fleet": {
             "vehicles": vehicles,
             "capacity_kwh": [[kwh, 0.02] for kwh in range(40, 90)],
@@ -91,7 +92,8 @@ def _problem(vehicles: int, min_kw: float, *, negative: bool = False) -> Problem
         "market": {"product_hours": 1, "min_kw": min_kw, "price": 24},
         "schedule": {"day": date(2025, 4, 2), "ratio": 0.8, "buy_fee": 5, "wear_eur_per_kwh": 0.005},
     }
-    problem = planning_day(parse_settings(ScheduleScenario, scenario, source="benchmark")).problem
+    scenario = parse_settings(ScheduleScenario, tables, source="benchmark")
+    problem = planning_day(scenario, load_fleet(scenario)).problem
     rng, fleet, prices = np.random.default_rng(0), problem.vehicles, problem.prices
     # Both only rise, so every trip stays possible.
     fleet = replace(

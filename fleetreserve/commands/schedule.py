@@ -70,6 +70,8 @@ def schedule(
     With --out, bids.csv holds the plan for `run` and `simulate`. The flags from --timezone to --column say
     how to read the energy price file. --method, --risk, --runs and --trace play no part here.
     """
+    from fleetreserve.scenario_files import load_fleet, load_prices, reading_notes
+    from markets.scheduling.day import planning_day
     from markets.scheduling.planner import plan_day, summary
     from markets.scheduling.report import tables, title, write_files
 
@@ -94,9 +96,12 @@ def schedule(
     scenario = _with_flags(scenario, flags, reading)
     if out:
         make_out_dir(out)
+    fleet, reserve, search = load_fleet(scenario), load_prices(scenario), scenario.schedule
+    to_plan = planning_day(scenario, fleet, reserve)
     with progress("scheduling") as on_progress:
-        planned = plan_day(scenario, on_progress)
+        planned = plan_day(to_plan, gap=search.gap, time_limit_s=search.time_limit_s, on_progress=on_progress)
     result = summary(planned)
+    result["notes"] += reading_notes(None, fleet.history, reserve)
     if out:
         write_files(out, planned, result)
     if as_json:

@@ -1,6 +1,7 @@
 """Charging without an optimiser: what is needed, what is possible, and plans that follow a simple rule."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -44,26 +45,26 @@ def missing_kwh(vehicles: Vehicles, step_h: float) -> Floats:
 
 def refuse_impossible(vehicles: Vehicles, edges_utc_s: Floats, timezone: str) -> None:
     """Names the first need that no plan can meet. Flat out is the fullest a battery can be at every edge."""
-    missing = missing_kwh(vehicles, float(edges_utc_s[1] - edges_utc_s[0]) / 3600)
-    failing = np.flatnonzero(missing.any(axis=1))
-    if not failing.size:
+    step_h = float(edges_utc_s[1] - edges_utc_s[0]) / 3600
+    for_trips = missing_kwh(replace(vehicles, final_kwh=np.zeros(len(vehicles))), step_h)
+    in_all = missing_kwh(vehicles, step_h).sum(axis=1)
+    if not in_all.any():
         return
-    row = failing[0]
-    period = int(np.argmax(missing[row] > 0))
-    away = vehicles.charge_kw[row] == 0
-    leaves = np.flatnonzero(away & ~np.r_[False, away[:-1]])
-    earlier, later = leaves[leaves <= period], leaves[leaves > period]
-    if away[period] or later.size:
-        edge = earlier[-1] if away[period] else later[0]
-        need = f"the trip at {datetime.fromtimestamp(edges_utc_s[edge], ZoneInfo(timezone)):%H:%M}"
-    else:
-        need = "the state of charge wanted at the end of the day"
-    until = later[later > period + 1 - away[period]]
-    short = missing[row, : until[0] - 1 if until.size else None].sum()
-    others = f" ({failing.size - 1} more vehicles also fall short)" if failing.size > 1 else ""
+    row = int(np.argmax(in_all > 0))
+    need, short_kwh = "the SOC wanted at the end of the day", in_all[row]
+    if for_trips[row].any():
+        away = vehicles.charge_kw[row] == 0
+        leaves = np.flatnonzero(away & ((vehicles.driving_kwh[row] > 0) | ~np.r_[False, away[:-1]]))
+        period = int(np.argmax(for_trips[row] > 0))
+        # A shortfall belongs to the trip under way or, at the charger, to the next one.
+        trip = np.searchsorted(leaves, period, "right") - away[period]
+        leave = leaves[min(trip, len(leaves) - 1)]
+        start = datetime.fromtimestamp(edges_utc_s[leave], ZoneInfo(timezone))
+        need = f"the trip in the period from {start:%H:%M}"
+        short_kwh = for_trips[row, : leave + 1].sum()
     raise InputError(
-        f"vehicle {vehicles.names[row]!r}: {need} is impossible: even charging flat out leaves it "
-        f"{max(short, missing[row, period]):.1f} kWh short{others}"
+        f"vehicle {vehicles.names[row]!r}: {need} is impossible: charging flat out in every whole period "
+        f"at the charger leaves it {short_kwh:.1f} kWh short"
     )
 
 

@@ -13,9 +13,10 @@ from controller.periods import period_edges
 from controller.products import Product
 from drivers.price_series import Prices as PriceSeries
 from markets.bidding.calendar import day_start
+from markets.scheduling.balancing import deviated
 from markets.scheduling.day_prices import energy_file, energy_in_scenario, imbalance_prices, reserve_prices
 from markets.scheduling.fleets import drawn_vehicles, typed_vehicles
-from markets.scheduling.problem import Mode, Prices, Problem, Rules
+from markets.scheduling.problem import Mode, Prices, Problem, Rules, Vehicles
 from markets.scheduling.settings import ScheduleScenario
 from simulators.fleets.model import FleetModel
 from simulators.fleets.wallclock import DAY_S
@@ -28,7 +29,8 @@ class Day:
     date: date
     product: Product
     problem: Problem
-    deviation_shares: Floats
+    actual: Vehicles | None
+    """The vehicles after their deviations; None if there are to be none."""
     imbalance: dict[str, tuple[Floats, Floats]]
     """For `dual` and `single`: what a shortfall costs and what a surplus earns, in EUR/kWh."""
     notes: tuple[str, ...]
@@ -99,7 +101,8 @@ def _edges(
     return np.arange(start_s, end_s + 1, step_s, dtype=np.float64)
 
 
-def planning_day(scenario: ScheduleScenario) -> Day:
+def planning_day(scenario: ScheduleScenario, fleet: FleetModel, reserve: PriceSeries | None = None) -> Day:
+    """`fleet` and `reserve` are the scenario's fleet and reserve price file, as loaded for `bid`."""
     product, schedule, types = scenario.sold_product(), scenario.schedule, scenario.vehicle_type
     rules, energy = _rules(scenario, product), energy_file(scenario)
     day = _date(scenario, product, energy)
@@ -110,9 +113,9 @@ def planning_day(scenario: ScheduleScenario) -> Day:
         blocks_s = period_edges(start_s, end_s - 1, product.period_s, product.timezone, product.day_start_s)
     edges = _edges(scenario, energy, blocks_s, (start_s, end_s))
     day_ahead = energy.covering(edges)
-    up, down, reserve_notes = reserve_prices(scenario, product, edges)
+    up, down = reserve_prices(scenario, product, reserve, edges)
     imbalance, imbalance_notes = imbalance_prices(scenario, day_ahead, edges)
-    notes = [*energy.notes, *reserve_notes, *imbalance_notes]
+    notes = [*energy.notes, *imbalance_notes]
 
     horizon_s = offer_horizon_s(product.endurance_s) if schedule.live else None
     shares = np.full(scenario.fleet.vehicles, schedule.deviation_share)
@@ -121,10 +124,8 @@ def planning_day(scenario: ScheduleScenario) -> Day:
         own = [schedule.deviation_share if k.deviation_share is None else k.deviation_share for k in types]
         shares = np.repeat(own, [kind.count for kind in types])
     else:
-        fleet = FleetModel(settings=scenario.fleet, timezone=product.timezone).draw(
-            start_s, (end_s - start_s) / DAY_S, scenario.seed
-        )
-        vehicles, outside_kwh = drawn_vehicles(fleet, edges, horizon_s)
+        drawn = fleet.draw(start_s, (end_s - start_s) / DAY_S, scenario.seed)
+        vehicles, outside_kwh = drawn_vehicles(drawn, edges, horizon_s)
         if outside_kwh >= 0.05:
             notes.append(f"Trips need {outside_kwh:.1f} kWh more than whole periods at a charger can give.")
     prices = Prices(
@@ -139,10 +140,10 @@ def planning_day(scenario: ScheduleScenario) -> Day:
         date=day,
         product=product,
         problem=Problem(vehicles=vehicles, prices=prices, rules=rules),
-        deviation_shares=shares,
+        actual=deviated(vehicles, shares, edges, product.timezone, scenario.seed) if shares.any() else None,
         imbalance={
             name: ((short + schedule.buy_fee) / 1000, long / 1000)
             for name, (short, long) in imbalance.items()
         },
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
     )

@@ -7,9 +7,10 @@ import numpy as np
 from controller.arrays import Floats
 from controller.errors import InputError
 from controller.products import Product
-from drivers.price_series import Prices, PriceUnit
+from drivers.price_series import Prices
 from drivers.prices import read_imbalance, read_prices
 from drivers.tables.options import TableOptions
+from markets.bidding.revenue import paid_price
 from markets.scheduling.settings import ScheduleScenario
 from simulators.fleets.wallclock import DAY_S, to_wall
 
@@ -20,19 +21,22 @@ EXAMPLE_EUR_PER_MWH = (
 """An invented sunny day, by local hour before and after noon."""
 
 
-def _options(scenario: ScheduleScenario, column: str | None = None) -> TableOptions:
-    return scenario.schedule.reading.model_copy(update={"sheet": None, "time_column": None, "column": column})
+def _options(scenario: ScheduleScenario, **instead: None) -> TableOptions:
+    shared = {"date_order": scenario.date_order, "decimal": scenario.decimal}
+    return TableOptions.model_validate(
+        shared | scenario.schedule.reading.model_dump(exclude_none=True) | instead
+    )
 
 
-def _in_unit(prices: Prices, unit: PriceUnit) -> Prices:
-    if prices.unit not in (None, unit):
-        raise InputError(f"{prices.source}: has prices in {prices.unit}, but {unit} are needed here")
+def _per_mwh(prices: Prices) -> Prices:
+    if prices.unit == "EUR/MW/h":
+        raise InputError(f"{prices.source}: holds reserve prices in EUR/MW/h, not energy prices in EUR/MWh")
     return prices
 
 
 def energy_file(scenario: ScheduleScenario) -> Prices | None:
     path = scenario.schedule.energy_price_file
-    return _in_unit(read_prices(path, scenario.schedule.reading), "EUR/MWh") if path else None
+    return _per_mwh(read_prices(path, _options(scenario))) if path else None
 
 
 def _listed(values: tuple[float, ...], key: str, start_utc_s: float, end_utc_s: float) -> Prices:
@@ -60,27 +64,20 @@ def energy_in_scenario(
 
 
 def reserve_prices(
-    scenario: ScheduleScenario, product: Product, edges: Floats
-) -> tuple[Floats, Floats, tuple[str, ...]]:
-    """What up and down reserve are paid in EUR/MW/h, and the file's notes."""
+    scenario: ScheduleScenario, product: Product, series: Prices | None, edges: Floats
+) -> tuple[Floats, Floats]:
+    """What up and down reserve are paid, in EUR/MW/h."""
     market, schedule = scenario.market, scenario.schedule
-    clearing, notes = np.full(len(edges) - 1, market.price), tuple[str, ...]()
-    if market.price_file:
-        series = _in_unit(read_prices(market.price_file, _options(scenario, market.price_column)), "EUR/MW/h")
-        clearing, notes = series.covering(edges), series.notes
-    paid = clearing
-    if market.payment == "regulated":
-        paid = np.full_like(clearing, market.price if market.tariff is None else market.tariff)
-    elif market.offer_price is not None:
-        paid = (clearing >= market.offer_price) * (
-            clearing if market.payment == "uniform" else market.offer_price
-        )
-    each_way = paid * (1 + market.speed_bonus) / (2 if product.directions == "both" else 1)
+    clearing = series.covering(edges) if series else np.full(len(edges) - 1, market.price)
+    paid = paid_price(market, clearing, market.offer_price or 0.0)
+    if market.payment == "pay-as-bid" and market.offer_price is None:
+        paid = clearing * (1 + market.speed_bonus)  # With known prices, the best offer is the clearing price.
+    each_way = paid / (2 if product.directions == "both" else 1)
     up, down = (
         _listed(listed, key, edges[0], edges[-1]).covering(edges) if listed else each_way
         for key, listed in (("up_price", schedule.up_price), ("down_price", schedule.down_price))
     )
-    return up, down, notes
+    return up, down
 
 
 def imbalance_prices(
@@ -90,8 +87,8 @@ def imbalance_prices(
     if not (path := scenario.schedule.imbalance_price_file):
         spread = scenario.schedule.imbalance_spread * np.abs(day_ahead)
         return {"dual": (day_ahead + spread, day_ahead - spread), "single": (day_ahead, day_ahead)}, ()
-    sides = read_imbalance(path, _options(scenario))
-    surplus, deficit = (_in_unit(side, "EUR/MWh").covering(edges) for side in sides)
+    sides = read_imbalance(path, _options(scenario, sheet=None, time_column=None, column=None))
+    surplus, deficit = (_per_mwh(side).covering(edges) for side in sides)
     # Of two prices, the one further from the day-ahead price is that of the system's own imbalance.
     single = np.where(np.abs(deficit - day_ahead) >= np.abs(surplus - day_ahead), deficit, surplus)
     dual = np.maximum(deficit, day_ahead), np.minimum(surplus, day_ahead)

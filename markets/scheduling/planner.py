@@ -9,11 +9,10 @@ import numpy as np
 
 from controller.bids import Bid
 from markets.scheduling.accounts import Accounts, accounts, trades_kw
-from markets.scheduling.balancing import Balancing, balance, deviated
+from markets.scheduling.balancing import Balancing, balance
 from markets.scheduling.charging import on_arrival
-from markets.scheduling.day import Day, planning_day
+from markets.scheduling.day import Day
 from markets.scheduling.problem import Plan, Solution
-from markets.scheduling.settings import ScheduleScenario
 from markets.scheduling.solve import solve
 
 
@@ -27,27 +26,27 @@ class PlannedDay:
 
 
 def plan_day(
-    scenario: ScheduleScenario, on_progress: Callable[[float], None] = lambda done: None
+    day: Day,
+    *,
+    gap: float = 0.01,
+    time_limit_s: float = 300.0,
+    on_progress: Callable[[float], None] = lambda done: None,
 ) -> PlannedDay:
-    day, gap, limit_s = planning_day(scenario), scenario.schedule.gap, scenario.schedule.time_limit_s
     problem, settled = day.problem, dict[str, Balancing]()
-    pricings = day.imbalance if day.deviation_shares.any() else {}
+    stages = 1 if day.actual is None else 1 + len(day.imbalance)
 
-    def stage(done: int) -> Callable[[float], None]:
-        return lambda share: on_progress((done + share) / (1 + len(pricings)))
+    def search(done: int) -> dict[str, Any]:
+        on_progress(done / stages)
+        return {
+            "gap": gap,
+            "time_limit_s": time_limit_s,
+            "on_progress": lambda share: on_progress((done + share) / stages),
+        }
 
-    solution = solve(problem, gap=gap, time_limit_s=limit_s, on_progress=stage(0))
-    actual = deviated(
-        problem.vehicles,
-        day.deviation_shares,
-        problem.prices.edges_utc_s,
-        day.product.timezone,
-        scenario.seed,
-    )
-    for done, (name, prices) in enumerate(pricings.items(), 1):
-        settled[name] = balance(
-            problem, solution.plan, actual, prices, gap=gap, time_limit_s=limit_s, on_progress=stage(done)
-        )
+    solution = solve(problem, **search(0))
+    if day.actual is not None:
+        for done, (name, prices) in enumerate(day.imbalance.items(), 1):
+            settled[name] = balance(problem, solution.plan, day.actual, prices, **search(done))
     arrival = on_arrival(problem.vehicles, problem.prices.step_h)
     return PlannedDay(day=day, solution=solution, on_arrival=arrival, balancing=settled)
 

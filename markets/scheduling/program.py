@@ -82,18 +82,17 @@ class Program:
         )
         if status == highspy.HighsStatus.kError:
             raise RuntimeError("HiGHS refused the model")
-        # Python sees Ctrl-C only while one of these runs.
-        for event in (highs.cbSimplexInterrupt, highs.cbIpmInterrupt, highs.cbMipInterrupt):
-            event.subscribe(lambda _: tick())
-        return Solver(highs, mixed=bool(integer.any()))
+        highs.HandleUserInterrupt = True
+        return Solver(highs, mixed=bool(integer.any()), tick=tick)
 
 
 class Solver:
     """A loaded program. A linear one starts each run from the last one's basis."""
 
-    def __init__(self, highs: highspy.Highs, *, mixed: bool) -> None:
+    def __init__(self, highs: highspy.Highs, *, mixed: bool, tick: Callable[[], None]) -> None:
         self._highs = highs
         self._mixed = mixed
+        self._tick = tick
 
     def bound(self, columns: Ints, lower: ArrayLike, upper: ArrayLike) -> None:
         low, high = (np.broadcast_to(side, columns.shape).astype(float).ravel() for side in (lower, upper))
@@ -111,7 +110,13 @@ class Solver:
         highs.setOptionValue("time_limit", highs.getRunTime() + left_s)  # Its clock adds up all runs.
         highs.setOptionValue("mip_rel_gap", gap)
         highs.setOptionValue("mip_abs_gap", gap)
-        highs.run()
+        thread = highs.startSolve()  # In a thread of its own, or Ctrl-C would go unheard.
+        try:
+            while not highs.wait(0.2)[0]:
+                self._tick()
+        finally:
+            highs.cancelSolve()
+            thread.join()
         info, optimal = highs.getInfo(), highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
         if self._mixed:
             found = info.primal_solution_status == int(highspy.SolutionStatus.kSolutionStatusFeasible)

@@ -90,7 +90,7 @@ class ScheduleSettings(Settings):
     energy_price_file: FilePath | None = None
     """Day-ahead prices, in place of `energy_price`."""
     reading: TableOptions = Field(default_factory=TableOptions)
-    """How to read `energy_price_file`. Its zone, date order and decimal mark serve all price files."""
+    """How to read `energy_price_file`. Its zone, date order and decimal mark serve the imbalance file too."""
     buy_fee: float = Field(0, ge=0, le=100_000)
     """Added to the price of energy that is bought."""
     up_price: DayPrices | None = None
