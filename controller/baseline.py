@@ -64,7 +64,7 @@ def plan(view: Snapshot) -> Plan:
         own_kw, limits = _fit_sites(view, view.sites, limits, own_kw, merit)
     if view.replan and view.bid.baseline_kw is not None:
         own_kw = _follow_position(view, limits, own_kw, view.bid.baseline_kw)
-    elif view.replan:
+    elif view.replan and view.may_discharge:
         own_kw = _centred(view, limits, own_kw, previous_kw)
     return Plan(ranges=limits, own_kw=own_kw, operating_kw=_as_counted(view, own_kw), merit=merit)
 

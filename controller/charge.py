@@ -39,7 +39,7 @@ class ChargeEstimate(Columns):
         stored_kw = np.minimum(power_kw * efficiency, power_kw / efficiency)
         fleet.gained_kwh += stored_kw * (dt_s / 3600)
         self.drift = (self.drift + stored_kw * per_kw) * (fleet.soc == self.reported)
-        flow_kw = np.abs(power_kw) + fleet.max_charge_kw * ~metered
+        flow_kw = np.abs(stored_kw) + fleet.max_charge_kw * ~metered
         self.unreported = (self.unreported + flow_kw * per_kw) * (fleet.soc_at_s == self.reported_at_s)
         self.reported, self.reported_at_s = fleet.soc.copy(), fleet.soc_at_s.copy()
 

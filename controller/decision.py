@@ -65,7 +65,7 @@ def decide(view: Snapshot, request_kw: float | None, strategy: Strategy = "lowes
     shortfall_kw = 0.0
     if request_kw is not None:
         shortfall_kw = abs(target_kw - _commanded_kw(view, setpoint_kw) - _known_error_kw(view, setpoint_kw))
-    return Decision(plan=planned, setpoint_kw=setpoint_kw, shortfall_kw=shortfall_kw)
+    return Decision(plan=planned, setpoint_kw=setpoint_kw, shortfall_kw=round(shortfall_kw, 6))
 
 
 def _commanded_kw(view: Snapshot, setpoint_kw: Floats) -> float:

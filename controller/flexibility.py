@@ -45,7 +45,7 @@ def offer_horizon_s(endurance_s: float) -> float:
 def ranges(view: Snapshot) -> Ranges:
     levels, efficiency = view.levels, view.efficiency
     top_kw = levels.below(view.max_charge_kw)
-    plan_kw = np.minimum(top_kw, view.charge_cap_kw)
+    plan_kw = taking_kw = np.minimum(top_kw, view.charge_cap_kw)
     if view.sites is not None:
         plan_kw = plan_kw * view.sites.fair_share(plan_kw * view.commanded)
     # The kW·s that charging takes from the grid, and discharging gives to it, per unit of SOC.
@@ -60,18 +60,18 @@ def ranges(view: Snapshot) -> Ranges:
     def low(horizon_s: Floats | float) -> Floats:
         floor = np.maximum(view.min_soc, view.target_soc - np.maximum(left_s - horizon_s, 0.0) * soc_per_s)
         lacking = floor - view.soc
-        charge_kw = np.maximum(lacking, 0.0) * taken / between(left_s, hard_s, horizon_s)
+        charge_kw = np.maximum(lacking, 0.0) * taken / between(left_s, view.reaction_s, horizon_s)
         power_kw = charge_kw + np.minimum(lacking, 0.0) * given / horizon_s
         return between(np.ceil(power_kw / _LIMIT_STEP_KW - 1e-6) * _LIMIT_STEP_KW, bottom_kw, top_kw)
 
     def high(horizon_s: Floats | float) -> Floats:
         power_kw = np.floor(room / horizon_s / _LIMIT_STEP_KW + 1e-6) * _LIMIT_STEP_KW
-        return levels.below(np.minimum(power_kw, np.minimum(top_kw, view.charge_cap_kw)))
+        return levels.below(np.minimum(power_kw, taking_kw))
 
     hard_low_kw = low(hard_s)
     # A vehicle that needs all it is thought to take is given all there is, in case it takes more.
     hard_low_kw = levels.above(np.where((hard_low_kw >= plan_kw) & (hard_low_kw > 0), top_kw, hard_low_kw))
-    low_kw = np.minimum(low(view.horizon_s), levels.below(np.minimum(top_kw, view.charge_cap_kw)))
+    low_kw = np.minimum(low(view.horizon_s), levels.below(taking_kw))
     # A need too small to charge for efficiently waits, as long as the hard limit lets it.
     low_kw *= (low_kw < 0) | (low_kw >= np.maximum(levels.first_charge_kw, view.efficient_kw))
     low_kw = np.maximum(levels.above(low_kw), hard_low_kw)
@@ -83,7 +83,7 @@ def ranges(view: Snapshot) -> Ranges:
         hard_low_kw=hard_low_kw,
         hard_high_kw=np.maximum(high(hard_s), high_kw),
         spread_kw=np.maximum(lacking, 0.0) * taken / np.maximum(left_s, hard_s),
-        slack_s=left_s - lacking / soc_per_s,
+        slack_s=left_s - lacking * taken / np.maximum(PLANNING_SHARE * taking_kw, 1e-3),
     )
 
 

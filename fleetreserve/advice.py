@@ -44,6 +44,6 @@ def warnings(config: Config, bids: BidBook, now_utc_s: float) -> list[str]:
     ]
     if stranded:
         found.append(
-            f"their share of the site is under 6 A, so may not charge without the controller: {_some(stranded)}"
+            f"may not charge without the controller, as their site share is under 6 A: {_some(stranded)}"
         )
     return found

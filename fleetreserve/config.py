@@ -69,7 +69,7 @@ class ControlSettings(Settings):
     dispatch: Literal["lowest-soc", "proportional"] = "lowest-soc"
     """How the request is shared among the vehicles."""
     headroom: float = Field(default=HEADROOM, ge=1, le=100)
-    """Vehicles are charged or discharged beyond their own needs only to keep this multiple of the bid ready."""
+    """Vehicles are charged or discharged beyond their needs only to keep this multiple of the bid ready."""
 
 
 class RecordSettings(Settings):
@@ -204,8 +204,8 @@ class Config(Settings):
     signal: SignalFile | None = None
     """The regulation signal of a product that follows one."""
     ocpp: OcppSettings = Field(default_factory=OcppSettings)
-    site: list[SiteSettings] = []
-    charger: list[ChargerEntry] = []
+    site: list[SiteSettings] = Field(default_factory=list)
+    charger: list[ChargerEntry] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:

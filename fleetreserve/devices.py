@@ -63,7 +63,7 @@ class Devices:
         self.configure(config)
 
     def configure(self, config: Config) -> None:
-        """Makes the chargers and sites those of a checked configuration. Unchanged ones run on undisturbed."""
+        """Makes the chargers and sites those of a checked configuration. Unchanged ones just run on."""
         fleet, specs = self._fleet, config.specs()
         first = {spec.id: spec for spec in specs if spec.connector == 1}
         configured = {(spec.id, spec.connector) for spec in specs}

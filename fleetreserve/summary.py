@@ -30,7 +30,8 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         error += f" ({error_kw / bid_kw:.1%} of the bid)"
     return [
         f"Ticks      {summary['ticks']}, {summary['missed_ticks']} missed",
-        f"Chargers   {summary['chargers_online']} of {summary['chargers']} online, {summary['commands']} commands",
+        f"Chargers   {summary['chargers_online']} of {summary['chargers']} online",
+        f"Commands   {summary['commands']}",
         f"Bid        {bid_kw or 0:g} kW of {summary['product']}",
         f"RMS error  {error}",
         f"Delivered  {summary['energy_up_kwh']:.3f} kWh up, {summary['energy_down_kwh']:.3f} kWh down",

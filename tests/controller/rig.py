@@ -1,0 +1,77 @@
+"""The live controller and emulated chargers on a virtual clock."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from controller.bids import Bid, BidBook
+from controller.clock import VirtualClock
+from controller.control import Controller
+from controller.devices import ConnectorSpec, Reading, VehicleDefaults
+from controller.fleet import Fleet
+from controller.meters import Meter
+from controller.products import PRODUCTS
+from simulators.settings import Emulation
+from simulators.virtual import VirtualFleet
+
+NOON = 1_750_075_200.0  # Monday 2025-06-16, 12:00 UTC
+FAR = NOON + 20 * 3600
+
+
+class Dial:
+    """A meter that shows what the test sets; None makes it fall silent."""
+
+    def __init__(self, clock, value=50.0):
+        self.clock, self.value, self._last = clock, value, None
+
+    def latest(self):
+        if self.value is not None:
+            self._last = Reading(self.value, self.clock.monotonic())
+        return self._last
+
+
+def car(soc=0.6, *, kw=11.0, discharge_kw=None, emulate=None, vehicle=None, **spec):
+    """A connector and its emulation: by default bidirectional, prompt, exact and in no need of charge."""
+    usual = VehicleDefaults(**{"target_soc": 0.5, "departure": FAR, **(vehicle or {})})
+    discharge_kw = kw if discharge_kw is None else discharge_kw
+    return (
+        ConnectorSpec(id="", max_charge_kw=kw, max_discharge_kw=discharge_kw, vehicle=usual, **spec),
+        Emulation(**{"soc": soc, "delay_s": 0, "ramp_kw_per_s": 1000, **(emulate or {})}),
+    )
+
+
+class Rig:
+    def __init__(self, cars, bid_kw=20.0, *, product="fcr-ce", bids=None, hold_s=None, meters=1, **options):
+        self.clock = VirtualClock(NOON)
+        self.fleet = Fleet(self.clock, [replace(spec, id=f"c{n}") for n, (spec, _) in enumerate(cars)])
+        self.chargers = VirtualFleet(self.fleet, [emulation for _, emulation in cars], hold_s=hold_s)
+        self.bank = self.chargers.bank
+        self.dials = [Dial(self.clock) for _ in range(meters)]
+        self.controller = Controller(
+            self.fleet,
+            PRODUCTS[product] if isinstance(product, str) else product,
+            bids or BidBook(standing=Bid(up_kw=bid_kw, down_kw=bid_kw)),
+            [Meter(f"m{n}", dial) for n, dial in enumerate(self.dials)],
+            **options,
+        )
+
+    def step(self, frequency_hz=math.nan, dt_s=1.0):
+        if frequency_hz is None or not math.isnan(frequency_hz):
+            self.dials[0].value = frequency_hz
+        tick = self.controller.tick()
+        self.chargers.command(tick.written, tick.setpoints_kw[tick.written])
+        self.coast(dt_s)
+        return tick
+
+    def coast(self, dt_s=1.0):
+        """Time passes with no tick."""
+        self.clock.advance(dt_s)
+        self.chargers.step(dt_s)
+
+    def run(self, seconds, frequency_hz=math.nan, dt_s=1.0):
+        return [self.step(frequency_hz, dt_s) for _ in range(round(seconds / dt_s))]
+
+
+def response_kw(ticks):
+    return np.array([tick.power_kw - tick.baseline_kw for tick in ticks])

@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+
+from controller.devices import SiteReading
+from controller.sites import Site
+from tests.controller.rig import NOON, Rig, car
+
+
+class Building:
+    """A site meter that sees the chargers and another load, all of it on L1."""
+
+    def __init__(self):
+        self.rig, self.load_kw, self.silent = None, 0.0, False
+
+    def latest(self):
+        chargers_kw = self.rig.bank.power_kw.sum()
+        amps = chargers_kw / 0.69
+        currents = (amps + self.load_kw / 0.23, amps, amps)
+        return (
+            None
+            if self.silent
+            else SiteReading(chargers_kw + self.load_kw, currents, self.rig.clock.monotonic())
+        )
+
+
+def sited(cars, bid_kw, **limits):
+    building = Building()
+    building.rig = Rig(cars, bid_kw, sites=[Site(id="s", meter=building, **limits)])
+    return building.rig, building
+
+
+def test_the_site_limit_caps_the_offer_and_other_sites_take_over():
+    cars = [car(0.4, site="s", fallback_kw=7), car(0.5, site="s", fallback_kw=7), car(0.7)]
+    rig = Rig(cars, 20, sites=[Site(id="s", import_kw=15, export_kw=4)], headroom=1)
+    tick = rig.run(20, 50.2)[-1]
+    assert tick.available_down_kw + tick.baseline_kw == pytest.approx(26)
+    assert tick.setpoints_kw[:2].sum() <= 15
+    assert tick.power_kw - tick.baseline_kw == pytest.approx(20)
+    assert rig.run(20, 49.8)[-1].setpoints_kw[:2].sum() == pytest.approx(-4)
+
+
+def test_metered_load_takes_room_from_the_chargers_and_a_silent_meter_gives_none_back():
+    rig, building = sited([car(0.5, site="s", fallback_kw=5)] * 3, 33, import_kw=25)
+    assert rig.run(20, 50.2)[-1].power_kw == pytest.approx(25)
+    building.load_kw = 12
+    assert rig.run(3)[-1].power_kw == pytest.approx(13)
+    building.silent, building.load_kw = True, 0
+    assert rig.run(30)[-1].power_kw == pytest.approx(13)
+    assert rig.controller.sites.stale == ["s"]
+
+
+def test_the_most_loaded_phase_binds():
+    rig, building = sited([car(0.5, site="s", fallback_kw=5)] * 2, 22, phase_a=25)
+    building.load_kw = 2.3
+    assert rig.run(30, 50.2)[-1].power_kw == pytest.approx(15 * 0.69, abs=0.01)
+
+
+def test_room_is_passed_on_only_after_a_late_charger_has_given_it_up():
+    cars = [car(0.4, site="s", fallback_kw=5, emulate={"delay_s": 7}), car(0.6, site="s", fallback_kw=5)]
+    rig = Rig(cars, 11, sites=[Site(id="s", import_kw=11)], headroom=1)
+    rig.run(40, 50.2)
+    rig.fleet.in_service[0] = False
+    drawn_kw = [rig.step().power_kw for _ in range(40)]
+    assert max(drawn_kw) <= 11 + 1e-6
+    assert rig.bank.power_kw == pytest.approx([0, 11])
+
+
+def test_an_offline_charger_keeps_its_fallback_share():
+    rig = Rig([car(0.5, site="s", fallback_kw=6)] * 2, 22, sites=[Site(id="s", import_kw=12)])
+    rig.chargers.inject(0, "disconnect")
+    assert rig.run(20, 50.2)[-1].setpoints_kw[1] == pytest.approx(6)
+
+
+def test_vehicles_behind_a_tight_limit_all_make_their_departures():
+    def needy(hours):
+        usual = {"capacity_kwh": 20, "target_soc": 0.7, "departure": NOON + hours * 3600}
+        return car(0.3, site="s", fallback_kw=3, vehicle=usual)
+
+    rig = Rig([needy(1), needy(3), needy(3)], 30, sites=[Site(id="s", import_kw=11)])
+    first = rig.run(3600, 49.8, dt_s=5)
+    assert rig.bank.soc[0] >= 0.699
+    rig.chargers.unplug(0)
+    rest = rig.run(7200, dt_s=5)
+    assert (rig.bank.soc[1:] >= 0.699).all()
+    assert max(np.nansum(np.maximum(tick.powers_kw, 0)) for tick in first + rest) <= 11 + 1e-6
