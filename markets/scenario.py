@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 from controller.products import Product
 from drivers.product_settings import ProductSettings
 from drivers.settings import FilePath, Settings, Timezone
+from drivers.tables.options import DateOrder, DecimalMark
 from simulators.fleets.settings import FleetSettings, under_preset
 
 MAX_RUNS = 20_000
@@ -126,6 +127,10 @@ class Scenario(Settings):
     """A frequency file. Default: synthetic frequency."""
     trace_timezone: Timezone | None = None
     """The zone of the trace's times, if the file does not say."""
+    date_order: DateOrder | None = None
+    """Order of day, month and year in the scenario's files, where they do not show it."""
+    decimal: DecimalMark | None = None
+    """The decimal mark in the scenario's files, where they do not show it."""
     fleet: FleetSettings = Field(default_factory=FleetSettings)
     """The vehicles. Their drivers keep to the clock of the product's time zone."""
     product: ProductSettings = Field(default_factory=ProductSettings)

@@ -39,7 +39,8 @@ class StepActivation:
         for run in range(runs):
             below[run] = self.rising[run].searchsorted(level[run])
         total: Floats = self.tail.take(below + (seconds + 1) * np.arange(runs)[:, None])
-        return total - level * (1 - below / seconds)
+        total -= level * (1 - below / seconds)
+        return total
 
     def deficit(self, level: Floats) -> Floats:
         """The mean over the step of max(-activation - level, 0)."""

@@ -23,6 +23,12 @@ class Bids:
     baseline_kw: Floats | None = None
     """[period]: the energy position that the bids rely on."""
 
+    @property
+    def sold_kw(self) -> Floats:
+        """[period]: what the price is paid on. Each of two directions counts half."""
+        kw: Floats = self.kw.sum(axis=0) / (2 if self.product.directions == "both" else 1)
+        return kw
+
     def times(self, factor: float) -> "Bids":
         baseline_kw = None if self.baseline_kw is None else np.round(factor * self.baseline_kw, 3)
         return Bids(product=self.product, kw=np.round(factor * self.kw, 6), baseline_kw=baseline_kw)

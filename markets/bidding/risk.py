@@ -22,7 +22,7 @@ _SAMPLE_VEHICLES = 100
 def risk_bids(
     simulation: Simulation, terms: Terms, settings: BiddingSettings, seed: int, progress: Progress
 ) -> Bids:
-    """A fresh run undercuts the k-th lowest of n runs with chance k / (n + 1), whatever their distribution."""
+    """A fresh run undercuts the k-th lowest of n runs with chance k / (n + 1), for any distribution."""
     rank = math.floor(settings.risk * (settings.run_count + 1) + 1e-9)
     if rank < 1:
         raise InputError(
@@ -92,7 +92,7 @@ def _heavy_use_kw(simulation: Simulation, risk: float, seed: int) -> float:
 def _baseline_kw(simulation: Simulation, bids: Bids, held_kw: Floats, use_kw: float) -> Floats:
     """Allows for `use_kw` and the losses, in the periods in which the bids leave room to charge.
 
-    Too much does little harm: the controller charges less once the batteries fill. Too little cuts the reserve.
+    Too much does little harm, as the controller charges less once batteries fill; too little cuts the bid.
     """
     settings, activation = simulation.fleet.settings, simulation.activation.values
     wanted_kw = (

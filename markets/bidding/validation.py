@@ -14,6 +14,7 @@ from markets.bidding.runs import (
     gather,
     live_simulation,
     no_progress,
+    part_of,
     selling,
     thesis_simulation,
 )
@@ -47,16 +48,16 @@ def validate_bids(
     live: bool,
     forecast_error: bool,
     runs: int = RUNS,
+    days: int = 2,
     progress: Progress = no_progress,
 ) -> Validation:
-    """Runs two days, or a week if the days differ. A fleet split over grids is judged on one of them."""
+    """Runs at least a week if its days differ. A fleet split over grids is judged on one of them."""
     terms = bidder.terms()
     grids = bidder.grids(terms.market)
     fleet = bidder.fleet.resized(max(bidder.fleet.settings.vehicles // grids, 1))
     simulation = (live_simulation if live else thesis_simulation)(fleet, bidder.activation.halves[1], terms)
-    # The first day is warm-up in either model, so that both judge the same days.
     simulation = replace(
-        simulation, warm_up_days=1, days=max(simulation.days, 2), forecast_error=forecast_error
+        simulation, warm_up_days=0, days=max(simulation.days, days), forecast_error=forecast_error
     )
     bids = bids.times(1 / grids)
     simulation = selling(simulation, bids)
@@ -80,3 +81,12 @@ def validate_bids(
         worst_gap_kw=round(float(gap_kw[short].max(initial=0)), 3),
         short_period_share=int(short_periods.sum()) / max(sold_periods, 1),
     )
+
+
+def validate_all(bidder: Bidder, bids: Bids, progress: Progress = no_progress) -> list[Validation]:
+    """Without and with forecast error, in the model that the scenario's method bids on."""
+    live = bidder.scenario.bid.method == "risk"
+    return [
+        validate_bids(bidder, bids, live=live, forecast_error=error, progress=part_of(progress, error, 2))
+        for error in (False, True)
+    ]

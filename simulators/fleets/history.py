@@ -1,7 +1,9 @@
 """Stays resampled from charging history."""
 
 import heapq
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from controller.errors import InputError
 from simulators.fleets.settings import FleetSettings
 from simulators.fleets.stays import Stays, draw_mix
 from simulators.fleets.trips import HOUR_ERROR, RELATIVE_ERROR
-from simulators.fleets.wallclock import DAY_S, weekday
+from simulators.fleets.wallclock import DAY_S, to_wall, weekday
 
 MAX_UNIT_DAYS = 20_000_000
 # Days drawn before and after those wanted: for stays that began earlier, and for the last stay's next trip.
@@ -22,7 +24,9 @@ _BEFORE_DAYS, _AFTER_DAYS = 7, 2
 class History:
     """Every day of every unit (a driver or a charger) from its first session to its last, idle days too."""
 
-    units: int
+    source: str
+    notes: tuple[str, ...]
+    """What was found, assumed and left out, as sentences for the user."""
     day: Ints
     """One entry per unit and day, as days from 1970."""
     continues: Ints
@@ -48,13 +52,21 @@ def _seats(plug_in_s: Floats, plug_out_s: Floats) -> Ints:
 
 
 def history_of(
-    plug_in_s: Floats, plug_out_s: Floats, energy_kwh: Floats, names: list[str] | None, source: object
+    plug_in_utc_s: Floats,
+    plug_out_utc_s: Floats,
+    energy_kwh: Floats,
+    names: list[str] | None,
+    *,
+    zone: str,
+    source: Path,
+    notes: Sequence[str] = (),
 ) -> History:
-    """From sessions in wall time. `names` says whose each one is; incomplete sessions are left out."""
-    usable = (plug_out_s > plug_in_s) & np.isfinite(energy_kwh)
+    """`names` says whose each session is, and `zone` where they took place. Incomplete ones are left out."""
+    usable = (plug_out_utc_s > plug_in_utc_s) & np.isfinite(energy_kwh)
     if not usable.any():
         raise InputError(f"{source}: has no session with a plug-in, a later plug-out and an energy")
-    plug_in_s, plug_out_s, energy_kwh = plug_in_s[usable], plug_out_s[usable], energy_kwh[usable]
+    plug_in_s, energy_kwh = to_wall(plug_in_utc_s[usable], zone), energy_kwh[usable]
+    plug_out_s = plug_in_s + (plug_out_utc_s - plug_in_utc_s)[usable]
     if names is None:
         unit = _seats(plug_in_s, plug_out_s)
     else:
@@ -74,8 +86,15 @@ def history_of(
     continues[offsets + spans - 1] = -1
     entry_day = entries + np.repeat(first - offsets, spans)
     of_week = weekday(entry_day)
+    found = [f"{len(day):,} sessions of {len(starts):,} drivers or chargers, on the clock of {zone}."]
+    if not usable.all():
+        found.append(f"Left out {(~usable).sum():,} without a plug-in, a later plug-out or an energy.")
+    for kind, present in (("weekday", of_week < 5), ("weekend day", of_week >= 5)):
+        if not present.any():
+            found.append(f"There is no {kind} in it, so nobody plugs in on those.")
     return History(
-        units=len(starts),
+        source=str(source),
+        notes=(*found, *(note for note in notes if zone not in note)),
         day=entry_day,
         continues=continues,
         first_session=np.searchsorted((offsets - first)[unit] + day, np.arange(len(entries) + 1)),

@@ -21,7 +21,8 @@ def to_wall(utc_s: Floats, timezone: str) -> Floats:
     zone = ZoneInfo(timezone)
     marks, index = np.unique(utc_s // _GRID_S * _GRID_S, return_inverse=True)
     offsets = [datetime.fromtimestamp(mark, zone).replace(tzinfo=UTC).timestamp() - mark for mark in marks]
-    return utc_s + np.array(offsets)[index]
+    wall_s: Floats = utc_s + np.array(offsets)[index]
+    return wall_s
 
 
 def to_utc(wall_s: Floats, timezone: str) -> Floats:

@@ -1,0 +1,103 @@
+"""`bid`: bids per market period for a simulated fleet."""
+
+import time
+from datetime import date, datetime, timedelta
+from typing import Annotated
+
+import typer
+
+from controller.errors import InputError
+from drivers.tables.options import TableOptions
+from fleetreserve.file_options import DateOrderOption, DecimalOption, reading_options
+from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, print_table, printable, progress
+from fleetreserve.scenario_options import scenario_command
+from markets.scenario import Scenario
+
+
+@scenario_command
+def bid(
+    scenario: Scenario,
+    start: Annotated[
+        datetime | None,
+        typer.Option(
+            formats=["%Y-%m-%d"], metavar="DATE", help="First delivery day. Default: the first still open."
+        ),
+    ] = None,
+    days: Annotated[int, typer.Option(min=1, max=366, metavar="N", help="Days to bid for.")] = 1,
+    validate: Annotated[
+        bool,
+        typer.Option("--validate", help="Try the bids on fresh fleets, with and without forecast error."),
+    ] = False,
+    compare: Annotated[
+        bool, typer.Option("--compare", help="Show the earnings under each rule set.")
+    ] = False,
+    curve: Annotated[bool, typer.Option("--curve", help="Show revenue against fleet size.")] = False,
+    date_order: DateOrderOption = None,
+    decimal: DecimalOption = None,
+    out: OutDir = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Turn a fleet and market rules into bids, and a schedule that `run` loads."""
+    from fleetreserve import scenario_files as files
+    from markets.bidding import report
+    from markets.bidding.calendar import day_start, first_open_day
+    from markets.bidding.comparison import compare_rules
+    from markets.bidding.revenue import curve_sizes, design_curves, earnings
+    from markets.bidding.validation import validate_all
+
+    reading = reading_options(TableOptions, date_order=date_order, decimal=decimal)
+    scenario = scenario.model_copy(update=reading.model_dump(exclude_none=True))
+    product = scenario.sold_product()
+    open_day = first_open_day(product, scenario.market.lead_hours, time.time())
+    first_day = start.date() if start else open_day
+    if not date(1971, 1, 1) <= first_day <= date(2100, 1, 1):
+        raise InputError(f"--start: {first_day} is not between 1971 and 2100")
+    if out:
+        make_out_dir(out)
+    trace, prices = files.load_trace(scenario), files.load_prices(scenario)
+    bidder = files.load_bidder(scenario, trace)
+    notes = list(files.reading_notes(trace, bidder.fleet.history, prices))
+    if first_day < open_day:
+        notes.append(f"The auction for {first_day} has closed; the first day still open is {open_day}.")
+    if validate and len(bidder.activation) < 2:
+        notes.append("The trace is shorter than two days, so validation sees the same frequency as the bids.")
+
+    with progress("Bidding") as done:
+        bids = bidder.bids(progress=done)
+    if not bids.kw.any():
+        notes.append("The fleet cannot bid in any period; --compare names the rule that holds it back.")
+    with progress("Validating") as done:
+        validation = validate_all(bidder, bids, done) if validate else []
+    with progress("Comparing rules") as done:
+        comparison = compare_rules(bidder, prices, done) if compare else []
+    sizes = curve_sizes(bidder) if curve else []
+    with progress("Fleet sizes") as done:
+        curves = design_curves(bidder, sizes, prices, done) if curve else {}
+    outcome = report.Outcome(
+        bidder=bidder,
+        schedule=bids.dated(day_start(product, first_day), day_start(product, first_day + timedelta(days))),
+        earnings=earnings(bids, bidder.terms(), prices),
+        prices=prices,
+        notes=notes,
+        validation=validation,
+        comparison=comparison,
+        sizes=sizes,
+        curves=curves,
+    )
+    if out:
+        report.write_files(out, outcome)
+    result = report.summary(outcome)
+    if as_json:
+        print_json(result)
+        return
+    print(printable(report.title(outcome)), end="\n\n")
+    for title, header, rows in report.tables(outcome):
+        print_table(header, rows, title=title)
+    mean_kw, eur = result["mean_bid_kw"], result["eur_per_vehicle_year"]
+    print(f"Mean bid {mean_kw:,.1f} kW; {eur:,.0f} EUR per vehicle and year.")
+    for note in [*notes, *([f"Wrote bids.csv and report.html to {out}."] if out else [])]:
+        print(printable(note))
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(bid)
