@@ -79,8 +79,13 @@ def build_rig(
 async def run_rig(rig: Rig, duration_s: float, out: Path | None, on_ready: Callable[[], None]) -> None:
     """Returns after `duration_s`, SIGTERM or Ctrl-C."""
     stop = StopSignal()
-    with contextlib.ExitStack() as stack:
-        file = out and stack.enter_context((out / "devices.csv").open("w", encoding="utf-8", newline=""))
-        async with rig.running(file):
-            on_ready()
-            await stop.guard(asyncio.sleep(min(duration_s, _LONGEST_S)))
+    path = out and out / "devices.csv"
+    try:
+        with path.open("w", encoding="utf-8", newline="") if path else contextlib.nullcontext() as file:
+            async with rig.running(file):
+                on_ready()
+                await stop.guard(asyncio.sleep(min(duration_s, _LONGEST_S)))
+    except OSError as error:
+        if path is None or isinstance(error, BrokenPipeError):
+            raise
+        raise InputError(f"--out: {path}: cannot be written: {error.strerror}") from None

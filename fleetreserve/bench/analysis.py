@@ -11,6 +11,7 @@ from controller.arrays import Floats
 SETTLED_SAMPLES = 4
 _DELAY_GRID_S = 0.02
 _LEAST_KW = 0.02
+_EDGE_SHARE = 0.15
 # A ramp that is over within this share of a sample interval cannot be told from a jump.
 _FASTEST_SHARE = 0.05
 
@@ -63,9 +64,13 @@ def _seen_ramps(responses: Sequence[Response], margin_kw: float) -> list[float]:
     """The slope of each step that has two or more samples on its way."""
     slopes = []
     for response in responses:
-        moved_kw, edge_kw = response.moved_kw, max(margin_kw, 0.03 * response.size_kw)
+        moved_kw, edge_kw = response.moved_kw, max(margin_kw, _EDGE_SHARE * response.size_kw)
         midway = (moved_kw > edge_kw) & (moved_kw < response.size_kw - edge_kw)
-        if np.count_nonzero(midway) >= 2 and np.ptp(moved_kw[midway]) > edge_kw:
+        if (
+            np.count_nonzero(midway) >= 2
+            and np.ptp(moved_kw[midway]) > edge_kw
+            and np.diff(np.flatnonzero(midway)).max() == 1
+        ):
             slopes.append(float(np.polyfit(response.after_s[midway], moved_kw[midway], 1)[0]))
     return [slope for slope in slopes if slope > 0]
 
@@ -79,10 +84,12 @@ def fit_dynamics(responses: Sequence[Response], sample_s: float) -> Dynamics:
     sigma_kw = noise_kw(responses)
     margin_kw = max(3 * sigma_kw, _LEAST_KW)
     largest_kw, longest_s = max(r.size_kw for r in responses), max(float(r.after_s[-1]) for r in responses)
-    if slopes := _seen_ramps(responses, margin_kw):
-        ramps = np.array([np.median(slopes)])
+    slopes = _seen_ramps(responses, margin_kw)
+    # Slopes within steps hold even if the delay varies, which the joint fit would take for a slow ramp.
+    if seen := len(slopes) >= 2:
+        ramps = np.median(slopes) * np.linspace(0.85, 1.15, 31)
     else:
-        ramps = np.geomspace(largest_kw / (4 * sample_s), largest_kw / (_FASTEST_SHARE * sample_s), 120)
+        ramps = np.geomspace(largest_kw / longest_s, largest_kw / (_FASTEST_SHARE * sample_s), 120)
     delays_s = np.arange(0, longest_s, max(_DELAY_GRID_S, longest_s / 2000))
     misfit = np.zeros((len(ramps), len(delays_s)))
     for response in responses:
@@ -92,7 +99,7 @@ def fit_dynamics(responses: Sequence[Response], sample_s: float) -> Dynamics:
     # Jitter makes even the best fit imperfect, so others that are about as good cannot be ruled out.
     fitting = misfit <= 1.5 * misfit.min() + margin_kw**2
     fitting_delays_s, fitting_ramps = delays_s[fitting.any(axis=0)], ramps[fitting.any(axis=1)]
-    resolved = bool(slopes) or bool(fitting_ramps[-1] < ramps[-1])
+    resolved = seen or bool(fitting_ramps[-1] < ramps[-1])
     best_ramp, best_delay = np.unravel_index(misfit.argmin(), misfit.shape)
     delay_s = delays_s[best_delay] if resolved else (fitting_delays_s[0] + fitting_delays_s[-1]) / 2
     ramp = float(ramps[best_ramp] if resolved else fitting_ramps[0])

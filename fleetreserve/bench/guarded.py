@@ -11,6 +11,7 @@ from controller.fleet import Connector
 POLL_S = 0.01
 # Real chargers miss their setpoint by up to 0.7 kW; only more than this counts as going astray.
 ASTRAY_KW = 1.0
+_OVERSHOOT_KW = 1.5
 SOC_MARGIN = 0.01
 _STALE_SAMPLES, _LEAST_STALE_S = 4, 10.0
 _SOC_STALE_S = 120.0
@@ -123,6 +124,8 @@ class GuardedConnector:
             return "the charger reports a fault, or refuses every command"
         if silent_s > max(_STALE_SAMPLES * fleet.sample_s[row], _LEAST_STALE_S):
             return f"the charger sent no power measurement for {silent_s:.0f} s"
-        if power_kw < self.bounds_kw[0] - ASTRAY_KW or power_kw > self.bounds_kw[1] + ASTRAY_KW:
+        lowest_kw, highest_kw = self.bounds_kw
+        floor_kw = lowest_kw - (_OVERSHOOT_KW if lowest_kw else ASTRAY_KW)
+        if power_kw < floor_kw or power_kw > highest_kw + _OVERSHOOT_KW:
             return f"the charger went to {power_kw:.1f} kW at a setpoint of {self.setpoint_kw:.1f} kW"
         return self.soc_objection(self.setpoint_kw)

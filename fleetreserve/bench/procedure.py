@@ -46,6 +46,7 @@ class StepTest:
         """The size of a stair, and the samples taken on the way up."""
         self.watchdog = Watchdog(result="untested", note="the test did not get that far")
         self.notes: list[str] = []
+        self.silent_from_s: float | None = None
         self._hookup = hookup
         self._allowed_kw = {1: max_charge_kw, -1: max_discharge_kw}
         self._playing_dead = False
@@ -242,6 +243,7 @@ class StepTest:
         unit.command(level_kw)
         unit.renewing, unit.bounds_kw = False, (unit.bounds_kw[0], math.inf)
         silent_s, allowed_s = unit.now(), timeout_s + self._slowest_s + _WATCHDOG_SLACK_S
+        self.silent_from_s = silent_s
         await unit.wait(min(unit.sample_s, 1.0))  # Lets the command go out.
         if self._hookup.play_dead:
             self._playing_dead = True

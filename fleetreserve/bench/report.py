@@ -24,6 +24,9 @@ def _whole_run(test: StepTest) -> report.Block:
             go.Scatter(x=at_s - at_s[0], y=power_kw, name="Measured", mode="lines+markers", marker_size=4),
         ]
     )
+    if test.silent_from_s is not None:
+        span = {"x0": test.silent_from_s - at_s[0], "x1": test.unit.commands[-1][0] - at_s[0]}
+        chart.add_vrect(**span, fillcolor=report.BAND, line_width=0, annotation_text="No commands")
     return report.figure(chart, "The whole test", x_title="Time (s)", y_title="Power (kW, + is charging)")
 
 
