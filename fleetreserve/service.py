@@ -18,9 +18,11 @@ from controller.meters import Meter
 from controller.tick import Tick
 from controller.tracking import MIN_TOLERANCE_KW
 from drivers.settings import HostPort
+from fleetreserve.alarms import Alarms
 from fleetreserve.changes import ChangeLog
 from fleetreserve.config import Config
 from fleetreserve.devices import Devices
+from fleetreserve.operations import Operations
 from fleetreserve.record.writer import Recorder
 from fleetreserve.totals import Totals
 
@@ -40,6 +42,8 @@ class Service:
     recorder: Recorder
     devices: Devices
     controller: Controller
+    operations: Operations
+    alarms: Alarms
     http_address: HostPort
 
     def __init__(
@@ -60,7 +64,7 @@ class Service:
         self.listeners: list[Callable[[Tick], None]] = []
         """Called after each tick's setpoints are out. They must not wait."""
         self._injected = injected
-        self._bids = config.bid.book(self.product) if bid is None else BidBook(standing=bid)
+        self.bids = config.bid.book(self.product) if bid is None else BidBook(standing=bid)
         self._placed: Bid | None = None
         self._ticked_s = self.clock.monotonic()
         self._failures: set[str] = set()
@@ -75,10 +79,13 @@ class Service:
             stack.push_async_callback(asyncio.to_thread, self.recorder.close)
             self.devices = Devices(config, self.fleet, self.recorder)
             self.controller = self._build_controller()
+            self.operations, self.alarms = Operations(self), Alarms(self)
             self.listeners += [
                 self.recorder.add,
                 self._keep_placed_bid,
                 ChangeLog(self.controller, self.recorder).add,
+                self.operations.needs.add,
+                self.alarms.add,
             ]
             self.http_address = await stack.enter_async_context(serve(self))
             stack.push_async_callback(self.devices.stop)
@@ -112,7 +119,7 @@ class Service:
                     return
                 await self.clock.sleep(0.5)
         finally:
-            controller.bids = self._bids
+            controller.bids = self.bids
 
     async def run(self, duration_s: float = math.inf) -> None:
         await self.loop.run(duration_s, self.devices.start_replays)
@@ -130,11 +137,11 @@ class Service:
             meters = [Meter("injected", self._injected)]
         # An automatic bid is a commitment, so a restart within its period must not size it anew.
         if (placed := self.recorder.get(_PLACED_BID)) and placed["product"] == self.product.name:
-            self._bids.placed = self._placed = Bid(**placed["bid"])
+            self.bids.placed = self._placed = Bid(**placed["bid"])
         return Controller(
             self.fleet,
             self.product,
-            self._bids,
+            self.bids,
             meters,
             signal=signal,
             sites=self.devices.sites,
@@ -146,6 +153,7 @@ class Service:
     def _tick(self) -> None:
         began_s = self.clock.monotonic()
         try:
+            self.operations.before_tick()
             tick = self.controller.tick()
             self.controller.write(tick)
         except Exception:
