@@ -72,6 +72,8 @@ class Product:
             raise InputError("a curve needs two or more points, in order of rising deviation")
         if (np.abs(activations) > 1).any() or (np.diff(activations) < 0).any():
             raise InputError("a curve's activation lies within -1 to 1 and never falls as frequency rises")
+        if self.curve and abs(np.interp(0.0, deviations, activations)) > 1e-9:
+            raise InputError("a curve's activation is zero at the nominal frequency")
         if self.symmetric and self.directions != "both":
             raise InputError("a symmetric product needs both directions")
         if self.start_s > self.full_s:

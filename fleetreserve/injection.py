@@ -62,7 +62,7 @@ def rehearse(config: Config, kw: float | None, progress: Progress = lambda done:
 
     for _ in range(round(_VIRTUAL_SETTLE_S / step_s)):
         tick()
-    kw = _bid(controller, config, kw, player.duration_s)
+    kw = _bid(controller, kw, player.duration_s)
     player.start(clock.monotonic())
     playing = 0
     while player.done < 1:
@@ -89,7 +89,7 @@ async def run_live(
         await stop.guard(service.settle(CONNECT_S))
         if stop.received.is_set():
             return qualify(product, [], kw or 0.0, virtual=False)
-        kw = _bid(service.controller, config, kw, player.duration_s)
+        kw = _bid(service.controller, kw, player.duration_s)
         log.info("testing %g kW; watch at http://%s", kw, service.http_address)
 
         def on_tick(tick: Tick) -> None:
@@ -111,8 +111,8 @@ def _evening(fleet: Fleet) -> float:
     return float(math.floor(departures_s.min() - _PARKED_S if len(departures_s) else now_s))
 
 
-def _bid(controller: Controller, config: Config, kw: float | None, duration_s: float) -> float:
-    """Puts the test's bid in force: `kw`, else what the vehicles offer for the length of the test."""
+def _bid(controller: Controller, kw: float | None, duration_s: float) -> float:
+    """Puts the test's bid in force: `kw`, else what the vehicles offer for its length, less a margin."""
     product, tick = controller.product, controller.tick()
     controller.write(tick)
     if not tick.view.active.any():
@@ -121,8 +121,7 @@ def _bid(controller: Controller, config: Config, kw: float | None, duration_s: f
         )
     if kw is None:
         offers = offers_kw(replace(tick.view, bid=both_ways(1.0, product)), tick.utc_s + duration_s)
-        rule = config.bid.automatic_rule() or AutomaticBids()
-        kw = rule.size_kw(offers[("up", "down", "both").index(product.directions)])
+        kw = AutomaticBids().size_kw(offers[("up", "down", "both").index(product.directions)])
         if kw <= 0:
             raise InputError(
                 f"the vehicles offer no {product.name} for the length of the test; give --kw to try anyway"

@@ -28,6 +28,8 @@ _D_PERIODS_S = (10, 15, 25, 40, 50, 60, 70)
 _NADIR_S, _FAST_RAMP_S, _ACTIVATION_S = 34.4, 690.0, 7.5
 _STEADY_S = 60.0
 _NOTES = (
+    "the limits shown allow for the largest derating; a result short of the full requirement "
+    "lowers the qualified capacity",
     "the requirements were read in third-party notes on version 1.1, not in the operators' own text",
     "the energy management of a unit with under 2 h of energy (NEM and AEM) is not tested; "
     "a plain endurance test stands in for it",

@@ -100,7 +100,8 @@ class Log:
 
     def latest_kw(self, time_s: float) -> float:
         """The response as last measured by then. Interpolating would credit what came later."""
-        return float(self.response_kw[max(np.searchsorted(self.time_s, time_s + STEP_S, "right") - 1, 0)])
+        row = int(np.searchsorted(self.time_s, time_s + STEP_S, "right")) - 1
+        return float(self.response_kw[max(row, 0)])
 
 
 class Player:

@@ -58,9 +58,10 @@ class _Delayed:
 
     def at(self, time_s: Floats, delay_s: float, ramp_s: float) -> Floats:
         if not ramp_s:
-            return np.interp(time_s - delay_s, self.time_s, self.values)
+            return np.asarray(np.interp(time_s - delay_s, self.time_s, self.values))
         newest = np.interp(time_s - delay_s + ramp_s / 2, self.time_s, self.integral)
-        return (newest - np.interp(time_s - delay_s - ramp_s / 2, self.time_s, self.integral)) / ramp_s
+        oldest = np.interp(time_s - delay_s - ramp_s / 2, self.time_s, self.integral)
+        return np.asarray((newest - oldest) / ramp_s)
 
 
 def fit_response(line: Timeline, usable: Bools, product: Product) -> Fit | None:

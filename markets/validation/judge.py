@@ -135,8 +135,8 @@ class _Evidence:
             notes.append(f"endurance spent in alert state: shortfall excused for {period.excused_s:.0f} s")
         elif period.pjm_score is not None and period.pjm_score < product.min_score:
             reasons.append(f"performance score {period.pjm_score:.2f}, below {product.min_score:g}")
-        verdict = "fail" if reasons else "pass"
-        return replace(period, verdict=verdict, reasons=tuple(reasons), notes=tuple(notes)), honoured
+        period = replace(period, verdict="fail" if reasons else "pass")
+        return replace(period, reasons=tuple(reasons), notes=tuple(notes)), honoured
 
     def _measure(self, period: Period, rows: slice, band: Band, counted_s: Floats) -> Period:
         part = self.line[rows]

@@ -67,4 +67,5 @@ def _samples(seconds: Floats, values: Floats) -> Floats:
     """Means over each 10 s."""
     edges_s = np.concatenate([[0.0], np.cumsum(seconds)])
     integral = np.concatenate([[0.0], np.cumsum(values * seconds)])
-    return np.diff(np.interp(np.arange(0, edges_s[-1] + 0.1, SAMPLE_S), edges_s, integral)) / SAMPLE_S
+    sampled: Floats = np.interp(np.arange(0, edges_s[-1] + 0.1, SAMPLE_S), edges_s, integral)
+    return np.diff(sampled) / SAMPLE_S
