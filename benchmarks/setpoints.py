@@ -38,7 +38,7 @@ def _ask(server: "subprocess.Popen[str]", line: str = "") -> str:
 
 
 def run(quick: bool = False) -> list[Result]:
-    count, rounds = (200, 5) if quick else (2000, 15)
+    count, rounds = (200, 5) if quick else (2000, 10)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, count + 100), hard))
     python = (sys.executable, "-m", "benchmarks.ocpp_load.servers")

@@ -1,7 +1,7 @@
 """`python -m benchmarks.ocpp_load.servers fleetreserve|ocpp COUNT`.
 
 Prints its port, then `ready` once COUNT chargers are charging. For each line on standard input it sends each
-charger a setpoint, waits for all acknowledgements and prints the CPU seconds that took. server.js does the same.
+charger a setpoint, waits for all acknowledgements and prints the CPU seconds that took.
 """
 
 import asyncio
@@ -30,7 +30,7 @@ Round = Callable[[int], Awaitable[None]]
 
 async def _until(condition: Callable[[], object]) -> None:
     while not condition():  # noqa: ASYNC110 - the product has no event for this, and polling is charged to it
-        await asyncio.sleep(0.005)
+        await asyncio.sleep(0.02)
 
 
 async def fleetreserve(count: int) -> Round:

@@ -56,6 +56,7 @@ class Link(WebSocket):
         super().__init__(
             transport,
             shared.fleet.clock.monotonic,
+            shared.turn,
             max_bytes=settings.max_frame_bytes,
             messages_per_s=settings.max_messages_per_s,
         )

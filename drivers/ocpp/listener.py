@@ -1,6 +1,7 @@
 """Accepts connections at a bounded pace and reads their opening request."""
 
 import asyncio
+import contextlib
 import errno
 import logging
 import os
@@ -17,11 +18,12 @@ from drivers.ocpp.handshake import MAX_REQUEST_BYTES
 from drivers.settings import HostPort
 
 log = logging.getLogger(__name__)
-HANDSHAKE_TIMEOUT_S = 20.0
+HANDSHAKE_TIMEOUT_S = 30.0
 # With every place taken, a handshake this old gives way, so idle connections cannot lock chargers out.
-CROWDED_TIMEOUT_S = 3.0
+# No shorter: small controllers take seconds over TLS, and a crowd of them must not evict each other.
+CROWDED_TIMEOUT_S = 10.0
 _BACKLOG = 8192
-_ACCEPTS_PER_TURN = 16
+_ACCEPTS_PER_TURN = 32
 _END_OF_HEAD = re.compile(rb"\r?\n\r?\n")
 
 
@@ -89,12 +91,18 @@ class Listener:
         await asyncio.wait(tasks)
         self._socket.close()
 
+    async def _next_connection(self) -> socket.socket:
+        try:
+            # uvloop's own accept takes a turn of the loop each, which is long when thousands are sending.
+            return self._socket.accept()[0]
+        except BlockingIOError:
+            return (await asyncio.get_running_loop().sock_accept(self._socket))[0]
+
     async def _accept(self) -> None:
-        loop = asyncio.get_running_loop()
         while True:
             for _ in range(_ACCEPTS_PER_TURN):
                 try:
-                    connection, _ = await loop.sock_accept(self._socket)
+                    connection = await self._next_connection()
                 except ConnectionError:
                     continue
                 except OSError as error:
@@ -124,7 +132,9 @@ class Listener:
     async def _greet(self, connection: socket.socket) -> None:
         greeting, transport = Greeting(), None
         try:
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            connection.setblocking(False)
+            with contextlib.suppress(OSError):
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             async with asyncio.timeout(HANDSHAKE_TIMEOUT_S):
                 transport, _ = await asyncio.get_running_loop().connect_accepted_socket(
                     lambda: greeting, connection, ssl=self._tls
@@ -136,7 +146,6 @@ class Listener:
             self._counters[names.DROPPED_HANDSHAKES] += 1
             log.debug("A handshake failed: %r", error)
         finally:
-            if transport is None:
-                connection.close()
-            elif not transport.is_closing() and transport.get_protocol() is greeting:
+            # The loop owns the socket from the moment it is given it, and closes it if TLS fails.
+            if transport and not transport.is_closing() and transport.get_protocol() is greeting:
                 transport.abort()

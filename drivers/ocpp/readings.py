@@ -138,6 +138,9 @@ def _read_currents(values: dict[int, dict[int, float]], spec: ConnectorSpec, rea
             readings.power_from_currents_kw = amps[_TOTAL] * volts[_TOTAL] / 1000
             return
         amps = dict.fromkeys(range(1, len(spec.phases) + 1), amps[_TOTAL])
+    readings.currents_a = (abs(amps.get(1, 0)), abs(amps.get(2, 0)), abs(amps.get(3, 0)))
+    if readings.power_kw:
+        return
     factors = values.get(_FACTOR, {})
     usual_v = volts.get(_TOTAL) or spec.voltage_v
     if usual_v > _DC_VOLTAGE_RATIO * spec.voltage_v:
@@ -147,7 +150,6 @@ def _read_currents(values: dict[int, dict[int, float]], spec: ConnectorSpec, rea
         factor = min(abs(factors.get(phase) or factors.get(_TOTAL) or 1), 1)
         watts += amps.get(phase, 0) * (volts.get(phase) or usual_v) * factor
     readings.power_from_currents_kw = watts / 1000
-    readings.currents_a = (abs(amps.get(1, 0)), abs(amps.get(2, 0)), abs(amps.get(3, 0)))
 
 
 def _by_time(entries: list[Payload]) -> list[list[Payload]]:

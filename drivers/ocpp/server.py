@@ -25,6 +25,8 @@ from drivers.settings import HostPort
 
 log = logging.getLogger(__name__)
 SWEEP_S = 0.2
+# How long sockets may keep the event loop from its timers, and so from the tick.
+_OVERRUN_S = 0.1
 RELEASE_S = 2.5
 _LOGGED_REFUSALS_PER_MINUTE = 20
 
@@ -171,7 +173,8 @@ class CentralSystem:
 
     def sweep(self) -> None:
         """One pass over the stations stands in for a timer on every call and connection."""
-        now_s = self._shared.fleet.clock.monotonic()
+        now_s, turn = self._shared.fleet.clock.monotonic(), self._shared.turn
+        turn.ends_s = time.monotonic() + _OVERRUN_S
         for station in self.stations.values():
             try:
                 if station.link is not None:
@@ -182,6 +185,7 @@ class CentralSystem:
                 log.exception("Charger %r: failed on its timers; disconnecting it", station.id)
                 station.disconnect()
         self._see_off()
+        turn.ends_s = time.monotonic() + SWEEP_S + _OVERRUN_S
 
     async def _admit(self, transport: asyncio.Transport, head: bytes, greeting: Greeting) -> None:
         request = handshake.parse_request(head)

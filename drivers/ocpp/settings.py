@@ -47,7 +47,7 @@ class OcppSettings(Settings):
     """A longer message is skipped unread."""
     max_messages_per_s: float = Field(default=50, ge=1, le=100_000)
     """Per charger, after a burst of ten seconds' worth. A faster one is read more slowly."""
-    max_pending_handshakes: int = Field(default=512, ge=1, le=65536)
+    max_pending_handshakes: int = Field(default=1024, ge=1, le=65536)
     """Connections not yet logged in. At the limit, further ones wait in the listen queue."""
     frame_log: FilePath | None = None
     """Appends every OCPP message to this file as JSON lines, without passwords, keys and id tags."""

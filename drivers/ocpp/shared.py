@@ -8,6 +8,7 @@ from controller.fleet import Fleet
 from drivers.ocpp import counters as names
 from drivers.ocpp.frame_log import FrameLog
 from drivers.ocpp.settings import OcppSettings
+from drivers.ocpp.websocket import Turn
 
 _LAST_ID_KEY = "ocpp/last-transaction-id"
 _ID_EPOCH_S = 1_700_000_000
@@ -20,6 +21,7 @@ class Shared:
     store: Store
     passive: bool
     counters: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(names.ALL, 0)))
+    turn: Turn = field(default_factory=Turn)
     frame_log: FrameLog | None = None
 
     def __post_init__(self) -> None:

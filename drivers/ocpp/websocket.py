@@ -5,7 +5,10 @@ a frame costs only itself, and parsing stops in mid-buffer when a charger has us
 """
 
 import asyncio
+import math
+import time
 from collections.abc import Callable
+from dataclasses import dataclass
 
 try:
     from websockets.speedups import apply_mask
@@ -30,12 +33,27 @@ def frame(opcode: int, payload: bytes) -> bytes:
     return b"%c\x7f%b%b" % (_FINAL | opcode, size.to_bytes(8), payload)
 
 
+@dataclass(slots=True)
+class Turn:
+    """The event loop runs no timer while sockets keep it busy, so under overload they must stand back."""
+
+    ends_s: float = math.inf
+    """On the real monotonic clock. After it, a socket handles one more frame and waits to be resumed."""
+
+
 class WebSocket(asyncio.Protocol):
     """Takes over a transport whose opening handshake is done."""
 
     def __init__(
-        self, transport: asyncio.Transport, now: Callable[[], float], *, max_bytes: int, messages_per_s: float
+        self,
+        transport: asyncio.Transport,
+        now: Callable[[], float],
+        turn: Turn,
+        *,
+        max_bytes: int,
+        messages_per_s: float,
     ) -> None:
+        self._turn = turn
         self.transport = transport
         self.now = now
         self.heard_s = now()
@@ -73,13 +91,15 @@ class WebSocket(asyncio.Protocol):
         self.transport.abort()
 
     def data_received(self, data: bytes) -> None:
+        """While `throttled`, the owner calls this with no data now and then to carry on."""
+        late = time.monotonic() > self._turn.ends_s
         now_s = self.now()
         credit = min(self._credit + (now_s - self.heard_s) * self._rate, self._burst) - _READ_COST
         self.heard_s = now_s
         if self._unparsed:
             data = self._unparsed + data
         at, end = 0, len(data)
-        while at < end and credit > 0 and not self.closed:
+        while at < end and credit > 0 and not (self.closed or (late and at)):
             if self._skip_bytes:
                 skipped = min(self._skip_bytes, end - at)
                 self._skip_bytes -= skipped
@@ -111,8 +131,9 @@ class WebSocket(asyncio.Protocol):
                 self._other_frame(head, payload)
         self._unparsed = data[at:]
         self._credit = credit
-        if (credit <= 0) != self.throttled and not self.transport.is_closing():
-            self.throttled = credit <= 0
+        # One that has handled nothing goes on, or the last in line would never be read again.
+        if (credit <= 0 or (late and at > 0)) != self.throttled and not self.transport.is_closing():
+            self.throttled = not self.throttled
             if self.throttled:
                 self.transport.pause_reading()
             else:

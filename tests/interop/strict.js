@@ -7,4 +7,8 @@ const schemas = require("ocpp-rpc/lib/schemas/ocpp2_1.json").map((schema) => ({
   $id: schema.$id.replace(/Request$/, ".req").replace(/Response$/, ".conf"),
 }));
 
+// Ajv remarks on the style of the official schemas each time it compiles one.
+const { warn } = console;
+console.warn = (text, ...rest) => String(text).endsWith("(strictTypes)") || warn(text, ...rest);
+
 module.exports = { strictMode: true, strictModeValidators: [createValidator("ocpp2.1", schemas)] };

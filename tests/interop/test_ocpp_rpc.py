@@ -79,7 +79,8 @@ async def bench(folder, scripts, keys):
         try:
             log = b""
             while b"OCPP chargers connect" not in log:
-                assert (line := await service.stderr.readline()), log.decode()
+                line = await service.stderr.readline()
+                assert line, log.decode()
                 log += line
             logins = [each | {"password": PASSWORD} for each in scripts]
             async with strict_chargers(f"127.0.0.1:{ports['ocpp']}", logins) as chargers:

@@ -8,7 +8,7 @@ from websockets.frames import Frame, Opcode
 
 from drivers.ocpp import frames
 from drivers.ocpp.handshake import acceptance, parse_request
-from drivers.ocpp.websocket import TEXT, WebSocket, frame
+from drivers.ocpp.websocket import TEXT, Turn, WebSocket, frame
 from tests.drivers.ocpp.test_quirks import Sink
 
 text = partial(st.text, 'a1 .,"\\\x00\né😀[{')
@@ -26,7 +26,7 @@ LIMIT = 300
 
 class Collector(WebSocket):
     def __init__(self):
-        super().__init__(Sink(), lambda: 0.0, max_bytes=LIMIT, messages_per_s=1e6)
+        super().__init__(Sink(), lambda: 0.0, Turn(), max_bytes=LIMIT, messages_per_s=1e6)
         self.messages, self.dropped = [], []
         self.message_received, self.frame_dropped = self.messages.append, self.dropped.append
 
@@ -99,3 +99,15 @@ def test_the_accept_key_of_rfc_6455():
     request = parse_request(b"GET ///a/my%20cp/?x=1 HTTP/1.1\nsec-websocket-key: dGhlIHNhbXBsZSBub25jZQ==")
     assert (request.charger_id, request.version) == ("my cp", "ocpp1.6")
     assert b"Sec-WebSocket-Accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo=\r\n" in acceptance(request)
+
+
+def test_under_overload_a_socket_handles_one_frame_and_stands_back():
+    socket, reading = Collector(), []
+    socket.transport.pause_reading = lambda: reading.append(False)
+    socket.transport.resume_reading = lambda: reading.append(True)
+    socket._turn.ends_s = 0
+    socket.data_received(frame(TEXT, b"a") * 3)
+    assert (len(socket.messages), reading) == (1, [False])
+    for _ in range(3):
+        socket.data_received(b"")
+    assert (len(socket.messages), reading) == (3, [False, True])
