@@ -21,6 +21,7 @@ from paho.mqtt.properties import Properties
 from drivers.mqtt.settings import MqttSettings
 
 _READ_BURST = 200
+_WRITE_BURST = 8
 _MAX_UNACKNOWLEDGED = 10_000
 _ANSWER_S = 5.0
 
@@ -80,11 +81,13 @@ class Connection(aiomqtt.Client):
         return self._client.publish(topic, payload, qos, retain).rc == MQTT_ERR_SUCCESS
 
     def write(self) -> None:
-        """Writes until there is nothing left or the socket is full."""
+        """Writes until there is nothing left, the socket is full, or others deserve a turn."""
         paho = self._client
         try:
-            while paho.loop_write() == MQTT_ERR_SUCCESS and not paho.want_write() and self._refill():
-                pass
+            # After the last refill paho has asked to be called again once the socket is writable.
+            for _ in range(_WRITE_BURST):
+                if paho.loop_write() != MQTT_ERR_SUCCESS or paho.want_write() or not self._refill():
+                    break
         except Exception as error:
             self._fail(error)
 

@@ -63,7 +63,7 @@ class Link:
         """True once the broker has confirmed the subscriptions."""
         self.watchers: list[Callable[[bool], None]] = []
         """Told of each change of `connected`."""
-        self.counters: Counter[str] = Counter()
+        self.counters = Counter(dict.fromkeys(("connections", "received", "sent", "dropped", "errors"), 0))
         self._availability = availability
         self._max_packet_bytes = max_packet_bytes
         self._client_id = settings.client_id or f"fleetreserve{secrets.token_hex(5)}"
@@ -252,12 +252,14 @@ class Link:
         """Hands over a little at a time: what paho holds can no longer be replaced or expire."""
         if not (self.connected and self._connection and self._outbox):
             return False
-        now_s, floor = time.monotonic(), self._outbox_bytes - _BATCH_BYTES
-        while self._outbox and self._outbox_bytes > floor:
+        now_s, room = time.monotonic(), _BATCH_BYTES
+        while self._outbox and room > 0:
             _, message = self._outbox.popitem(last=False)
             self._outbox_bytes -= message.size
             sent = now_s <= message.until_s and self._connection.send(*message[:4])
             self.counters["sent" if sent else "dropped"] += 1
+            # One with a QoS may wait in paho for its turn, and so not lead to another write.
+            room -= message.size if sent and not message.qos else 0
         return True
 
     def _drop_expired(self) -> None:

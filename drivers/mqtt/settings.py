@@ -1,11 +1,12 @@
 """The `[mqtt]` table, and the entries of devices that speak MQTT."""
 
 import ssl
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
 from controller.errors import InputError
+from drivers.charger import ChargerSettings
 from drivers.mqtt.topics import VERSION
 from drivers.settings import Address, FilePath, HostPort, Secret, Settings
 
@@ -84,3 +85,47 @@ class MqttSettings(Settings):
         except OSError as error:
             raise InputError(f"mqtt.tls.{place}: cannot be loaded: {error.strerror}") from None
         return context
+
+
+class MqttService(MqttSettings):
+    """The service's connection to an MQTT 5 broker. With this table it publishes telemetry and events."""
+
+    commands: tuple[Literal["bids", "vehicles"], ...] = ()
+    """The kinds of command to obey. The broker's access rules are their only guard."""
+    connector_interval_s: float = Field(default=10, ge=0, le=86400)
+    """Time between two publications of each connector's state, at least a second; 0 publishes none."""
+
+
+class _Measured(Settings):
+    driver: Literal["mqtt"]
+    """Read from the broker of `[mqtt]`."""
+    topic: Topic | None = None
+    """The whole topic. Default: `frequency`, `signal` or `sites/<id>/meter` under `<prefix>/v1/`."""
+    field: str | None = Field(default=None, max_length=256, pattern=r"^[^.]+(\.[^.]+)*$")
+    """The value's JSON key, with dots for nesting. Default: `frequency_hz`, `signal` or `power_kw`."""
+    timestamps: bool = True
+    """False takes messages without a `time`, and bare numbers. A delayed one then passes as fresh."""
+
+
+class MqttMeter(_Measured):
+    """A frequency meter that publishes its readings."""
+
+
+class MqttSignal(_Measured):
+    """A regulation signal from -1 to 1, published by the operator's system. Positive raises consumption."""
+
+    max_age_s: float = Field(default=10, gt=0, le=120)
+    """An older value is stale, so it must be repeated more often even if it has not changed."""
+
+
+class MqttSiteMeter(_Measured):
+    """The meter at a site's grid connection. Import is positive."""
+
+
+class MqttCharger(ChargerSettings):
+    driver: Literal["mqtt"]
+    """Controlled through the broker of `[mqtt]`."""
+    watchdog: bool | None = None
+    """Whether the device ends a setpoint that expires. Default: as it says. Its own "no" always counts."""
+    sample_s: float = Field(default=1, ge=0.1, le=600)
+    """Time between two of its state messages."""

@@ -1,0 +1,99 @@
+"""Publishes the status, each connector's state, the alarms and events."""
+
+import asyncio
+import math
+from typing import TYPE_CHECKING, Any, Self
+
+import orjson
+
+from controller.clock import iso
+from controller.tick import Tick
+from drivers.mqtt.link import Link
+from drivers.mqtt.topics import level
+from fleetreserve.alarms import Alarm
+from fleetreserve.status import chargers, status
+
+if TYPE_CHECKING:
+    from fleetreserve.service import Service
+
+EVENTS_KEPT_S = 600.0
+_BATCH, _BATCH_PAUSE_S = 100, 0.02
+
+
+def _alarm(alarm: Alarm) -> dict[str, Any]:
+    return {
+        "kind": alarm.kind,
+        "severity": alarm.severity,
+        "text": alarm.text,
+        "since": iso(alarm.since_utc_s),
+    }
+
+
+class Telemetry:
+    """Publishes from `async with` until its end."""
+
+    def __init__(self, service: "Service", link: Link, connector_interval_s: float) -> None:
+        self._service, self._link, self._root = service, link, link.settings.root
+        self._interval_s = connector_interval_s and max(connector_interval_s, 1.0)
+        self._due_s = -math.inf
+        self._round: asyncio.Task[None] | None = None
+        self._announced: dict[str, dict[str, Any]] = {}
+
+    async def __aenter__(self) -> Self:
+        self._service.listeners.append(self._on_tick)
+        self._service.alarms.listeners.append(self._on_alarm)
+        self._link.watchers.append(self._on_link)
+        self._event("start", product=self._service.product.name)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._round is not None:
+            self._round.cancel()
+        self._event("stop")
+
+    def _on_tick(self, tick: Tick) -> None:
+        for kind, detail in (
+            ("bid", {"up_kw": float(tick.bid.up_kw), "down_kw": float(tick.bid.down_kw)}),
+            ("mode", {"mode": tick.mode}),
+            ("reserve", {"available": bool(tick.available)}),
+            ("alert-state", {"active": bool(tick.alert)}),
+        ):
+            if self._announced.get(kind) != detail:
+                self._announced[kind] = detail
+                self._event(kind, **detail)
+        if not self._link.connected:
+            return
+        self._link.publish(f"{self._root}/status", _json(status(self._service)))
+        now_s = self._service.clock.monotonic()
+        if self._interval_s and now_s >= self._due_s and (self._round is None or self._round.done()):
+            self._due_s = now_s + self._interval_s - self._service.loop.period_s / 2
+            self._round = asyncio.create_task(self._publish_connectors(iso(tick.utc_s)))
+
+    async def _publish_connectors(self, time: str) -> None:
+        """In batches, so that a setpoint never queues behind a whole fleet's telemetry."""
+        for count, row in enumerate(chargers(self._service), 1):
+            topic = f"{self._root}/connectors/{level(row['id'])}/{row['connector']}"
+            self._link.publish(topic, _json({"time": time, **row}))
+            if count % _BATCH == 0:
+                await asyncio.sleep(_BATCH_PAUSE_S)
+
+    def _on_alarm(self, alarm: Alarm, active: bool) -> None:
+        self._event("alarm", active=active, **_alarm(alarm))
+        self._publish_alarms()
+
+    def _on_link(self, connected: bool) -> None:
+        if connected:  # The broker may have lost what it retained.
+            self._publish_alarms()
+
+    def _publish_alarms(self) -> None:
+        alarms = [_alarm(alarm) for alarm in self._service.alarms.current]
+        payload = _json({"time": iso(self._service.clock.utc()), "alarms": alarms})
+        self._link.publish(f"{self._root}/alarms", payload, qos=1, retain=True, keep_s=EVENTS_KEPT_S)
+
+    def _event(self, event: str, **detail: object) -> None:
+        payload = _json({"time": iso(self._service.clock.utc()), "event": event, **detail})
+        self._link.publish(f"{self._root}/events", payload, qos=1, replace=False, keep_s=EVENTS_KEPT_S)
+
+
+def _json(body: dict[str, Any]) -> bytes:
+    return orjson.dumps(body, option=orjson.OPT_SERIALIZE_NUMPY)
