@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Floats, rows_where
 from controller.dispatch import dispatch
 from controller.flexibility import Ranges, ranges
 from controller.levels import between
@@ -18,7 +19,7 @@ _HYSTERESIS_SLACK_S = 300.0
 _PLAN_DEADBAND_KW = 0.25
 
 
-@dataclass(frozen=True, kw_only=True, slots=True)
+@dataclass(frozen=True, kw_only=True)
 class Plan:
     ranges: Ranges
     """Narrowed by the sites, and to one value for a connector that is not active."""
@@ -29,15 +30,15 @@ class Plan:
     merit: Floats
     """SOC relative to need, leaning towards what the vehicle is already doing."""
 
-    @property
+    @cached_property
     def baseline_kw(self) -> float:
         return float(self.operating_kw.sum())
 
-    @property
+    @cached_property
     def available_up_kw(self) -> float:
         return max(float((self.own_kw - self.ranges.low_kw).sum()), 0.0)
 
-    @property
+    @cached_property
     def available_down_kw(self) -> float:
         return max(float((self.ranges.high_kw - self.own_kw).sum()), 0.0)
 
@@ -50,16 +51,15 @@ def plan(view: Snapshot) -> Plan:
     lean = np.sign(lean) * (0.5 + 0.5 * np.minimum(np.abs(lean) / np.maximum(view.max_charge_kw, 1.0), 1.0))
     merit = view.soc - view.target_soc - HYSTERESIS_SOC * np.where(np.isnan(lean), 0.0, lean)
 
-    fresh = (
-        view.replan or bool((view.commanded & ~known).any()) or bool((view.commanded & ~view.active).any())
-    )
-    rest_kw = _resting(view, limits, previous_kw) if fresh else previous_kw
-    own_kw = rest_kw if view.replan else np.where(known, previous_kw, rest_kw)
+    own_kw = previous_kw
+    if view.replan or rows_where(view.commanded & ~(known & view.active)).size:
+        rest_kw = _resting(view, limits, previous_kw)
+        own_kw = rest_kw if view.replan else np.where(known & view.active, previous_kw, rest_kw)
     if view.hold_baseline:
         own_kw = between(own_kw, limits.hard_low_kw, limits.hard_high_kw)
     else:
         own_kw = between(own_kw, limits.low_kw, limits.high_kw)
-    own_kw, limits = _pin_inactive(view, limits, view.levels.nearest(own_kw), rest_kw)
+    own_kw, limits = _pin_inactive(view, limits, view.levels.nearest(own_kw))
     if view.sites is not None:
         own_kw, limits = _fit_sites(view, view.sites, limits, own_kw, merit)
     if view.replan and view.bid.baseline_kw is not None:
@@ -70,7 +70,7 @@ def plan(view: Snapshot) -> Plan:
 
 
 def _as_counted(view: Snapshot, own_kw: Floats) -> Floats:
-    counted: Floats = np.minimum(own_kw, view.charge_cap_kw) * (view.counted & np.isnan(view.probe_kw))
+    counted: Floats = np.minimum(own_kw, view.charge_cap_kw) * (view.counted & view.following)
     return counted
 
 
@@ -93,14 +93,17 @@ def _steady(view: Snapshot, limits: Ranges, wanted_kw: Floats, previous_kw: Floa
     return between(view.levels.nearest(level_kw), limits.low_kw, limits.high_kw)
 
 
-def _pin_inactive(view: Snapshot, limits: Ranges, own_kw: Floats, rest_kw: Floats) -> tuple[Floats, Ranges]:
+def _pin_inactive(view: Snapshot, limits: Ranges, own_kw: Floats) -> tuple[Floats, Ranges]:
     """A connector outside the reserve just charges for its trip, flat out, or not at all."""
-    rows = np.flatnonzero(~view.active)
-    fixed_kw = np.maximum(rest_kw[rows], 0.0)
-    fixed_kw = np.where(view.charge_now[rows], limits.hard_high_kw[rows], fixed_kw)
-    probe_kw = view.levels.take(rows).nearest(view.probe_kw[rows])
-    probe_kw = between(probe_kw, limits.low_kw[rows], limits.hard_high_kw[rows])
-    fixed_kw = np.where(np.isnan(probe_kw), fixed_kw, probe_kw) * (view.commanded[rows] & ~view.halted[rows])
+    rows = rows_where(~view.active)
+    fixed_kw = np.zeros(rows.size)
+    free = rows_where(view.commanded[rows] & ~view.halted[rows])
+    if free.size:
+        own = rows[free]
+        probe_kw = view.levels.take(own).nearest(view.probe_kw[own])
+        probe_kw = between(probe_kw, limits.low_kw[own], limits.hard_high_kw[own])
+        trip_kw = np.where(view.following[own], np.maximum(own_kw[own], 0.0), probe_kw)
+        fixed_kw[free] = np.where(view.charge_now[own], limits.hard_high_kw[own], trip_kw)
     for column in (own_kw, limits.low_kw, limits.high_kw, limits.hard_low_kw, limits.hard_high_kw):
         column[rows] = fixed_kw
     return own_kw, limits

@@ -45,7 +45,7 @@ class ChargeEstimate(Columns):
 
         soc = self.reported + self.drift
         unknown = np.isnan(soc)
-        if unknown.any():
+        if np.count_nonzero(unknown):
             gained_kwh = np.maximum(fleet.gained_kwh, fleet.metered_kwh * efficiency)
             soc = np.where(unknown, fleet.assumed_soc + gained_kwh / fleet.capacity_kwh, soc)
         trusted = ~unknown & (self.unreported <= MAX_UNREPORTED_SOC) & (np.abs(self.drift) <= MAX_DRIFT_SOC)

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.arrays import Floats, Ints, rows_where, total
 from controller.levels import EPSILON_KW, Levels, between
 
 Strategy: TypeAlias = Literal["lowest-soc", "proportional"]
@@ -37,21 +37,21 @@ def dispatch(
             break
         bound_kw = np.maximum(power_kw, stage_kw) if sign > 0 else np.minimum(power_kw, stage_kw)
         room_kw = np.abs(bound_kw - power_kw)
-        total_kw = float(room_kw.sum())
+        total_kw = total(room_kw)
         if total_kw <= left_kw:
             left_kw, power_kw = left_kw - total_kw, bound_kw
             continue
-        rows = np.flatnonzero(room_kw > 0)
+        rows = rows_where(room_kw > 0)
         power_kw = power_kw.copy()
         span = (start_kw, bound_kw) if sign > 0 else (bound_kw, start_kw)
         if strategy == "proportional":
             wanted_kw = power_kw[rows] + room_kw[rows] * (sign * left_kw / total_kw)
             _round_together(power_kw, rows, wanted_kw, merit, levels, span)
             break
-        order = rows[np.argsort(sign * merit[rows])]
-        reach_kw = np.cumsum(room_kw[order])
-        place = min(int(np.searchsorted(reach_kw, left_kw)), order.size - 1)
-        earlier = np.flatnonzero(power_kw != start_kw)[:_NEIGHBOURS]
+        order = rows[(sign * merit[rows]).argsort()]
+        reach_kw = room_kw[order].cumsum()
+        place = min(int(reach_kw.searchsorted(left_kw)), order.size - 1)
+        earlier = rows_where(power_kw != start_kw)[:_NEIGHBOURS]
         power_kw[order[:place]] = bound_kw[order[:place]]
         marginal = order[place : place + 1]
         wanted_kw = bound_kw[marginal] - sign * (reach_kw[place] - left_kw)

@@ -100,6 +100,8 @@ class Fleet(Columns):
         self.connectors: list[Connector] = []
         self.layout = 0
         """Rises whenever a spec is added, changed or retired."""
+        self.revision = 0
+        """Rises whenever a row's vehicle, limits or needs change."""
         self._by_name: dict[tuple[str, int], Connector] = {}
         self.configure(specs)
 
@@ -294,6 +296,7 @@ class Connector:
         fleet.assumed_soc[row] = usual.assumed_soc
         fleet.taper_soc[row] = usual.taper_soc
         self._merge_departure()
+        fleet.revision += 1
 
     def _merge_departure(self) -> None:
         fleet, row, usual = self.fleet, self.row, self.spec.vehicle

@@ -105,7 +105,7 @@ def departure_at_risk(view: Snapshot) -> Bools:
     gain = np.maximum(left_s, 0.0) * power_kw * view.efficiency / (3600 * view.capacity_kwh)
     short: Bools = view.soc + gain < view.target_soc - 0.01
     # One that cannot be charged at present is at risk as soon as it has no time to spare.
-    stalled = view.halted | ~view.commanded | ~np.isnan(view.probe_kw)
+    stalled = view.halted | ~view.commanded | ~view.following
     return (left_s > 0) & (
         short | (stalled & (view.soc < view.target_soc) & (ranges(view).slack_s < HORIZON_S))
     )

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
+import numpy as np
+
 from controller.arrays import Bools, Floats
 from controller.bids import Bid
 from controller.levels import Levels
@@ -55,12 +57,13 @@ class Snapshot:
     """Part of the baseline and of measured fleet power."""
     halted: Bools
     """Held at zero."""
+    following: Bools
     charge_now: Bools
     slow: Bools
     locked: Bools
     """Commanded too recently for another command."""
     probe_kw: Floats
-    """For a charger that has stopped following, the setpoint by which it can prove itself; else NaN."""
+    """For a charger that is not following, the setpoint by which it can prove itself; else zero."""
 
     soc: Floats
     target_soc: Floats
@@ -93,3 +96,9 @@ class Snapshot:
     operating_kw: Floats
     """Of the previous tick; NaN for a newcomer."""
     sites: SiteRoom | None
+
+
+def offsets_kw(bias_kw: tuple[Floats, Floats, Floats], setpoint_kw: Floats) -> Floats:
+    """The entry of `Snapshot.bias_kw` that applies at each setpoint."""
+    discharging, idle, charging = bias_kw
+    return np.where(setpoint_kw > 0, charging, np.where(setpoint_kw < 0, discharging, idle))

@@ -11,10 +11,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints
+from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.columns import Columns
 from controller.fleet import Fleet
 from controller.levels import between
+from controller.snapshot import offsets_kw
 
 MIN_TOLERANCE_KW = 1.0
 TOLERANCE_SHARE = 0.1
@@ -23,6 +24,7 @@ PATIENCE_S = 2.0
 """How long a larger error may last once the charger has had its time."""
 _TRANSPORT_S = 1.0
 _BIAS_GAIN = 0.5
+_NEGLIGIBLE_KW = 0.001
 # A cap sits this share of the tolerance above what the vehicle takes, so that it is seen when it takes more.
 _CAP_HEADROOM = 0.8
 # Each failure makes the time out four times as long; ten good minutes forgive them all.
@@ -58,13 +60,13 @@ class Tracker(Columns):
     probed_at_s: Floats
 
     blank: ClassVar[dict[str, Any]] = {
-        **dict.fromkeys(("setpoint_kw", "sample_kw", "probe_kw"), math.nan),
+        **dict.fromkeys(("setpoint_kw", "sample_kw"), math.nan),
         **dict.fromkeys(
             ("sent_at_s", "sample_at_s", "failed_at_s", "probed_at_s", "next_highest_kw"), -math.inf
         ),
         **dict.fromkeys(("charge_cap_kw", "discharge_cap_kw", "off_since_s", "next_lowest_kw"), math.inf),
         **dict.fromkeys(("highest_kw", "highest_at_s", "lowest_kw", "lowest_at_s"), 0.0),
-        **dict.fromkeys(("bias_discharging_kw", "bias_idle_kw", "bias_charging_kw"), 0.0),
+        **dict.fromkeys(("bias_discharging_kw", "bias_idle_kw", "bias_charging_kw", "probe_kw"), 0.0),
         "following": True,
         "failures": 0,
         "refused_discharge": False,
@@ -86,7 +88,7 @@ class Tracker(Columns):
         life_s = np.where(setpoint_kw < 0, fleet.watchdog_s, fleet.hold_s)
         # The slack keeps a tick that comes a little early from putting a renewal off to the next.
         due = now_s - self.sent_at_s >= np.maximum(life_s / 3 - 0.05, fleet.min_interval_s)
-        rows = np.flatnonzero(commanded & (due | (setpoint_kw != self.setpoint_kw)))
+        rows = rows_where(commanded & (due | (setpoint_kw != self.setpoint_kw)))
         self.setpoint_kw[rows], self.sent_at_s[rows] = setpoint_kw[rows], now_s
 
         acting_s = fleet.delay_s + (self.highest_kw - self.lowest_kw) / fleet.ramp_kw_per_s
@@ -95,37 +97,41 @@ class Tracker(Columns):
         _slide(self.lowest_kw, self.lowest_at_s, self.next_lowest_kw, setpoint_kw, acting_s, now_s, -1)
         return rows
 
-    def observe(self, fleet: Fleet, watched: Bools, now_s: float) -> None:
+    def observe(self, fleet: Fleet, watched: Bools, power_kw: Floats, now_s: float) -> None:
         """Learns from the measurements that have arrived since the last tick."""
         new = watched & (fleet.power_at_s != self.sample_at_s)
-        power_kw = np.where(new, fleet.power_kw, 0.0)
         tolerance_kw = np.maximum(TOLERANCE_SHARE * fleet.max_charge_kw, MIN_TOLERANCE_KW) + fleet.step_kw
-        low_kw, high_kw = np.minimum(self.lowest_kw, self.charge_cap_kw), self.highest_kw
-        error_kw = power_kw - between(power_kw, low_kw, high_kw)
+        low_kw = np.minimum(self.lowest_kw, self.charge_cap_kw)
+        error_kw = power_kw - between(power_kw, low_kw, self.highest_kw)
         near = np.abs(error_kw) <= tolerance_kw
+        judged = new & self.following
 
-        self._learn_offsets(new & near & self.following, power_kw, low_kw, tolerance_kw)
-        capped = np.flatnonzero(new & (np.minimum(self.charge_cap_kw, self.discharge_cap_kw) < math.inf))
-        if capped.size:
-            self._raise_caps(capped, power_kw[capped], _CAP_HEADROOM * tolerance_kw[capped], now_s)
-        rows = np.flatnonzero(new & self.following & (~near | (self.off_since_s < math.inf)))
-        if rows.size:
+        self._learn_offsets(judged & near, power_kw, low_kw, tolerance_kw)
+        if (
+            rows := rows_where(new & (np.minimum(self.charge_cap_kw, self.discharge_cap_kw) < math.inf))
+        ).size:
+            self._raise_caps(rows, power_kw[rows], _CAP_HEADROOM * tolerance_kw[rows], now_s)
+        if (rows := rows_where(judged & (~near | (self.off_since_s < math.inf)))).size:
             self._judge(rows, power_kw[rows], error_kw[rows], tolerance_kw[rows], now_s)
-        rows = np.flatnonzero(new & ~self.following)
-        if rows.size:
+        if (rows := rows_where(new ^ judged)).size:
             self._probe(fleet, rows, power_kw[rows], tolerance_kw[rows], now_s)
         self.sample_kw, self.sample_at_s = fleet.power_kw.copy(), fleet.power_at_s.copy()
 
     def _learn_offsets(self, usable: Bools, power_kw: Floats, low_kw: Floats, tolerance_kw: Floats) -> None:
+        """Only where all the commands that may be acting agree on charging, idling or discharging."""
+        columns = (self.bias_discharging_kw, self.bias_idle_kw, self.bias_charging_kw)
         high_kw = np.minimum(self.highest_kw, self.charge_cap_kw)
-        for bias_kw, inside in (
-            (self.bias_discharging_kw, high_kw < 0),
-            (self.bias_idle_kw, (low_kw == 0) & (high_kw == 0)),
-            (self.bias_charging_kw, low_kw > 0),
-        ):
-            corrected_kw = power_kw - bias_kw
-            surprise_kw = (corrected_kw - between(corrected_kw, low_kw, high_kw)) * (usable & inside)
-            bias_kw[:] = between(bias_kw + _BIAS_GAIN * surprise_kw, -tolerance_kw, tolerance_kw)
+        side = np.sign(low_kw)
+        bias_kw = offsets_kw(columns, side)
+        corrected_kw = power_kw - bias_kw
+        surprise_kw = corrected_kw - between(corrected_kw, low_kw, high_kw)
+        rows = rows_where(usable & (side == np.sign(high_kw)) & (np.abs(surprise_kw) > _NEGLIGIBLE_KW))
+        if rows.size:
+            limit_kw, side = tolerance_kw[rows], side[rows]
+            learnt_kw = between(bias_kw[rows] + _BIAS_GAIN * surprise_kw[rows], -limit_kw, limit_kw)
+            for sign, column in enumerate(columns, -1):
+                these = rows_where(side == sign)
+                column[rows[these]] = learnt_kw[these]
 
     def _raise_caps(self, rows: Ints, power_kw: Floats, headroom_kw: Floats, now_s: float) -> None:
         self.charge_cap_kw[rows] = np.maximum(self.charge_cap_kw[rows], power_kw + headroom_kw)
@@ -173,7 +179,7 @@ class Tracker(Columns):
         # A vehicle that takes less than the probe still shows that it follows by starting to take it.
         started = (power_kw * setpoint_kw > 0) & (np.abs(self.sample_kw[rows]) <= tolerance_kw)
         moving = np.abs(power_kw) > tolerance_kw / 2
-        proven = ~np.isnan(probe_kw) & ((reached & moving) | (started & (np.abs(power_kw) > tolerance_kw)))
+        proven = (probe_kw != 0) & ((reached & moving) | (started & (np.abs(power_kw) > tolerance_kw)))
         # A vehicle with no room either way cannot be probed; it is back once it is at rest.
         proven |= reached & (setpoint_kw == 0) & (now_s - self.failed_at_s[rows] > 2 * _PROBE_S)
         served = now_s - self.failed_at_s[rows] >= self._time_out_s(rows)
@@ -187,7 +193,7 @@ class Tracker(Columns):
         self.probe_kw[rows] = np.where(renew, np.where(turn, -size_kw, size_kw), probe_kw)
         self.probed_at_s[rows[renew]] = now_s
         back = rows[proven & served & ~renew]
-        self.following[back], self.probe_kw[back] = True, math.nan
+        self.following[back], self.probe_kw[back] = True, 0.0
 
 
 def _slide(
@@ -207,7 +213,7 @@ def _slide(
     further = np.maximum if sign > 0 else np.minimum
     further(edge_kw, setpoint_kw, out=edge_kw)
     further(next_kw, setpoint_kw, out=next_kw)
-    expired = np.flatnonzero(now_s - at_s > acting_s)
+    expired = rows_where(now_s - at_s > acting_s)
     touched = edge_kw == setpoint_kw
     edge_kw[expired] = next_kw[expired]
     touched[expired] = True
