@@ -1,7 +1,7 @@
 """Everything that an operator may change while the service runs, whatever the transport.
 
 Each operation takes `who` for the audit log and raises InputError, having changed nothing, if it is refused.
-It takes effect before it first waits, so calls apply in the order they are made, and returns once it is saved.
+It takes effect before it first waits, so calls apply in their order, and returns once it is saved.
 """
 
 import logging
@@ -106,12 +106,12 @@ class Operations:
             except InputError as error:
                 raise InputError(f"bid {number}: {error}" if len(bids) > 1 else str(error)) from None
         new = Schedule(bids).bids
-        kept = self._submitted()
+        kept = self.submitted()
         for span in _spans(new):
             kept = list(_outside(kept, *span))
         if len(kept) + len(new) > MAX_BIDS:
             raise InputError(f"more than the limit of {MAX_BIDS:,} submitted bids would be waiting")
-        self.require_record()
+        self._require_record()
         self._keep([*kept, *new])
         rows = [(iso(b.start_utc_s), iso(b.end_utc_s), b.up_kw, b.down_kw, b.baseline_kw) for b in new]
         what = (
@@ -127,11 +127,11 @@ class Operations:
         """Takes a span out of the submitted bids. The configured bid, if any, applies there again."""
         if not start_utc_s < end_utc_s:
             raise InputError("the span must end after it starts")
-        before = self._submitted()
+        before = self.submitted()
         hit = [bid for bid in before if bid.start_utc_s < end_utc_s and bid.end_utc_s > start_utc_s]
         if not hit:
             raise InputError("no submitted bid lies in that time; to cancel a configured one, submit 0 kW")
-        self.require_record()
+        self._require_record()
         self._keep(list(_outside(before, start_utc_s, end_utc_s)))
         start, end = iso(max(start_utc_s, hit[0].start_utc_s)), iso(min(end_utc_s, hit[-1].end_utc_s))
         book = self._service.bids
@@ -179,8 +179,8 @@ class Operations:
         self, charger: str, connector: int | None = None, *, in_service: bool, who: str
     ) -> Receipt:
         """Out of service, a connector is held at 0 kW. A connector of None is the whole charger."""
-        self._find(charger, 1 if connector is None else connector)
-        self.require_record()
+        self.find(charger, 1 if connector is None else connector)
+        self._require_record()
         if connector is None:
             self._out = {entry for entry in self._out if entry[0] != charger}
         elif in_service and (charger, None) in self._out:
@@ -208,7 +208,7 @@ class Operations:
         message = "emergency stop: every charger is held at 0 kW until resume"
         return await self._set_mode("stopped", "emergency-stop", who, message)
 
-    def require_record(self) -> None:
+    def _require_record(self) -> None:
         if (failure := self._recorder.failure) is not None:
             raise NotSaved(f"nothing was changed, because the record cannot be written: {failure}")
 
@@ -244,7 +244,7 @@ class Operations:
         if max(bid.end_utc_s - utc_s, utc_s - bid.start_utc_s) > MAX_BID_AHEAD_DAYS * 86400:
             raise InputError(f"a bid must start and end within {MAX_BID_AHEAD_DAYS} days of now")
 
-    def _submitted(self) -> list[Bid]:
+    def submitted(self) -> list[Bid]:
         utc_s = self._service.clock.utc()
         return [bid for bid in self._service.bids.submitted.bids if bid.end_utc_s > utc_s]
 
@@ -256,7 +256,7 @@ class Operations:
         bids = [bid for bid in bids if bid.up_kw or bid.down_kw]
         capacities = await self.forecast.capacities(bids)
         warnings = [
-            f"the bid from {iso(bid.start_utc_s)} is above the forecast capacity of {capacity.up_kw:.1f} kW up"
+            f"the bid from {iso(bid.start_utc_s)} is above the forecast capacity, {capacity.up_kw:.1f} kW up"
             f" and {capacity.down_kw:.1f} kW down, going by {_BASIS[capacity.basis]}"
             for bid, capacity in zip(bids, capacities, strict=True)
             if capacity is not None and not capacity.covers(bid)
@@ -270,7 +270,7 @@ class Operations:
             )
         return tuple(warnings)
 
-    def _find(self, charger: str, connector: int) -> Connector:
+    def find(self, charger: str, connector: int) -> Connector:
         fleet = self._service.fleet
         if (found := fleet.find(charger, connector)) is not None:
             return found
@@ -279,13 +279,13 @@ class Operations:
         raise UnknownCharger(f"charger {charger!r} has no connector {connector}")
 
     def _plugged(self, charger: str, connector: int) -> Connector:
-        found = self._find(charger, connector)
+        found = self.find(charger, connector)
         if not self._service.fleet.plugged[found.row]:
             raise InputError(f"no vehicle is plugged in at charger {charger!r} connector {connector}")
         return found
 
     async def _set_need(self, found: Connector, need: Need, action: str, who: str) -> Receipt:
-        self.require_record()
+        self._require_record()
         self.needs.set(found, need)
         self.needs.save()
         fleet, spec, row = self._service.fleet, found.spec, found.row

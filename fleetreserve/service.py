@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import asdict
+from pathlib import Path
 from typing import Self
 
 from controller.bids import Bid, BidBook
@@ -24,6 +25,7 @@ from fleetreserve.config import Config
 from fleetreserve.devices import Devices
 from fleetreserve.operations import Operations
 from fleetreserve.record.writer import Recorder
+from fleetreserve.reload import Reloader
 from fleetreserve.totals import Totals
 
 _PLACED_BID = "bid/automatic"
@@ -36,7 +38,7 @@ class Service:
     """`async with Service(config) as service: await service.run()`.
 
     `injected` replaces the meters, or the signal, by a test sequence, and marks every tick as such.
-    `bid` replaces the configured bids.
+    `bid` replaces the configured bids. `path` is the configuration's file, which a reload reads again.
     """
 
     recorder: Recorder
@@ -53,8 +55,10 @@ class Service:
         injected: Source | None = None,
         bid: Bid | None = None,
         clock: Clock | None = None,
+        path: Path | None = None,
     ) -> None:
         self.config = config
+        self.reloader = Reloader(self, path)
         self.clock = clock or SystemClock()
         self.product = config.product.product()
         self.fleet = Fleet(self.clock)
@@ -89,6 +93,13 @@ class Service:
             ]
             self.http_address = await stack.enter_async_context(serve(self))
             stack.push_async_callback(self.devices.stop)
+            if config.mqtt is not None and self.devices.mqtt is not None:
+                from fleetreserve.mqtt.commands import Commands
+                from fleetreserve.mqtt.telemetry import Telemetry
+
+                link = self.devices.mqtt.link
+                await stack.enter_async_context(Telemetry(self, link, config.mqtt.connector_interval_s))
+                await stack.enter_async_context(Commands(self, link, config.mqtt.commands))
             await self.devices.start()
             self.recorder.event("start", self.product.name, injected=self._injected is not None)
             stack.callback(self.recorder.event, "stop")

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Floats, Ints
+from controller.bids import Bid
 from controller.clock import iso
 from controller.snapshot import State
 
@@ -30,7 +31,10 @@ def status(service: "Service") -> dict[str, Any]:
     tick, fleet = service.latest, service.fleet
     return {
         "time": tick and iso(tick.utc_s),
+        "alive": service.alive,
         "product": service.product.name,
+        "nominal_hz": service.product.nominal_hz,
+        "follows_signal": service.product.follows_signal,
         "mode": service.controller.mode,
         "available": bool(tick and tick.available),
         "alert": bool(tick and tick.alert),
@@ -51,6 +55,10 @@ def status(service: "Service") -> dict[str, Any]:
         "connectors": state_counts(service),
         "ticks": service.loop.ticks,
         "missed_ticks": service.loop.missed,
+        "alarms": [
+            {"kind": a.kind, "severity": a.severity, "text": a.text, "since": iso(a.since_utc_s)}
+            for a in service.alarms.current
+        ],
     }
 
 
@@ -63,35 +71,61 @@ def _column(service: "Service", name: str, blank: float = math.nan) -> Floats:
     return column
 
 
-def chargers(service: "Service") -> list[dict[str, Any]]:
+def matching(service: "Service", search: str = "", state: str | None = None, at_risk: bool = False) -> Ints:
+    """The fleet's rows that are in this state and have every word of `search` in their names."""
     fleet = service.fleet
+    kept = ~fleet.retired
+    if state is not None:
+        kept &= _column(service, "states", State.OFFLINE) == State[state.upper()]
+    if at_risk:
+        kept &= _column(service, "at_risk", 0) > 0
+    if words := set(search.casefold().split()):
+        texts = [
+            f"{c.spec.id} {c.spec.site or ''} {c.device.vendor} {c.device.model}".casefold()
+            for c in fleet.connectors
+        ]
+        for word in words:
+            kept &= np.array([word in text for text in texts], dtype=np.bool_)
+    return np.flatnonzero(kept)
+
+
+def chargers(service: "Service", rows: Ints | None = None) -> list[dict[str, Any]]:
+    """Of these rows of the fleet; by default of all that are configured."""
+    fleet = service.fleet
+    rows = matching(service) if rows is None else rows
+    connectors, plugged = [fleet.connectors[row] for row in rows.tolist()], fleet.plugged[rows]
 
     def numbers(values: Floats, digits: int) -> list[float | None]:
         return [None if value != value else value for value in (values.round(digits) + 0.0).tolist()]
 
-    departures = np.where(fleet.plugged, fleet.departure_utc_s, -math.inf).tolist()
+    def latest(name: str, blank: float = math.nan) -> Floats:
+        return _column(service, name, blank)[rows]
+
+    departures = np.where(plugged, fleet.departure_utc_s[rows], -math.inf).tolist()
     spelt = {utc_s: iso(utc_s) if 0 < utc_s < 2**37 else None for utc_s in set(departures)}
     columns = {
-        "id": [connector.spec.id for connector in fleet.connectors],
-        "connector": [connector.spec.connector for connector in fleet.connectors],
-        "online": fleet.online.tolist(),
-        "plugged": fleet.plugged.tolist(),
-        "state": [_LABELS[int(state)] for state in _column(service, "states", State.OFFLINE).tolist()],
-        "soc": numbers(_column(service, "socs"), 4),
-        "soc_trusted": (_column(service, "soc_trusted", 0) > 0).tolist(),
-        "setpoint_kw": numbers(_column(service, "setpoints_kw"), 3),
-        "power_kw": numbers(_column(service, "powers_kw"), 3),
-        "target_soc": numbers(np.where(fleet.plugged, fleet.target_soc, math.nan), 4),
+        "id": [connector.spec.id for connector in connectors],
+        "connector": [connector.spec.connector for connector in connectors],
+        "online": fleet.online[rows].tolist(),
+        "plugged": plugged.tolist(),
+        "state": [_LABELS[int(state)] for state in latest("states", State.OFFLINE).tolist()],
+        "soc": numbers(latest("socs"), 4),
+        "soc_trusted": (latest("soc_trusted", 0) > 0).tolist(),
+        "setpoint_kw": numbers(latest("setpoints_kw"), 3),
+        "power_kw": numbers(latest("powers_kw"), 3),
+        "target_soc": numbers(np.where(plugged, fleet.target_soc[rows], math.nan), 4),
         "departure": [spelt[utc_s] for utc_s in departures],
-        "departure_at_risk": (_column(service, "at_risk", 0) > 0).tolist(),
-        "site": [connector.spec.site for connector in fleet.connectors],
-        "protocol": [connector.device.protocol for connector in fleet.connectors],
-        "vendor": [connector.device.vendor for connector in fleet.connectors],
-        "model": [connector.device.model for connector in fleet.connectors],
+        "departure_at_risk": (latest("at_risk", 0) > 0).tolist(),
+        "in_service": fleet.in_service[rows].tolist(),
+        "charge_now": fleet.charge_now[rows].tolist(),
+        "site": [connector.spec.site for connector in connectors],
+        "protocol": [connector.device.protocol for connector in connectors],
+        "vendor": [connector.device.vendor for connector in connectors],
+        "model": [connector.device.model for connector in connectors],
     }
-    rows = zip(*columns.values(), strict=True)
-    return [
-        dict(zip(columns, row, strict=True))
-        for row, gone in zip(rows, fleet.retired, strict=True)
-        if not gone
-    ]
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def bid_fields(bid: Bid) -> dict[str, Any]:
+    times = {"start": iso(bid.start_utc_s), "end": iso(bid.end_utc_s)}
+    return {**times, "up_kw": bid.up_kw, "down_kw": bid.down_kw, "baseline_kw": bid.baseline_kw}

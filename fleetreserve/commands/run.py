@@ -30,7 +30,7 @@ def register(app: typer.Typer) -> None:
 
         async def serve() -> dict[str, Any]:
             stop = StopSignal()
-            async with Service(settings) as service:
+            async with Service(settings, path=config) as service, service.reloader.on_sighup():
                 log.info("serving http://%s", service.http_address)
                 if service.devices.ocpp_address:
                     log.info("OCPP chargers connect to %s", service.devices.ocpp_address)

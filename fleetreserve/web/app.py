@@ -1,56 +1,113 @@
-"""The routes."""
+"""The HTTP application: health, metrics, the page and the API, with errors translated in one place."""
 
-import secrets
-from typing import TYPE_CHECKING, Annotated
+from importlib.resources import files
+from pathlib import PurePath
+from typing import TYPE_CHECKING
 
-import orjson
-from fastapi import Depends, FastAPI, Header, HTTPException, Response
+from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import PlainTextResponse
 from prometheus_client import generate_latest
 
-from fleetreserve import __version__, metrics, status
+from controller.errors import InputError
+from fleetreserve import __version__, metrics
+from fleetreserve.operations import NotSaved, UnknownCharger
+from fleetreserve.web.guard import Guard, problem
+from fleetreserve.web.models import Problem
+from fleetreserve.web.reads import present_routes, record_routes
+from fleetreserve.web.writes import write_routes
+from fleetreserve.worker import WorkerFailed
 
 if TYPE_CHECKING:
     from fleetreserve.service import Service
 
+_DESCRIPTION = (
+    "Positive power is charging, SOC runs from 0 to 1, and times are ISO 8601. Writes need the bearer token;"
+    " so do reads, unless the service listens on loopback or `public_reads` is set."
+)
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
+_STATUSES = {UnknownCharger: 404, NotSaved: 503, WorkerFailed: 503}
+_SHOWN_ERRORS = 5
 
-def _json(content: object) -> Response:
-    return Response(orjson.dumps(content), media_type="application/json")
+
+async def _refuse(_: Request, error: Exception) -> Response:
+    if not isinstance(error, RequestValidationError):
+        return problem(_STATUSES.get(type(error), 422), str(error))
+    causes = []
+    for found in error.errors()[:_SHOWN_ERRORS]:
+        parts = [f"[{part}]" if isinstance(part, int) else f".{part[:64]}" for part in found["loc"]]
+        place = "".join(parts[1:] or parts).lstrip(".")
+        if found["type"] == "json_invalid":
+            causes.append(f"the body is not valid JSON at character {found['loc'][-1]}")
+        else:
+            cause = "unknown key" if found["type"] == "extra_forbidden" else found["msg"]
+            causes.append(f"{place}: {cause.removeprefix('Value error, ')}")
+    return problem(422, "; ".join(causes))
 
 
 def build_app(service: "Service") -> FastAPI:
-    app = FastAPI(title="fleetreserve", version=__version__, docs_url=None, redoc_url=None)
-    registry, settings = metrics.registry(service), service.config.service
-
-    async def may_read(authorization: Annotated[str, Header()] = "") -> None:
-        if settings.http.is_loopback or settings.public_reads:
-            return
-        expected = f"Bearer {settings.token.get_secret_value()}" if settings.token else None
-        if expected is None or not secrets.compare_digest(authorization.encode(), expected.encode()):
-            raise HTTPException(401, "a bearer token is needed", {"WWW-Authenticate": "Bearer"})
-
-    @app.get("/healthz")
-    async def healthz() -> Response:
-        return (
-            PlainTextResponse("ok\n") if service.alive else PlainTextResponse("the loop has stalled\n", 503)
+    app = FastAPI(
+        title="fleetreserve",
+        version=__version__,
+        description=_DESCRIPTION,
+        docs_url=None,  # Both viewers load their scripts from other hosts.
+        redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.add_middleware(Guard, service=service)
+    for kind in (InputError, WorkerFailed, RequestValidationError):
+        app.add_exception_handler(kind, _refuse)
+    for routes in (present_routes, record_routes, write_routes):
+        app.include_router(
+            routes(service),
+            prefix="/api/v1",
+            responses={
+                401: {"model": Problem, "description": "The token is missing or wrong"},
+                422: {"model": Problem, "description": "Refused, and nothing has changed"},
+            },
         )
+    _add_monitoring(app, service)
+    _add_page(app)
+    return app
 
-    @app.get("/readyz")
+
+def _add_monitoring(app: FastAPI, service: "Service") -> None:
+    registry = metrics.registry(service)
+
+    @app.get("/healthz", tags=["Monitoring"], response_class=PlainTextResponse)
+    async def healthz() -> Response:
+        """200 while the control loop is deciding, else 503."""
+        if service.alive:
+            return PlainTextResponse("ok\n")
+        return PlainTextResponse("the loop has stalled\n", 503)
+
+    @app.get("/readyz", tags=["Monitoring"], response_class=PlainTextResponse)
     async def readyz() -> Response:
+        """200 while the reserve is available, else 503."""
         if service.alive and service.latest is not None and service.latest.available:
             return PlainTextResponse("ok\n")
         return PlainTextResponse("the reserve is unavailable\n", 503)
 
-    @app.get("/metrics", dependencies=[Depends(may_read)])
+    @app.get("/metrics", tags=["Monitoring"], response_class=PlainTextResponse)
     async def scrape() -> Response:
+        """For Prometheus."""
         return Response(generate_latest(registry), media_type="text/plain; version=0.0.4; charset=utf-8")
 
-    @app.get("/api/v1/status", dependencies=[Depends(may_read)])
-    async def get_status() -> Response:
-        return _json(status.status(service))
 
-    @app.get("/api/v1/chargers", dependencies=[Depends(may_read)])
-    async def get_chargers() -> Response:
-        return _json(status.chargers(service))
+def _add_page(app: FastAPI) -> None:
+    static = {
+        file.name: (file.read_bytes(), _TYPES[suffix])
+        for file in (files("fleetreserve.web") / "static").iterdir()
+        if (suffix := PurePath(file.name).suffix) in _TYPES
+    }
 
-    return app
+    @app.get("/static/{name}", include_in_schema=False)
+    async def static_file(name: str) -> Response:
+        if name not in static:
+            raise HTTPException(404)
+        content, media_type = static[name]
+        return Response(content, media_type=media_type)
+
+    @app.get("/", include_in_schema=False)
+    async def page() -> Response:
+        return await static_file("index.html")

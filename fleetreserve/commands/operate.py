@@ -1,0 +1,182 @@
+"""`status` and `control`: the running service's HTTP API from the terminal."""
+
+import math
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import quote
+
+import typer
+
+from controller.errors import InputError
+from fleetreserve.output import ConfigFile, JsonFlag, print_json, print_table, printable
+
+_Charger = Annotated[str, typer.Argument(metavar="CHARGER", help="The charger's id.")]
+_Connectors = Annotated[int | None, typer.Option(metavar="N", help="One connector. Default: all.")]
+_From = Annotated[str | None, typer.Option("--from", metavar="TIME", help="UTC unless it names a zone.")]
+_To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End, not included.")]
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(status)
+    control = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+    for command in (bid, withdraw, vehicle, out_of_service, in_service, pause, resume, stop, reload):
+        control.command()(command)
+    app.add_typer(control, name="control", help="Change what the running service does.")
+
+
+def status(
+    config: ConfigFile,
+    chargers: Annotated[bool, typer.Option("--chargers", help="List every connector too.")] = False,
+    periods: Annotated[bool, typer.Option("--periods", help="List the next periods' bids too.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show the running service's state and alarms."""
+    from fleetreserve import status_text
+    from fleetreserve.client import call
+
+    now = call(config, "GET", "status")
+    wanted = [name for name, asked in (("periods", periods), ("chargers", chargers)) if asked]
+    lists = {name: call(config, "GET", name) for name in wanted}
+    if as_json:
+        print_json(now | lists)
+        return
+    print("\n".join(map(printable, status_text.lines(now))))
+    if periods:
+        print_table(*status_text.period_table(lists["periods"]))
+    if chargers:
+        print_table(*status_text.charger_table(lists["chargers"]))
+
+
+def bid(
+    config: ConfigFile,
+    kw: Annotated[float | None, typer.Option("--kw", metavar="KW", help="In each direction.")] = None,
+    up_kw: Annotated[float | None, typer.Option(metavar="KW", help="For lowering consumption.")] = None,
+    down_kw: Annotated[float | None, typer.Option(metavar="KW", help="For raising consumption.")] = None,
+    start: _From = None,
+    end: _To = None,
+    file: Annotated[
+        Path | None, typer.Option("--file", metavar="FILE", help="Bids by period, as `bid` writes them.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Submit a bid, by default from now to the end of the market period."""
+    sizes = _numbers(kw=kw, up_kw=up_kw, down_kw=down_kw)
+    if (file is not None) + (kw is not None) + (up_kw is not None or down_kw is not None) != 1:
+        raise InputError("give one of --kw, --up-kw with --down-kw, and --file")
+    if file and (start or end):
+        raise InputError("--file: holds its own times, so it takes no --from or --to")
+    one = {**sizes, "start": _time(start, "--from"), "end": _time(end, "--to")}
+    _send(config, as_json, "POST", "bids", {"bids": _file_bids(file, config) if file else [one]})
+
+
+def withdraw(config: ConfigFile, start: _From = None, end: _To = None, as_json: JsonFlag = False) -> None:
+    """Withdraw submitted bids, by default all. The configured bid applies again."""
+    _send(config, as_json, "DELETE", "bids", **{"from": _time(start, "--from"), "to": _time(end, "--to")})
+
+
+def vehicle(
+    config: ConfigFile,
+    charger: _Charger,
+    connector: Annotated[int, typer.Option(metavar="N", help="The charger's connector.")] = 1,
+    departure: Annotated[
+        str | None, typer.Option(metavar="TIME", help="07:30 or an ISO time, by default in service.timezone.")
+    ] = None,
+    target_soc: Annotated[float | None, typer.Option(metavar="SOC", help="From 0 to 1.")] = None,
+    charge_now: Annotated[
+        bool | None, typer.Option("--charge-now/--no-charge-now", help="Leave the reserve and charge.")
+    ] = None,
+    clear: Annotated[bool, typer.Option("--clear", help="Go back to the usual needs.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Set the needs of the vehicle now plugged in, until it leaves."""
+    body = {"departure": departure, "charge_now": charge_now, **_numbers(target_soc=target_soc)}
+    if clear == any(value is not None for value in body.values()):
+        raise InputError("give any of --departure, --target-soc and --charge-now, or else --clear")
+    method = "DELETE" if clear else "PATCH"
+    _send(config, as_json, method, _route(charger, "vehicle"), None if clear else body, connector=connector)
+
+
+def out_of_service(
+    config: ConfigFile, charger: _Charger, connector: _Connectors = None, as_json: JsonFlag = False
+) -> None:
+    """Hold a charger at 0 kW."""
+    _send(config, as_json, "PUT", _route(charger, "service"), {"in_service": False}, connector=connector)
+
+
+def in_service(
+    config: ConfigFile, charger: _Charger, connector: _Connectors = None, as_json: JsonFlag = False
+) -> None:
+    """Put a charger back in service."""
+    _send(config, as_json, "PUT", _route(charger, "service"), {"in_service": True}, connector=connector)
+
+
+def pause(config: ConfigFile, as_json: JsonFlag = False) -> None:
+    """Pause the reserve. Vehicles still charge for their trips."""
+    _send(config, as_json, "POST", "pause")
+
+
+def resume(config: ConfigFile, as_json: JsonFlag = False) -> None:
+    """End a pause or an emergency stop."""
+    _send(config, as_json, "POST", "resume")
+
+
+def stop(config: ConfigFile, as_json: JsonFlag = False) -> None:
+    """Emergency stop: hold every charger at 0 kW until resume."""
+    _send(config, as_json, "POST", "stop")
+
+
+def reload(config: ConfigFile, as_json: JsonFlag = False) -> None:
+    """Have the service read its configuration file again."""
+    _send(config, as_json, "POST", "reload")
+
+
+def _send(config: Path, as_json: bool, method: str, route: str, body: object = None, **query: object) -> None:
+    from fleetreserve.client import call
+
+    answer = call(config, method, route, body, **query)
+    if as_json:
+        print_json(answer)
+        return
+    print(printable(answer["message"]))
+    for warning in answer["warnings"]:
+        print(f"warning: {printable(warning)}", file=sys.stderr)
+
+
+def _route(charger: str, part: str) -> str:
+    if not charger or "/" in charger:
+        raise InputError(f"there is no charger {charger!r}; give a connector with --connector")
+    return f"chargers/{quote(charger, errors='replace')}/{part}"
+
+
+def _numbers(**given: float | None) -> dict[str, float | None]:
+    """JSON has no NaN or infinity: they would be sent as if not given."""
+    for name, value in given.items():
+        if value is not None and not 0 <= value < math.inf:
+            raise InputError(f"--{name.replace('_', '-')}: must be a number of 0 or more")
+    return given
+
+
+def _time(text: str | None, flag: str) -> str | None:
+    if text is None:
+        return None
+    from controller.clock import iso
+    from drivers.tables.times import parse_time
+
+    return iso(parse_time(text, source=flag))
+
+
+def _file_bids(file: Path, config: Path) -> list[dict[str, Any]]:
+    import time
+
+    from drivers.bidfile import read_bids
+    from fleetreserve.evidence import choose_product
+    from fleetreserve.status import bid_fields
+
+    bids = read_bids(file, choose_product(None, config)).bids
+    ahead = [bid_fields(bid) for bid in bids if bid.end_utc_s > time.time()]
+    if not ahead:
+        raise InputError(f"{file}: has no bid that ends in the future")
+    if len(ahead) < len(bids):
+        print(f"warning: bids left out because they have ended: {len(bids) - len(ahead)}", file=sys.stderr)
+    return ahead

@@ -1,0 +1,68 @@
+"""The API's answers as `fleetreserve status` prints them."""
+
+from typing import Any, TypeAlias
+
+_Table: TypeAlias = tuple[tuple[str, ...], list[tuple[object, ...]]]
+
+
+def _kw(value: float | None) -> str:
+    return "unknown" if value is None else f"{value:,.1f} kW"
+
+
+def _cell(value: float | None, spec: str) -> str:
+    return "" if value is None else format(value, spec)
+
+
+def lines(now: dict[str, Any]) -> list[str]:
+    if now["time"] is None:
+        return [f"{now['product']}: {now['mode']}, and waiting for the first tick"]
+    state = now["mode"] if now["mode"] != "running" else "available" if now["available"] else "unavailable"
+    measured = None not in (now["power_kw"], now["baseline_kw"])
+    delivered_kw = now["power_kw"] - now["baseline_kw"] if measured else None
+    counts = [f"{count:,} {name.replace('_', ' ')}" for name, count in now["connectors"].items() if count]
+    rows = {
+        "Reserve": f"{now['product']}, {state if now['alive'] else 'STALLED'} at {now['time']}",
+        **(
+            {"Signal": _cell(now["signal"], "+.3f") or "unknown"}
+            if now["follows_signal"]
+            else {"Frequency": f"{now['frequency_hz']:.3f} Hz" if now["frequency_hz"] else "unknown"}
+        ),
+        "Request": f"{_kw(now['p_reg_kw'])}; delivered {_kw(delivered_kw)}",
+        "Power": f"{_kw(now['power_kw'])}; baseline {_kw(now['baseline_kw'])}",
+        "Up": f"bid {_kw(now['bid_up_kw'])}; available {_kw(now['available_up_kw'])}",
+        "Down": f"bid {_kw(now['bid_down_kw'])}; available {_kw(now['available_down_kw'])}",
+        "Connectors": ", ".join(counts) or "none",
+        "Ticks": f"{now['ticks']:,}; missed {now['missed_ticks']:,}",
+        "Alarms": len(now["alarms"]) or "none",
+    }
+    return [
+        *(f"{name:<12}{text}" for name, text in rows.items()),
+        *(f"  {alarm['severity']:<10}{alarm['text']} (since {alarm['since']})" for alarm in now["alarms"]),
+    ]
+
+
+def period_table(periods: list[dict[str, Any]]) -> _Table:
+    sizes = ("bid_up_kw", "bid_down_kw", "forecast_up_kw", "forecast_down_kw")
+    return ("Start", "End", "Source", "Up kW", "Down kW", "Forecast up", "Forecast down", ""), [
+        (
+            *(period[key] for key in ("start", "end", "source")),
+            *(_cell(period[key], ",.1f") for key in sizes),
+            "above forecast" * period["above_forecast"],
+        )
+        for period in periods
+    ]
+
+
+def charger_table(chargers: list[dict[str, Any]]) -> _Table:
+    numbers = {"soc": ".0%", "target_soc": ".0%", "setpoint_kw": ".1f", "power_kw": ".1f"}
+    return ("Charger", "Connector", "State", "SOC", "Target", "Setpoint kW", "Power kW", "Departure", ""), [
+        (
+            charger["id"],
+            charger["connector"],
+            charger["state"].replace("_", " "),
+            *(_cell(charger[key], spec) for key, spec in numbers.items()),
+            charger["departure"],
+            "at risk" * charger["departure_at_risk"],
+        )
+        for charger in chargers
+    ]

@@ -1,0 +1,101 @@
+"""What requests carry, and its translation into the controller's terms."""
+
+import re
+from datetime import datetime, time, timedelta, tzinfo
+from typing import Annotated, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from controller.bids import Bid, both_ways
+from controller.errors import InputError
+from controller.periods import period_edges
+from controller.products import Product
+from drivers.charger import VehicleSettings
+from fleetreserve.operations import MAX_BID_KW, MAX_BIDS
+
+_YEARS = range(1971, 2200)
+
+
+def _parse_moment(value: object) -> datetime:
+    try:
+        # An unescaped + in a query arrives as a space.
+        moment = datetime.fromisoformat(re.sub(r"(:\d\d|\.\d+) (\d\d:?\d\d)$", r"\1+\2", str(value)[:64]))
+    except ValueError:
+        moment = None
+    if not isinstance(value, str) or moment is None or moment.tzinfo is None or moment.year not in _YEARS:
+        raise ValueError("must be an ISO 8601 time with its zone, such as 2030-01-31T08:00:00Z")
+    return moment
+
+
+Moment = Annotated[datetime, BeforeValidator(_parse_moment)]
+_Power = Annotated[float, Field(ge=0, le=MAX_BID_KW)]
+
+
+class _Input(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+class NewBid(_Input):
+    start: Moment | None = None
+    """Default: now."""
+    end: Moment | None = None
+    """Default: the end of the market period in which the bid starts."""
+    kw: _Power | None = None
+    """In each direction that the product has."""
+    up_kw: _Power | None = None
+    """For lowering consumption, in place of `kw`."""
+    down_kw: _Power | None = None
+    """For raising consumption, in place of `kw`."""
+    baseline_kw: float | None = None
+    """A planned energy position for the baseline to follow."""
+
+    @model_validator(mode="after")
+    def _sized_once(self) -> Self:
+        if (self.kw is None) == (self.up_kw is None and self.down_kw is None):
+            raise ValueError("give either kw, or up_kw and down_kw")
+        return self
+
+    def bid(self, product: Product, utc_s: float) -> Bid:
+        start_s = self.start.timestamp() if self.start else float(int(utc_s))
+        if self.end is None:
+            edges = period_edges(start_s, start_s, product.period_s, product.timezone, product.day_start_s)
+        sizes = both_ways(self.kw or 0.0, product)
+        return Bid(
+            up_kw=self.up_kw or sizes.up_kw,
+            down_kw=self.down_kw or sizes.down_kw,
+            start_utc_s=start_s,
+            end_utc_s=self.end.timestamp() if self.end else float(edges[1]),
+            baseline_kw=self.baseline_kw,
+        )
+
+
+class NewBids(_Input):
+    bids: list[NewBid] = Field(min_length=1, max_length=MAX_BIDS)
+
+
+class VehicleChange(_Input):
+    """What is left out stays as it is."""
+
+    departure: str | None = Field(default=None, max_length=64, examples=["07:30"])
+    """A time of day, meaning its next occurrence, or an ISO time. Without a zone, `service.timezone`."""
+    target_soc: float | None = Field(default=None, examples=[0.8])
+    """SOC to reach by departure, from 0 to 1."""
+    charge_now: bool | None = None
+    """True leaves the reserve and charges at full power."""
+
+    def departure_utc_s(self, utc_s: float, zone: tzinfo | None) -> float | None:
+        if self.departure is None:
+            return None
+        try:
+            departure = VehicleSettings.model_validate({"departure": self.departure}).defaults(zone).departure
+        except (ValueError, OverflowError):
+            raise InputError("departure: must be a time of day such as 07:30, or an ISO 8601 time") from None
+        if not isinstance(departure, time):
+            return departure
+        today = datetime.fromtimestamp(utc_s, zone).date()
+        days = (datetime.combine(today + timedelta(n), departure, zone).timestamp() for n in range(3))
+        return next(day_s for day_s in days if day_s > utc_s)
+
+
+class ServiceChange(_Input):
+    in_service: bool

@@ -1,0 +1,200 @@
+"""The answers, as OpenAPI describes them. Routes write plain data for speed; tests hold it to these."""
+
+from datetime import datetime
+from enum import StrEnum
+from typing import Any, Literal, TypeAlias
+
+from pydantic import BaseModel, ConfigDict
+
+from controller.meters import Health
+from controller.snapshot import State
+from controller.tick import Mode
+from fleetreserve.alarms import Severity
+
+_Series: TypeAlias = list[float | None]
+ConnectorState = StrEnum("ConnectorState", [state.label for state in State])  # type: ignore[misc]
+
+
+class _Answer(BaseModel):
+    model_config = ConfigDict(use_attribute_docstrings=True)
+
+
+class Problem(_Answer):
+    detail: str
+
+
+class Done(_Answer):
+    message: str
+    warnings: list[str]
+    saved: bool
+    """False if a pause, resume or stop is in force but could not be recorded."""
+
+
+class Alarm(_Answer):
+    kind: str
+    severity: Severity
+    text: str
+    since: datetime
+
+
+class Meter(_Answer):
+    name: str
+    health: Health
+    frequency_hz: float | None
+
+
+class Status(_Answer):
+    """The latest tick. Positive power is charging, and null is unknown."""
+
+    time: datetime | None
+    alive: bool
+    """False if the control loop has stalled, so that these figures are old."""
+    product: str
+    nominal_hz: float
+    follows_signal: bool
+    mode: Mode
+    available: bool
+    """The input is trustworthy, and the reserve neither paused nor stopped."""
+    alert: bool
+    """The grid is in alert state."""
+    injected: bool
+    """A test sequence stands in for the meter."""
+    frequency_hz: float | None
+    signal: float | None
+    bid_up_kw: float | None
+    bid_down_kw: float | None
+    p_reg_kw: float | None
+    """The requested change from the baseline."""
+    baseline_kw: float | None
+    power_kw: float | None
+    """Measured."""
+    shortfall_kw: float | None
+    """The part of the request that the fleet cannot deliver."""
+    available_up_kw: float | None
+    available_down_kw: float | None
+    meter: str | None
+    """The one in use."""
+    meters: list[Meter]
+    chargers_online: int
+    connectors: dict[ConnectorState, int]
+    ticks: int
+    missed_ticks: int
+    alarms: list[Alarm]
+
+
+class Charger(_Answer):
+    """One connector."""
+
+    id: str
+    connector: int
+    online: bool
+    plugged: bool
+    state: ConnectorState
+    """`active`, or the reason that it is not taking part."""
+    soc: float | None
+    soc_trusted: bool
+    """False for an estimate, on which the vehicle is never discharged."""
+    setpoint_kw: float | None
+    power_kw: float | None
+    target_soc: float | None
+    departure: datetime | None
+    departure_at_risk: bool
+    in_service: bool
+    charge_now: bool
+    site: str | None
+    protocol: str
+    vendor: str
+    """As the charger reports it, like `model`: untrusted text."""
+    model: str
+
+
+class _History(_Answer):
+    step_s: int
+    time: list[datetime]
+    """The start of each step. Every other list has an entry for each; null where nothing was recorded."""
+
+
+class History(_History):
+    """Means over each step, but for the extremes of frequency and the least available capacity."""
+
+    frequency_hz: _Series
+    frequency_min_hz: _Series
+    frequency_max_hz: _Series
+    signal: _Series
+    p_reg_kw: _Series
+    delivered_kw: _Series
+    """Measured power less the baseline."""
+    baseline_kw: _Series
+    power_kw: _Series
+    shortfall_kw: _Series
+    bid_up_kw: _Series
+    bid_down_kw: _Series
+    available_up_kw: _Series
+    available_down_kw: _Series
+
+
+class ChargerHistory(_History):
+    """The first sample of each step."""
+
+    setpoint_kw: _Series
+    power_kw: _Series
+    soc: _Series
+    state: list[ConnectorState | None]
+
+
+class SubmittedBid(_Answer):
+    start: datetime
+    end: datetime
+    up_kw: float
+    down_kw: float
+    baseline_kw: float | None
+
+
+class Period(_Answer):
+    start: datetime
+    end: datetime
+    source: Literal["submitted", "schedule", "automatic", "standing", "none"]
+    bid_up_kw: float | None
+    """Null for an automatic bid that is yet to be sized."""
+    bid_down_kw: float | None
+    forecast_up_kw: float | None
+    forecast_down_kw: float | None
+    forecast_basis: Literal["vehicles", "history"] | None
+    above_forecast: bool
+
+
+class Event(_Answer):
+    id: int
+    time: datetime
+    kind: str
+    subject: str
+    detail: dict[str, Any]
+
+
+class JudgedPeriod(_Answer):
+    """With all further figures that `fleetreserve validate` gives for a period."""
+
+    model_config = ConfigDict(extra="allow")
+
+    start: datetime
+    end: datetime
+    verdict: Literal["pass", "fail", "not judged"]
+    reasons: list[str]
+
+
+class Report(_Answer):
+    """What `fleetreserve validate --json` prints."""
+
+    model_config = ConfigDict(extra="allow")
+
+    verdict: Literal["pass", "fail"]
+    reasons: list[str]
+    notes: list[str]
+    product: str
+    start: datetime
+    end: datetime
+    availability: float | None
+    in_band: float | None
+    energy_up_kwh: float | None
+    energy_down_kwh: float | None
+    periods: list[JudgedPeriod]

@@ -1,0 +1,152 @@
+"""The routes that change nothing."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from datetime import datetime
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
+
+import orjson
+from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi.responses import HTMLResponse
+
+from controller.errors import InputError
+from drivers.charger import MAX_CONNECTORS
+from fleetreserve import outlook, status
+from fleetreserve.web import history, models
+from fleetreserve.web.inputs import Moment
+from fleetreserve.web.reports import delivery_report
+from fleetreserve.worker import in_worker
+
+if TYPE_CHECKING:
+    from fleetreserve.service import Service
+
+MAX_REPORT_DAYS = 8
+_MOST_WAITING = 8
+# A report has scripts of its own. The sandbox keeps them from the token that the live page has stored.
+_REPORT_POLICY = (
+    "sandbox allow-scripts allow-downloads; default-src 'none'; script-src 'unsafe-inline';"
+    " style-src 'unsafe-inline'; img-src data: blob:; frame-ancestors 'none'"
+)
+
+From = Annotated[Moment | None, Query(alias="from", description="First time, with its zone.")]
+To = Annotated[Moment | None, Query(alias="to", description="End, not included.")]
+ConnectorNumber = Annotated[int, Query(ge=1, le=MAX_CONNECTORS)]
+_Points = Annotated[int, Query(ge=1, le=history.MAX_POINTS, description="Most points in the answer.")]
+
+
+class _Queue:
+    """Lets one request work at a time, and turns away a crowd."""
+
+    def __init__(self) -> None:
+        self._lock = asyncio.Lock()
+        self._waiting = 0
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        if self._waiting >= _MOST_WAITING:
+            raise HTTPException(429, "too many such requests are waiting; try again shortly")
+        self._waiting += 1
+        try:
+            async with self._lock:
+                yield
+        finally:
+            self._waiting -= 1
+
+
+def _json(content: object, headers: dict[str, str] | None = None) -> Response:
+    return Response(orjson.dumps(content), headers=headers, media_type="application/json")
+
+
+def present_routes(service: "Service") -> APIRouter:
+    router, forecasts = APIRouter(tags=["Now"]), _Queue()
+
+    @router.get("/status", response_model=models.Status)
+    async def get_status() -> Response:
+        """The latest tick and the current alarms."""
+        return _json(status.status(service))
+
+    @router.get("/chargers", response_model=list[models.Charger])
+    async def get_chargers(
+        search: Annotated[str, Query(max_length=200, description="Words of id, site, vendor or model.")] = "",
+        state: models.ConnectorState | None = None,
+        at_risk: Annotated[bool, Query(description="Only vehicles likely to miss their target.")] = False,
+        offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
+        limit: Annotated[int | None, Query(ge=1, le=10**9)] = None,
+    ) -> Response:
+        """One item per connector. The header `X-Total-Count` says how many match."""
+        rows = status.matching(service, search, state, at_risk)
+        return _json(status.chargers(service, rows[offset:][:limit]), {"X-Total-Count": str(rows.size)})
+
+    @router.get("/periods", response_model=list[models.Period])
+    async def get_periods(count: Annotated[int, Query(ge=1, le=96)] = 6) -> Response:
+        """The bid and the forecast capacity of the present period and the next ones."""
+        async with forecasts.turn():
+            return _json(await outlook.periods(service, count))
+
+    @router.get("/bids", response_model=list[models.SubmittedBid])
+    async def get_bids() -> Response:
+        """The submitted bids that have not ended."""
+        return _json([status.bid_fields(bid) for bid in service.operations.submitted()])
+
+    return router
+
+
+def record_routes(service: "Service") -> APIRouter:
+    router, path = APIRouter(tags=["Record"]), service.recorder.path
+    readers, reporters = _Queue(), _Queue()
+
+    def span(start: datetime | None, end: datetime | None, usual_s: float, days: int) -> tuple[float, float]:
+        end_s = end.timestamp() if end else service.clock.utc()
+        start_s = start.timestamp() if start else end_s - usual_s
+        if not 0 < end_s - start_s <= days * 86400:
+            raise InputError(f"to must be later than from, by at most {days} days")
+        return start_s, end_s
+
+    @router.get("/history", response_model=models.History)
+    async def get_history(start: From = None, end: To = None, points: _Points = 600) -> Response:
+        """The fleet over time, by default in the last hour."""
+        starts = history.steps(*span(start, end, 3600, history.MAX_DAYS), points)
+        async with readers.turn():
+            return _json(await asyncio.to_thread(history.fleet_history, path, starts))
+
+    @router.get("/chargers/{id}/history", response_model=models.ChargerHistory)
+    async def get_charger_history(
+        id: str, connector: ConnectorNumber = 1, start: From = None, end: To = None, points: _Points = 600
+    ) -> Response:
+        """One connector over time, by default in the last hour."""
+        starts = history.steps(*span(start, end, 3600, history.MAX_DAYS), points)
+        async with readers.turn():
+            found = await asyncio.to_thread(history.charger_history, path, starts, id, connector)
+        if not any(found["state"]):  # A charger that has been removed still has its past.
+            service.operations.find(id, connector)
+        return _json(found)
+
+    @router.get("/events", response_model=list[models.Event])
+    async def get_events(
+        kind: Annotated[str | None, Query(description="Such as `audit` or `alarm`.")] = None,
+        before: Annotated[int | None, Query(ge=0, le=2**62, description="An id, to page back from.")] = None,
+        limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+    ) -> Response:
+        """The audit log, alarms and other events, newest first."""
+        async with readers.turn():
+            return _json(await asyncio.to_thread(history.events, path, kind, before, limit))
+
+    async def report(start: datetime | None, end: datetime | None, *, html: bool) -> bytes:
+        job = partial(delivery_report, path, service.product, *span(start, end, 86400, MAX_REPORT_DAYS), html)
+        async with reporters.turn():
+            return await in_worker(job)
+
+    @router.get("/report", response_model=models.Report)
+    async def get_report(start: From = None, end: To = None) -> Response:
+        """Judges the delivery, by default of the last 24 hours."""
+        return Response(await report(start, end, html=False), media_type="application/json")
+
+    @router.get("/report.html", response_class=HTMLResponse)
+    async def get_report_page(start: From = None, end: To = None) -> Response:
+        """The same as a self-contained page with charts."""
+        page = await report(start, end, html=True)
+        return HTMLResponse(page, headers={"Content-Security-Policy": _REPORT_POLICY})
+
+    return router

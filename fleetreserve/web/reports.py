@@ -1,0 +1,31 @@
+"""Delivery reports from the record. Meant for the worker process, which alone loads what they need."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import orjson
+
+from controller.errors import InputError
+from controller.products import Product
+
+
+def delivery_report(path: Path, product: Product, start_utc_s: float, end_utc_s: float, html: bool) -> bytes:
+    from fleetreserve.evidence import read_record
+    from markets.validation.judge import judge
+
+    try:
+        delivery, notes = read_record(path, start_utc_s, end_utc_s)
+    except InputError as error:
+        raise InputError(str(error).removeprefix(f"{path}: ")) from None
+    try:
+        result = judge(delivery, product, start_utc_s=start_utc_s, end_utc_s=end_utc_s)
+    except InputError as error:
+        raise InputError(f"the record {error}") from None
+    result = replace(result, notes=(*result.notes, *notes))
+    if not html:
+        return orjson.dumps(result.to_json(), option=orjson.OPT_SERIALIZE_NUMPY)
+    from markets.validation.report import write_report
+
+    with tempfile.TemporaryDirectory() as folder:
+        return write_report(result, Path(folder), source=path.name).read_bytes()

@@ -1,0 +1,102 @@
+"""The routes that change something. `Guard` has checked the token."""
+
+import math
+from typing import TYPE_CHECKING, Annotated
+from urllib.parse import unquote
+
+from fastapi import APIRouter, Depends, Header, Query, Request
+from fastapi.security import HTTPBearer
+
+from drivers.charger import MAX_CONNECTORS
+from fleetreserve.operations import Receipt
+from fleetreserve.output import printable
+from fleetreserve.web import models
+from fleetreserve.web.inputs import NewBids, ServiceChange, VehicleChange
+from fleetreserve.web.reads import ConnectorNumber, From, To
+
+if TYPE_CHECKING:
+    from fleetreserve.service import Service
+
+
+async def _who(
+    request: Request,
+    x_operator: Annotated[str, Header(description="A name for the audit log; it is not verified.")] = "",
+) -> str:
+    origin = f"http {request.client.host}" if request.client else "http"
+    return f"{printable(unquote(x_operator)[:64])} ({origin})" if x_operator else origin
+
+
+_Who = Annotated[str, Depends(_who)]
+
+
+def write_routes(service: "Service") -> APIRouter:
+    operations = service.operations
+    router = APIRouter(
+        tags=["Control"],
+        dependencies=[Depends(HTTPBearer(auto_error=False))],  # Tells OpenAPI of the token.
+        responses={
+            403: {"model": models.Problem, "description": "No token is configured"},
+            503: {"model": models.Problem, "description": "The record cannot be written"},
+        },
+    )
+
+    @router.post("/bids", response_model=models.Done)
+    async def submit_bids(body: NewBids, who: _Who) -> Receipt:
+        """All or none. They outrank the configured bids, and replace submitted ones where they overlap."""
+        utc_s = service.clock.utc()
+        return await operations.submit_bids([new.bid(service.product, utc_s) for new in body.bids], who=who)
+
+    @router.delete("/bids", response_model=models.Done)
+    async def withdraw_bids(who: _Who, start: From = None, end: To = None) -> Receipt:
+        """Takes a span out of the submitted bids, by default all. The configured bid applies there again."""
+        span = start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
+        return await operations.withdraw_bids(*span, who=who)
+
+    @router.patch("/chargers/{id}/vehicle", response_model=models.Done)
+    async def set_vehicle(id: str, body: VehicleChange, who: _Who, connector: ConnectorNumber = 1) -> Receipt:
+        """For the vehicle now plugged in, until it leaves."""
+        return await operations.set_vehicle(
+            id,
+            connector,
+            departure_utc_s=body.departure_utc_s(service.clock.utc(), service.config.service.zone),
+            target_soc=body.target_soc,
+            charge_now=body.charge_now,
+            who=who,
+        )
+
+    @router.delete("/chargers/{id}/vehicle", response_model=models.Done)
+    async def clear_vehicle(id: str, who: _Who, connector: ConnectorNumber = 1) -> Receipt:
+        """Goes back to what the car reports and the configuration says."""
+        return await operations.clear_vehicle(id, connector, who=who)
+
+    @router.put("/chargers/{id}/service", response_model=models.Done)
+    async def set_in_service(
+        id: str,
+        body: ServiceChange,
+        who: _Who,
+        connector: Annotated[int | None, Query(ge=1, le=MAX_CONNECTORS, description="Default: all.")] = None,
+    ) -> Receipt:
+        """Out of service, a charger is held at 0 kW."""
+        return await operations.set_in_service(id, connector, in_service=body.in_service, who=who)
+
+    @router.post("/pause", response_model=models.Done)
+    async def pause(who: _Who) -> Receipt:
+        """No reserve and no discharge; vehicles still charge for their trips."""
+        return await operations.pause(who=who)
+
+    @router.post("/stop", response_model=models.Done)
+    async def emergency_stop(who: _Who) -> Receipt:
+        """Holds every charger at 0 kW from the next tick on, even if the record cannot be written."""
+        return await operations.emergency_stop(who=who)
+
+    @router.post("/resume", response_model=models.Done)
+    async def resume(who: _Who) -> Receipt:
+        """Ends a pause or an emergency stop."""
+        return await operations.resume(who=who)
+
+    @router.post("/reload", response_model=models.Done)
+    async def reload(who: _Who) -> Receipt:
+        """Reads the configuration file again. If it is refused, nothing has changed."""
+        return await service.reloader.reload(who=who)
+
+    return router
