@@ -1,6 +1,7 @@
 """What is allowed in a configuration but is probably not what its author wants."""
 
 from controller.bids import BidBook
+from drivers.mqtt.settings import MqttMeter, MqttSignal, MqttSiteMeter
 from fleetreserve.config import Config, OcppEntry
 
 _NAMED = 3
@@ -9,6 +10,22 @@ _NAMED = 3
 def _some(names: list[str]) -> str:
     more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
     return ", ".join(map(repr, names[:_NAMED])) + more
+
+
+def _of_mqtt(config: Config) -> list[str]:
+    if (mqtt := config.mqtt) is None:
+        return []
+    found, inputs = [], [*config.meter, config.signal, *(site.meter for site in config.site)]
+    fed = [entry for entry in inputs if isinstance(entry, MqttMeter | MqttSignal | MqttSiteMeter)]
+    steers = mqtt.commands or fed or any(charger.driver == "mqtt" for charger in config.charger)
+    certified = not isinstance(mqtt.tls, bool) and mqtt.tls.certificate
+    if steers and not (mqtt.username or certified):
+        found.append("the MQTT broker is used without a login, so any of its clients may steer the fleet")
+    if not (mqtt.tls or mqtt.broker.is_loopback):
+        found.append("MQTT crosses the network unencrypted; set mqtt.tls unless the network is private")
+    if not all(entry.timestamps for entry in fed):
+        found.append("with timestamps = false, a delayed MQTT reading passes as fresh")
+    return found
 
 
 def warnings(config: Config, bids: BidBook, now_utc_s: float) -> list[str]:
@@ -46,4 +63,4 @@ def warnings(config: Config, bids: BidBook, now_utc_s: float) -> list[str]:
         found.append(
             f"may not charge without the controller, as their site share is under 6 A: {_some(stranded)}"
         )
-    return found
+    return found + _of_mqtt(config)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Annotated, Literal, Self, TypeAlias
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, model_validator
+from pydantic import Discriminator, Field, Tag, model_validator
 
 from controller.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways, check_bid
 from controller.control import HEADROOM
@@ -18,6 +18,7 @@ from controller.products import Product
 from controller.sites import Site
 from drivers.charger import Name
 from drivers.modbus.settings import ModbusCharger, ModbusMeter, ModbusSiteMeter
+from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttService, MqttSignal, MqttSiteMeter
 from drivers.ocpp.settings import OcppCharger, OcppSettings
 from drivers.product_settings import ProductSettings
 from drivers.settings import (
@@ -36,6 +37,25 @@ from drivers.trace_settings import SignalFile, TraceMeter
 from simulators.settings import Emulation, MeterEmulation
 
 _Power = Annotated[float, Field(ge=0, le=1e7)]
+
+
+def _by_driver(default: str) -> Discriminator:
+    def driver(table: object) -> str:
+        return str(
+            table.get("driver", default) if isinstance(table, dict) else getattr(table, "driver", default)
+        )
+
+    return Discriminator(
+        driver, custom_error_type="driver", custom_error_message=f'driver must be "{default}" or "mqtt"'
+    )
+
+
+SiteMeterEntry: TypeAlias = Annotated[
+    Annotated[ModbusSiteMeter, Tag("modbus")] | Annotated[MqttSiteMeter, Tag("mqtt")], _by_driver("modbus")
+]
+SignalEntry: TypeAlias = Annotated[
+    Annotated[SignalFile, Tag("trace")] | Annotated[MqttSignal, Tag("mqtt")], _by_driver("trace")
+]
 
 
 class ServiceSettings(Settings):
@@ -150,7 +170,7 @@ class SiteSettings(Settings):
     """The rest of the site's load, taken as balanced. With a meter, it counts only while that is silent."""
     voltage_v: float = Field(default=230, ge=100, le=500)
     """Phase voltage."""
-    meter: ModbusSiteMeter | None = None
+    meter: SiteMeterEntry | None = None
 
     def site(self, meter: SiteMeter | None = None) -> Site:
         return Site(**self.model_dump(exclude={"meter"}, exclude_none=True), meter=meter)
@@ -170,13 +190,18 @@ class SiteSettings(Settings):
 class _Watched(Settings):
     max_age_s: float = Field(default=MAX_AGE_S, gt=0, le=120)
     """An older reading is stale."""
-
-
-class ModbusMeterEntry(_Watched, ModbusMeter):
     frozen_s: float = Field(default=120, ge=0, le=86400)
     """A value that has not changed for this long is taken as frozen; 0 turns the check off."""
     emulate: bool | MeterEmulation = True
     """For `emulate`: false for a real device, or a table."""
+
+
+class ModbusMeterEntry(_Watched, ModbusMeter):
+    pass
+
+
+class MqttMeterEntry(_Watched, MqttMeter):
+    pass
 
 
 class OcppEntry(OcppCharger):
@@ -189,8 +214,15 @@ class ModbusEntry(ModbusCharger):
     """For `emulate`: false for a real device, or a table."""
 
 
-MeterEntry: TypeAlias = Annotated[ModbusMeterEntry | TraceMeter, Field(discriminator="driver")]
-ChargerEntry: TypeAlias = Annotated[OcppEntry | ModbusEntry, Field(discriminator="driver")]
+class MqttEntry(MqttCharger):
+    emulate: bool | Emulation = True
+    """For `emulate`: false for a real device, or a table."""
+
+
+MeterEntry: TypeAlias = Annotated[
+    ModbusMeterEntry | MqttMeterEntry | TraceMeter, Field(discriminator="driver")
+]
+ChargerEntry: TypeAlias = Annotated[OcppEntry | ModbusEntry | MqttEntry, Field(discriminator="driver")]
 
 
 class Config(Settings):
@@ -201,9 +233,10 @@ class Config(Settings):
     bid: BidSettings = Field(default_factory=BidSettings)
     meter: list[MeterEntry] = Field(default=[], max_length=16)
     """Frequency meters. The first healthy one is used."""
-    signal: SignalFile | None = None
+    signal: SignalEntry | None = None
     """The regulation signal of a product that follows one."""
     ocpp: OcppSettings = Field(default_factory=OcppSettings)
+    mqtt: MqttService | None = None
     site: list[SiteSettings] = Field(default_factory=list)
     charger: list[ChargerEntry] = Field(default_factory=list)
 
@@ -228,6 +261,16 @@ class Config(Settings):
             raise ValueError(f"meter: {product.name} needs at least one [[meter]]")
         if not product.follows_signal and self.signal is not None:
             raise ValueError(f"signal: {product.name} follows the frequency, so it takes no signal")
+        return self
+
+    @model_validator(mode="after")
+    def _mqtt_is_usable(self) -> Self:
+        entries = [*self.charger, *self.meter, self.signal, *(site.meter for site in self.site)]
+        if self.mqtt is None and any(entry and entry.driver == "mqtt" for entry in entries):
+            raise ValueError('mqtt: driver = "mqtt" needs this table, with the broker')
+        sources = [(meter.topic, meter.field) for meter in self.meter if isinstance(meter, MqttMeter)]
+        if len(set(sources)) < len(sources):
+            raise ValueError("meter: two MQTT meters read the same value; give each its own topic")
         return self
 
     def specs(self) -> list[ConnectorSpec]:

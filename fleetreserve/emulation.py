@@ -3,13 +3,15 @@
 import asyncio
 import contextlib
 import logging
+from collections import Counter
 from collections.abc import Callable, Collection
 from pathlib import Path
 
 from controller.errors import InputError
 from drivers.modbus.settings import ModbusLink
+from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttSiteMeter
 from drivers.settings import HostPort
-from fleetreserve.config import Config, ModbusEntry, ModbusMeterEntry, OcppEntry
+from fleetreserve.config import ChargerEntry, Config, ModbusMeterEntry, MqttMeterEntry, OcppEntry
 from fleetreserve.process import StopSignal
 from simulators.frequency import LABEL
 from simulators.rig import Rig
@@ -19,14 +21,20 @@ log = logging.getLogger(__name__)
 _LONGEST_S = 1e9
 
 
-def _is_on_loopback(link: ModbusLink) -> bool:
+def _is_on_loopback(link: ModbusLink | MqttCharger | MqttMeter | MqttSiteMeter, config: Config) -> bool:
+    if not isinstance(link, ModbusLink):
+        return config.mqtt is not None and config.mqtt.broker.is_loopback
     return link.host is not None and HostPort(link.host, 0).is_loopback
 
 
-def _is_emulated(entry: OcppEntry | ModbusEntry | ModbusMeterEntry, name: str) -> bool:
+def _is_emulated(entry: ChargerEntry | ModbusMeterEntry | MqttMeterEntry, name: str, config: Config) -> bool:
     """An address that looks like real hardware is never served just because `emulate` defaults to true."""
-    if entry.emulate is False or isinstance(entry, OcppEntry) or _is_on_loopback(entry):
+    if entry.emulate is False or isinstance(entry, OcppEntry) or _is_on_loopback(entry, config):
         return entry.emulate is not False
+    if not isinstance(entry, ModbusLink):
+        if not (asked := "emulate" in entry.model_fields_set):
+            log.warning("%s is on a remote broker, so it is taken as real and not emulated", name)
+        return asked
     if "emulate" not in entry.model_fields_set:
         log.warning("%s at %r is taken as real and not emulated", name, entry.host or entry.serial)
         return False
@@ -43,34 +51,37 @@ def build_rig(
     chargers = [
         (entry, Emulation() if isinstance(entry.emulate, bool) else entry.emulate)
         for entry in config.charger
-        if (everything or entry.id in charger_ids) and _is_emulated(entry, f"charger {entry.id!r}")
+        if (everything or entry.id in charger_ids) and _is_emulated(entry, f"charger {entry.id!r}", config)
     ]
     meters = {
         number: (entry, MeterEmulation() if isinstance(entry.emulate, bool) else entry.emulate)
         for number, entry in enumerate(config.meter, 1)
-        if isinstance(entry, ModbusMeterEntry)
+        if isinstance(entry, ModbusMeterEntry | MqttMeterEntry)
         and (everything or number in meter_numbers)
-        and _is_emulated(entry, f"meter {number}")
+        and _is_emulated(entry, f"meter {number}", config)
     }
     for name in set(charger_ids) - {entry.id for entry, _ in chargers}:
         raise InputError(f"--charger: there is no emulated charger {name!r}")
     for number in set(meter_numbers) - meters.keys():
-        raise InputError(f"--meter: there is no emulated Modbus meter {number}")
+        raise InputError(f"--meter: there is no emulated meter {number}")
     if not chargers and not meters:
         raise InputError("has no device to emulate")
     rig = Rig(
         chargers,
         list(meters.values()),
         ocpp=config.ocpp,
+        mqtt=config.mqtt,
         profile_dir=config.service.profile_dir,
         nominal_hz=config.product.product().nominal_hz,
     )
-    parts = [f"{len(rig.stations)} OCPP and {len(chargers) - len(rig.stations)} Modbus chargers"]
+    count = Counter(entry.driver for entry, _ in chargers)
+    parts = [f"{count['ocpp']} OCPP and {count['modbus']} Modbus chargers"]
+    parts += [f"{count['mqtt']} MQTT chargers"] if count["mqtt"] else []
     for number, (_, emulation) in meters.items():
         played = LABEL if emulation.frequency_hz is None else f"{emulation.frequency_hz:g} Hz"
         parts.append(f"meter {number} ({emulation.file.name if emulation.file else played})")
     for site in config.site if everything else ():
-        if site.meter and _is_on_loopback(site.meter) and any(e.site == site.id for e, _ in chargers):
+        if site.meter and _is_on_loopback(site.meter, config) and any(e.site == site.id for e, _ in chargers):
             rig.add_site_meter(site.id, site.meter, site.other_load_kw)
             parts.append(f"the meter of site {site.id!r}")
     return rig, ", ".join(parts)

@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeAlias
 
 from controller.clock import Clock
 from controller.devices import SiteMeter, Source
+from controller.errors import InputError
 from drivers.mqtt.link import OFFLINE, ONLINE, Link, Message
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttSettings, MqttSiteMeter
 from drivers.mqtt.topics import charger_topic, site_meter_topic
@@ -125,6 +126,10 @@ class MqttEmulators:
         self._stations.append(_Station(self.link, settings, bank, rows, self._clock))
 
     def add_meter(self, settings: MqttMeter, grid: Source, faults: MeterEmulation) -> None:
+        try:
+            faults.only("an MQTT meter", MqttMeterFault)
+        except ValueError as error:
+            raise InputError(f"meter: emulate: {error}") from None
         shown_hz: float | None = None
 
         def read() -> dict[str, Any] | None:

@@ -6,12 +6,13 @@ from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self, TextIO
+from typing import TYPE_CHECKING, Self, TextIO
 
 from controller.clock import Clock, SystemClock
 from controller.devices import ConnectorSpec, SiteReading, Source
 from controller.errors import InputError
 from drivers.modbus.settings import ModbusCharger, ModbusMeter, ModbusSiteMeter
+from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttSettings, MqttSiteMeter
 from drivers.ocpp.settings import OcppCharger, OcppSettings
 from drivers.trace_settings import TraceMeter, TraceOptions
 from simulators.bank import Bank
@@ -21,6 +22,9 @@ from simulators.modbus.server import ModbusEmulators
 from simulators.ocpp.link import Login, stay_connected
 from simulators.ocpp.station import Station
 from simulators.settings import AnyChargerFault, Emulation, MeterEmulation, ModbusChargerFault, OcppFault
+
+if TYPE_CHECKING:
+    from simulators.mqtt import MqttEmulators
 
 STEP_S = 0.05
 
@@ -96,16 +100,19 @@ class Rig:
 
     def __init__(
         self,
-        chargers: Sequence[tuple[OcppCharger | ModbusCharger, Emulation]] = (),
-        meters: Sequence[tuple[ModbusMeter, MeterEmulation]] = (),
+        chargers: Sequence[tuple[OcppCharger | ModbusCharger | MqttCharger, Emulation]] = (),
+        meters: Sequence[tuple[ModbusMeter | MqttMeter, MeterEmulation]] = (),
         *,
         ocpp: OcppSettings | None = None,
+        mqtt: MqttSettings | None = None,
         profile_dir: Path | None = None,
         nominal_hz: float = 50,
         grid: Source | None = None,
     ) -> None:
         self._clock = clock = SystemClock()
         self._modbus = ModbusEmulators(profile_dir, clock)
+        self._broker = mqtt or MqttSettings()
+        self._mqtt: MqttEmulators | None = None
         connectors = [(spec, emulation) for charger, emulation in chargers for spec in charger.specs()]
         self.bank = Bank([spec for spec, _ in connectors], [emulation for _, emulation in connectors])
         self.rows: dict[str, list[int]] = {}
@@ -117,24 +124,38 @@ class Rig:
         self.stations: dict[str, Station] = {}
         self._logins: dict[str, Login] = {}
         for (meter, faults), source in zip(meters, self.grids, strict=True):
-            self._modbus.add_meter(meter, source, faults)
+            if isinstance(meter, MqttMeter):
+                self._on_broker().add_meter(meter, source, faults)
+            else:
+                self._modbus.add_meter(meter, source, faults)
         for charger, emulation in chargers:
             try:
                 if isinstance(charger, OcppCharger):
                     emulation.only("an OCPP charger", AnyChargerFault, OcppFault)
                     self._logins[charger.id] = _login(charger, emulation, ocpp or OcppSettings())
                     self.stations[charger.id] = Station(self.bank, self.rows[charger.id], clock, grid)
+                elif isinstance(charger, MqttCharger):
+                    emulation.only("an MQTT charger", AnyChargerFault)
+                    self._on_broker().add_charger(charger, self.bank, self.rows[charger.id])
                 else:
                     emulation.only("a Modbus charger", AnyChargerFault, ModbusChargerFault)
                     self._modbus.add_charger(charger, self.bank, self.rows[charger.id])
             except ValueError as error:
                 raise InputError(f"charger {charger.id!r}: emulate: {error}") from None
 
-    def add_site_meter(self, site: str, meter: ModbusSiteMeter, other_kw: float) -> None:
+    def add_site_meter(self, site: str, meter: ModbusSiteMeter | MqttSiteMeter, other_kw: float) -> None:
         rows = [row for row, spec in enumerate(self.bank.specs) if spec.site == site]
-        self._modbus.add_site_meter(
-            meter, _SiteLoad(bank=self.bank, clock=self._clock, rows=rows, other_kw=other_kw)
-        )
+        load = _SiteLoad(bank=self.bank, clock=self._clock, rows=rows, other_kw=other_kw)
+        if isinstance(meter, MqttSiteMeter):
+            self._on_broker().add_site_meter(meter, site, load)
+        else:
+            self._modbus.add_site_meter(meter, load)
+
+    def _on_broker(self) -> "MqttEmulators":
+        from simulators.mqtt import MqttEmulators  # Brings in aiomqtt.
+
+        self._mqtt = self._mqtt or MqttEmulators(self._broker, self._clock)
+        return self._mqtt
 
     def connector_summaries(self) -> list[dict[str, object]]:
         bank = self.bank
@@ -150,6 +171,8 @@ class Rig:
         log = DeviceLog(self.bank, log_file) if log_file else None
         await self._modbus.start()
         try:
+            if self._mqtt:
+                await self._mqtt.start()
             async with asyncio.TaskGroup() as group:
                 tasks = [group.create_task(self._keep_time(log))]
                 for name, station in self.stations.items():
@@ -162,6 +185,8 @@ class Rig:
             raise errors.exceptions[0] from errors.exceptions[0].__cause__
         finally:
             await self._modbus.stop()
+            if self._mqtt:
+                await self._mqtt.stop()
 
     async def _keep_time(self, log: DeviceLog | None) -> None:
         origin_s = self._clock.monotonic() - self.bank.time_s
@@ -169,6 +194,8 @@ class Rig:
             self.bank.step(self._clock.monotonic() - origin_s - self.bank.time_s)
             for station in self.stations.values():
                 station.tick()
+            if self._mqtt:
+                self._mqtt.tick()
             if log:
                 log.write(self._clock.utc())
             await asyncio.sleep(STEP_S)

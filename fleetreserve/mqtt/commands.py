@@ -7,17 +7,17 @@ from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import orjson
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field
 
-from controller.bids import Bid, both_ways
 from controller.clock import iso
 from controller.errors import InputError
 from drivers.mqtt.intake import MAX_AHEAD_S, Allowance, Moment, Refused, age_of, invalid
 from drivers.mqtt.link import Link, Message
-from fleetreserve.operations import MAX_BIDS, NotSaved, Receipt
+from fleetreserve.operations import NotSaved, Receipt
+from fleetreserve.web.inputs import NewBids, VehicleChange
 
 if TYPE_CHECKING:
     from fleetreserve.service import Service
@@ -35,11 +35,8 @@ _FINISH_S = 2.0
 log = logging.getLogger(__name__)
 
 
-class _Strict(BaseModel):
+class _Command(BaseModel):
     model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
-
-
-class _Command(_Strict):
     kind: ClassVar[str]
     id: str = Field(min_length=1, max_length=_MAX_ID)
     time: Moment
@@ -48,38 +45,11 @@ class _Command(_Strict):
     async def apply(self, service: "Service", who: str) -> Receipt: ...
 
 
-class _BidRow(_Strict):
-    start: Moment
-    end: Moment
-    kw: float | None = None
-    up_kw: float | None = None
-    down_kw: float | None = None
-    baseline_kw: float | None = None
-
-    @model_validator(mode="after")
-    def _one_way_to_say_it(self) -> Self:
-        if (self.kw is None) == (self.up_kw is None and self.down_kw is None):
-            raise ValueError("give either kw, or up_kw and down_kw")
-        return self
-
-
-class _SubmitBids(_Command):
+class _SubmitBids(_Command, NewBids):
     kind = "bids"
-    bids: Annotated[list[_BidRow], Field(max_length=MAX_BIDS, fail_fast=True)]
 
     async def apply(self, service: "Service", who: str) -> Receipt:
-        bids = []
-        for row in self.bids:
-            both = both_ways(row.kw or 0.0, service.product)
-            bids.append(
-                Bid(
-                    up_kw=row.up_kw or both.up_kw,
-                    down_kw=row.down_kw or both.down_kw,
-                    start_utc_s=row.start,
-                    end_utc_s=row.end,
-                    baseline_kw=row.baseline_kw,
-                )
-            )
+        bids = [row.bid(service.product, service.clock.utc()) for row in self.bids]
         return await service.operations.submit_bids(bids, who=who)
 
 
@@ -101,16 +71,12 @@ class _ClearVehicle(_Command):
         return await service.operations.clear_vehicle(self.charger, self.connector, who=who)
 
 
-class _SetVehicle(_ClearVehicle):
-    departure: Moment | None = None
-    target_soc: float | None = None
-    charge_now: bool | None = None
-
+class _SetVehicle(_ClearVehicle, VehicleChange):
     async def apply(self, service: "Service", who: str) -> Receipt:
         return await service.operations.set_vehicle(
             self.charger,
             self.connector,
-            departure_utc_s=self.departure,
+            departure_utc_s=self.departure_utc_s(service.clock.utc(), service.config.service.zone),
             target_soc=self.target_soc,
             charge_now=self.charge_now,
             who=who,

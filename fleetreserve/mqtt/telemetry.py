@@ -11,7 +11,7 @@ from controller.tick import Tick
 from drivers.mqtt.link import Link
 from drivers.mqtt.topics import level
 from fleetreserve.alarms import Alarm
-from fleetreserve.status import chargers, status
+from fleetreserve.status import chargers, matching, status
 
 if TYPE_CHECKING:
     from fleetreserve.service import Service
@@ -67,15 +67,17 @@ class Telemetry:
         now_s = self._service.clock.monotonic()
         if self._interval_s and now_s >= self._due_s and (self._round is None or self._round.done()):
             self._due_s = now_s + self._interval_s - self._service.loop.period_s / 2
-            self._round = asyncio.create_task(self._publish_connectors(iso(tick.utc_s)))
+            self._round = asyncio.create_task(self._publish_connectors())
 
-    async def _publish_connectors(self, time: str) -> None:
+    async def _publish_connectors(self) -> None:
         """In batches, so that a setpoint never queues behind a whole fleet's telemetry."""
-        for count, row in enumerate(chargers(self._service), 1):
-            topic = f"{self._root}/connectors/{level(row['id'])}/{row['connector']}"
-            self._link.publish(topic, _json({"time": time, **row}))
-            if count % _BATCH == 0:
-                await asyncio.sleep(_BATCH_PAUSE_S)
+        service, rows = self._service, matching(self._service)
+        for first in range(0, rows.size, _BATCH):
+            time = service.latest and iso(service.latest.utc_s)
+            for row in chargers(service, rows[first : first + _BATCH]):
+                topic = f"{self._root}/connectors/{level(row['id'])}/{row['connector']}"
+                self._link.publish(topic, _json({"time": time, **row}))
+            await asyncio.sleep(_BATCH_PAUSE_S)
 
     def _on_alarm(self, alarm: Alarm, active: bool) -> None:
         self._event("alarm", active=active, **_alarm(alarm))

@@ -195,7 +195,7 @@ def test_what_looks_like_real_hardware_is_not_emulated(tmp_path, caplog):
 def test_devices_can_be_picked(tmp_path):
     config = load_config(write_config(tmp_path, meter="emulate = false"))
     assert build_rig(config, ["q"])[1] == "0 OCPP and 1 Modbus chargers"
-    with pytest.raises(InputError, match="no emulated Modbus meter 1"):
+    with pytest.raises(InputError, match="no emulated meter 1"):
         build_rig(config, [], [1])
 
 
