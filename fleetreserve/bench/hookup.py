@@ -44,6 +44,8 @@ def refuse_beside_service(config: Config) -> None:
 def find_charger(config: Config, charger_id: str) -> OcppEntry | ModbusEntry:
     for charger in config.charger:
         if charger.id == charger_id:
+            if not isinstance(charger, OcppEntry | ModbusEntry):
+                raise InputError(f"--charger: {charger_id!r} is not on OCPP or Modbus, which a bench needs")
             return charger
     known = ", ".join(repr(charger.id) for charger in config.charger[:10]) or "none"
     raise InputError(f"--charger: there is no charger {charger_id!r}; the configuration has {known}")
