@@ -1,0 +1,1 @@
+"""The demo: the real service against emulated devices on loopback sockets."""
