@@ -12,7 +12,9 @@ from drivers.prices import read_prices
 from drivers.tables.options import TableOptions, option
 from drivers.trace import Samples, read_signal, read_trace
 from drivers.trace_settings import TraceOptions
+from fleetreserve.file_options import reading_options
 from fleetreserve.record.reading import is_record, open_record
+from fleetreserve.scenario_options import Model
 from markets.bidding.bidder import Bidder
 from markets.scenario import Scenario
 from simulators.fast_activation import activation_days, synthetic_days
@@ -34,6 +36,12 @@ def _naming(**names: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(_renamed(str(error), names)) from None
+
+
+def with_reading(scenario: Model, date_order: str | None, decimal: str | None) -> Model:
+    """For a command that has --date-order and --decimal."""
+    reading = reading_options(TableOptions, date_order=date_order, decimal=decimal)
+    return scenario.model_copy(update=reading.model_dump(exclude_none=True))
 
 
 def _options(scenario: Scenario, **options: str | None) -> TableOptions:

@@ -41,9 +41,9 @@ class Parked:
 class Step:
     start_h: float
     hours: float
-    sold_kw: Floats | None
+    sold_kw: Floats | None = None
     """[direction]; None if all that is offered will be sold."""
-    position_kw: float | None
+    position_kw: float | None = None
 
 
 Rule = Callable[[Parked, Step], Offer]

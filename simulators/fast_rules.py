@@ -16,6 +16,8 @@ from simulators.fast_dispatch import Offer
 
 _TAPER_SOC = VehicleDefaults().taper_soc
 _TINY = 1e-9
+_LATE_H = HARD_HORIZON_S / 3600
+_LATE_KWH = 0.001
 
 
 def _around(operating_kw: Floats, low_kw: Floats, high_kw: Floats) -> Offer:
@@ -89,8 +91,11 @@ class LiveRule:
         floor_kwh = np.maximum(parked.need_kwh - np.maximum(left_h - horizon_h, 0) * gain_kw, parked.min_kwh)
         lacking_kwh = floor_kwh - parked.energy_kwh
         # The controller would cut the power within the step on reaching the need.
-        within_h = between(left_h, max(HARD_HORIZON_S / 3600, step.hours), horizon_h)
+        within_h = between(left_h, step.hours, horizon_h)
         low_kw = np.maximum(lacking_kwh / (efficiency * within_h), lacking_kwh * (efficiency / horizon_h))
+        # A vehicle that is already below its floor is charged hard, and offers nothing.
+        due_kwh = np.maximum(parked.need_kwh - np.maximum(left_h - _LATE_H, 0) * gain_kw, parked.min_kwh)
+        np.copyto(low_kw, high_kw, where=parked.energy_kwh < due_kwh - _LATE_KWH)
         return between(low_kw, _bottom_kw(parked), high_kw), high_kw
 
     def __call__(self, parked: Parked, step: Step) -> Offer:

@@ -7,8 +7,7 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
-from drivers.tables.options import TableOptions
-from fleetreserve.file_options import DateOrderOption, DecimalOption, reading_options
+from fleetreserve.file_options import DateOrderOption, DecimalOption
 from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, print_table, printable, progress
 from fleetreserve.scenario_options import scenario_command
 from markets.scenario import Scenario
@@ -45,8 +44,7 @@ def bid(
     from markets.bidding.revenue import curve_sizes, design_curves, earnings
     from markets.bidding.validation import validate_all
 
-    reading = reading_options(TableOptions, date_order=date_order, decimal=decimal)
-    scenario = scenario.model_copy(update=reading.model_dump(exclude_none=True))
+    scenario = files.with_reading(scenario, date_order, decimal)
     product = scenario.sold_product()
     open_day = first_open_day(product, scenario.market.lead_hours, time.time())
     first_day = start.date() if start else open_day

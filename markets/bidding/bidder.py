@@ -1,7 +1,7 @@
 """The entry point: bids for a scenario's fleet, under its own market rules or others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from controller.arrays import Floats
 from markets.bidding.bids import Bids, Terms
@@ -31,6 +31,12 @@ class Bidder:
     """Bids see the first half of these days; the rest is kept for validation."""
     _worst_kw: dict[object, Floats] = field(default_factory=dict, init=False, repr=False)
     _by_risk: dict[object, Bids] = field(default_factory=dict, init=False, repr=False)
+
+    def with_margin(self, margin: float) -> "Bidder":
+        settings = self.scenario.bid.model_copy(update={"margin": margin})
+        other = replace(self, scenario=self.scenario.model_copy(update={"bid": settings}))
+        other._worst_kw.update(self._worst_kw)
+        return other
 
     def terms(self, market: MarketSettings | None = None) -> Terms:
         market = market or self.scenario.market

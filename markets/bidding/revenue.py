@@ -46,6 +46,7 @@ def earnings(bids: Bids, terms: Terms, prices: Prices | None = None) -> Earnings
     hours, clearing = np.ones_like(kw), np.full_like(kw, market.price)
     if prices is not None:
         edges, numbers = dated_periods(terms.product, prices.start_utc_s[0], prices.end_utc_s[-1])
+        edges = edges.clip(prices.start_utc_s[0], prices.end_utc_s[-1])
         clearing = prices.mean(edges, partial=True)
         known = np.isfinite(clearing)
         kw, hours, clearing = kw[numbers[known] % len(kw)], np.diff(edges)[known] / 3600, clearing[known]

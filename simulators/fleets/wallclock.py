@@ -31,5 +31,6 @@ def to_utc(wall_s: Floats, timezone: str) -> Floats:
         return wall_s
     zone = ZoneInfo(timezone)
     marks = np.arange(wall_s.min() // 3600 - 1, wall_s.max() // 3600 + 2) * 3600
-    moments = [datetime.fromtimestamp(mark, UTC).replace(tzinfo=zone).timestamp() for mark in marks]
-    return np.interp(wall_s, marks, moments)
+    moments = np.array([datetime.fromtimestamp(mark, UTC).replace(tzinfo=zone).timestamp() for mark in marks])
+    exists = np.diff(moments, append=np.inf) > 0
+    return np.interp(wall_s, marks[exists], moments[exists])

@@ -1,0 +1,143 @@
+"""The fast fleet simulation against a per-second loop, and `--method risk` against `minimum`."""
+
+import time
+import tracemalloc
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks.result import Result
+from controller.arrays import Floats
+from fleetreserve.output import progress
+from fleetreserve.scenario_files import load_bidder
+from markets.bidding.bidder import Bidder
+from markets.bidding.revenue import earnings
+from markets.bidding.runs import thesis_simulation
+from markets.bidding.validation import validate_bids
+from markets.scenario import Scenario
+from simulators.fast import MONDAY_S, UP, Simulation
+from simulators.fleets.wallclock import DAY_S
+
+_SEED = 20_260
+_STEP_S = 1800
+
+
+def per_second_reserve_kw(simulation: Simulation, seed: Sequence[int], run: int) -> Floats:
+    """The thesis's equations as they read, one second at a time; shares only the drawn fleet."""
+    fleet, first_day = simulation.draw(seed, run)
+    stays, eta, capacity = fleet.stays, fleet.efficiency, fleet.capacity_kwh
+    plug_in, plug_out = stays.plug_in_utc_s - MONDAY_S, stays.plug_out_utc_s - MONDAY_S
+    activation, hours = simulation.activation.values.ravel(), _STEP_S / 3600
+    soc, reserve_kw = fleet.start_soc.copy(), []
+    spare_s, ended = plug_out - plug_in, np.zeros(len(stays), np.bool_)
+    for start in range(-simulation.warm_up_days * DAY_S, simulation.days * DAY_S, _STEP_S):
+        for stay in np.flatnonzero(~ended & (plug_in <= start) & (plug_out < start + _STEP_S)):
+            car, ended[stay] = stays.vehicle[stay], True
+            reachable = soc[car] + spare_s[stay] / 3600 * eta * stays.charger_kw[stay] / capacity[car]
+            leaving = max(soc[car], min(stays.departure_soc[stay], reachable))
+            soc[car] = max(leaving - stays.trip_kwh[stay] / capacity[car], 0)
+        here = (plug_in <= start) & (plug_out >= start + _STEP_S)
+        spare_s[here] -= _STEP_S
+        cars, rating = stays.vehicle[here], stays.charger_kw[here]
+        size, level = capacity[cars], soc[cars]
+        left_h = (plug_out[here] - start - _STEP_S) / 3600
+        floor = np.maximum(fleet.min_soc, stays.departure_soc[here] - left_h * eta * rating / size)
+        low = np.maximum(-rating / eta, size * (floor - level) / hours)
+        high = np.clip(size * (fleet.max_soc - level) / (eta * hours), 0, rating)
+        low = np.minimum(np.where(low < 0, low * eta, low / eta), high)
+        operating, reserve = (high + low) / 2, (high - low) / 2
+        per_kw_s = 1 / (3600 * size)
+        for a in activation.take(first_day * DAY_S + start + np.arange(_STEP_S), mode="wrap").tolist():
+            power = operating + a * reserve
+            level += np.where(power > 0, power * eta, power / eta) * per_kw_s
+        soc[cars] = level
+        if start >= 0:
+            reserve_kw.append(reserve.sum())
+    return np.array(reserve_kw)
+
+
+def _bidder(vehicles: int, **bid: object) -> Bidder:
+    market = {"product_hours": 4, "min_kw": 100, "step_kw": 100}
+    data = {"seed": _SEED, "fleet": {"vehicles": vehicles}, "market": market, "bid": bid}
+    return load_bidder(Scenario.model_validate(data))
+
+
+def _seconds(vehicles: int, runs: int) -> float:
+    bidder, started = _bidder(vehicles, runs=runs), time.process_time()
+    with progress(f"{runs} runs of {vehicles:,} vehicles") as done:
+        bidder.bids(progress=done)
+    return time.process_time() - started
+
+
+def _speed(runs: int, vehicles: int) -> list[Result]:
+    fast_s, large_s = _seconds(vehicles, runs), _seconds(10 * vehicles, runs)
+    tracemalloc.start()
+    _seconds(vehicles, runs)
+    peak_mb = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+
+    bidder = _bidder(vehicles)
+    simulation = thesis_simulation(bidder.fleet, bidder.activation, bidder.terms())
+    started = time.process_time()
+    slow_kw = np.array([per_second_reserve_kw(simulation, [_SEED], run) for run in range(2)])
+    ratio = (time.process_time() - started) / 2 * runs / fast_s
+    error = np.abs(np.concatenate(list(simulation.batches([_SEED], 2)))[:, 0, UP] / slow_kw - 1).max()
+    work = f"{runs} runs × {vehicles:,} vehicles × 2 days"
+    return [
+        Result(measure=f"{work}, CPU time", value=f"{fast_s:.1f} s"),
+        Result(
+            measure="Against a per-second NumPy loop, timed on 2 runs",
+            value=f"{ratio:,.0f} × faster",
+            target="100 ×",
+            met=ratio >= 100,
+        ),
+        Result(
+            measure="Largest relative difference from it",
+            value=f"{error:.0e}",
+            target="1e-09",
+            met=bool(error < 1e-9),
+        ),
+        Result(
+            measure="Peak memory allocated", value=f"{peak_mb:.0f} MB", target="1,000 MB", met=peak_mb < 1000
+        ),
+        Result(
+            measure="Time for ten times the fleet",
+            value=f"{large_s / fast_s:.1f} ×",
+            target="12 ×",
+            met=large_s / fast_s <= 12,
+        ),
+    ]
+
+
+def _risk(vehicles: int, runs: int, **bid: object) -> list[Result]:
+    """Both sets of bids are judged alike: in the controller's model, on fresh fleets and unseen days."""
+    minimum = _bidder(vehicles, method="minimum", margin=0.2, runs=500)
+    risk = replace(minimum, scenario=_bidder(vehicles, method="risk", **bid).scenario)
+    eur, short = [], []
+    for bidder in (minimum, risk):
+        with progress(f"Bidding by {bidder.scenario.bid.method}") as done:
+            bids = bidder.bids(progress=done)
+        eur.append(earnings(bids, bidder.terms()).eur_per_year)
+        short.append(validate_bids(bidder, bids, live=True, forecast_error=True, runs=runs).short_steps)
+    gain = eur[1] / eur[0] - 1
+    return [
+        Result(
+            measure=f"Revenue of `risk` over `minimum` with a 20 % margin, {vehicles:,} commuters",
+            value=f"{100 * gain:+.1f} %",
+            target="+15 %",
+            met=gain >= 0.15,
+        ),
+        Result(
+            measure=f"Short half hours of {96 * runs:,} under forecast error, `risk` and `minimum`",
+            value=f"{short[1]} and {short[0]}",
+            target="no more",
+            met=short[1] <= short[0],
+        ),
+    ]
+
+
+def run(quick: bool = False) -> list[Result]:
+    if quick:
+        return [*_speed(20, 500), *_risk(300, 20, risk=0.02)]
+    return [*_speed(500, 2000), *_risk(1000, 1000)]
