@@ -49,7 +49,7 @@ def npv(
         discount_rate=discount_rate,
         max_vehicles=max_vehicles,
     )
-    scenario = with_flags(scenario, npv=costs, date_order=date_order, decimal=decimal)
+    scenario = files.with_reading(scenario.model_copy(update={"npv": costs}), date_order, decimal)
     if out:
         make_out_dir(out)
     trace, prices = files.load_trace(scenario), files.load_prices(scenario)

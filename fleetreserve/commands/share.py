@@ -71,13 +71,15 @@ def share(
         years=years,
         discount_rate=discount_rate,
     )
-    scenario = with_flags(scenario, share=settings, date_order=date_order, decimal=decimal)
+    scenario = scenario.model_copy(update={"share": settings})
     if revenue is not None and scenario.curve == "simulated":
         raise InputError("--revenue is for the linear curve; add --curve linear, or leave it out")
     if out:
         make_out_dir(out)
     revenue_eur, notes = (
-        (linear_revenue(scenario), []) if scenario.curve == "linear" else _simulated(scenario)
+        (linear_revenue(scenario), [])
+        if scenario.curve == "linear"
+        else _simulated(scenario, date_order, decimal)
     )
     outcomes = play(settings, revenue_eur)
     notes += report.notes(scenario, outcomes)
@@ -88,17 +90,21 @@ def share(
         print_json({**terms, "cases": outcomes, "notes": notes})
         return
     print(report.title(scenario))
-    print_table(report.HEADER, report.outcome_rows(outcomes))
+    for header, rows in report.tables(outcomes):
+        print_table(header, rows)
     for note in notes:
         print(f"note: {printable(note)}", file=sys.stderr)
 
 
-def _simulated(scenario: SharingScenario) -> tuple[Floats, list[str]]:
+def _simulated(
+    scenario: SharingScenario, date_order: str | None, decimal: str | None
+) -> tuple[Floats, list[str]]:
     import numpy as np
 
     from fleetreserve import scenario_files as files
     from markets.economics.curve import basis, revenue_curves
 
+    scenario = files.with_reading(scenario, date_order, decimal)
     trace, prices, largest = files.load_trace(scenario), files.load_prices(scenario), scenario.max_vehicles
     bidder = files.load_bidder(scenario, trace)
     with progress("Simulating fleets") as done:

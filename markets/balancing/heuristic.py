@@ -25,10 +25,8 @@ class Week:
     """Per vehicle: bought at night, on the road and on Sunday."""
     short_trips: Ints
     """Per vehicle: trips for which it had to charge on the road."""
-
-
-def week_budget_kwh(commutes: Commutes) -> Floats:
-    return WORKING_DAYS * commutes.daily_kwh
+    best_slots: Ints
+    """Per vehicle: the half hours that make up its week's use."""
 
 
 def morning_need_kwh(commutes: Commutes, scenario: BalanceScenario) -> Floats:
@@ -48,7 +46,7 @@ def plan_week(commutes: Commutes, price: Floats, scenario: BalanceScenario, *, a
 
     # Columns are the slots of `ranked`, so "the n best" is a running count along a row.
     offered_kwh = work.offered_kwh() + night.offered_kwh()
-    best = offered_kwh.cumsum(axis=1) <= week_budget_kwh(commutes)[:, None] + _SLACK_KWH
+    best = offered_kwh.cumsum(axis=1) <= WORKING_DAYS * commutes.daily_kwh[:, None] + _SLACK_KWH
     taken = np.zeros_like(best)
     energy_kwh, tariff_kwh = capacity_kwh.copy(), np.zeros(len(commutes))
     short_trips = np.zeros(len(commutes), np.int64)
@@ -86,7 +84,12 @@ def plan_week(commutes: Commutes, price: Floats, scenario: BalanceScenario, *, a
     balancing_kwh = np.zeros((len(commutes), WEEK_SLOTS))
     balancing_kwh[:, ranked] = offered_kwh * taken
     sunday_kwh = capacity_kwh - energy_kwh
-    return Week(balancing_kwh=balancing_kwh, tariff_kwh=tariff_kwh + sunday_kwh, short_trips=short_trips)
+    return Week(
+        balancing_kwh=balancing_kwh,
+        tariff_kwh=tariff_kwh + sunday_kwh,
+        short_trips=short_trips,
+        best_slots=(best & (offered_kwh > 0)).sum(axis=1),
+    )
 
 
 def _worth_taking(price: Floats, settings: BalancingSettings) -> Ints:

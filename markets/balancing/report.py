@@ -74,8 +74,8 @@ def write_files(
         ),
         report.paragraph(
             f"Series: {weeks.series}. Convention: {CONVENTIONS[settings.convention]}. Each week's prices are "
-            "known in advance, the fleet does not move them, and balancing energy bears no network fee or tax, "
-            "so the gains are optimistic."
+            "known in advance, the fleet does not move them, and balancing energy bears no network fee or "
+            "tax, so the gains are optimistic."
         ),
         report.heading("Accounts"),
         report.table(["Per vehicle and year", *CASE_NAMES.values()], figure_rows(cases)),

@@ -37,14 +37,14 @@ def tables(result: dict[str, Any]) -> list[tuple[list[str], list[list[str]]]]:
         (
             [
                 "Market design",
-                "Break-even, vehicles",
-                "Pays steadily from",
-                "Best NPV each, EUR",
+                "Break-even",
+                "Steady from",
+                "Best NPV, EUR",
                 "At vehicles",
             ],
             verdicts,
         ),
-        (["EUR per vehicle", "Vehicles", "Revenue a year", "Cost a year", "Investment", "NPV"], sizes),
+        (["EUR per vehicle", "Vehicles", "Revenue", "Yearly cost", "Investment", "NPV"], sizes),
     ]
 
 
@@ -70,6 +70,10 @@ def write_files(
     verdicts, sizes = tables(result)
     blocks = [
         report.table(*verdicts),
+        report.paragraph(
+            "Break-even is the smallest fleet that pays. Bid steps can make a larger one lose again; from the "
+            "steady size to the best, all pay. Values are per vehicle."
+        ),
         report.bullets(result["notes"]),
         report.heading("Value against fleet size"),
         report.figure(_against_size(appraisals, "npv_eur"), "Net present value", y_title="EUR per vehicle"),

@@ -20,6 +20,7 @@ CASES = {
     "cooperation": "Case 2: joint price and fee",
     "cooperation_with_fee": "Case 3: also a fee to the maker",
 }
+GAMES = tuple(CASES)[2:]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,19 +11,8 @@ from controller.arrays import Floats
 from drivers.csvout import write_csv
 from markets import report
 from markets.economics.settings import SharingScenario
-from markets.economics.sharing import CASES, Outcome, play
+from markets.economics.sharing import CASES, GAMES, Outcome, play
 
-HEADER = [
-    "Case",
-    "Vehicles",
-    "Option, EUR",
-    "Driver fee, EUR",
-    "Maker fee, EUR",
-    "Maker, kEUR",
-    "Aggregator, kEUR",
-    "Total, kEUR",
-]
-_GAMES = ("no_cooperation", "cooperation", "cooperation_with_fee")
 _COLOURS = dict(
     zip(CASES, (report.GREY, report.PURPLE, report.RED, report.ORANGE, report.GREEN), strict=True)
 )
@@ -41,18 +30,17 @@ def title(scenario: SharingScenario) -> str:
     )
 
 
-def outcome_rows(outcomes: dict[str, Outcome]) -> list[list[str]]:
+def tables(outcomes: dict[str, Outcome]) -> list[tuple[list[str], list[list[str]]]]:
+    terms, values = [], []
+    for case, each in outcomes.items():
+        prices = each.option_price_eur, each.driver_fee_eur, each.maker_fee_eur
+        terms.append([CASES[case], *(f"{eur:z,.2f}" for eur in prices)])
+        parts = each.maker_eur, each.aggregator_eur, each.total_eur
+        keur = ("–" if np.isnan(eur) else f"{eur / 1000:z,.0f}" for eur in parts)
+        values.append([CASES[case], f"{each.vehicles:,}", *keur])
     return [
-        [
-            CASES[case],
-            f"{each.vehicles:,}",
-            *(f"{eur:z,.2f}" for eur in (each.option_price_eur, each.driver_fee_eur, each.maker_fee_eur)),
-            *(
-                "–" if np.isnan(eur) else f"{eur / 1000:z,.0f}"
-                for eur in (each.maker_eur, each.aggregator_eur, each.total_eur)
-            ),
-        ]
-        for case, each in outcomes.items()
+        (["Net present value, kEUR", "Vehicles", "Maker", "Aggregator", "Total"], values),
+        (["EUR per vehicle; fees are yearly", "Option price", "Driver fee", "Maker fee"], terms),
     ]
 
 
@@ -101,12 +89,7 @@ def write_files(
         f"Each of the first {scenario.max_vehicles:,} vehicles earns {settings.revenue_eur:g} EUR a year."
     )
     blocks = [
-        report.table(HEADER, outcome_rows(outcomes)),
-        report.paragraph(
-            "The option's price is per vehicle, and fees are per vehicle and year. "
-            "The last three columns are net present values over "
-            f"{settings.years:g} years."
-        ),
+        *(report.table(header, rows) for header, rows in tables(outcomes)),
         report.bullets(remarks),
         report.figure(_shares(outcomes), "Who gets what", x_title="Net present value, kEUR", height=280),
         report.heading("Demand and bargaining power"),
@@ -125,6 +108,7 @@ def write_files(
                 "Discount rate: firms, drivers": (
                     f"{100 * settings.discount_rate:g} %, {100 * settings.driver_discount_rate:g} %"
                 ),
+                "Life": f"{settings.years:g} years",
                 "Elasticity of demand": settings.elasticity,
             }
         ),
@@ -166,7 +150,7 @@ def _totals(sweep: Sweep) -> go.Figure:
     names["cooperation_with_fee"] += " and reference 1"
     return go.Figure(
         [
-            _line(sweep, case, "total_eur", name, "solid" if case in _GAMES else "dot")
+            _line(sweep, case, "total_eur", name, "solid" if case in GAMES else "dot")
             for case, name in names.items()
         ]
     )
@@ -177,7 +161,7 @@ def _parties(sweep: Sweep) -> go.Figure:
         [
             _line(sweep, case, f"{party}_eur", CASES[case].partition(":")[0], dash)
             for party, dash in (("aggregator", "solid"), ("maker", "dash"))
-            for case in _GAMES
+            for case in GAMES
         ]
     )
     return chart.update_traces(showlegend=False, selector={"line_dash": "dash"})

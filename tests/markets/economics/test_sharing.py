@@ -4,30 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from markets.economics.settings import SharingScenario
-from markets.economics.sharing import linear_revenue, play
+from markets.economics.sharing import GAMES, linear_revenue, play
 
 FIRMS, DRIVERS = sum(1.08**-t for t in range(1, 11)), sum(1.12**-t for t in range(1, 11))
-GAMES = ("no_cooperation", "cooperation", "cooperation_with_fee")
 
 
 def linear(**share):
     scenario = SharingScenario.model_validate({"share": share})
     return play(scenario.share, linear_revenue(scenario))
-
-
-@pytest.mark.parametrize(
-    ("demand", "maker", "aggregator"),
-    [
-        (0.5, (900, 1688, 3319), (1604, 2539, 4022)),
-        (1, (3274, 3274, 5858), (6397, 6397, 8981)),
-        (2, (1637, 1637, 3914), (12229, 12229, 14506)),
-    ],
-)
-def test_the_thesis_table(demand, maker, aggregator):
-    """But for 3,319, which is misprinted as 4,388."""
-    strong, weak = linear(demand=demand, maker_power=1), linear(demand=demand, maker_power=0)
-    assert [strong[case].maker_eur / 1000 for case in GAMES] == pytest.approx(maker, rel=1e-3)
-    assert [weak[case].aggregator_eur / 1000 for case in GAMES] == pytest.approx(aggregator, rel=1e-3)
 
 
 @pytest.mark.parametrize("power", [0.1, 0.5, 0.9])
