@@ -1,5 +1,7 @@
 """Both stages as one compact program. docs/scheduling.md has the equations and the proofs."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints
@@ -7,7 +9,7 @@ from markets.scheduling.charging import grid_kw
 from markets.scheduling.problem import Commitment, Plan, Problem
 from markets.scheduling.program import Program, Term
 
-_ROUNDING_KW = 1e-6
+_ROUNDING_KW = 1e-5
 
 
 def _inverse(values: Floats) -> Floats:
@@ -175,6 +177,21 @@ class Model:
         if rules.step_kw:
             kw = np.floor((kw + _ROUNDING_KW) / rules.step_kw) * rules.step_kw
         return np.where(kw >= max(rules.min_kw - _ROUNDING_KW, _ROUNDING_KW), kw, 0.0)
+
+    def too_small(self, values: Floats) -> Bools:
+        """The offers that a solution of the relaxation has between nothing and the minimum."""
+        least_kw = 0.0 if self.problem.commitment else self.problem.rules.min_kw
+        return (values[self.offer] > _ROUNDING_KW) & (values[self.offer] < least_kw - _ROUNDING_KW)
+
+    def cuts(self, values: Floats) -> Iterator[tuple[Ints, Floats]]:
+        """Sums that are at most 0 in every valid plan but not in `values`: no reserve without an offer."""
+        block, count = self.problem.prices.block, self._count[:, 0]
+        for kind, period in np.argwhere(self.too_small(values)[:, block]):
+            held, most_kw = self._held[kind, :, period], self._most_kw[kind, :, period]
+            share = values[self.offer[kind, block[period]]] / self.problem.rules.min_kw
+            if (over := values[held] > share * most_kw + _ROUNDING_KW).any():
+                switch = self.offering[kind, block[period]]
+                yield np.append(held[over], switch), np.append(count[over], -(count * most_kw)[over].sum())
 
     def change_kwh(self, values: Floats) -> Floats:
         """What charging and discharging do to each group's batteries."""

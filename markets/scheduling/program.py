@@ -98,6 +98,10 @@ class Solver:
         low, high = (np.broadcast_to(side, columns.shape).astype(float).ravel() for side in (lower, upper))
         self._highs.changeColsBounds(columns.size, columns.ravel().astype(np.int32), low, high)
 
+    def cut(self, columns: Ints, factors: Floats) -> None:
+        """Adds the constraint that this sum is at most 0."""
+        self._highs.addRow(-math.inf, 0.0, columns.size, columns.astype(np.int32), factors)
+
     def suggest(self, columns: Ints, values: Floats) -> None:
         """Values of the integer variables in a known solution."""
         self._highs.setSolution(columns.size, columns.astype(np.int32), values)

@@ -16,7 +16,7 @@ from markets.scheduling.problem import Plan, Problem, Solution
 from markets.scheduling.program import Solver
 
 _EXACT = 1e-7
-_ROUNDING_KW = 1e-5
+_SLOW_PROGRESS = 1e-3
 # (exact model, linear relaxation), from the quickest to the one that always closes the gap.
 _ATTEMPTS = ((False, True), (True, True), (True, False))
 
@@ -30,26 +30,35 @@ def _first_bound_eur(problem: Problem) -> float:
     return float((energy + reserve * bool(problem.rules.offers)).sum()) * prices.step_h
 
 
-def _dive(model: Model, solver: Solver, values: Floats, deadline_s: float) -> Iterator[Floats]:
-    """Rounds a relaxed solution in stages: offers below the minimum, then steps and directions."""
-    if not model.problem.commitment:
-        least = model.problem.rules.min_kw
-        while (
-            small := (values[model.offer] > _ROUNDING_KW) & (values[model.offer] < least - _ROUNDING_KW)
-        ).any():
-            doubt = np.minimum(values[model.offer], least - values[model.offer])
-            settled = small & (doubt <= max(doubt[small].min(), least / 4))
-            # Raising an offer to the minimum may be impossible; dropping one never is.
-            for raised in (values[model.offer][settled] > least / 2, False):
-                solver.bound(model.offering[settled], raised, raised)
-                if (found := solver.run(deadline_s).values) is not None:
-                    break
-            else:
-                return
-            yield (values := found)
-        if model.problem.rules.step_kw:
-            offer = model.offerable_kw(values[model.offer])
-            solver.bound(model.offer, offer, offer)
+def _refined(
+    model: Model, solver: Solver, values: Floats, deadline_s: float, gap: float, bounds: list[float]
+) -> Iterator[Floats]:
+    """Solutions ever closer to valid ones: first by cuts, which also add to `bounds`, then by rounding."""
+    while not model.problem.commitment and (cuts := list(model.cuts(values))):
+        for columns, factors in cuts:
+            solver.cut(columns, factors)
+        outcome, before = solver.run(deadline_s), min(bounds)
+        if outcome.values is None:
+            return
+        bounds.append(outcome.bound)
+        yield (values := outcome.values)
+        if before - outcome.bound <= max(gap / 4, _SLOW_PROGRESS) * max(abs(before), 1.0):
+            break
+    least_kw = model.problem.rules.min_kw
+    while (small := model.too_small(values)).any():
+        doubt_kw = np.minimum(values[model.offer], least_kw - values[model.offer])
+        settled = small & (doubt_kw <= max(doubt_kw[small].min(), least_kw / 4))
+        # Raising an offer to the minimum may be impossible; dropping one never is.
+        for raised in (values[model.offer][settled] > least_kw / 2, False):
+            solver.bound(model.offering[settled], raised, raised)
+            if (found := solver.run(deadline_s).values) is not None:
+                break
+        else:
+            return
+        yield (values := found)
+    if model.problem.rules.step_kw and not model.problem.commitment:
+        offer = model.offerable_kw(values[model.offer])
+        solver.bound(model.offer, offer, offer)
     charging = model.change_kwh(values)[model.risky] >= 0
     solver.bound(model.charging[model.risky], charging, charging)
     if (found := solver.run(deadline_s).values) is not None:
@@ -96,8 +105,8 @@ def solve(
         outcome = solver.run(deadline_s, gap)
         bounds.append(outcome.bound)
         if outcome.values is not None:
-            rounded = _dive(model, solver, outcome.values, deadline_s) if relaxed else ()
-            for values in chain([outcome.values], rounded):
+            refined = _refined(model, solver, outcome.values, deadline_s, gap, bounds) if relaxed else ()
+            for values in chain([outcome.values], refined):
                 plans.append(model.plan(values))
                 if best().gap <= gap:
                     break
