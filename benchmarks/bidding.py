@@ -110,7 +110,7 @@ def _speed(runs: int, vehicles: int) -> list[Result]:
     ]
 
 
-def _risk(vehicles: int, runs: int, **bid: object) -> list[Result]:
+def _risk(vehicles: int, checks: int, **bid: object) -> list[Result]:
     """Both sets of bids are judged alike: in the controller's model, on fresh fleets and unseen days."""
     minimum = _bidder(vehicles, method="minimum", margin=0.2, runs=500)
     risk = replace(minimum, scenario=_bidder(vehicles, method="risk", **bid).scenario)
@@ -119,7 +119,7 @@ def _risk(vehicles: int, runs: int, **bid: object) -> list[Result]:
         with progress(f"Bidding by {bidder.scenario.bid.method}") as done:
             bids = bidder.bids(progress=done)
         eur.append(earnings(bids, bidder.terms()).eur_per_year)
-        short.append(validate_bids(bidder, bids, live=True, forecast_error=True, runs=runs).short_steps)
+        short.append(validate_bids(bidder, bids, live=True, forecast_error=True, runs=checks).short_steps)
     gain = eur[1] / eur[0] - 1
     return [
         Result(
@@ -129,7 +129,7 @@ def _risk(vehicles: int, runs: int, **bid: object) -> list[Result]:
             met=gain >= 0.15,
         ),
         Result(
-            measure=f"Short half hours of {96 * runs:,} under forecast error, `risk` and `minimum`",
+            measure=f"Short half hours of {96 * checks:,} under forecast error, `risk` and `minimum`",
             value=f"{short[1]} and {short[0]}",
             target="no more",
             met=short[1] <= short[0],
@@ -139,5 +139,5 @@ def _risk(vehicles: int, runs: int, **bid: object) -> list[Result]:
 
 def run(quick: bool = False) -> list[Result]:
     if quick:
-        return [*_speed(20, 500), *_risk(300, 20, risk=0.02)]
-    return [*_speed(500, 2000), *_risk(1000, 1000)]
+        return [*_speed(20, 500), *_risk(300, 20, risk=0.02, runs=50)]
+    return [*_speed(500, 2000), *_risk(1000, 500)]

@@ -1,5 +1,6 @@
 """A scenario file: a fleet, the product it sells, the market's rules and how to bid."""
 
+import math
 from dataclasses import replace
 from typing import Any, Literal, Self
 
@@ -100,14 +101,14 @@ class BiddingSettings(Settings):
     """`minimum`: the worst run, less a margin. `risk`: the most that keeps to `risk`."""
     margin: float | None = Field(None, ge=0, lt=1)
     """Share held back. Default: 0.2 for `minimum`, 0 for `risk`."""
-    risk: float = Field(0.005, ge=0.0002, le=0.5)
-    """For `risk`: the allowed chance that the fleet holds less than the bid at any moment of a period."""
+    risk: float | None = Field(None, ge=0.0002, le=0.5)
+    """For `risk`: chance of a shortfall at any time in a period. Default: 0.002, or what `runs` can show."""
     forecast_error: bool = True
     """For `risk`: the fleet's habits are themselves uncertain."""
     plan_baseline: bool = True
     """For `risk`: bids come with a baseline that recharges the fleet. Without one they are lower."""
     runs: int | None = Field(None, ge=1, le=MAX_RUNS)
-    """Fleets to simulate. Default: 100 for `minimum`, 2 / `risk` for `risk`."""
+    """Fleets to simulate. Default: 100 for `minimum`, 500 or 1 / `risk` for `risk`."""
 
     @property
     def held_back(self) -> float:
@@ -115,7 +116,11 @@ class BiddingSettings(Settings):
 
     @property
     def run_count(self) -> int:
-        return self.runs or (100 if self.method == "minimum" else max(100, round(2 / self.risk)))
+        return self.runs or (100 if self.method == "minimum" else max(500, math.ceil(1 / (self.risk or 1))))
+
+    @property
+    def risk_level(self) -> float:
+        return self.risk or max(0.002, 1 / (self.run_count + 1))
 
 
 class Scenario(Settings):

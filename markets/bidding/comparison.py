@@ -46,6 +46,8 @@ def _standing(bidder: Bidder, name: str, market: MarketSettings, prices: Prices 
         return total / bidder.fleet.settings.vehicles
 
     rules = _liftable(market, bidder.terms(market).product.period_s / 3600)
+    if name in RULE_PRESETS and "product_hours" not in RULE_PRESETS[name]:
+        rules.pop("product length", None)  # It is the scenario's, not this rule set's.
     if bidder.fleet.settings.bidirectional:
         rules.pop("symmetry", None)  # Their offers are equal both ways as it is.
     own = eur({})

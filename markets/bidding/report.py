@@ -51,7 +51,7 @@ def summary(outcome: Outcome) -> dict[str, Any]:
     return {
         "method": settings.method,
         "margin": settings.held_back,
-        "risk": settings.risk if settings.method == "risk" else None,
+        "risk": settings.risk_level if settings.method == "risk" else None,
         "runs": settings.run_count,
         "seed": scenario.seed,
         "vehicles": vehicles,
@@ -86,7 +86,7 @@ def summary(outcome: Outcome) -> dict[str, Any]:
 def title(outcome: Outcome) -> str:
     scenario = outcome.bidder.scenario
     fleet, settings, product = scenario.fleet, scenario.bid, scenario.sold_product()
-    method = f"risk {100 * settings.risk:g} %" if settings.method == "risk" else "minimum"
+    method = f"risk {100 * settings.risk_level:.2g} %" if settings.method == "risk" else "minimum"
     margin = f", {100 * settings.held_back:g} % margin" if settings.held_back else ""
     return (
         f"{fleet.vehicles:,} vehicles ({fleet.history.name if fleet.history else fleet.preset}), "

@@ -91,5 +91,6 @@ def design_curves(
     own = bidder.scenario.market
     markets = {"This scenario": own}
     if bidder.scenario.bid.method == "minimum" and own.aggregation == "operational":
-        markets |= {name: own.model_copy(update=design) for name, design in THESIS_DESIGNS.items()}
+        others = {name: own.model_copy(update=design) for name, design in THESIS_DESIGNS.items()}
+        markets |= {name: market for name, market in others.items() if market != own}
     return {name: revenue_curve(bidder, sizes, market, prices, progress) for name, market in markets.items()}

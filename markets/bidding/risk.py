@@ -23,11 +23,11 @@ def risk_bids(
     simulation: Simulation, terms: Terms, settings: BiddingSettings, seed: int, progress: Progress
 ) -> Bids:
     """A fresh run undercuts the k-th lowest of n runs with chance k / (n + 1), for any distribution."""
-    rank = math.floor(settings.risk * (settings.run_count + 1) + 1e-9)
+    rank = math.floor(settings.risk_level * (settings.run_count + 1) + 1e-9)
     if rank < 1:
         raise InputError(
-            f"{settings.run_count} runs cannot show a risk of {settings.risk:g}: "
-            f"give --runs {math.ceil(1 / settings.risk) - 1} or more, or a higher --risk"
+            f"{settings.run_count} runs cannot show a risk of {settings.risk_level:g}: "
+            f"give --runs {math.ceil(1 / settings.risk_level) - 1} or more, or a higher --risk"
         )
     simulation = replace(simulation, forecast_error=settings.forecast_error)
     pilot_share = _PILOTS * _PILOT_RUNS / (_PILOTS * _PILOT_RUNS + settings.run_count)
@@ -53,11 +53,11 @@ def risk_bids(
     def pilot(simulation: Simulation) -> tuple[Floats, Floats]:
         held_kw = gather(simulation, (seed, PILOT_STREAM), _PILOT_RUNS, lambda held_kw: held_kw[:, 0])
         return held_kw, terms.sized(
-            np.quantile(terms.least(held_kw, simulation.step_s), settings.risk, axis=0)
+            np.quantile(terms.least(held_kw, simulation.step_s), settings.risk_level, axis=0)
         )
 
     # How full the batteries are depends on what is sold, so a few small passes settle that first.
-    use_kw = _heavy_use_kw(simulation, settings.risk, seed) if settings.plan_baseline else None
+    use_kw = _heavy_use_kw(simulation, settings.risk_level, seed) if settings.plan_baseline else None
     for done in range(1, _PILOTS + 1):
         held_kw, kw = pilot(simulation)
         bids = Bids(product=terms.product, kw=kw)

@@ -52,7 +52,7 @@ _PLUG_OUT = _spellings(
 def read_history(path: Path, options: TableOptions, default_zone: str) -> History:
     """Times keep the clock of `options.timezone`, else of a time zone column, else of `default_zone`."""
     text, from_workbook = read_content(path, options.sheet)
-    if not re.match(rb'\s*(\[\s*[{\]]|\{\s*")', text):
+    if path.suffix.lower() != ".json" and not re.match(rb'\s*(\[\s*[{\]]|\{\s*")', text):
         return _sessions(parse_table(path, text, from_workbook, options), default_zone)
     try:
         return _sessions(parse_table(path, _json_as_csv(path, text), False, options), default_zone)
