@@ -36,7 +36,8 @@ class PasswordHash:
 
     @classmethod
     def parse(cls, text: str) -> "PasswordHash":
-        found = _FORM.fullmatch(text.strip())
+        """Also takes the whole line that `hash-password` prints, as when it was sent to a file."""
+        found = _FORM.fullmatch(text.strip().removeprefix("password_hash = ").strip('"'))
         if not found or int(found[2]) not in (_SCRYPT_COSTS if found[1] == "scrypt" else (0,)):
             raise ValueError("is not a hash made by `fleetreserve hash-password`")
         return cls(cost=int(found[2]), salt=bytes.fromhex(found[3]), digest=bytes.fromhex(found[4]))

@@ -188,6 +188,8 @@ class CentralSystem:
         turn.ends_s = time.monotonic() + SWEEP_S + _OVERRUN_S
 
     async def _admit(self, transport: asyncio.Transport, head: bytes, greeting: Greeting) -> None:
+        while time.monotonic() > self._shared.turn.ends_s:  # noqa: ASYNC110 - the next sweep moves it on
+            await asyncio.sleep(_OVERRUN_S)
         request = handshake.parse_request(head)
         if request is None:
             self._refuse(transport, HTTPStatus.BAD_REQUEST, "", "not a WebSocket request")

@@ -132,7 +132,9 @@ def _charging_needs(station: "Station", payload: Payload) -> Payload:
     needs = table(payload.get("chargingNeeds"))
     outlet.set_needs(needs)
     transfer = text(needs.get("requestedEnergyTransfer"))
-    if transfer and "BPT" not in transfer and "BPT" in str(needs.get("availableEnergyTransfer", "BPT")):
+    available = needs.get("availableEnergyTransfer")
+    capable = not isinstance(available, list) or any("BPT" in text(mode) for mode in available)
+    if transfer and "BPT" not in transfer and capable:
         _allow_discharge(station, outlet)
     if station.shared.passive:
         return {"status": "NoChargingProfile" if station.version == "ocpp2.1" else "Rejected"}

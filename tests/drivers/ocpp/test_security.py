@@ -69,7 +69,7 @@ def hash_password(*args, typed=""):
 def test_hash_password_command():
     line = hash_password(typed=f"\ufeff{PASSWORD}\r\n").stdout
     assert line.startswith('password_hash = "scrypt$14$')
-    assert PasswordHash.parse(line.split('"')[1]).matches(PASSWORD.encode())
+    assert PasswordHash.parse(line).matches(PASSWORD.encode())
     made = json.loads(hash_password("--generate", "--json").stdout)
     quick = PasswordHash.parse(made["password_hash"])
     assert (quick.cost, quick.matches(made["password"].encode()), quick.matches(b"other")) == (0, True, False)
