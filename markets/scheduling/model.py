@@ -117,7 +117,8 @@ class Model:
         problem, prices, count = self.problem, self.problem.prices, self._count
 
         def traded(kw: Floats) -> Floats:
-            return np.sum(kw * count, axis=0 if problem.rules.transfers else ())
+            total: Floats = np.sum(kw * count, axis=0 if problem.rules.transfers else ())
+            return total
 
         position = traded(problem.position_kw[self.members])
         most_sold = np.maximum(traded(self._discharge_kw) + position, 0)

@@ -119,7 +119,7 @@ class Solver:
             while not highs.wait(0.2)[0]:
                 self._tick()
         finally:
-            highs.cancelSolve()
+            highs.cancelSolve()  # type: ignore[no-untyped-call]
             thread.join()
         info, optimal = highs.getInfo(), highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
         if self._mixed:

@@ -42,7 +42,7 @@ def _problem(vehicles: int, min_kw: float) -> Problem:
             names=tuple(map(str, range(vehicles))),
             charge_kw=~away * _RATING_KW / _ASSUMED_EFFICIENCY,
             discharge_kw=~away * _RATING_KW * _ASSUMED_EFFICIENCY,
-            driving_kwh=away * 1.0,
+            driving_kwh=away.astype(np.float64),
             floor_kwh=np.zeros((vehicles, 25)),
             ceiling_kwh=85 * each,
             start_kwh=42.5 * each,
@@ -50,7 +50,7 @@ def _problem(vehicles: int, min_kw: float) -> Problem:
             efficiency=_ASSUMED_EFFICIENCY * each,
         ),
         prices=Prices(
-            edges_utc_s=np.arange(25) * 3600.0,
+            edges_utc_s=np.linspace(0, 86_400, 25),
             buy=energy,
             sell=energy,
             up=np.full(24, 0.02),
