@@ -115,14 +115,15 @@ class Charger:
             if self._session not in (None, state.session):  # The car changed between two messages.
                 connector.set_plugged(False)
             self._session = state.session
-        connector.set_online(True)
+        # States already arrive while the link is subscribing, when no setpoint could go out.
+        connector.set_online(self._link.connected)
         connector.set_plugged(state.plugged)
         connector.set_faulted(bool(state.faulted))
         if not state.plugged:
             return
         if state.vehicle is not None:
             connector.set_vehicle(Vehicle(**vars(state.vehicle)))
-        l1, l2, l3, *_ = [*(state.currents_a or ()), 0.0, 0.0, 0.0]
+        l1, l2, l3, *_ = [*(state.currents_a or []), 0.0, 0.0, 0.0]
         before = fleet.power_at_s[row], fleet.soc_at_s[row]
         currents_a = (l1, l2, l3) if state.currents_a else None
         connector.measure(state.power_kw, state.soc, state.energy_kwh, currents_a)

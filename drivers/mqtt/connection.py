@@ -10,6 +10,7 @@ import contextlib
 import socket
 import ssl
 import struct
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -70,6 +71,7 @@ class Connection(aiomqtt.Client):
         )
         self._client.on_publish = None
         self._client.disable_logger()
+        self.pending_calls_threshold = sys.maxsize
         self.is_closed = False
         self._receive, self._refill, self._closed = receive, refill, closed
         self._received = 0
@@ -137,7 +139,7 @@ class Connection(aiomqtt.Client):
 
     def _on_message(self, client: Any, userdata: Any, message: MQTTMessage) -> None:
         self._received += 1
-        self._receive(Message(message.topic, message.payload, bool(message.retain)))
+        self._receive(Message(message.topic, bytes(message.payload), bool(message.retain)))
 
     def _on_socket_open(self, client: Any, userdata: Any, sock: Any) -> None:
         def watch() -> None:

@@ -197,11 +197,12 @@ class Link:
                 await connection.unsubscribe(gone)
             wanted = dict(self._qos)
             new = [(name, qos) for name, qos in wanted.items() if held.get(name) != qos]
-            for first in range(0, len(new), _FILTERS_PER_REQUEST):
-                batch = new[first : first + _FILTERS_PER_REQUEST]
-                for (name, _), answer in zip(batch, await connection.subscribe(batch), strict=False):
-                    if getattr(answer, "is_failure", False):
-                        log.warning("the MQTT broker refuses the subscription to %r: %s", name, answer)
+            # All at once, or each request would wait behind the traffic that those before it have let in.
+            batches = [new[n : n + _FILTERS_PER_REQUEST] for n in range(0, len(new), _FILTERS_PER_REQUEST)]
+            answers = await asyncio.gather(*map(connection.subscribe, batches))
+            for (name, _), answer in zip(new, itertools.chain(*answers), strict=False):
+                if getattr(answer, "is_failure", False):
+                    log.warning("the MQTT broker refuses the subscription to %r: %s", name, answer)
             held = wanted
             if not (self.connected or connection.is_closed):
                 log.info("connected to the MQTT broker %s", self.settings.broker)
