@@ -56,8 +56,8 @@ def dispatch(
         marginal = order[place : place + 1]
         wanted_kw = bound_kw[marginal] - sign * (reach_kw[place] - left_kw)
         before, after = order[max(place - _NEIGHBOURS, 0) : place][::-1], order[place + 1 :][:_NEIGHBOURS]
-        helpers = np.concatenate([before, earlier[earlier != marginal[0]], after])
-        _place_marginal(power_kw, marginal, wanted_kw, helpers, levels, efficient_kw, span)
+        moved = np.concatenate([before, earlier[earlier != marginal[0]]])
+        _place_marginal(power_kw, marginal, wanted_kw, moved, after, levels, efficient_kw, span)
         break
     return power_kw
 
@@ -66,12 +66,16 @@ def _place_marginal(
     power_kw: Floats,
     marginal: Ints,
     wanted_kw: Floats,
-    helpers: Ints,
+    moved: Ints,
+    after: Ints,
     levels: Levels,
     efficient_kw: Floats,
     span: tuple[Floats, Floats],
 ) -> None:
-    """Puts the one partly used vehicle on a level, efficient if possible; a helper takes the difference."""
+    """Puts the one partly used vehicle on a level, efficient if possible; a helper takes the difference.
+
+    For efficiency only those that have `moved` help, since it is no reason to leave the merit order.
+    """
     row = marginal[0]
     wanted, step = float(wanted_kw[0]), float(levels.step_kw[row])
     rounded = round(wanted / step) * step
@@ -79,10 +83,12 @@ def _place_marginal(
     if abs(rounded - wanted) <= _CLOSE_KW and abs(rounded) >= max(first, efficient_kw[row]):
         power_kw[row] = rounded
         return
-    own, theirs = levels.take(marginal), levels.take(helpers)
-    efficient = own.avoiding(efficient_kw[marginal]), theirs.avoiding(efficient_kw[helpers])
     options = []
-    for own_levels, their_levels in (efficient, (own, theirs)):
+    for helpers, efficiently in ((moved, True), (np.concatenate([moved, after]), False)):
+        own_levels, their_levels = levels.take(marginal), levels.take(helpers)
+        if efficiently:
+            own_levels = own_levels.avoiding(efficient_kw[marginal])
+            their_levels = their_levels.avoiding(efficient_kw[helpers])
         sides = float(own_levels.below(wanted_kw)[0]), float(own_levels.above(wanted_kw)[0])
         for level in sorted(sides, key=lambda side: abs(side - wanted)):
             if span[0][row] - EPSILON_KW <= level <= span[1][row] + EPSILON_KW:

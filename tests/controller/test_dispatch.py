@@ -35,6 +35,10 @@ def test_the_inefficient_band_is_avoided_where_the_fleet_allows(request_kw, expe
     assert list(Rig([car(0.4), car(0.6)], request_kw).step(50.2).setpoints_kw) == pytest.approx(expected)
 
 
+def test_a_small_request_stays_with_the_first_in_the_merit_order_even_if_inefficient():
+    assert list(Rig([car(0.7), car(0.4, kw=3)], 0.8).step(49.8).setpoints_kw) == pytest.approx([-0.8, 0])
+
+
 def test_a_neighbour_makes_up_for_a_forbidden_band_and_for_steps():
     amps = {"min_charge_kw": 4.14, "step_kw": 0.69}
     tick = Rig([car(0.4), car(0.6, emulate=amps)], 13).step(50.2)

@@ -108,10 +108,10 @@ def test_3_no_setpoint_breaks_a_limit(fleet, bid_kw, path, strategy, import_kw, 
                 assert sum(kw / spec.kw_per_amp for kw, spec in wired) <= amps + 1e-3
 
 
-@settings(max_examples=max(12, settings().max_examples // 20))
+@settings(max_examples=settings().max_examples // 10)
 @given(
     st.lists(
-        st.tuples(socs, st.floats(0.2, 0.95), st.floats(60, 5000), st.booleans()), min_size=4, max_size=30
+        st.tuples(socs, st.floats(0.2, 0.95), st.floats(60, 5000), st.booleans()), min_size=20, max_size=40
     ),
     st.lists(st.sampled_from([49.7, 49.9, 50.0, 50.3]), min_size=1, max_size=4),
     strategies,
