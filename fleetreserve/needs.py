@@ -1,5 +1,6 @@
 """What an operator has said of the vehicles now plugged in. It outlives a restart, but never the stay."""
 
+import asyncio
 import math
 from dataclasses import dataclass
 
@@ -14,6 +15,7 @@ RESUMES_WITHIN_S = 900.0
 """After a longer time unseen, the car at a connector may well be another one."""
 _KEY = "operations/needs"
 _SAVE_EVERY_S = 60.0
+_GATHER_S = 0.05
 # A charger that has just connected takes a moment to say whether it has a vehicle, and how full that is.
 _REPORTS_WITHIN_S = 10.0
 _SOC_SLACK = 0.03
@@ -47,6 +49,7 @@ class Needs:
         }
         self._online_since_s: dict[tuple[str, int], float] = {}
         self._saved_s = -math.inf
+        self._changed = False
 
     def of(self, connector: Connector) -> Need:
         stay, need = self._held.get(connector.row, (0, Need()))
@@ -54,7 +57,8 @@ class Needs:
         return need if fleet.plugged[row] and fleet.stay[row] == stay else Need()
 
     def set(self, connector: Connector, need: Need) -> None:
-        """In force at once; `save` makes it last."""
+        """In force at once; `flush` makes it last."""
+        self._changed = True
         self._waiting.pop((connector.spec.id, connector.spec.connector), None)
         connector.set_override(Vehicle(departure_utc_s=need.departure_utc_s, target_soc=need.target_soc))
         self._fleet.charge_now[connector.row] = need.charge_now
@@ -62,8 +66,15 @@ class Needs:
         if need == Need():
             del self._held[connector.row]
 
-    def save(self) -> None:
-        fleet = self._fleet
+    async def flush(self) -> None:
+        """Hands the changes to the record. It waits a moment, so that a burst of them is written as one."""
+        if self._changed:
+            await asyncio.sleep(_GATHER_S)
+        if self._changed:
+            self._save()
+
+    def _save(self) -> None:
+        fleet, self._changed = self._fleet, False
         utc_s, self._saved_s = fleet.clock.utc(), fleet.clock.monotonic()
         rows = [(*name, vars(w.need), w.seen_utc_s, w.soc) for name, w in self._waiting.items()]
         for row, (_, need) in self._held.items():
@@ -74,18 +85,17 @@ class Needs:
         self._recorder.put(_KEY, rows or None)
 
     def add(self, tick: Tick) -> None:
-        if not (self._held or self._waiting):
+        if not (self._held or self._waiting or self._changed):
             return
         rows = np.fromiter(self._held, np.int64)
         ended = rows[tick.stays[rows] != np.fromiter((stay for stay, _ in self._held.values()), np.int64)]
         for row in ended.tolist():
             del self._held[row]
-        waiting = len(self._waiting)
         for name, earlier in list(self._waiting.items()):
             self._resume(name, earlier)
         due = self._fleet.clock.monotonic() - self._saved_s >= _SAVE_EVERY_S
-        if due or ended.size or len(self._waiting) < waiting:
-            self.save()
+        if due or ended.size or self._changed:
+            self._save()
 
     def _resume(self, name: tuple[str, int], earlier: _Waiting) -> None:
         fleet, connector = self._fleet, self._fleet.find(*name)
@@ -112,4 +122,5 @@ class Needs:
 
     def _drop(self, name: tuple[str, int], why: str) -> None:
         del self._waiting[name]
+        self._changed = True
         self._recorder.event("need-dropped", name[0], connector=name[1], why=why)

@@ -6,6 +6,7 @@ It takes effect before it first waits, so calls apply in their order, and return
 
 import logging
 import math
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -48,24 +49,17 @@ class Receipt:
     """False only for a change of mode, which is made even if it cannot be recorded."""
 
 
-def _outside(bids: Sequence[Bid], start_utc_s: float, end_utc_s: float) -> Iterator[Bid]:
+def _outside(bids: Sequence[Bid], spans: Sequence[tuple[float, float]]) -> Iterator[Bid]:
+    """The parts of `bids` that no span covers. The spans are in order and do not overlap."""
+    ends = [end_s for _, end_s in spans]
     for bid in bids:
-        if bid.end_utc_s <= start_utc_s or bid.start_utc_s >= end_utc_s:
-            yield bid
-            continue
-        if bid.start_utc_s < start_utc_s:
-            yield replace(bid, end_utc_s=start_utc_s)
-        if bid.end_utc_s > end_utc_s:
-            yield replace(bid, start_utc_s=end_utc_s)
-
-
-def _spans(bids: Sequence[Bid]) -> list[tuple[float, float]]:
-    """The times that sorted bids cover, with neighbours joined."""
-    spans: list[tuple[float, float]] = []
-    for bid in bids:
-        joins = spans and spans[-1][1] == bid.start_utc_s
-        spans.append((spans.pop()[0] if joins else bid.start_utc_s, bid.end_utc_s))
-    return spans
+        start_s, index = bid.start_utc_s, bisect_right(ends, bid.start_utc_s)
+        while index < len(spans) and spans[index][0] < bid.end_utc_s:
+            if start_s < spans[index][0]:
+                yield replace(bid, start_utc_s=start_s, end_utc_s=spans[index][0])
+            start_s, index = ends[index], index + 1
+        if start_s < bid.end_utc_s:
+            yield bid if start_s == bid.start_utc_s else replace(bid, start_utc_s=start_s)
 
 
 class Operations:
@@ -106,9 +100,7 @@ class Operations:
             except InputError as error:
                 raise InputError(f"bid {number}: {error}" if len(bids) > 1 else str(error)) from None
         new = Schedule(bids).bids
-        kept = self.submitted()
-        for span in _spans(new):
-            kept = list(_outside(kept, *span))
+        kept = list(_outside(self.submitted(), [(bid.start_utc_s, bid.end_utc_s) for bid in new]))
         if len(kept) + len(new) > MAX_BIDS:
             raise InputError(f"more than the limit of {MAX_BIDS:,} submitted bids would be waiting")
         self._require_record()
@@ -132,7 +124,7 @@ class Operations:
         if not hit:
             raise InputError("no submitted bid lies in that time; to cancel a configured one, submit 0 kW")
         self._require_record()
-        self._keep(list(_outside(before, start_utc_s, end_utc_s)))
+        self._keep(list(_outside(before, [(start_utc_s, end_utc_s)])))
         start, end = iso(max(start_utc_s, hit[0].start_utc_s)), iso(min(end_utc_s, hit[-1].end_utc_s))
         book = self._service.bids
         configured = book.standing.up_kw or book.standing.down_kw or book.automatic or book.schedule.bids
@@ -216,6 +208,7 @@ class Operations:
         """Enters a change that has been made in the audit log, and waits until both are on disk."""
         log.info("%s by %r: %r", action, who, message)
         self._recorder.event("audit", action, who=who, message=message, **detail)
+        await self.needs.flush()
         if not await self._recorder.saved():
             cause = self._recorder.failure or "the disk is too slow"
             raise NotSaved(f"the change is in force but not yet saved, so a restart may undo it: {cause}")
@@ -287,7 +280,6 @@ class Operations:
     async def _set_need(self, found: Connector, need: Need, action: str, who: str) -> Receipt:
         self._require_record()
         self.needs.set(found, need)
-        self.needs.save()
         fleet, spec, row = self._service.fleet, found.spec, found.row
         departure = need.departure_utc_s and iso(need.departure_utc_s)
         said = [f"departure {departure}"] if departure else []

@@ -7,6 +7,7 @@ from datetime import datetime
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
+import numpy as np
 import orjson
 from fastapi import APIRouter, HTTPException, Query, Response
 from fastapi.responses import HTMLResponse
@@ -78,6 +79,11 @@ def present_routes(service: "Service") -> APIRouter:
         """One item per connector. The header `X-Total-Count` says how many match."""
         rows = status.matching(service, search, state, at_risk)
         return _json(status.chargers(service, rows[offset:][:limit]), {"X-Total-Count": str(rows.size)})
+
+    @router.get("/chargers/{id}", response_model=models.Charger)
+    async def get_charger(id: str, connector: ConnectorNumber = 1) -> Response:
+        """One connector."""
+        return _json(status.chargers(service, np.array([service.operations.find(id, connector).row]))[0])
 
     @router.get("/periods", response_model=list[models.Period])
     async def get_periods(count: Annotated[int, Query(ge=1, le=96)] = 6) -> Response:

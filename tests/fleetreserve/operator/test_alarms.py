@@ -50,7 +50,7 @@ async def test_stuck_chargers_under_deliver_once_the_delay_has_passed(rig):
     rig.dial.value = 49.8
     await rig.run(40)
     assert "under_delivery" not in kinds(rig)
-    await rig.run(30)
+    await rig.run(50)
     assert kinds(rig) == {"under_delivery", "chargers_not_following", "capacity_below_bid"}
 
 

@@ -18,6 +18,7 @@ async def test_answers_are_what_openapi_says(rig):
     for route, model in {
         "status": models.Status,
         "chargers": list[models.Charger],
+        "chargers/cp1": models.Charger,
         "periods": list[models.Period],
         "bids": list[models.SubmittedBid],
         "history": models.History,

@@ -1,0 +1,79 @@
+// One connector's dialog: its figures, its history, and what an operator may set.
+
+import { open, poll, read, tell, write } from "./api.js";
+import { chart } from "./chart.js";
+import { $, html, patch } from "./dom.js";
+import { getTime, kw, percent, setTime, when } from "./format.js";
+import { now } from "./overview.js";
+import { STATES, nameOf, reason } from "./states.js";
+import { line, recent } from "./trends.js";
+
+const dialog = $("charger-dialog");
+const form = $("needs");
+const draw = chart($("charger-chart"));
+let shown = null;
+
+const route = (part = "") => `chargers/${encodeURIComponent(shown.id)}${part}`;
+const send = (method, part, body) =>
+  write(method, route(part), { dialog, stays: true, body, query: { connector: shown.connector } });
+
+function showFacts() {
+  const [tone, state] = STATES[shown.state];
+  const soc = `${percent(shown.soc)}${shown.soc_trusted ? "" : " (estimated)"}, target ${percent(shown.target_soc)}`;
+  const departure = shown.departure ? when(shown.departure, now()) : "not known, so it is kept at its target";
+  const facts = {
+    State: [html("span", { class: `pill ${tone}` }, state), ` ${reason(shown)}`],
+    SOC: shown.plugged && soc,
+    Departure: shown.plugged && departure + (shown.departure_at_risk ? ", likely short of its target" : ""),
+    Power: shown.power_kw !== null && `${kw(shown.power_kw)} kW, setpoint ${kw(shown.setpoint_kw)} kW`,
+    Site: shown.site,
+    Device: [shown.vendor, shown.model, shown.protocol].filter(Boolean).join(" · "),
+  };
+  const entries = Object.entries(facts).filter(([, value]) => value);
+  patch($("charger-facts"), [html("dl", {}, entries.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]))]);
+  $("needs-fields").disabled = !shown.plugged;
+  $("charge-now").textContent = shown.charge_now ? "End charge now" : "Charge now";
+  $("service").textContent = shown.in_service ? "Take out of service" : "Put in service";
+}
+
+function fillForm() {
+  setTime(form.departure, shown.departure);
+  form.target.value = form.target.defaultValue = shown.target_soc === null ? "" : Math.round(shown.target_soc * 100);
+}
+
+async function update() {
+  if (!dialog.open) return;
+  const asked = shown, query = { connector: asked.connector };
+  const [latest, past] = await Promise.all([read(route(), query), read(route("/history"), { ...query, ...recent() })]);
+  if (shown !== asked) return;
+  shown = latest;
+  if (latest.departure !== asked.departure || latest.target_soc !== asked.target_soc) fillForm();
+  showFacts();
+  const series = [line("Setpoint, kW", "blue", past.setpoint_kw), line("Power, kW", "orange", past.power_kw)];
+  draw({ time: past.time, series, centre: 0, least: 1 });
+}
+
+const updateNow = poll(update, () => 2000, $("charger-problem"));
+
+export function showCharger(charger) {
+  shown = charger;
+  $("charger-name").textContent = nameOf(charger);
+  draw(null);
+  fillForm();
+  showFacts();
+  open(dialog);
+  updateNow();
+}
+
+form.onsubmit = (event) => {
+  event.preventDefault();
+  // Only what was edited, so that the rest goes on following the car.
+  const { departure, target } = form, body = {};
+  if (departure.value && departure.value !== departure.dataset.shown) body.departure = getTime(departure);
+  if (target.value && target.value !== target.defaultValue) body.target_soc = target.valueAsNumber / 100;
+  if (Object.keys(body).length) send("PATCH", "/vehicle", body);
+  else tell("plain", "Change the departure or the target first.", [], dialog);
+};
+$("charge-now").onclick = () => send("PATCH", "/vehicle", { charge_now: !shown.charge_now });
+$("clear-needs").onclick = () => send("DELETE", "/vehicle");
+$("service").onclick = () => send("PUT", "/service", { in_service: !shown.in_service });
