@@ -30,8 +30,8 @@ def annuity(rate: float, years: float, growth: float = 0.0) -> float:
 
 
 def investment_eur(costs: NpvSettings, vehicles: Floats) -> Floats:
-    left: Floats = np.power(1 - costs.investment_fall, vehicles / _SCALE_VEHICLES)
-    return costs.investment_eur * left
+    eur: Floats = costs.investment_eur * np.power(1 - costs.investment_fall, vehicles / _SCALE_VEHICLES)
+    return eur
 
 
 def yearly_cost_eur(costs: NpvSettings, vehicles: Floats) -> Floats:

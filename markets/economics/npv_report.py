@@ -71,8 +71,8 @@ def write_files(
     blocks = [
         report.table(*verdicts),
         report.paragraph(
-            "Break-even is the smallest fleet that pays. Bid steps can make a larger one lose again; from the "
-            "steady size to the best, all pay. Values are per vehicle."
+            "Break-even is the smallest fleet that pays. Bid steps can make a larger one lose again; from "
+            "the steady size to the best, all pay. Values are per vehicle."
         ),
         report.bullets(result["notes"]),
         report.heading("Value against fleet size"),
