@@ -12,6 +12,7 @@ SETTLED_SAMPLES = 4
 _DELAY_GRID_S = 0.02
 _LEAST_KW = 0.02
 _EDGE_SHARE = 0.15
+_JITTER_SHARE = 0.02
 # A ramp that is over within this share of a sample interval cannot be told from a jump.
 _FASTEST_SHARE = 0.05
 
@@ -97,9 +98,9 @@ def fit_dynamics(responses: Sequence[Response], sample_s: float) -> Dynamics:
             expected_kw = np.clip(np.outer(ramps, after_s - delays_s), 0, response.size_kw)
             misfit += (expected_kw - moved_kw) ** 2
     # Jitter makes even the best fit imperfect, so others that are about as good cannot be ruled out.
-    fitting = misfit <= 1.5 * misfit.min() + margin_kw**2
+    fitting = misfit <= 1.5 * misfit.min() + (margin_kw + _JITTER_SHARE * largest_kw) ** 2
     fitting_delays_s, fitting_ramps = delays_s[fitting.any(axis=0)], ramps[fitting.any(axis=1)]
-    resolved = seen or bool(fitting_ramps[-1] < ramps[-1])
+    resolved = seen or bool(fitting_ramps[-1] < min(1.5 * fitting_ramps[0], ramps[-1]))
     best_ramp, best_delay = np.unravel_index(misfit.argmin(), misfit.shape)
     delay_s = delays_s[best_delay] if resolved else (fitting_delays_s[0] + fitting_delays_s[-1]) / 2
     ramp = float(ramps[best_ramp] if resolved else fitting_ramps[0])

@@ -118,6 +118,8 @@ class StepTest:
         least_kw, most_kw = self._limits_kw(way)
         if most_kw < least_kw:
             name = "charge" if way > 0 else "discharge"
+            if not most_kw:
+                return f"the limits, the charger or the car allow no {name}"
             return f"the {name} limit of {most_kw:g} kW is below the {least_kw:.3g} kW that a step needs"
         return self.unit.soc_objection(way, SOC_MARGIN)
 

@@ -28,6 +28,7 @@ ocpp.messages.ASYNC_VALIDATION = False
 POLL_S = 0.1
 _REPLY_TIMEOUT_S = 10
 _RETRY_S = 1.0
+_TURNS_TO_TAKE_A_REPLY = 8
 _FLOOD_PER_S = 1000
 _NOISE_ID = "noise-"
 _MALFORMED: tuple[str | bytes, ...] = (
@@ -230,6 +231,19 @@ class Session(ChargePoint):  # type: ignore[misc]
         # Answers to our own noise would pile up in the library's queue of replies.
         if isinstance(raw_msg, str) and _NOISE_ID not in raw_msg[:16]:
             await super().route_message(raw_msg)
+        # A reply must take effect before the next frame does: a profile may follow a new transaction's id.
+        for _ in range(_TURNS_TO_TAKE_A_REPLY):
+            if not self._call_lock.locked():
+                break
+            await asyncio.sleep(0)
+
+    async def _get_specific_response(self, unique_id: str, timeout: float) -> Any:
+        # The library's `wait_for` loses a cancellation that comes together with the reply, on Python 3.11,
+        # and the session would then never end.
+        async with asyncio.timeout(timeout):
+            while (reply := await self._response_queue.get()).unique_id != unique_id:
+                self.complain("got a reply to no request")
+        return reply
 
     async def _handle_call(self, msg: Any) -> None:
         if self.station.has("hang"):

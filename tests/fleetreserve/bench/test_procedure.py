@@ -57,13 +57,20 @@ async def test_delay_ramp_and_error_are_recovered_from_samples_a_second_apart(de
     assert result["reasons"] == []
     assert result["delay_s"] == pytest.approx(delay_s, abs=0.15)
     assert delay_s <= result["suggested"]["delay_s"] <= delay_s + 1
-    assert result["ramp_resolved"] == (ramp < 100)
-    if ramp < 100:
+    if result["ramp_resolved"]:
         assert result["ramp_kw_per_s"] == pytest.approx(ramp, rel=0.15)
+    else:
+        assert 10 < result["ramp_kw_per_s"] <= ramp
     assert result["error_kw"] == pytest.approx(0.7, abs=0.01 + 2 * noise_kw)
     assert not result["step_resolved"]
     assert result["watchdog"]["acted_after_s"] >= 10 + delay_s
     assert bench.stopped
+
+
+async def test_one_sample_on_the_ramp_does_not_pass_for_a_measured_rate():
+    result = await Bench({"max_discharge_kw": 0}, delay_s=3.35, ramp_kw_per_s=20).run()
+    assert not result["ramp_resolved"]
+    assert result["ramp_kw_per_s"] < 22
 
 
 @pytest.mark.parametrize("step_kw", [0.23, 0.69])

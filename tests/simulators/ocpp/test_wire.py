@@ -1,5 +1,6 @@
 """Emulated stations on real sockets, against a scripted central system that shares no code with ours."""
 
+import asyncio
 import base64
 import contextlib
 import json
@@ -9,12 +10,13 @@ from types import SimpleNamespace
 
 import pytest
 import trustme
-from websockets.asyncio.server import serve
+from websockets.asyncio.server import broadcast, serve
 from websockets.exceptions import ConnectionClosed
 
 from controller.clock import iso
 from controller.errors import InputError
 from drivers.ocpp.settings import OcppCharger, OcppSettings
+from simulators.ocpp.v2 import Session21
 from simulators.rig import Rig
 from simulators.settings import Emulation
 from tests.support import until
@@ -147,6 +149,27 @@ async def test_a_whole_stay(version):
         assert not b.station.complaints
 
 
+async def test_a_profile_may_follow_the_transaction_id_at_once(monkeypatch):
+    def answer(central, action):
+        if action == "StartTransaction":
+            schedule = {
+                "chargingRateUnit": "W",
+                "chargingSchedulePeriod": [{"startPeriod": 0, "limit": 10500}],
+            }
+            profile = {"chargingProfileId": 1, "stackLevel": 0, "chargingProfilePurpose": "TxProfile"}
+            profile |= {"chargingProfileKind": "Relative", "transactionId": 7, "chargingSchedule": schedule}
+            frame = json.dumps(
+                [2, "p", "SetChargingProfile", {"connectorId": 1, "csChargingProfiles": profile}]
+            )
+            asyncio.get_running_loop().call_soon(broadcast, central.sockets, frame)
+        return usual(central, action)
+
+    usual = Central.answer
+    monkeypatch.setattr(Central, "answer", answer)
+    async with bench(version="1.6") as b:
+        assert await until(lambda: b.central.replies.get("p")) == ACCEPTED
+
+
 async def test_dynamic_updates_are_pushed_and_pulled():
     async with bench() as b:
         period = {"operationMode": "CentralSetpoint", "setpoint": 0}
@@ -245,3 +268,15 @@ async def test_tls_with_a_client_certificate(tmp_path):
 def test_what_cannot_be_emulated_is_refused(keys, table, message):
     with pytest.raises(InputError, match=message):
         Rig([(OcppCharger(id="a", driver="ocpp", max_charge_kw=11, **keys), Emulation(**table))])
+
+
+async def test_a_stop_that_comes_together_with_a_reply_is_not_lost():
+    sent = asyncio.Queue()
+    charger = OcppCharger(id="a", driver="ocpp", max_charge_kw=11)
+    session = Session21(Rig([(charger, Emulation())]).stations["a"], SimpleNamespace(send=sent.put))
+    asking = asyncio.create_task(session.heartbeat())
+    reply = json.dumps([3, json.loads(await sent.get())[1], {"currentTime": iso(0)}])
+    asyncio.get_running_loop().call_soon(asking.cancel)
+    await session.route_message(reply)
+    await asyncio.wait([asking])
+    assert asking.cancelled()
