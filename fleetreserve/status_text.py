@@ -6,7 +6,7 @@ _Table: TypeAlias = tuple[tuple[str, ...], list[tuple[object, ...]]]
 
 
 def _kw(value: float | None) -> str:
-    return "unknown" if value is None else f"{value:,.1f} kW"
+    return "unknown" if value is None else f"{value:z,.1f} kW"
 
 
 def _cell(value: float | None, spec: str) -> str:
@@ -21,7 +21,7 @@ def lines(now: dict[str, Any]) -> list[str]:
     delivered_kw = now["power_kw"] - now["baseline_kw"] if measured else None
     counts = [f"{count:,} {name.replace('_', ' ')}" for name, count in now["connectors"].items() if count]
     rows = {
-        "Reserve": f"{now['product']}, {state if now['alive'] else 'STALLED'} at {now['time']}",
+        "Reserve": f"{now['product']}, {state if now['alive'] else 'STALLED'} at {now['time'][:19]}Z",
         **(
             {"Signal": _cell(now["signal"], "+.3f") or "unknown"}
             if now["follows_signal"]
@@ -37,7 +37,10 @@ def lines(now: dict[str, Any]) -> list[str]:
     }
     return [
         *(f"{name:<12}{text}" for name, text in rows.items()),
-        *(f"  {alarm['severity']:<10}{alarm['text']} (since {alarm['since']})" for alarm in now["alarms"]),
+        *(
+            f"  {alarm['severity']:<10}{alarm['text']} (since {alarm['since'][:19]}Z)"
+            for alarm in now["alarms"]
+        ),
     ]
 
 
@@ -54,7 +57,7 @@ def period_table(periods: list[dict[str, Any]]) -> _Table:
 
 
 def charger_table(chargers: list[dict[str, Any]]) -> _Table:
-    numbers = {"soc": ".0%", "target_soc": ".0%", "setpoint_kw": ".1f", "power_kw": ".1f"}
+    numbers = {"soc": ".0%", "target_soc": ".0%", "setpoint_kw": "z.1f", "power_kw": "z.1f"}
     return ("Charger", "Connector", "State", "SOC", "Target", "Setpoint kW", "Power kW", "Departure", ""), [
         (
             charger["id"],

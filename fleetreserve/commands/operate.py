@@ -60,7 +60,7 @@ def bid(
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
-    """Submit a bid, by default from now to the end of the market period."""
+    """Submit a bid. By default it runs from now to the end of the market period."""
     sizes = _numbers(kw=kw, up_kw=up_kw, down_kw=down_kw)
     if (file is not None) + (kw is not None) + (up_kw is not None or down_kw is not None) != 1:
         raise InputError("give one of --kw, --up-kw with --down-kw, and --file")
@@ -89,7 +89,7 @@ def vehicle(
     clear: Annotated[bool, typer.Option("--clear", help="Go back to the usual needs.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Set the needs of the vehicle now plugged in, until it leaves."""
+    """Set a vehicle's needs. They last until it is unplugged."""
     body = {"departure": departure, "charge_now": charge_now, **_numbers(target_soc=target_soc)}
     if clear == any(value is not None for value in body.values()):
         raise InputError("give any of --departure, --target-soc and --charge-now, or else --clear")

@@ -63,16 +63,16 @@ def charger_history(path: Path, starts: range, charger: str, connector: int) -> 
         "SELECT roster_id, data FROM ticks CROSS JOIN samples ON tick_id = id"
         " WHERE utc_ms >= ? AND utc_ms < ? ORDER BY utc_ms LIMIT 1"
     )
-    places: dict[int, int | None] = {}
+    places: dict[int, int | None] = {-1: None}
     rows: list[tuple[object, ...]] = []
     with open_record(path) as record:
         for span in _spans_ms(starts):
-            roster_id, data = record.database.execute(query, span).fetchone() or (None, None)
-            if roster_id is not None and roster_id not in places:
+            roster_id, data = record.database.execute(query, span).fetchone() or (-1, b"")
+            if roster_id not in places:
                 found = record.database.execute("SELECT connectors FROM rosters WHERE id = ?", (roster_id,))
                 roster, name = orjson.loads(found.fetchone()[0]), [charger, connector]
                 places[roster_id] = roster.index(name) if name in roster else None
-            if (row := places.get(roster_id)) is None:
+            if (row := places[roster_id]) is None:
                 rows.append((None,) * 4)
                 continue
             samples = unpack(data)

@@ -94,8 +94,6 @@ async def test_an_operator_can_do_everything_and_html_stays_text(rig):
 
         await expect(page.locator("#stale")).to_be_hidden()
         ticking.cancel()
-        await page.clock.install()
-        await page.clock.fast_forward(6000)
         await expect(page.locator("#stale")).to_contain_text("No new tick")
         await page.route("**/api/**", lambda route: route.abort())
         await expect(page.locator("#stale")).to_contain_text(re.compile("Stale data from 14:.*not answer"))
