@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.arrays import Floats, rows_where
+from controller.arrays import Floats, rows_where, total
 from controller.dispatch import dispatch
 from controller.flexibility import Ranges, ranges
 from controller.levels import between
@@ -151,21 +151,38 @@ def _leaving_room(view: Snapshot, limits: Ranges, wanted_kw: float, headroom: fl
 
 
 def _centred(view: Snapshot, limits: Ranges, rest_kw: Floats, previous_kw: Floats) -> Floats:
-    """Moves all vehicles part of the way to the middle of their range, as far as the bid needs.
+    """Moves as many vehicles to the middle of their range as the bid needs, in merit order.
 
-    With infinite headroom and a symmetric bid that is the whole way, which is the published model.
+    With infinite headroom and a symmetric bid that is all of them, which is the published model.
     """
-    move_kw = (limits.low_kw + limits.high_kw) / 2 - rest_kw
-    if math.isinf(view.headroom):
-        move_kw *= view.max_discharge_kw > 0
-        if view.bid.up_kw == view.bid.down_kw > 0:
-            return _steady(view, limits, rest_kw + move_kw, previous_kw)
-    resting_kw = float(rest_kw.sum())
+    resting_kw, always = total(rest_kw), math.isinf(view.headroom)
     needed_kw = _leaving_room(view, limits, resting_kw, view.headroom) - resting_kw
-    move_kw *= move_kw * needed_kw > 0
-    if not move_kw.any():
+    if not always and abs(needed_kw) < _PLAN_DEADBAND_KW:
         return rest_kw
-    return _steady(view, limits, rest_kw + move_kw * min(needed_kw / float(move_kw.sum()), 1.0), previous_kw)
+    stages = [_steady(view, limits, (limits.low_kw + limits.high_kw) / 2, previous_kw)]
+    if always:
+        stages[0] = np.where(view.max_discharge_kw > 0, stages[0], rest_kw)
+        if view.bid.up_kw == view.bid.down_kw > 0:
+            return stages[0]
+    elif needed_kw > 0:
+        stages.append(limits.high_kw)  # For those whose middle lies in their forbidden band.
+    merit = view.soc - view.target_soc - HYSTERESIS_SOC * np.sign(previous_kw - rest_kw)
+    moved_kw = _shifted(view, rest_kw, stages, needed_kw, merit)
+    return _steady(view, limits, moved_kw, previous_kw)
+
+
+def _shifted(
+    view: Snapshot, rest_kw: Floats, stages: list[Floats], change_kw: float, merit: Floats
+) -> Floats:
+    return dispatch(
+        rest_kw,
+        stages,
+        change_kw,
+        merit=merit,
+        levels=view.levels,
+        efficient_kw=view.efficient_kw,
+        strategy="lowest-soc",
+    )
 
 
 def _follow_position(view: Snapshot, limits: Ranges, rest_kw: Floats, position_kw: float) -> Floats:
@@ -173,15 +190,8 @@ def _follow_position(view: Snapshot, limits: Ranges, rest_kw: Floats, position_k
     outside_kw = float((rest_kw - _as_counted(view, rest_kw)).sum())
     change_kw = _leaving_room(view, limits, position_kw + outside_kw, 1.0) - float(rest_kw.sum())
     stages = [limits.high_kw] if change_kw > 0 else [np.maximum(limits.low_kw, 0.0), limits.low_kw]
-    return dispatch(
-        rest_kw,
-        stages,
-        change_kw,
-        merit=limits.slack_s - _HYSTERESIS_SLACK_S * np.sign(np.nan_to_num(view.operating_kw)),
-        levels=view.levels,
-        efficient_kw=view.efficient_kw,
-        strategy="lowest-soc",
-    )
+    urgency = limits.slack_s - _HYSTERESIS_SLACK_S * np.sign(np.nan_to_num(view.operating_kw))
+    return _shifted(view, rest_kw, stages, change_kw, urgency)
 
 
 def offers_kw(view: Snapshot, until_utc_s: float) -> tuple[float, float, float]:

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
-from controller.arrays import total
-from controller.baseline import offers_kw
+from controller.arrays import rows_where, total
+from controller.baseline import offers_kw, plan
 from controller.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways
 from controller.decision import decide
+from controller.devices import CurveActuator
 from controller.dispatch import Strategy
 from controller.fleet import Fleet
 from controller.flexibility import offer_horizon_s
+from controller.local import LocalDroop
 from controller.meters import AlertState, Meter, choose_meter
 from controller.observer import Observer, Terms
 from controller.products import Product
@@ -41,6 +44,7 @@ class Controller:
         strategy: Strategy = "lowest-soc",
         headroom: float = HEADROOM,
         injected: bool = False,
+        local_droop: bool = False,
     ) -> None:
         self.fleet = fleet
         self.product = product
@@ -55,6 +59,8 @@ class Controller:
         self.mode: Mode = "running"
         self._observer = Observer(fleet)
         self._alert = AlertState()
+        # A station's own meter would not see an injected sequence.
+        self._local = LocalDroop() if local_droop and not injected else None
         self._started_s = fleet.clock.monotonic()
         self._planned_s = -math.inf
         self._planned_for: tuple[Bid, bool] | None = None
@@ -96,10 +102,17 @@ class Controller:
             view, planned = replace(view, bid=bid, replan=True), None
         p_reg_kw = 0.0 if math.isnan(activation) else bid.request_kw(activation)
         delivering = available and (bid.up_kw > 0 or bid.down_kw > 0)
-        decision = decide(view, p_reg_kw if delivering else None, self.strategy, planned)
         if planned is None:
-            self._observer.keep(planned := decision.plan, view)
+            self._observer.keep(planned := plan(view), view)
+        free_view, free_plan, local = view, planned, self._local
+        if local is not None:
+            released = local.share_out(fleet, view, planned, delivering=delivering)
+            free_view, free_plan = local.pin(view, planned, activation)
+        decision = decide(free_view, p_reg_kw if delivering else None, self.strategy, free_plan)
         written = self._observer.tracker.command(fleet, decision.setpoint_kw, view.commanded, now_s)
+        if local is not None:
+            written = np.union1d(written[~local.holding[written]], rows_where(released))
+            decision = replace(decision, plan=planned)
         # With no vehicle anywhere the fleet's power is known to be zero; otherwise it takes a measurement.
         measured = np.count_nonzero(view.counted) or (fleet.online.any() and not fleet.plugged.any())
         return Tick(
@@ -119,6 +132,7 @@ class Controller:
             available_up_kw=planned.available_up_kw if available else 0.0,
             available_down_kw=planned.available_down_kw if available else 0.0,
             written=written,
+            curves=() if local is None else local.due(fleet, product, now_s),
             setpoints_kw=np.where(view.commanded, decision.setpoint_kw, math.nan),
             powers_kw=np.where(seen.metered, view.power_kw, math.nan),
             socs=np.where(fleet.plugged, view.soc, math.nan),
@@ -136,6 +150,8 @@ class Controller:
         for row, power_kw in zip(tick.written.tolist(), setpoints_kw, strict=True):
             if (actuator := connectors[row].actuator) is not None:
                 actuator.set_power(power_kw)
+        for row, baseline_kw, points in tick.curves:
+            cast(CurveActuator, connectors[row].actuator).set_curve(baseline_kw, points)
 
     def _replan(self, now_s: float, bid: Bid, available: bool, active: int, strained: bool) -> bool:
         fleet_changed = abs(active - self._planned_active) > 0.1 * self._planned_active

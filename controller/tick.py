@@ -10,6 +10,7 @@ from controller.arrays import Bools, Codes, Floats, Ints
 from controller.bids import Bid
 from controller.decision import Decision
 from controller.flexibility import departure_at_risk
+from controller.local import Curve
 from controller.snapshot import Snapshot, State
 
 Mode: TypeAlias = Literal["running", "paused", "stopped"]
@@ -40,6 +41,8 @@ class Tick:
 
     written: Ints
     """The rows whose setpoint is to be sent."""
+    curves: tuple[Curve, ...]
+    """The local droop curves to be sent."""
     setpoints_kw: Floats
     """NaN where there is no command."""
     powers_kw: Floats

@@ -13,6 +13,7 @@ from controller.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways, chec
 from controller.control import HEADROOM
 from controller.devices import ConnectorSpec, SiteMeter
 from controller.errors import InputError
+from controller.local import MAX_POINTS, corner_frequencies_hz
 from controller.meters import MAX_AGE_S
 from controller.products import Product
 from controller.sites import Site
@@ -90,6 +91,8 @@ class ControlSettings(Settings):
     """How the request is shared among the vehicles."""
     headroom: float = Field(default=HEADROOM, ge=1, le=100)
     """Vehicles are charged or discharged beyond their needs only to keep this multiple of the bid ready."""
+    local_droop: bool = False
+    """OCPP 2.1 stations that measure frequency get a share of the bid as a curve, in place of setpoints."""
 
 
 class RecordSettings(Settings):
@@ -255,6 +258,10 @@ class Config(Settings):
             check_bid(self.bid.standing(product), product)
         except InputError as error:
             raise ValueError(f"bid: {error}") from None
+        if self.control.local_droop and not 2 <= corner_frequencies_hz(product).size <= MAX_POINTS:
+            raise ValueError(
+                f"control.local_droop: needs a product with a curve of at most {MAX_POINTS} corners"
+            )
         if product.follows_signal and self.signal is None:
             raise ValueError(f"signal: {product.name} follows an external signal, so it needs this table")
         if not product.follows_signal and not self.meter:

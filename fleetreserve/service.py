@@ -110,10 +110,10 @@ class Service:
     async def __aexit__(self, *_: object) -> None:
         await self._stack.aclose()
 
-    async def settle(self, timeout_s: float) -> None:
-        """Takes the chargers in hand before a test or demo. Nothing is bid or recorded meanwhile."""
+    async def settle(self, timeout_s: float, *, bidding: bool = False) -> None:
+        """Takes the chargers in hand before a test or demo. Nothing is recorded meanwhile."""
         controller, deadline_s = self.controller, self.clock.monotonic() + timeout_s
-        controller.bids = BidBook()
+        controller.bids = self._bids if bidding else BidBook()
         try:
             while (now_s := self.clock.monotonic()) < deadline_s:
                 tick = controller.tick()
@@ -159,6 +159,7 @@ class Service:
             strategy=self.config.control.dispatch,
             headroom=self.config.control.headroom,
             injected=self._injected is not None,
+            local_droop=self.config.control.local_droop,
         )
 
     def _tick(self) -> None:

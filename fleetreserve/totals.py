@@ -22,7 +22,7 @@ class Totals:
         self._measured = 0
 
     def add(self, tick: Tick, duration_s: float) -> None:
-        self.commands += tick.written.size
+        self.commands += tick.written.size + len(tick.curves)
         self.duration_s += duration_s
         self.durations[bisect_left(DURATION_BUCKETS_S, duration_s)] += 1
         if (tick.bid.up_kw or tick.bid.down_kw) and not math.isnan(tick.power_kw):

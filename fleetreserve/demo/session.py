@@ -80,7 +80,7 @@ async def run_demo(config: Path, player: TracePlayer, duration_s: float, screen:
         service = await stack.enter_async_context(Service(settings))
         print(f"Live page: http://{service.http_address}/", file=screen)
         print(f"Its controls ask for the token in {config}", file=screen, flush=True)
-        await stop.guard(service.settle(_SETTLE_S))
+        await stop.guard(service.settle(_SETTLE_S, bidding=True))
         start_utc_s = service.clock.utc()
         # The meter is polled between ticks, so a sample that begins half a tick early is read in time.
         period_s = service.loop.period_s

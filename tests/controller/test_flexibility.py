@@ -29,6 +29,16 @@ def test_a_full_vehicle_makes_room_only_if_the_bid_needs_it():
     assert (tick.available_up_kw, tick.available_down_kw) == pytest.approx((16.5, 16.5))
 
 
+@pytest.mark.parametrize("rating_kw", [11, 7.4])
+def test_enough_wallboxes_are_switched_on_to_hold_an_up_bid(rating_kw):
+    amps = {"min_charge_kw": 4.14, "step_kw": 0.69}
+    rig = Rig([car(0.3 + n / 50, kw=rating_kw, discharge_kw=0, emulate=amps) for n in range(8)], 20)
+    tick = rig.step(50.0)
+    assert min(tick.available_up_kw, tick.available_down_kw) >= 20
+    assert (tick.setpoints_kw[0] > 0, tick.setpoints_kw[-1]) == (True, 0)
+    assert response_kw(rig.run(3, 49.8))[-1] == pytest.approx(-20, abs=1)
+
+
 def test_offered_power_is_held_in_full_for_the_endurance():
     rig = Rig([car(0.31)], 8)
     ticks = rig.run(1500, 49.7, dt_s=2)
