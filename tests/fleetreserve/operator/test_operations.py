@@ -159,3 +159,15 @@ async def test_out_of_service_covers_connectors_that_appear_later(tmp_path):
 async def test_a_target_out_of_reach_draws_a_warning(rig):
     receipt = await rig.operations.set_vehicle("cp1", departure_utc_s=NOON + HOUR, target_soc=1, who="")
     assert "at most 76%" in receipt.warnings[0]
+
+
+async def test_several_bids_cut_holes_into_an_earlier_one(rig):
+    await rig.operations.submit_bids([bid(9, 0, 6), bid(8, 6, 7)], who="")
+    await rig.operations.submit_bids([bid(3, 5, 8), bid(1, 1, 2), bid(2, 2, 3)], who="")
+    assert rig.operations.submitted() == [
+        bid(9, 0, 1),
+        bid(1, 1, 2),
+        bid(2, 2, 3),
+        bid(9, 3, 5),
+        bid(3, 5, 8),
+    ]
