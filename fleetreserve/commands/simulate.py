@@ -1,0 +1,105 @@
+"""`simulate`: the live controller on a virtual clock."""
+
+from pathlib import Path
+from typing import Annotated, cast, get_args
+
+import typer
+
+from controller.dispatch import Strategy
+from controller.errors import InputError
+from drivers.tables.options import TableOptions
+from fleetreserve import file_options
+from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, print_table, printable, progress
+from fleetreserve.scenario_options import scenario_command
+from markets.scheduling.settings import ScheduleScenario
+
+
+def simulate(
+    scenario: ScheduleScenario,
+    start: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TIME", help="A market day or a time. Default: where the bids or the trace begin."
+        ),
+    ] = None,
+    days: Annotated[
+        int | None,
+        typer.Option(min=1, max=366, metavar="N", help="Default: one day, or the trace if it is shorter."),
+    ] = None,
+    duration: Annotated[float | None, typer.Option(metavar="S", help="Seconds, in place of --days.")] = None,
+    trace_start: Annotated[
+        str | None,
+        typer.Option(metavar="TIME", help="Play the trace from here. Default: the simulated time."),
+    ] = None,
+    bids: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="A bids.csv from `bid` or `schedule`. Default: bid by --method."),
+    ] = None,
+    bid_kw: Annotated[
+        float | None, typer.Option(metavar="KW", help="A standing bid in each direction; 0 sells nothing.")
+    ] = None,
+    energy_price_file: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Day-ahead prices. Default: an invented example day.")
+    ] = None,
+    strategy: Annotated[
+        str, typer.Option(metavar="lowest-soc|proportional", help="The dispatch strategy to report on.")
+    ] = "lowest-soc",
+    compare: Annotated[bool, typer.Option(help="Run the other strategy too, in a second process.")] = True,
+    timezone: file_options.TimezoneOption = None,
+    date_order: file_options.DateOrderOption = None,
+    decimal: file_options.DecimalOption = None,
+    out: OutDir = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Run the controller over simulated days. Exits 1 if it misses a departure that was within reach.
+
+    With --out, delivery.csv is the input for `validate`. --timezone serves --start, --trace-start, the bids
+    and the energy prices.
+    """
+    from fleetreserve.scenario_files import with_reading
+    from fleetreserve.simulation import Flags, prepare
+    from markets.simulation import report
+    from markets.simulation.run import run, run_both
+
+    if strategy not in get_args(Strategy):
+        raise InputError(f"--strategy: choose one of {', '.join(get_args(Strategy))}")
+    reading = file_options.reading_options(TableOptions, timezone=timezone).model_dump(exclude_none=True)
+    changes: dict[str, object] = {"reading": scenario.schedule.reading.model_copy(update=reading)}
+    if energy_price_file:
+        changes |= {"energy_price_file": energy_price_file, "energy_price": None}
+    scenario = scenario.model_copy(update={"schedule": scenario.schedule.model_copy(update=changes)})
+    scenario = with_reading(scenario, date_order, decimal)
+    if out:
+        written = {(make_out_dir(out) / name).resolve() for name in report.FILES}
+        for source in (bids, scenario.trace, scenario.fleet.history, scenario.schedule.energy_price_file):
+            if source and source.resolve() in written:
+                raise InputError(f"{source}: --out would overwrite this file; choose another folder")
+    flags = Flags(
+        start=start,
+        trace_start=trace_start,
+        days=days,
+        duration_s=duration,
+        bids=bids,
+        bid_kw=bid_kw,
+        timezone=timezone,
+    )
+    given = prepare(scenario, flags)
+    arguments = (given.experiment, cast(Strategy, strategy), out / "delivery.csv" if out else None)
+    with progress("Simulating") as done:
+        runs = run_both(*arguments, done) if compare else [run(*arguments, done)]
+    outcome = report.Outcome(**vars(given), runs=runs)
+    if out:
+        report.write_files(out, outcome)
+    if as_json:
+        print_json(report.summary(outcome))
+    else:
+        print(printable(report.title(outcome)))
+        print_table(*report.comparison(outcome))
+        lines = [*(f"Note: {note}" for note in outcome.notes), *(f"Failed: {why}" for why in outcome.reasons)]
+        for line in [*lines, *([f"Wrote {', '.join(report.FILES)} to {out}."] if out else [])]:
+            print(printable(line))
+    raise typer.Exit(bool(outcome.reasons))
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(scenario_command(simulate))

@@ -1,0 +1,1 @@
+"""Simulated days under the live controller: their inputs, accounts and report."""
