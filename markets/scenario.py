@@ -10,6 +10,7 @@ from controller.products import Product
 from drivers.product_settings import ProductSettings
 from drivers.settings import FilePath, Settings, Timezone
 from drivers.tables.options import DateOrder, DecimalMark
+from markets.simulation.settings import ChargerDynamics
 from simulators.fleets.settings import FleetSettings, under_preset
 
 MAX_RUNS = 20_000
@@ -144,6 +145,8 @@ class Scenario(Settings):
     """The market's rules and prices."""
     bid: BiddingSettings = Field(default_factory=BiddingSettings)
     """The bidding method."""
+    chargers: ChargerDynamics = Field(default_factory=ChargerDynamics)
+    """How the chargers answer a command. Only `simulate` reads it."""
 
     def sold_product(self) -> Product:
         """The product, with the market's period."""
