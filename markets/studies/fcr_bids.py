@@ -27,11 +27,11 @@ _TOOTH = (
     "which doubles the figure; the next row compares the sizes."
 )
 _RUNS_NOTE = (
-    "The worst run sets the bid of a small fleet, and the thesis does not say how many runs these figures "
-    "rest on. We take the 500 of its other figures; the rows for 100 runs show the effect."
+    "The worst run sets the bid of a small fleet, so this moves with the seed and with the number of runs, "
+    "which the thesis does not state here. We take the 500 of its other figures."
 )
 _STEP_NOTE = (
-    "Revenue dips before each further MW; one more dip ending just under the target moves this by a MW."
+    "Revenue dips before each further MW; one more dip that ends under the target moves this by a MW."
 )
 
 

@@ -12,7 +12,7 @@ from simulators.fleets.model import FleetModel
 _SIMULATED_VEHICLES = 2000
 _TOLERANCE = 0.1
 _NOTE = (
-    "Value is a small difference of large sums, so 1 % of revenue moves this by about 10 %. "
+    "Value is a small difference of large sums, so a small change in revenue moves this a long way. "
     "The thesis ran on RTE's frequency of 2017, and prints neither speeds nor efficiency."
 )
 

@@ -33,4 +33,5 @@ def to_utc(wall_s: Floats, timezone: str) -> Floats:
     marks = np.arange(wall_s.min() // 3600 - 1, wall_s.max() // 3600 + 2) * 3600
     moments = np.array([datetime.fromtimestamp(mark, UTC).replace(tzinfo=zone).timestamp() for mark in marks])
     exists = np.diff(moments, append=np.inf) > 0
-    return np.interp(wall_s, marks[exists], moments[exists])
+    utc_s: Floats = np.interp(wall_s, marks[exists], moments[exists])
+    return utc_s
