@@ -5,53 +5,32 @@ UpdateDynamicSchedule to every charger. The first rounds, which install profiles
 are left out. Kernel time counts. The decision is not in this figure.
 """
 
-import resource
 import shutil
 import statistics
-import subprocess
 import sys
 from contextlib import ExitStack
-from pathlib import Path
 
+from benchmarks.processes import ROOT, allow_sockets, ask, start
 from benchmarks.result import Result
 
-ROOT = Path(__file__).parent.parent
 _TARGETS = {"ocpp": 8, "ocpp-rpc": 1.5}
 _WARM_UP_ROUNDS = 5
 
 
-def _start(stack: ExitStack, *command: object) -> "subprocess.Popen[str]":
-    pipe = subprocess.PIPE
-    process = subprocess.Popen(list(map(str, command)), stdin=pipe, stdout=pipe, text=True, cwd=ROOT)
-    stack.enter_context(process)
-    stack.callback(process.kill)
-    return process
-
-
-def _ask(server: "subprocess.Popen[str]", line: str = "") -> str:
-    assert server.stdin and server.stdout
-    server.stdin.write(line)
-    server.stdin.flush()
-    if not (answer := server.stdout.readline().strip()):
-        raise RuntimeError(f"{server.args!r} ended early")
-    return answer
-
-
 def run(quick: bool = False) -> list[Result]:
     count, rounds = (200, 5) if quick else (2000, 10)
-    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, count + 100), hard))
+    allow_sockets(count)
     python = (sys.executable, "-m", "benchmarks.ocpp_load.servers")
     commands: dict[str, tuple[str, ...]] = {name: (*python, name) for name in ("fleetreserve", "ocpp")}
     if shutil.which("node") and (ROOT / "tests/interop/node_modules/ocpp-rpc").exists():
         commands["ocpp-rpc"] = ("node", "benchmarks/ocpp_load/server.js")
     with ExitStack() as stack:
-        servers = {name: _start(stack, *command, count) for name, command in commands.items()}
+        servers = {name: start(stack, *command, count) for name, command in commands.items()}
         for server in servers.values():
-            _start(stack, sys.executable, "-m", "benchmarks.ocpp_load.chargers", _ask(server), count)
-            _ask(server)
+            start(stack, sys.executable, "-m", "benchmarks.ocpp_load.chargers", ask(server), count)
+            ask(server)
         taken = [
-            {name: float(_ask(server, f"{100 * turn - 1000}\n")) for name, server in servers.items()}
+            {name: float(ask(server, f"{100 * turn - 1000}\n")) for name, server in servers.items()}
             for turn in range(_WARM_UP_ROUNDS + rounds)
         ][_WARM_UP_ROUNDS:]
     cpu_us = {name: statistics.fmean(each[name] for each in taken) / count * 1e6 for name in servers}

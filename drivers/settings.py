@@ -170,7 +170,11 @@ def parse_settings(model: type[Model], data: object, *, source: Path | str) -> M
         return model.model_validate(data, context={"folder": folder})
     except ValidationError as invalid:
         problems = []
-        for error in invalid.errors()[:_SHOWN_ERRORS]:
+        # Where a key takes a boolean or a table, a fault inside the table is no fault of the boolean.
+        errors = [
+            e for e in invalid.errors() if not (e["loc"][-1:] == ("bool",) and isinstance(e["input"], dict))
+        ]
+        for error in errors[:_SHOWN_ERRORS]:
             cause = error["msg"].removeprefix("Value error, ")
             if error["type"] == "extra_forbidden":
                 key = str(error["loc"][-1])
@@ -180,8 +184,8 @@ def parse_settings(model: type[Model], data: object, *, source: Path | str) -> M
                 cause = "is required"
             place = _place(error["loc"], data)
             problems.append(f"{place}: {cause}" if place else cause)
-        if invalid.error_count() > _SHOWN_ERRORS:
-            problems.append(f"and {invalid.error_count() - _SHOWN_ERRORS} more")
+        if len(errors) > _SHOWN_ERRORS:
+            problems.append(f"and {len(errors) - _SHOWN_ERRORS} more")
         raise InputError(f"{source}: " + "\n  ".join(problems)) from None
 
 

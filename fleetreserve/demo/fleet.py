@@ -13,7 +13,7 @@ _DISCHARGE_KW = {"2.1": 11.0, "quasar": 7.4}
 _BID_SHARE = 0.6
 
 
-def _free_ports(count: int) -> list[int]:
+def free_ports(count: int) -> list[int]:
     with ExitStack() as stack:
         held = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
         return [listener.getsockname()[1] for listener in held]
@@ -21,7 +21,7 @@ def _free_ports(count: int) -> list[int]:
 
 def configuration(chargers: int, now_utc_s: float, nominal_hz: float) -> str:
     kinds = [_KINDS[number % len(_KINDS)] for number in range(chargers)]
-    http, ocpp, meter, *modbus = _free_ports(3 + kinds.count("quasar"))
+    http, ocpp, meter, *modbus = free_ports(3 + kinds.count("quasar"))
     cars = random.Random(1)
     tables = [
         f"""[service]

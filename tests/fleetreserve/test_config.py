@@ -32,6 +32,7 @@ def test_an_editors_encoding_and_line_ends_change_nothing(tmp_path, encoding):
     [
         ("kw = 5 ", "kw = 5,5", r"is not valid TOML.*line 12"),
         ("kw = 5 ", "kw = -5", r"bid\.kw: Input should be greater than or equal to 0"),
+        ("kw = 5 ", "automatic = { margin = 2 }", r"bid\.automatic\.margin: Input should be less than 1$"),
         ("kw = 5 ", "kw = nan", r"bid\.kw: Input should be a finite number"),
         ("kw = 5 ", "kw = 5\nup_kw = 1", "bid: give only one of"),
         ("target_soc = 0.5", "target_soc = 50", r"charger\[1\] \('garage'\)\.vehicle\.target_soc"),

@@ -1,0 +1,168 @@
+"""`fleetreserve run` with 5,000 OCPP 2.1 chargers that send meter values at 1 Hz from another process.
+
+One run has four phases: connecting, ten minutes of a frequency trace, a full step every two seconds, and all
+chargers reconnecting at once. The record is on, and the metrics and charger list are fetched every 5 s.
+A step's time runs from the tick's deadline, when it reads the meter, to the last setpoint's arrival.
+"""
+
+import json
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import httpx
+import numpy as np
+import psutil
+
+from benchmarks.inputs import frequency_hz
+from benchmarks.ocpp_load.chargers import PASSWORD
+from benchmarks.processes import allow_sockets, ask, start
+from benchmarks.result import Result
+from controller.clock import iso
+from drivers.csvout import write_csv
+from fleetreserve.demo.fleet import free_ports
+
+_CONNECT_S = 45
+_LIMIT_S = 90
+_POLL_S = 5
+
+
+def _configuration(count: int, http: int, ocpp: int) -> str:
+    head = f"""
+        service.http = "127.0.0.1:{http}"
+        ocpp.listen = "127.0.0.1:{ocpp}"
+        bid.kw = {0.7 * 11 * count}
+        meter = [{{ driver = "trace", file = "trace.csv" }}]
+    """
+    return head + "".join(
+        f"""
+        [[charger]]
+        id = "cp{number}"
+        driver = "ocpp"
+        password = "{PASSWORD}"
+        max_charge_kw = 11
+        max_discharge_kw = 11
+        vehicle = {{ target_soc = 0.8, departure = {iso(time.time() // 1 + 40_000)} }}
+        """
+        for number in range(count)
+    )
+
+
+class _Watcher:
+    """Polls the service as a page and a Prometheus server would."""
+
+    def __init__(self, client: httpx.Client, pid: int) -> None:
+        self._client, self.process = client, psutil.Process(pid)
+        self._scraped_s = 0.0
+        self.rss_mb: list[float] = []
+
+    def until(self, condition: Callable[[dict[str, Any]], bool], limit_s: float) -> dict[str, Any]:
+        deadline_s = time.monotonic() + limit_s
+        while True:
+            time.sleep(0.5)
+            try:
+                status: dict[str, Any] = self._client.get("/api/v1/status").json()
+            except httpx.ConnectError:
+                if time.monotonic() > deadline_s:
+                    raise
+                continue
+            if time.monotonic() - self._scraped_s >= _POLL_S:
+                self._scraped_s = time.monotonic()
+                self._client.get("/metrics").raise_for_status()
+                self._client.get("/api/v1/chargers").raise_for_status()
+                self.rss_mb.append(self.process.memory_info().rss / 1e6)
+            if condition(status) or time.monotonic() > deadline_s:
+                return status
+
+    def until_second(self, second: int) -> dict[str, Any]:
+        return self.until(
+            lambda status: status["ticks"] + status["missed_ticks"] >= second, second + _LIMIT_S
+        )
+
+
+def run(quick: bool = False) -> list[Result]:
+    count, trace_s, steps = (500, 30, 10) if quick else (5000, 600, 100)
+    allow_sockets(count)
+    replayed_hz, source = frequency_hz(trace_s)
+    values = [*[50.0] * _CONNECT_S, *replayed_hz, *[49.8, 49.8, 50.2, 50.2] * (steps // 2), *[49.95] * 300]
+    with ExitStack() as stack:
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        write_csv(folder / "trace.csv", ("time", "hz"), ((iso(1.7e9 + n), hz) for n, hz in enumerate(values)))
+        http, ocpp = free_ports(2)
+        (folder / "fleet.toml").write_text(_configuration(count, http, ocpp))
+        service = start(stack, sys.executable, "-m", "fleetreserve", "run", folder / "fleet.toml")
+        client = httpx.Client(base_url=f"http://127.0.0.1:{http}", timeout=_LIMIT_S, trust_env=False)
+        watcher = _Watcher(stack.enter_context(client), service.pid)
+        watcher.until_second(1)
+        load = start(stack, sys.executable, "-m", "benchmarks.ocpp_load.fleet", ocpp, count)
+
+        def record_bytes() -> int:
+            return (folder / "data/record.sqlite").stat().st_size
+
+        before = watcher.until_second(_CONNECT_S)
+        cpu_s, size, watcher.rss_mb = -sum(watcher.process.cpu_times()[:2]), -record_bytes(), []
+        ask(load, "\n")
+        after = watcher.until_second(_CONNECT_S + trace_s)
+        cpu_s, size, rss_mb = (
+            cpu_s + sum(watcher.process.cpu_times()[:2]),
+            size + record_bytes(),
+            watcher.rss_mb[:],
+        )
+        commands = sum(seen for _, seen, _ in json.loads(ask(load, "\n")))
+        stepped = watcher.until_second(_CONNECT_S + trace_s + 2 * steps + 2)
+        step_ms = [1000 * last for _, seen, last in json.loads(ask(load, "drop\n")) if seen >= 0.9 * count]
+        dropped_s, commanded = time.monotonic(), 0
+
+        def under_control(status: dict[str, Any]) -> bool:
+            nonlocal commanded
+            commanded += sum(seen for _, seen, _ in json.loads(ask(load, "\n")))
+            on_target = (
+                abs((status["power_kw"] or 0) - status["baseline_kw"] - status["p_reg_kw"]) < 0.1 * count
+            )
+            return bool(commanded >= count == status["connectors"]["active"] and on_target)
+
+        back = watcher.until(under_control, _LIMIT_S)
+        back_s = time.monotonic() - dropped_s
+
+    missed, active = after["missed_ticks"] - before["missed_ticks"], after["connectors"]["active"]
+    fifth = max(len(rss_mb) // 5, 1)
+    early_mb, late_mb = np.median(rss_mb[fifth : 2 * fifth]), np.median(rss_mb[-fifth:])
+    p99_ms = float(np.percentile(step_ms or [np.inf], 99))
+    missed_back = back["missed_ticks"] - stepped["missed_ticks"]
+    return [
+        Result(
+            measure=f"{count:,} chargers at 1 Hz, {trace_s} s of {source}",
+            value=f"{missed} missed ticks, {active:,} active, {cpu_s / trace_s:.0%} of a core",
+            target="no missed tick",
+            met=missed == 0 and active == count,
+        ),
+        Result(
+            measure="Its memory: peak; second fifth to last fifth",
+            value=f"{max(rss_mb):.0f} MB; {early_mb:.0f} to {late_mb:.0f} MB",
+            target="under 1 GB, flat within 5 %",
+            met=bool(max(rss_mb) < 1000 and late_mb < 1.05 * early_mb),
+        ),
+        Result(
+            measure="Its commands per charger and tick, keep-alives included",
+            value=f"{commands / count / trace_s:.3f}",
+            target="under 0.25",
+            met=commands / count / trace_s < 0.25,
+        ),
+        Result(measure="Its record per charger-day", value=f"{size / count / trace_s * 86.4:.0f} kB"),
+        Result(
+            measure=f"Full step, meter reading to last setpoint, {len(step_ms)} of {steps} steps",
+            value=f"p99 {p99_ms:.0f} ms, median {np.median(step_ms or [np.inf]):.0f} ms",
+            target="p99 under 400 ms",
+            met=p99_ms < 400 and len(step_ms) >= steps - 1,
+        ),
+        Result(
+            measure="All reconnecting at once, until all are commanded and on target",
+            value=f"{back_s:.0f} s, {missed_back} missed ticks",
+            target="within 60 s, ticks go on",
+            met=back_s <= 60 and missed_back == 0,
+        ),
+    ]
