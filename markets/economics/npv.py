@@ -35,7 +35,7 @@ def investment_eur(costs: NpvSettings, vehicles: Floats) -> Floats:
 
 
 def yearly_cost_eur(costs: NpvSettings, vehicles: Floats) -> Floats:
-    young = np.maximum(1 - vehicles / costs.mature_vehicles, 0) ** 2
+    young: Floats = np.maximum(1 - vehicles / costs.mature_vehicles, 0) ** 2
     return costs.yearly_cost_eur * (costs.mature_cost_share + (1 - costs.mature_cost_share) * young)
 
 
