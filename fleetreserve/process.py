@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import json
 import logging
 import math
 import signal
@@ -11,15 +12,41 @@ from collections.abc import Awaitable, Coroutine
 from typing import Any, TypeVar
 
 from controller.errors import InputError
+from fleetreserve.output import printable
 
 Result = TypeVar("Result")
 
+_MAX_MESSAGE = 2000
+_MAX_TRACEBACK = 8000
 
-def log_to_stderr(level: int = logging.INFO) -> None:
-    formatter = logging.Formatter("%(asctime)s %(levelname)-7s %(message)s", "%Y-%m-%dT%H:%M:%SZ")
-    formatter.converter = time.gmtime
+
+def _shortened(text: str, limit: int) -> str:
+    """Keeps both ends, since a traceback names its error last."""
+    return text if len(text) <= limit else f"{text[: limit // 2]} [...] {text[-limit // 2 :]}"
+
+
+class _OneLine(logging.Formatter):
+    """One line for each entry, tracebacks included: their text may be a charger's, posing as an entry."""
+
+    def __init__(self, as_json: bool) -> None:
+        super().__init__()
+        self._as_json = as_json
+
+    def format(self, record: logging.LogRecord) -> str:
+        second = time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(record.created))
+        texts = {"message": _shortened(record.getMessage(), _MAX_MESSAGE)}
+        if record.exc_info:
+            texts["exception"] = _shortened(self.formatException(record.exc_info), _MAX_TRACEBACK)
+        if not self._as_json:
+            return f"{second}Z {record.levelname:7} {printable(' '.join(texts.values()))}"
+        moment = f"{second}.{int(record.msecs):03}Z"
+        return json.dumps({"time": moment, "level": record.levelname.lower(), "logger": record.name, **texts})
+
+
+def log_to_stderr(level: int = logging.INFO, *, as_json: bool = False) -> None:
     handler = logging.StreamHandler()
-    handler.setFormatter(formatter)
+    handler.setFormatter(_OneLine(as_json))
+    logging.captureWarnings(True)
     logging.basicConfig(level=logging.WARNING, handlers=[handler], force=True)
     for package in ("fleetreserve", "markets", "simulators", "drivers", "controller"):
         logging.getLogger(package).setLevel(level)

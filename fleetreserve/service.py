@@ -113,7 +113,7 @@ class Service:
     async def settle(self, timeout_s: float, *, bidding: bool = False) -> None:
         """Takes the chargers in hand before a test or demo. Nothing is recorded meanwhile."""
         controller, deadline_s = self.controller, self.clock.monotonic() + timeout_s
-        controller.bids = self._bids if bidding else BidBook()
+        controller.bids = self.bids if bidding else BidBook()
         try:
             while (now_s := self.clock.monotonic()) < deadline_s:
                 tick = controller.tick()
@@ -173,7 +173,7 @@ class Service:
             self._failed("the decision")
             return
         self.latest, self._ticked_s = tick, self.clock.monotonic()
-        self.totals.add(tick, self._ticked_s - began_s)
+        self.totals.add(tick, self._ticked_s - began_s, self.loop.lateness_s)
         for listener in self.listeners:
             try:
                 listener(tick)

@@ -5,7 +5,19 @@ from bisect import bisect_left
 
 from controller.tick import Tick
 
-DURATION_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)
+TIME_BUCKETS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0)
+
+
+class Timings:
+    """A histogram: a count up to each of `TIME_BUCKETS_S`, and one beyond."""
+
+    def __init__(self) -> None:
+        self.counts = [0] * (len(TIME_BUCKETS_S) + 1)
+        self.sum_s = 0.0
+
+    def add(self, time_s: float) -> None:
+        self.counts[bisect_left(TIME_BUCKETS_S, time_s)] += 1
+        self.sum_s += time_s
 
 
 class Totals:
@@ -15,19 +27,23 @@ class Totals:
         self.up_kwh = 0.0
         self.down_kwh = 0.0
         """Measured energy below and above the baseline while a bid was being delivered."""
-        self.duration_s = 0.0
-        self.durations = [0] * (len(DURATION_BUCKETS_S) + 1)
+        self.shortfall_kwh = 0.0
+        self.error_kwh = 0.0
+        self.durations = Timings()
+        self.lateness = Timings()
         self._hours = period_s / 3600
         self._squared_error = 0.0
         self._measured = 0
 
-    def add(self, tick: Tick, duration_s: float) -> None:
+    def add(self, tick: Tick, duration_s: float, lateness_s: float) -> None:
         self.commands += tick.written.size + len(tick.curves)
-        self.duration_s += duration_s
-        self.durations[bisect_left(DURATION_BUCKETS_S, duration_s)] += 1
+        self.durations.add(duration_s)
+        self.lateness.add(lateness_s)
+        self.shortfall_kwh += tick.shortfall_kw * self._hours
         if (tick.bid.up_kw or tick.bid.down_kw) and not math.isnan(tick.power_kw):
             self._measured += 1
             self._squared_error += tick.error_kw**2
+            self.error_kwh += abs(tick.error_kw) * self._hours
             if tick.available and not tick.injected:
                 response_kwh = (tick.power_kw - tick.baseline_kw) * self._hours
                 self.up_kwh += max(-response_kwh, 0.0)
