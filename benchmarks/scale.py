@@ -25,6 +25,7 @@ from benchmarks.result import Result
 from controller.clock import iso
 from drivers.csvout import write_csv
 from fleetreserve.demo.fleet import free_ports
+from fleetreserve.record.reading import open_record
 
 _CONNECT_S = 45
 _LIMIT_S = 90
@@ -101,7 +102,9 @@ def run(quick: bool = False) -> list[Result]:
         load = start(stack, sys.executable, "-m", "benchmarks.ocpp_load.fleet", ocpp, count)
 
         def record_bytes() -> int:
-            return (folder / "data/record.sqlite").stat().st_size
+            with open_record(folder / "data") as record:  # The file's size would leave out its log.
+                query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+                return int(record.database.execute(query).fetchone()[0])
 
         before = watcher.until_second(_CONNECT_S)
         cpu_s, size, watcher.rss_mb = -sum(watcher.process.cpu_times()[:2]), -record_bytes(), []
