@@ -7,6 +7,7 @@ import { kw, number } from "./format.js";
 import { now, status } from "./overview.js";
 
 const [drawDelivery, drawInput, drawCapacity] = ["delivery", "input", "capacity"].map((name) => chart($(`${name}-chart`)));
+const FEWEST_POINTS = 90;
 let spanS = 300;
 
 export const recent = () => ({
@@ -26,9 +27,16 @@ const bothWays = (name, tone, up, down) => ({
   label: (n) => `↑${kw(up[n])} ↓${kw(down[n])}`,
 });
 
+/** Leaves out most of the time before the record begins, so that a new service's charts are not mostly empty. */
+function trimmed({ step_s, ...columns }) {
+  const first = columns.baseline_kw.findIndex((value) => value !== null);
+  const start = Math.max(Math.min(first, columns.time.length - FEWEST_POINTS), 0);
+  return Object.fromEntries(Object.entries(columns).map(([name, values]) => [name, values.slice(start)]));
+}
+
 async function update() {
   if (!status) return;
-  const { time, ...past } = await read("history", recent());
+  const { time, ...past } = trimmed(await read("history", recent()));
   const power = (...series) => ({ time, series, centre: 0, least: 1 });
   drawDelivery(power(line("Request, kW", "blue", past.p_reg_kw), line("Delivered, kW", "orange", past.delivered_kw)));
   const available = { ...bothWays("Available, kW", "good", past.available_up_kw, past.available_down_kw), band: true };
