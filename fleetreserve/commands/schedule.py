@@ -70,7 +70,7 @@ def schedule(
     With --out, bids.csv holds the plan for `run` and `simulate`. The flags from --timezone to --column say
     how to read the energy price file. --method, --risk, --runs and --trace play no part here.
     """
-    from fleetreserve.scenario_files import load_fleet, load_prices, reading_notes
+    from fleetreserve.scenario_files import load_fleet, load_prices, reading_notes, with_reading
     from markets.scheduling.day import planning_day
     from markets.scheduling.planner import plan_day, summary
     from markets.scheduling.report import tables, title, write_files
@@ -93,7 +93,7 @@ def schedule(
         "gap": gap,
         "time_limit_s": time_limit,
     }
-    scenario = _with_flags(scenario, flags, reading)
+    scenario = with_reading(_with_flags(scenario, flags, reading), date_order, decimal)
     if out:
         make_out_dir(out)
     fleet, reserve, search = load_fleet(scenario), load_prices(scenario), scenario.schedule

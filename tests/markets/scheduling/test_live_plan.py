@@ -1,0 +1,49 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from drivers.prices import read_prices
+from fleetreserve.cli import build_app
+from tests.support import shared
+
+MIDNIGHT_2019_04_04_PARIS = 1_554_328_800
+
+
+def command(name, *arguments):
+    result = CliRunner().invoke(
+        build_app(name), [name, *map(str, arguments), "--json"], catch_exceptions=False
+    )
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
+
+
+def test_a_plan_on_real_prices_is_followed_passes_validation_and_costs_less(tmp_path):
+    """The day's first 20 minutes; docs/scheduling.md has a whole day."""
+    edges = MIDNIGHT_2019_04_04_PARIS + 3600.0 * np.arange(25)
+    prices = read_prices(shared("prices/entsoe_day_ahead_fr_2019.csv")).covering(edges).tolist()
+    (scenario := tmp_path / "day.toml").write_text(
+        f"""
+        trace = '{shared("frequency/Frequenz_20250403_20250403.csv.zip")}'
+        trace_timezone = "Europe/Berlin"
+        fleet.vehicles = 20
+        market.price = 30
+        schedule = {{ day = 2025-04-03, energy_price = {prices}, deviation_share = 0 }}
+        """
+    )
+    first = command("schedule", scenario, "--out", tmp_path / "plan")["periods"][0]
+    assert first["up_kw"] > 0
+    assert first["baseline_kw"] > 0
+
+    simulate = ("simulate", scenario, "--duration", 1200, "--no-compare")
+    planned = command(*simulate, "--bids", tmp_path / "plan" / "bids.csv", "--out", tmp_path)
+    with (tmp_path / "delivery.csv").open() as file:
+        baseline_kw = np.median([float(row["baseline_kw"]) for row in csv.DictReader(file)])
+    assert baseline_kw == pytest.approx(first["baseline_kw"], abs=0.3)
+    assert command("validate", tmp_path / "delivery.csv", "--product", "fcr-ce")["verdict"] == "pass"
+    assert planned["reserve_income_eur"] == pytest.approx(first["up_kw"] * 0.03 / 3, rel=0.01)
+    unplanned = command(*simulate, "--bid-kw", 0)
+    # Over so short a time, wear only shows which of the two charges first.
+    assert planned["net_cost_eur"] - planned["wear_eur"] < unplanned["net_cost_eur"] - unplanned["wear_eur"]
