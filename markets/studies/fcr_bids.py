@@ -103,7 +103,7 @@ def _fleet_sizes(bidder: Bidder, inputs: Inputs) -> list[Figure]:
     second_mw = np.flatnonzero(eur[_WEEK] * np.array(_SIZES) > 1.5 * 8760 * MarketSettings().price)
     figures.append(
         Figure(
-            figure=f"3 / 7 kW, {_WEEK}: vehicles for a second MW",
+            figure=f"3 / 7 kW, {_WEEK}: vehicles for a second MW (implied)",
             published=777,
             ours=int(second_mw[0]) + 1,
             unit="vehicles",

@@ -23,7 +23,7 @@ def test_thesis_revenue(ours):
     large_fleet = [figure for name, figure in figures.items() if "gain" in name or "4 h, 20 %" in name]
     assert len(large_fleet) == 4
     assert all(abs(figure.difference) < 0.15 for figure in large_fleet)
-    assert figures["3 / 7 kW, 1 week, 1 MW: vehicles for a second MW"].within
+    assert figures["3 / 7 kW, 1 week, 1 MW: vehicles for a second MW (implied)"].within
 
 
 def test_charge_only_medians(ours):
