@@ -7,7 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from controller.arrays import rows_where, total
+from controller.apart import Apart, without
+from controller.arrays import Floats, rows_where, total
 from controller.baseline import offers_kw, plan
 from controller.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways
 from controller.decision import decide
@@ -66,8 +67,14 @@ class Controller:
         self._planned_for: tuple[Bid, bool] | None = None
         self._planned_active = 0
 
-    def tick(self) -> Tick:
-        """Reads the inputs and decides. Nothing is sent until `write`."""
+    def tick(
+        self, *, apart: Apart | None = None, ordered_kw: Floats | None = None, renew: bool = True
+    ) -> Tick:
+        """Reads the inputs and decides. Nothing is sent until `write`.
+
+        On a gateway, `ordered_kw` are the setpoints that it has been told, NaN for none. They stand in for
+        operating points, so every limit applies to them. Without `renew` no discharge starts or is repeated.
+        """
         fleet, product = self.fleet, self.product
         now_s, utc_s = fleet.clock.monotonic(), fleet.clock.utc()
         meter = choose_meter(self.meters, product.nominal_hz, now_s)
@@ -76,7 +83,7 @@ class Controller:
             self.signal.check(now_s, 0.0, 1.0 + 1e-6)
             signal = self.signal.value if self.signal.health == "ok" else math.nan
         activation = product.activation(signal if product.follows_signal else frequency_hz)
-        available = self.mode == "running" and not math.isnan(activation)
+        available = self.mode == "running" and (ordered_kw is not None or not math.isnan(activation))
         alert = self._alert.update(product, frequency_hz, now_s)
         if product.recharge_band_hz is None or product.follows_signal:
             strained = abs(activation) > 0.5
@@ -98,23 +105,39 @@ class Controller:
             bid = self._place_bid(self.bids.automatic, view, now_s)
         bid = bid or NO_BID
         planned = seen.plan
-        if self._replan(now_s, bid, available, int(np.count_nonzero(view.active)), terms.hold_baseline):
-            view, planned = replace(view, bid=bid, replan=True), None
+        tracker, left = self._observer.tracker, without(bid, apart.absent) if apart else bid
+        if apart is not None:
+            tracker.lowest_kw[apart.returned] = -fleet.max_discharge_kw[apart.returned]
+            tracker.highest_kw[apart.returned] = fleet.max_charge_kw[apart.returned]
+        if ordered_kw is not None:
+            if not renew:
+                ordered_kw = np.maximum(ordered_kw, np.fmin(tracker.setpoint_kw, 0.0))
+            view, planned = replace(view, operating_kw=ordered_kw, hold_baseline=True), None
+            self._planned_for = None
+        elif self._replan(now_s, left, available, int(np.count_nonzero(view.active)), terms.hold_baseline):
+            view, planned = replace(view, bid=left, replan=True), None
         p_reg_kw = 0.0 if math.isnan(activation) else bid.request_kw(activation)
         delivering = available and (bid.up_kw > 0 or bid.down_kw > 0)
         if planned is None:
             self._observer.keep(planned := plan(view), view)
         free_view, free_plan, local = view, planned, self._local
+        if apart is not None:
+            left, (free_view, free_plan) = without(left, apart.present), apart.pin(view, planned)
         if local is not None:
-            released = local.share_out(fleet, view, planned, delivering=delivering)
-            free_view, free_plan = local.pin(view, planned, activation)
-        decision = decide(free_view, p_reg_kw if delivering else None, self.strategy, free_plan)
-        written = self._observer.tracker.command(fleet, decision.setpoint_kw, view.commanded, now_s)
+            released = local.share_out(fleet, free_view, free_plan, delivering=delivering)
+            free_view, free_plan = local.pin(free_view, free_plan, activation)
+        request_kw = left.request_kw(activation) if delivering else None
+        decision = decide(free_view, request_kw, self.strategy, free_plan)
+        sendable = view.commanded
+        if not renew:
+            sendable = sendable & ((decision.setpoint_kw >= 0) | (decision.setpoint_kw > tracker.setpoint_kw))
+        written = tracker.command(fleet, decision.setpoint_kw, sendable, now_s)
         if local is not None:
             written = np.union1d(written[~local.holding[written]], rows_where(released))
+        if free_plan is not planned:
             decision = replace(decision, plan=planned)
         # With no vehicle anywhere the fleet's power is known to be zero; otherwise it takes a measurement.
-        measured = np.count_nonzero(view.counted) or (fleet.online.any() and not fleet.plugged.any())
+        measured = np.count_nonzero(free_view.counted) or (fleet.online.any() and not fleet.plugged.any())
         return Tick(
             utc_s=utc_s,
             frequency_hz=frequency_hz,
@@ -126,8 +149,8 @@ class Controller:
             alert=alert,
             bid=bid,
             p_reg_kw=p_reg_kw,
-            baseline_kw=planned.baseline_kw,
-            power_kw=total(view.power_kw * view.counted) if measured else math.nan,
+            baseline_kw=free_plan.baseline_kw,
+            power_kw=total(view.power_kw * free_view.counted) if measured else math.nan,
             shortfall_kw=decision.shortfall_kw if delivering else abs(p_reg_kw),
             available_up_kw=planned.available_up_kw if available else 0.0,
             available_down_kw=planned.available_down_kw if available else 0.0,
@@ -146,7 +169,7 @@ class Controller:
     def write(self, tick: Tick) -> None:
         """Hands the changed setpoints to the drivers, which never wait."""
         connectors = self.fleet.connectors
-        setpoints_kw = tick.setpoints_kw[tick.written].tolist()
+        setpoints_kw = (tick.setpoints_kw[tick.written] / self.fleet.phase_share[tick.written]).tolist()
         for row, power_kw in zip(tick.written.tolist(), setpoints_kw, strict=True):
             if (actuator := connectors[row].actuator) is not None:
                 actuator.set_power(power_kw)

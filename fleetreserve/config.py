@@ -18,6 +18,7 @@ from controller.meters import MAX_AGE_S
 from controller.products import Product
 from controller.sites import Site
 from drivers.charger import Name
+from drivers.gateway.settings import GatewaySettings, UplinkSettings
 from drivers.modbus.settings import ModbusCharger, ModbusMeter, ModbusSiteMeter
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttService, MqttSignal, MqttSiteMeter
 from drivers.ocpp.settings import OcppCharger, OcppSettings
@@ -176,6 +177,7 @@ class SiteSettings(Settings):
     voltage_v: float = Field(default=230, ge=100, le=500)
     """Phase voltage."""
     meter: SiteMeterEntry | None = None
+    """A meter at the grid connection, so that the rest of the load is measured."""
 
     def site(self, meter: SiteMeter | None = None) -> Site:
         return Site(**self.model_dump(exclude={"meter"}, exclude_none=True), meter=meter)
@@ -232,8 +234,11 @@ ChargerEntry: TypeAlias = Annotated[OcppEntry | ModbusEntry | MqttEntry, Field(d
 
 class Config(Settings):
     service: ServiceSettings = Field(default={}, validate_default=True)
+    """Data folder, HTTP address and token."""
     control: ControlSettings = Field(default_factory=ControlSettings)
+    """Tick rate and dispatch."""
     record: RecordSettings = Field(default_factory=RecordSettings)
+    """How long the record keeps what."""
     product: ProductSettings = Field(default_factory=ProductSettings)
     bid: BidSettings = Field(default_factory=BidSettings)
     meter: list[MeterEntry] = Field(default=[], max_length=16)
@@ -244,11 +249,14 @@ class Config(Settings):
     mqtt: MqttService | None = None
     site: list[SiteSettings] = Field(default_factory=list)
     charger: list[ChargerEntry] = Field(default_factory=list)
+    """One entry for each charging station."""
+    gateway: list[GatewaySettings] = Field(default=[], max_length=1000)
+    uplink: UplinkSettings | None = None
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        for table, names in (("charger", [c.id for c in self.charger]), ("site", [s.id for s in self.site])):
-            for name, count in Counter(names).items():
+        for table in ("charger", "site", "gateway"):
+            for name, count in Counter(entry.id for entry in getattr(self, table)).items():
                 if count > 1:
                     raise ValueError(f"{table}: the id {name!r} is used {count} times")
         sites = {site.id for site in self.site}
@@ -264,6 +272,8 @@ class Config(Settings):
             raise ValueError(
                 f"control.local_droop: needs a product with a curve of at most {MAX_POINTS} corners"
             )
+        if self.uplink is not None:  # A gateway is told its product, and can do without a meter.
+            return self
         if product.follows_signal and self.signal is None:
             raise ValueError(f"signal: {product.name} follows an external signal, so it needs this table")
         if not product.follows_signal and not self.meter:
@@ -280,6 +290,20 @@ class Config(Settings):
         sources = [(meter.topic, meter.field) for meter in self.meter if isinstance(meter, MqttMeter)]
         if len(set(sources)) < len(sources):
             raise ValueError("meter: two MQTT meters read the same value; give each its own topic")
+        return self
+
+    @model_validator(mode="after")
+    def _has_one_role(self) -> Self:
+        if self.gateway and self.mqtt is None:
+            raise ValueError("mqtt: a [[gateway]] needs this table, with the broker")
+        if (uplink := self.uplink) is None:
+            return self
+        for table in sorted({"bid", "gateway"} & self.model_fields_set):
+            raise ValueError(f"{table}: belongs in the controller's file; [uplink] makes this a gateway's")
+        if self.control.local_droop:
+            raise ValueError("control.local_droop: on a gateway, set it in the controller's [[gateway]]")
+        if self.mqtt is not None and (self.mqtt.broker, self.mqtt.prefix) == (uplink.broker, uplink.prefix):
+            raise ValueError("mqtt: would publish on the controller's topics; give it a prefix of its own")
         return self
 
     def specs(self) -> list[ConnectorSpec]:

@@ -13,6 +13,7 @@ from controller.errors import InputError
 from controller.fleet import Fleet
 from controller.meters import Meter
 from controller.sites import Site
+from drivers.gateway.settings import SEPARATOR
 from drivers.modbus import driver as modbus
 from drivers.modbus.settings import ModbusSiteMeter
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttSignal, MqttSiteMeter
@@ -41,6 +42,8 @@ def load_checked(path: Path) -> Config:
     try:
         if config.mqtt is not None:
             config.mqtt.tls_context()
+        if config.uplink is not None:
+            config.uplink.tls_context()
         ocpp.check(config.ocpp, _ocpp_chargers(config), config.service.profile_dir)
         modbus.check(
             _modbus_chargers(config),
@@ -86,7 +89,7 @@ class Devices:
         first = {spec.id: spec for spec in specs if spec.connector == 1}
         configured = {(spec.id, spec.connector) for spec in specs}
         reported = {charger.id for charger in _ocpp_chargers(config)}
-        extra = [c for c in fleet.connectors if not fleet.retired[c.row]]
+        extra = [c for c in fleet.connectors if not fleet.retired[c.row] and SEPARATOR not in c.spec.id]
         extra = [c for c in extra if (c.spec.id, c.spec.connector) not in configured]
         # Connectors that a station has reported beyond those configured follow its first.
         specs += [

@@ -56,6 +56,12 @@ def read_record(
             f"{repeated.sum()} ticks with times that had already passed are left out"
         )
         columns = {name: column[~repeated] for name, column in columns.items()}
+    asked = (columns["utc_s"] >= start_utc_s) & (columns["utc_s"] < end_utc_s)
+    if (lacking := columns["utc_s"][asked & (columns["gateways_missing"] > 0)]).size:
+        notes.append(
+            f"{lacking.size} ticks from {iso(lacking[0])} to {iso(lacking[-1])} lack a gateway's "
+            "measurements; whatever it delivered then does not count"
+        )
     try:
         return delivery_from(columns), notes
     except InputError as error:

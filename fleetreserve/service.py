@@ -7,12 +7,13 @@ from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import asdict
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
-from controller.bids import Bid, BidBook
+from controller.bids import NO_BID, Bid, BidBook
 from controller.clock import Clock, SystemClock
 from controller.control import Controller
 from controller.devices import Source
+from controller.errors import InputError
 from controller.fleet import Fleet
 from controller.loop import Loop
 from controller.meters import Meter
@@ -24,9 +25,12 @@ from fleetreserve.changes import ChangeLog
 from fleetreserve.config import Config
 from fleetreserve.devices import Devices
 from fleetreserve.operations import Operations
-from fleetreserve.record.writer import Recorder
+from fleetreserve.record.writer import MAX_WAITING_TICKS, Recorder
 from fleetreserve.reload import Reloader
 from fleetreserve.totals import Totals
+
+if TYPE_CHECKING:
+    from drivers.gateway.hub import Hub
 
 _PLACED_BID = "bid/automatic"
 _STALLED_S = 5.0
@@ -47,6 +51,9 @@ class Service:
     operations: Operations
     alarms: Alarms
     http_address: HostPort
+    hub: "Hub | None" = None
+    """Of a controller with gateways."""
+    is_gateway = False
 
     def __init__(
         self,
@@ -57,6 +64,10 @@ class Service:
         clock: Clock | None = None,
         path: Path | None = None,
     ) -> None:
+        if config.uplink is not None and not self.is_gateway:
+            raise InputError(
+                "uplink: this is a gateway's configuration; start it with `fleetreserve gateway`"
+            )
         self.config = config
         self.reloader = Reloader(self, path)
         self.clock = clock or SystemClock()
@@ -83,9 +94,9 @@ class Service:
             stack.push_async_callback(asyncio.to_thread, self.recorder.close)
             self.devices = Devices(config, self.fleet, self.recorder)
             self.controller = self._build_controller()
-            self.operations, self.alarms = Operations(self), Alarms(self)
+            self.operations, self.alarms = self._build_operations(), Alarms(self)
             self.listeners += [
-                self.recorder.add,
+                self._record,
                 self._keep_placed_bid,
                 ChangeLog(self.controller, self.recorder).add,
                 self.operations.needs.add,
@@ -98,6 +109,11 @@ class Service:
                 from fleetreserve.mqtt.telemetry import Telemetry
 
                 link = self.devices.mqtt.link
+                if config.gateway:
+                    from drivers.gateway.hub import Hub
+
+                    parts = (self.controller, config.product, self.recorder, self.loop.period_s)
+                    self.hub = Hub(config.gateway, link, *parts)
                 await stack.enter_async_context(Telemetry(self, link, config.mqtt.connector_interval_s))
                 await stack.enter_async_context(Commands(self, link, config.mqtt.commands))
             await self.devices.start()
@@ -116,7 +132,7 @@ class Service:
         controller.bids = self.bids if bidding else BidBook()
         try:
             while (now_s := self.clock.monotonic()) < deadline_s:
-                tick = controller.tick()
+                tick = self._decide()
                 controller.write(tick)
                 self._ticked_s = now_s
                 here = self.fleet.online.all() and (tick.view.active == self.fleet.plugged).all()
@@ -140,6 +156,13 @@ class Service:
         """The loop is deciding."""
         return self.clock.monotonic() - self._ticked_s < _STALLED_S
 
+    def links(self) -> dict[str, Any]:
+        """The status of a controller's gateways, or of a gateway's controller."""
+        return {} if self.hub is None else {"gateways": [remote.status() for remote in self.hub.remotes]}
+
+    def _build_operations(self) -> Operations:
+        return Operations(self)
+
     def _build_controller(self) -> Controller:
         meters, signal = self.devices.meters, self.devices.signal
         if self._injected is not None and self.product.follows_signal:
@@ -162,11 +185,25 @@ class Service:
             local_droop=self.config.control.local_droop,
         )
 
+    def _decide(self) -> Tick:
+        return self.controller.tick() if self.hub is None else self.hub.tick()
+
+    def _record(self, tick: Tick) -> None:
+        hub, recorder = self.hub, self.recorder
+        if hub is not None and hub.missing and tick.utc_s - recorder.last_utc_s > 1.5 * self.loop.period_s:
+            # The gateways went on delivering while there were no ticks, and will account for that time.
+            start_s, end_s = recorder.last_utc_s, min(tick.utc_s, hub.held_until_utc_s)
+            step_s = max(self.loop.period_s, 2 * (end_s - start_s) / MAX_WAITING_TICKS)
+            missing, utc_s = hub.missing, start_s
+            while (utc_s := utc_s + step_s) < end_s - step_s / 2:
+                recorder.add_unseen(utc_s, self.bids.at(utc_s) or NO_BID, missing)
+        recorder.add(tick, hub.missing if hub else ())
+
     def _tick(self) -> None:
         began_s = self.clock.monotonic()
         try:
             self.operations.before_tick()
-            tick = self.controller.tick()
+            tick = self._decide()
             self.controller.write(tick)
         except Exception:
             # With no commands the devices' watchdogs end any discharge, and /healthz reports the stall.

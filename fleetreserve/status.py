@@ -53,6 +53,7 @@ def status(service: "Service") -> dict[str, Any]:
             {fleet.connectors[row].spec.id for row in np.flatnonzero(fleet.online).tolist()}
         ),
         "connectors": state_counts(service),
+        **service.links(),
         "ticks": service.loop.ticks,
         "missed_ticks": service.loop.missed,
         "alarms": [

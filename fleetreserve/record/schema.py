@@ -26,6 +26,7 @@ TICK_COLUMNS = (
     "available_up_kw",
     "available_down_kw",
     "alert",
+    "gateways_missing",
 )
 
 # Step n takes a record from version n to n + 1. A released step is never edited: add one instead.
@@ -36,9 +37,13 @@ MIGRATIONS = (
         id INTEGER PRIMARY KEY AUTOINCREMENT, utc_ms INTEGER NOT NULL,
         frequency_hz REAL, bid_up_kw REAL, bid_down_kw REAL, baseline_kw REAL, power_kw REAL,
         signal REAL, injected INTEGER, available INTEGER, p_reg_kw REAL, shortfall_kw REAL,
-        available_up_kw REAL, available_down_kw REAL, alert INTEGER
+        available_up_kw REAL, available_down_kw REAL, alert INTEGER, gateways_missing INTEGER
     );
     CREATE INDEX ticks_by_time ON ticks (utc_ms);
+    CREATE TABLE gaps (
+        gateway TEXT NOT NULL, utc_ms INTEGER NOT NULL, tick_id INTEGER NOT NULL,
+        PRIMARY KEY (gateway, utc_ms, tick_id)
+    ) WITHOUT ROWID;
     CREATE TABLE rosters (id INTEGER PRIMARY KEY, connectors TEXT NOT NULL);
     CREATE TABLE samples (tick_id INTEGER PRIMARY KEY, roster_id INTEGER NOT NULL, data BLOB NOT NULL);
     CREATE TABLE stays (

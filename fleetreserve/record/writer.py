@@ -2,21 +2,27 @@
 
 import asyncio
 import logging
+import math
 import sqlite3
 import threading
 import time
 from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import orjson
 
+from controller.bids import Bid
 from controller.errors import InputError
 from controller.fleet import Fleet
 from controller.tick import Tick
+from fleetreserve.record.gaps import GAP_RETENTION_MS, fill_gaps, oldest_gaps, open_gaps
 from fleetreserve.record.schema import FILE_NAME, TICK_COLUMNS, Samples, open_for_writing, pack
 from fleetreserve.record.stays import StayLog, StayRow
+
+if TYPE_CHECKING:
+    from drivers.gateway.wire import Backfill
 
 # What waits in memory while the disk refuses. Beyond it, the oldest ticks and the newest samples go.
 MAX_WAITING_TICKS = 100_000
@@ -38,6 +44,7 @@ class _Entry:
     values: tuple[float, ...]
     roster: str
     samples: Samples | None
+    missing: tuple[str, ...]
 
 
 def lock_folder(data_dir: Path) -> sqlite3.Connection:
@@ -79,6 +86,10 @@ class Recorder:
             unfinished = [
                 StayRow(*row) for row in self._database.execute("SELECT * FROM stays WHERE NOT ended")
             ]
+            self._gaps = oldest_gaps(self._database)
+            last = self._database.execute("SELECT utc_ms FROM ticks ORDER BY id DESC LIMIT 1").fetchone()
+            self.last_utc_s: float = last[0] / 1000 if last else math.inf
+            """Of the latest tick, also from before a restart."""
         except (sqlite3.Error, InputError) as error:
             self._folder_lock.close()
             if isinstance(error, InputError):
@@ -95,6 +106,7 @@ class Recorder:
         self._events: deque[tuple[int, str, str, str]] = deque(maxlen=MAX_WAITING_EVENTS)
         self._stays: dict[tuple[str, int, int], StayRow] = {}
         self._changes: dict[str, str | None] = {}
+        self._backfills: dict[str, Backfill] = {}
         self._rounds = 0
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="record", daemon=True)
@@ -104,7 +116,9 @@ class Recorder:
     def waiting_ticks(self) -> int:
         return len(self._ticks)
 
-    def add(self, tick: Tick) -> None:
+    def add(self, tick: Tick, missing: tuple[str, ...] = ()) -> None:
+        """`missing` are the gateways that the tick's baseline and power lack."""
+        self.last_utc_s = tick.utc_s
         values = (
             round(tick.utc_s * 1000),
             round(tick.frequency_hz, 5),
@@ -115,6 +129,7 @@ class Recorder:
             *(round(kw, 3) for kw in (tick.p_reg_kw, tick.shortfall_kw)),
             *(round(kw, 3) for kw in (tick.available_up_kw, tick.available_down_kw)),
             tick.alert,
+            len(missing),
         )
         if self._roster[0] != tick.stays.size:  # Rows never move, so their number names the roster.
             names = [(c.spec.id, c.spec.connector) for c in self._fleet.connectors[: tick.stays.size]]
@@ -129,8 +144,25 @@ class Recorder:
                 self._sample_bytes -= _size(self._ticks.popleft())
                 self.dropped_ticks += 1
             fits = self._sample_bytes < MAX_WAITING_SAMPLE_BYTES and self._charger_retention_days > 0
-            self._ticks.append(_Entry(values, self._roster[1], samples if fits else None))
+            self._ticks.append(_Entry(values, self._roster[1], samples if fits else None, missing))
             self._sample_bytes += _size(self._ticks[-1])
+
+    def add_unseen(self, utc_s: float, bid: Bid, missing: tuple[str, ...]) -> None:
+        """A tick of the time in which the service was down: nothing but a bid, until gateways fill it in."""
+        known = {"bid_up_kw": bid.up_kw, "bid_down_kw": bid.down_kw, "gateways_missing": len(missing)}
+        values = (round(utc_s * 1000), *(known.get(name, math.nan) for name in TICK_COLUMNS))
+        with self._guard:
+            if len(self._ticks) < MAX_WAITING_TICKS:
+                self._ticks.append(_Entry(values, "", None, missing))
+
+    def wanted(self, gateway: str) -> list[int]:
+        """The times of the oldest ticks that lack this gateway."""
+        return self._gaps.get(gateway, [])
+
+    def backfill(self, gateway: str, answers: "Backfill") -> None:
+        """Answers that cannot be written are dropped, and so are wanted again."""
+        with self._guard:
+            self._backfills[gateway] = answers
 
     def event(self, kind: str, subject: str = "", **detail: object) -> None:
         entry = (
@@ -195,15 +227,20 @@ class Recorder:
             events, stays, changes = list(self._events), self._stays, self._changes
             self._events.clear()
             self._stays, self._changes = {}, {}
-        if not (ticks or events or stays or changes):
+            backfills, self._backfills = self._backfills, {}
+        if not (ticks or events or stays or changes or backfills):
             return False
         try:
             with self._database as database:
                 for entry in ticks:
                     tick_id = database.execute(_INSERT_TICK, entry.values).lastrowid
+                    open_gaps(database, entry.missing, entry.values[0], tick_id)
                     if entry.samples is not None:
                         row = (tick_id, self._roster_id(entry.roster), pack(entry.samples))
                         database.execute("INSERT INTO samples VALUES (?, ?, ?)", row)
+                for gateway, answers in backfills.items():
+                    fill_gaps(database, gateway, answers)
+                gaps = oldest_gaps(database)
                 database.executemany("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", events)
                 database.executemany("REPLACE INTO stays VALUES (?, ?, ?, ?, ?, ?, ?)", stays.values())
                 database.executemany("REPLACE INTO state VALUES (?, ?)", [c for c in changes.items() if c[1]])
@@ -224,7 +261,7 @@ class Recorder:
             return False
         if self.failure is not None:
             log.info("the record can be written again")
-        self.failure = None
+        self.failure, self._gaps = None, gaps
         with self._guard:
             self._sample_bytes -= sum(map(_size, ticks))
         return True
@@ -262,6 +299,8 @@ class Recorder:
                 ]
                 database.execute("DELETE FROM events WHERE utc_ms < ?", (old_ms,))
                 database.execute("DELETE FROM stays WHERE seen_ms < ?", (old_ms,))
+                old_gaps = [(gateway, max(old_ms, now_ms - GAP_RETENTION_MS)) for gateway in self._gaps]
+                database.executemany("DELETE FROM gaps WHERE gateway = ? AND utc_ms < ?", old_gaps)
         except sqlite3.Error as error:
             log.debug("old rows could not be deleted: %s", error)
             return False

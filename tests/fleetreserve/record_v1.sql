@@ -7,6 +7,10 @@ CREATE TABLE events (
         kind TEXT NOT NULL, subject TEXT NOT NULL, detail TEXT NOT NULL
     );
 INSERT INTO "events" VALUES(1,1750075200000,'note','','{"text":"hello"}');
+CREATE TABLE gaps (
+        gateway TEXT NOT NULL, utc_ms INTEGER NOT NULL, tick_id INTEGER NOT NULL,
+        PRIMARY KEY (gateway, utc_ms, tick_id)
+    ) WITHOUT ROWID;
 CREATE TABLE rosters (id INTEGER PRIMARY KEY, connectors TEXT NOT NULL);
 INSERT INTO "rosters" VALUES(1,'[["c0",1]]');
 CREATE TABLE samples (tick_id INTEGER PRIMARY KEY, roster_id INTEGER NOT NULL, data BLOB NOT NULL);
@@ -24,10 +28,10 @@ CREATE TABLE ticks (
         id INTEGER PRIMARY KEY AUTOINCREMENT, utc_ms INTEGER NOT NULL,
         frequency_hz REAL, bid_up_kw REAL, bid_down_kw REAL, baseline_kw REAL, power_kw REAL,
         signal REAL, injected INTEGER, available INTEGER, p_reg_kw REAL, shortfall_kw REAL,
-        available_up_kw REAL, available_down_kw REAL, alert INTEGER
+        available_up_kw REAL, available_down_kw REAL, alert INTEGER, gateways_missing INTEGER
     );
-INSERT INTO "ticks" VALUES(1,1750075200000,49.9,10.0,10.0,0.0,0.0,NULL,0,1,-5.0,0.0,11.0,11.0,0);
-INSERT INTO "ticks" VALUES(2,1750075201000,49.9,10.0,10.0,0.0,-5.0,NULL,0,1,-5.0,0.0,11.0,11.0,0);
+INSERT INTO "ticks" VALUES(1,1750075200000,49.9,10.0,10.0,0.0,0.0,NULL,0,1,-5.0,0.0,11.0,11.0,0,0);
+INSERT INTO "ticks" VALUES(2,1750075201000,49.9,10.0,10.0,0.0,-5.0,NULL,0,1,-5.0,0.0,11.0,11.0,0,0);
 CREATE INDEX ticks_by_time ON ticks (utc_ms);
 CREATE INDEX events_by_time ON events (utc_ms);
 DELETE FROM "sqlite_sequence";

@@ -1,0 +1,145 @@
+"""The controller's tick with gateways: who is there, the decision, the shares, and one order to each."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from controller.apart import Apart
+from controller.control import Controller
+from controller.sites import Sites
+from controller.tick import Tick
+from drivers.gateway.channel import Refused, new_counters, topic
+from drivers.gateway.remote import Books, Remote
+from drivers.gateway.settings import SEPARATOR, GatewaySettings
+from drivers.gateway.shares import share_out, share_span
+from drivers.mqtt.link import Link, Message
+from drivers.product_settings import ProductSettings
+
+# Taking in a connector's spec costs about 0.1 ms, so a large fleet joins over several ticks.
+_ROWS_PER_S = 2500
+_ROWS_PER_REPORT = 50
+# Only a gateway that has answered one of the last ticks is likely to hear of a new share.
+_PROMPT_S = 1.5
+
+log = logging.getLogger(__name__)
+
+
+class Hub:
+    def __init__(
+        self,
+        gateways: Sequence[GatewaySettings],
+        link: Link,
+        controller: Controller,
+        product: ProductSettings,
+        books: Books,
+        period_s: float,
+    ) -> None:
+        self.remotes = [Remote(entry, link, controller.fleet, books, period_s) for entry in gateways]
+        self.counters = new_counters()
+        self.held_until_utc_s = self._last_share_end()
+        """Before the latest tick: until when some gateway would have delivered without the controller."""
+        self._controller, self._product, self._period_s = controller, product, period_s
+        self._budget = 0
+        self._span = (math.inf, -math.inf)
+        self._shared_for: object = None
+        self._warned: set[tuple[str, str]] = set()
+        for remote in self.remotes:
+            link.subscribe(topic(link.settings.root, remote.id, "report"), partial(self._receive, remote))
+
+    @property
+    def missing(self) -> tuple[str, ...]:
+        """The gateways that the latest tick's baseline and power lack."""
+        return tuple(remote.id for remote in self.remotes if remote.missing)
+
+    def tick(self) -> Tick:
+        controller = self._controller
+        self._budget = int(_ROWS_PER_S * self._period_s)
+        self.held_until_utc_s = self._last_share_end()
+        away = [remote for remote in self.remotes if not remote.attached]
+        for remote in self.remotes:
+            # A gateway's own meter would not see an injected sequence.
+            remote.refresh(may_droop=not controller.injected)
+        sites = [site for site in controller.sites.sites if SEPARATOR not in site.id]
+        sites += [site for remote in self.remotes for site in remote.mirror.sites]
+        if sites != controller.sites.sites:
+            controller.sites = Sites(controller.fleet, sites)
+        local = [remote for remote in self.remotes if remote.state == "local_droop"]
+        tick = controller.tick(apart=self._apart(local, [remote for remote in away if remote.attached]))
+        self._share(tick)
+        for remote in self.remotes:
+            remote.send(tick, self._product)
+        return _with_local(tick, local)
+
+    def _last_share_end(self) -> float:
+        return max((remote.share.end_utc_s for remote in self.remotes if remote.share), default=-math.inf)
+
+    def _receive(self, remote: Remote, message: Message) -> None:
+        try:
+            used = remote.receive(message, max(self._budget, _ROWS_PER_REPORT))
+        except Refused as refusal:
+            self.counters[f"refused_{refusal.cause}"] += 1
+            if (remote.id, refusal.cause) not in self._warned:
+                self._warned.add((remote.id, refusal.cause))
+                log.warning(
+                    "refused a report of gateway %r (%s); more are only counted", remote.id, refusal.cause
+                )
+            return
+        if used is not None:
+            self.counters["accepted"] += 1
+            self._budget -= used
+
+    def _apart(self, local: Sequence[Remote], returned: Sequence[Remote]) -> Apart:
+        size = self._controller.fleet.size
+        rows, setpoint_kw = np.zeros(size, np.bool_), np.zeros(size)
+        for remote in local:
+            rows[remote.rows] = True
+            setpoint_kw[remote.rows] = np.nan_to_num(remote.setpoints_kw[remote.mirror.rows >= 0])
+        return Apart(
+            absent=tuple(remote.share.bid() for remote in self.remotes if remote.missing and remote.share),
+            present=tuple(remote.share.bid() for remote in local if remote.share),
+            rows=rows,
+            setpoint_kw=setpoint_kw,
+            returned=np.concatenate([np.zeros(0, np.int64), *(remote.rows for remote in returned)]),
+        )
+
+    def _share(self, tick: Tick) -> None:
+        """Shares change seldom, so that both sides still agree on them when the link goes."""
+        controller, now_s = self._controller, self._controller.fleet.clock.monotonic()
+        takers, keepers = [], []
+        for remote in self.remotes:
+            prompt = remote.attached and now_s - remote.channel.answered_s <= self._period_s + _PROMPT_S
+            if not prompt:
+                keepers.append(remote)
+            elif remote.report and remote.report.metering and tick.mode == "running" and not tick.injected:
+                takers.append(remote)
+            else:
+                remote.give(None)
+        offering = [bool(tick.view.active[remote.rows].any()) for remote in takers]
+        held = [remote.share for remote in keepers]
+        # The schedules are compared by identity, and are replaced whenever they change.
+        situation = (takers, offering, held, controller.bids.submitted, controller.bids.schedule)
+        if (
+            tick.view.replan
+            or situation != self._shared_for
+            or not self._span[0] <= tick.utc_s < self._span[1]
+        ):
+            self._shared_for, self._span = situation, share_span(tick, controller.product, controller.bids)
+            share_out(tick, self._span, takers, keepers)
+
+
+def _with_local(tick: Tick, local: Sequence[Remote]) -> Tick:
+    """Gateways on local droop fix their own baselines, so the sums that they report are the ones to add."""
+    if not (parts := [remote.report.latest for remote in local if remote.report]):
+        return tick
+    powers_kw = [part.power_kw for part in parts if part.power_kw is not None]
+    powers_kw += [] if math.isnan(tick.power_kw) else [tick.power_kw]
+    return replace(
+        tick,
+        baseline_kw=tick.baseline_kw + sum(part.baseline_kw for part in parts),
+        power_kw=sum(powers_kw) if powers_kw else math.nan,
+        shortfall_kw=tick.shortfall_kw + sum(part.shortfall_kw for part in parts) * tick.available,
+    )
