@@ -1,6 +1,7 @@
 """The physics of many emulated connectors and their batteries, as NumPy columns. No clock, no sockets."""
 
 import math
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import TypeAlias
@@ -28,6 +29,7 @@ class _DelayLine:
     def __init__(self, delay_s: Floats) -> None:
         self._delay_s = delay_s
         self._longest_s = float(delay_s.max(initial=0.0))
+        self._alike = bool((delay_s == self._longest_s).all())
         self._columns = np.arange(len(delay_s))
         self._at_s = np.full(16, -math.inf)
         self._kw = np.zeros((16, len(delay_s)))
@@ -46,8 +48,12 @@ class _DelayLine:
         self._kw[self._used] = power_kw
         self._used += 1
 
-    def read(self, now_s: float) -> tuple[Floats, Floats]:
+    def read(self, now_s: float) -> tuple[Floats, Floats | float]:
         """The command that has reached each row, and how long ago it did."""
+        if self._alike:
+            at_s = now_s - self._longest_s
+            slot = bisect_left(self._at_s, at_s - _ROUNDING_S, 1, self._used) - 1
+            return self._kw[slot].copy(), at_s - float(self._at_s[slot])
         sent_s = now_s - self._delay_s
         slots = self._at_s[1 : self._used].searchsorted(sent_s - _ROUNDING_S)
         return self._kw.take(slots * len(self._columns) + self._columns), sent_s - self._at_s[slots]
@@ -104,6 +110,14 @@ class Bank:
         self._idle_offset_kw = _column(e.idle_offset_kw for e in emulations)
         self._noise_kw = _column(e.noise_kw for e in emulations)
         self._taper_slope = (1 - TAPER_END_SHARE) / np.maximum(1 - self.taper_soc, 1e-9)
+        self._exact = not any(
+            e.min_charge_kw
+            or e.min_discharge_kw
+            or e.charge_offset_kw
+            or e.discharge_offset_kw
+            or e.idle_offset_kw
+            for e in emulations
+        )
         self._noisy = bool(self._noise_kw.any())
         self._random = np.random.default_rng(seed)
         self._line = _DelayLine(_column(e.delay_s for e in emulations))
@@ -218,16 +232,23 @@ class Bank:
 
         # A command may arrive within the step: ramp to the old target until then, and to the new one after.
         target_kw, since_s = self._line.read(self.time_s)
-        after_kw = np.minimum(since_s, dt_s) * self._ramp_kw_per_s
+        after_s = min(since_s, dt_s) if isinstance(since_s, float) else np.minimum(since_s, dt_s)
+        after_kw = after_s * self._ramp_kw_per_s
         before_kw = dt_s * self._ramp_kw_per_s - after_kw
         start_kw = self.power_kw
         power_kw = np.minimum(np.maximum(self._target_kw, start_kw - before_kw), start_kw + before_kw)
         power_kw = np.minimum(np.maximum(target_kw, power_kw - after_kw), power_kw + after_kw)
         self._target_kw = target_kw
 
-        taper = np.minimum(1 - (self.soc - self.taper_soc) * self._taper_slope, 1.0)
-        np.minimum(power_kw, self.max_charge_kw * taper * (self.soc < 1), out=power_kw)
-        np.maximum(power_kw, -self.max_discharge_kw * (self.soc > 0), out=power_kw)
+        # On a small bank a step's time is the number of its NumPy calls, so rare cases are tested for first.
+        top_kw, bottom_kw = self.max_charge_kw, -self.max_discharge_kw
+        if np.count_nonzero(self.soc >= self.taper_soc):
+            taper = np.minimum(1 - (self.soc - self.taper_soc) * self._taper_slope, 1.0)
+            top_kw = top_kw * taper * (self.soc < 1)
+        if np.count_nonzero(self.soc) < self.size:
+            bottom_kw *= self.soc > 0
+        np.minimum(power_kw, top_kw, out=power_kw)
+        np.maximum(power_kw, bottom_kw, out=power_kw)
         power_kw *= self._running
         power_kw += 0.0  # Turns -0.0 into 0.0.
         self.power_kw = power_kw
@@ -243,7 +264,9 @@ class Bank:
 
     def _as_delivered(self, command_kw: Floats) -> Floats:
         """Where the converter will settle: in whole steps, not below its minimum, and off by its offset."""
-        power_kw = np.rint(command_kw / self._step_kw) * self._step_kw
+        power_kw: Floats = np.rint(command_kw / self._step_kw) * self._step_kw
+        if self._exact:
+            return power_kw
         delivered_kw = np.where(
             power_kw > self._least_charge_kw, power_kw + self._charge_offset_kw, self._idle_offset_kw
         )

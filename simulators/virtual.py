@@ -59,8 +59,8 @@ class VirtualFleet:
 
     def command(self, rows: int | Ints | Bools, power_kw: float | Floats) -> None:
         """Setpoints for many rows at once. Those for a hung or disconnected charger are lost."""
-        heard = self._listening[rows]
-        if np.count_nonzero(heard) < heard.size:
+        if np.count_nonzero(self._listening) < self.bank.size:
+            heard = self._listening[rows]
             if not heard.any():
                 return
             rows = np.arange(self.bank.size)[rows][heard]
@@ -141,8 +141,8 @@ class VirtualFleet:
         if dt_s < self._slowest_sample_s:
             due = due & (self._sample_due_s <= bank.time_s + dt_s / 2)
             np.copyto(self._sample_due_s, bank.time_s + self._sample_s, where=due)
-        np.copyto(fleet.power_kw, bank.measured_kw(), where=due)
-        np.copyto(fleet.power_at_s, now_s, where=due)
+        np.putmask(fleet.power_kw, due, bank.measured_kw())
+        np.putmask(fleet.power_at_s, due, now_s)
         due = due & self._knows_soc
-        np.copyto(fleet.soc, bank.soc, where=due)
-        np.copyto(fleet.soc_at_s, now_s, where=due)
+        np.putmask(fleet.soc, due, bank.soc)
+        np.putmask(fleet.soc_at_s, due, now_s)
