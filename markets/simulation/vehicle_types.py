@@ -10,27 +10,33 @@ from controller.arrays import Floats
 from markets.scheduling.settings import VehicleType
 from simulators.days import Cars
 from simulators.fleets.stays import Stays
+from simulators.fleets.wallclock import DAY_S
 
-_FAR_S = 2 * 86_400
 
-
-def _stays(kind: VehicleType, zone: ZoneInfo, start_s: float, end_s: float) -> Floats:
-    """Rows of plug-in, plug-out and the trip's kWh."""
-    first = datetime.fromtimestamp(start_s, zone).date()
-    rows, come_s = [], start_s
-    for day in (first + timedelta(n) for n in range(int(end_s - start_s + _FAR_S) // 86_400 + 1)):
+def _stays(kind: VehicleType, zone: ZoneInfo, start_s: float, end_s: float) -> tuple[Floats, float]:
+    """Rows of plug-in, plug-out and the kWh until the next plug-in; and the kWh driven before the first."""
+    first, far_s = datetime.fromtimestamp(start_s, zone).date(), end_s + 2 * DAY_S
+    rows: list[list[float]] = []
+    come_s, before_kwh = start_s, 0.0
+    for day in (first + timedelta(n) for n in range(int(far_s - start_s) // DAY_S + 1)):
         for trip in kind.trips:
-            rows.append((come_s, datetime.combine(day, trip.leave, zone).timestamp(), trip.kwh))
+            leave_s = datetime.combine(day, trip.leave, zone).timestamp()
+            if come_s < leave_s:
+                rows.append([come_s, leave_s, trip.kwh])
+            elif rows:
+                rows[-1][2] += trip.kwh
+            elif leave_s >= start_s:
+                before_kwh += trip.kwh
             back = (day, trip.back) if trip.back else (day + timedelta(1), time())
             come_s = max(datetime.combine(*back, zone).timestamp(), start_s)
-    stays = np.array(rows or [(start_s, end_s + _FAR_S, 0.0)])
-    kept: Floats = stays[(stays[:, 0] < stays[:, 1]) & (stays[:, 0] < end_s)]
-    return kept
+    stays = np.array(rows if kind.trips else [[start_s, far_s, 0.0]]).reshape(-1, 3)
+    return stays[stays[:, 0] < end_s], before_kwh
 
 
 def typed_cars(types: Sequence[VehicleType], timezone: str, start_utc_s: float, end_utc_s: float) -> Cars:
     """A trip without `back` ends at midnight."""
-    of_type = [_stays(kind, ZoneInfo(timezone), start_utc_s, end_utc_s) for kind in types]
+    zone = ZoneInfo(timezone)
+    of_type, before_kwh = zip(*(_stays(kind, zone, start_utc_s, end_utc_s) for kind in types), strict=True)
     numbers = np.repeat(np.arange(len(types)), [kind.count for kind in types])
 
     def each(name: str) -> Floats:
@@ -41,7 +47,8 @@ def typed_cars(types: Sequence[VehicleType], timezone: str, start_utc_s: float, 
     for_trip_soc = each("min_soc")[vehicle] + trip_kwh / each("capacity_kwh")[vehicle]
     shares = [1 if kind.discharge_kw is None else kind.discharge_kw / kind.charge_kw for kind in types]
     return Cars(
-        **{name: each(name) for name in ("capacity_kwh", "start_soc", "min_soc", "max_soc", "efficiency")},
+        **{name: each(name) for name in ("capacity_kwh", "min_soc", "max_soc", "efficiency")},
+        start_soc=np.maximum(each("start_soc") - np.array(before_kwh)[numbers] / each("capacity_kwh"), 0.0),
         discharge_share=np.array(shares, dtype=np.float64)[numbers],
         stays=Stays(
             vehicle=vehicle,
