@@ -1,0 +1,1 @@
+"""What deploys and monitors the service. It is not part of the installed package."""

@@ -1,0 +1,86 @@
+groups:
+  - name: fleetreserve
+    rules:
+      - alert: FleetreserveServiceDown
+        expr: >-
+          up{job="fleetreserve"} == 0
+          or fleetreserve_loop_alive == 0
+          or absent(up{job="fleetreserve"})
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: The service is unreachable, or its control loop has stalled.
+          runbook: docs/operations.md#fleetreserveservicedown
+
+      # This rule and the next take the service's own alarm, which sees every tick and knows the product.
+      - alert: FleetreserveMeterStale
+        expr: fleetreserve_alarm{kind="meter_stale"} == 1
+        for: 15s
+        labels:
+          severity: critical
+        annotations:
+          summary: No trustworthy frequency or signal, so the reserve is unavailable.
+          runbook: docs/operations.md#fleetreservemeterstale
+
+      # The alarm clears whenever the request passes through zero; the window bridges that.
+      - alert: FleetreserveUnderDelivery
+        expr: avg_over_time(fleetreserve_alarm{kind="under_delivery"}[2m]) > 0.25
+        labels:
+          severity: critical
+        annotations:
+          summary: Delivery is below the request by more than the product allows.
+          runbook: docs/operations.md#fleetreserveunderdelivery
+
+      # While the reserve is unavailable the capacity is zero, which has another cause and alert.
+      - alert: FleetreserveCapacityBelowBid
+        expr: >-
+          fleetreserve_bid_watts - fleetreserve_available_watts > 1
+          and ignoring (direction) fleetreserve_reserve_available == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: Capacity is {{ $value | humanize }}W short of the {{ $labels.direction }} bid.
+          runbook: docs/operations.md#fleetreservecapacitybelowbid
+
+      - alert: FleetreserveChargersOffline
+        expr: >-
+          sum without (state) (fleetreserve_connectors{state="offline"})
+          / sum without (state) (fleetreserve_connectors{state!="out_of_service"}) > 0.05
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the connectors in service are offline."
+          runbook: docs/operations.md#fleetreservechargersoffline
+
+      - alert: FleetreserveDepartureAtRisk
+        expr: fleetreserve_departures_at_risk > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Vehicles likely to leave short of their target: {{ $value }}."
+          runbook: docs/operations.md#fleetreservedepartureatrisk
+
+      - alert: FleetreserveMissedTicks
+        expr: increase(fleetreserve_missed_ticks_total[5m]) > 3
+        labels:
+          severity: warning
+        annotations:
+          summary: The control loop has missed more than three ticks in five minutes.
+          runbook: docs/operations.md#fleetreservemissedticks
+
+      # A disk that hangs reports no failure; it shows only as a backlog.
+      - alert: FleetreserveRecordFailing
+        expr: >-
+          fleetreserve_record_failing == 1
+          or fleetreserve_record_backlog_ticks > 300
+          or increase(fleetreserve_record_dropped_ticks_total[10m]) > 0
+        for: 30s
+        labels:
+          severity: critical
+        annotations:
+          summary: The record is not being written, or has lost ticks.
+          runbook: docs/operations.md#fleetreserverecordfailing

@@ -1,0 +1,206 @@
+# promtool test rules deploy/prometheus/alerts_test.yml
+rule_files: [alerts.yml]
+evaluation_interval: 15s
+
+tests:
+  - name: a quick restart passes and an outage fires
+    interval: 15s
+    input_series:
+      - series: 'up{job="fleetreserve", instance="a"}'
+        values: 1 1 0 1 1 0x4 1
+    alert_rule_test:
+      - { alertname: FleetreserveServiceDown, eval_time: 30s, exp_alerts: [] }
+      - { alertname: FleetreserveServiceDown, eval_time: 1m, exp_alerts: [] }
+      - alertname: FleetreserveServiceDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a }
+            exp_annotations: &ServiceDown
+              summary: "The service is unreachable, or its control loop has stalled."
+              runbook: docs/operations.md#fleetreserveservicedown
+      - { alertname: FleetreserveServiceDown, eval_time: 2m30s, exp_alerts: [] }
+
+  - name: a stalled loop fires though the scrape works
+    interval: 15s
+    input_series:
+      - series: 'up{job="fleetreserve", instance="a"}'
+        values: 1x10
+      - series: 'fleetreserve_loop_alive{job="fleetreserve", instance="a"}'
+        values: 1x4 0x5
+    alert_rule_test:
+      - { alertname: FleetreserveServiceDown, eval_time: 1m, exp_alerts: [] }
+      - alertname: FleetreserveServiceDown
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a }
+            exp_annotations: *ServiceDown
+
+  - name: a missing scrape job fires
+    interval: 15s
+    input_series:
+      - series: 'up{job="other", instance="a"}'
+        values: 1x10
+    alert_rule_test:
+      - alertname: FleetreserveServiceDown
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve }
+            exp_annotations: *ServiceDown
+
+  - name: no meter fires, and a fallback in use does not
+    interval: 15s
+    input_series:
+      - series: 'fleetreserve_alarm{job="fleetreserve", instance="a", kind="meter_stale", severity="critical"}'
+        values: 0 1 0 0 1x3 0
+      - series: 'fleetreserve_alarm{job="fleetreserve", instance="a", kind="meter_degraded", severity="warning"}'
+        values: 1x8
+    alert_rule_test:
+      - { alertname: FleetreserveMeterStale, eval_time: 15s, exp_alerts: [] }
+      - { alertname: FleetreserveMeterStale, eval_time: 45s, exp_alerts: [] }
+      - alertname: FleetreserveMeterStale
+        eval_time: 1m30s
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a, kind: meter_stale }
+            exp_annotations:
+              summary: "No trustworthy frequency or signal, so the reserve is unavailable."
+              runbook: docs/operations.md#fleetreservemeterstale
+      - { alertname: FleetreserveMeterStale, eval_time: 2m, exp_alerts: [] }
+
+  - name: one brief under-delivery passes and a recurring one fires
+    interval: 15s
+    input_series:
+      - series: 'fleetreserve_alarm{job="fleetreserve", instance="a", kind="under_delivery", severity="critical"}'
+        values: 0x9 1 0x10 1 0 1 0 1 0 1 0x12
+    alert_rule_test:
+      - { alertname: FleetreserveUnderDelivery, eval_time: 2m30s, exp_alerts: [] }
+      - alertname: FleetreserveUnderDelivery
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a, kind: under_delivery }
+            exp_annotations:
+              summary: "Delivery is below the request by more than the product allows."
+              runbook: docs/operations.md#fleetreserveunderdelivery
+      - { alertname: FleetreserveUnderDelivery, eval_time: 10m, exp_alerts: [] }
+
+  - name: capacity fires in the direction that is short, and not while paused
+    interval: 15s
+    input_series:
+      - series: 'fleetreserve_bid_watts{job="fleetreserve", instance="a", direction="up"}'
+        values: 20000x24
+      - series: 'fleetreserve_bid_watts{job="fleetreserve", instance="a", direction="down"}'
+        values: 20000x24
+      - series: 'fleetreserve_available_watts{job="fleetreserve", instance="a", direction="up"}'
+        values: 20000x7 12500x7 0x8
+      - series: 'fleetreserve_available_watts{job="fleetreserve", instance="a", direction="down"}'
+        values: 30000x15 0x8
+      - series: 'fleetreserve_reserve_available{job="fleetreserve", instance="a"}'
+        values: 1x15 0x8
+    alert_rule_test:
+      - { alertname: FleetreserveCapacityBelowBid, eval_time: 1m45s, exp_alerts: [] }
+      - { alertname: FleetreserveCapacityBelowBid, eval_time: 2m30s, exp_alerts: [] }
+      - alertname: FleetreserveCapacityBelowBid
+        eval_time: 3m30s
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a, direction: up }
+            exp_annotations:
+              summary: "Capacity is 7.5kW short of the up bid."
+              runbook: docs/operations.md#fleetreservecapacitybelowbid
+      - { alertname: FleetreserveCapacityBelowBid, eval_time: 6m, exp_alerts: [] }
+
+  - name: one connector in a hundred passes and ten fire; those out of service do not count
+    interval: 15s
+    input_series:
+      - series: 'fleetreserve_connectors{job="fleetreserve", instance="a", state="offline"}'
+        values: 1x27 10x28
+      - series: 'fleetreserve_connectors{job="fleetreserve", instance="a", state="active"}'
+        values: 99x27 90x28
+      - series: 'fleetreserve_connectors{job="fleetreserve", instance="a", state="out_of_service"}'
+        values: 400x56
+    alert_rule_test:
+      - { alertname: FleetreserveChargersOffline, eval_time: 6m, exp_alerts: [] }
+      - { alertname: FleetreserveChargersOffline, eval_time: 10m, exp_alerts: [] }
+      - alertname: FleetreserveChargersOffline
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: fleetreserve, instance: a }
+            exp_annotations:
+              summary: "10% of the connectors in service are offline."
+              runbook: docs/operations.md#fleetreservechargersoffline
+
+  - name: a departure fires once it has been at risk for five minutes
+    interval: 15s
+    input_series:
+      - series: 'fleetreserve_departures_at_risk{job="fleetreserve", instance="a"}'
+        values: 0x23 2x24 0
+    alert_rule_test:
+      - { alertname: FleetreserveDepartureAtRisk, eval_time: 5m45s, exp_alerts: [] }
+      - { alertname: FleetreserveDepartureAtRisk, eval_time: 9m, exp_alerts: [] }
+      - alertname: FleetreserveDepartureAtRisk
+        eval_time: 11m30s
+        exp_alerts:
+          - exp_labels: { severity: warning, job: fleetreserve, instance: a }
+            exp_annotations:
+              summary: "Vehicles likely to leave short of their target: 2."
+              runbook: docs/operations.md#fleetreservedepartureatrisk
+      - { alertname: FleetreserveDepartureAtRisk, eval_time: 12m15s, exp_alerts: [] }
+
+  - name: a single missed tick and a restart pass, and a run of them fires
+    interval: 15s
+    input_series:
+      - series: 'fleetreserve_missed_ticks_total{job="fleetreserve", instance="a"}'
+        values: 50x19 51x3 0x19 0+2x8
+    alert_rule_test:
+      - { alertname: FleetreserveMissedTicks, eval_time: 5m30s, exp_alerts: [] }
+      - { alertname: FleetreserveMissedTicks, eval_time: 7m, exp_alerts: [] }
+      - alertname: FleetreserveMissedTicks
+        eval_time: 13m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: fleetreserve, instance: a }
+            exp_annotations:
+              summary: "The control loop has missed more than three ticks in five minutes."
+              runbook: docs/operations.md#fleetreservemissedticks
+
+  - name: one failed write passes and a full disk fires
+    interval: 15s
+    input_series:
+      - series: 'fleetreserve_record_failing{job="fleetreserve", instance="a"}'
+        values: 0 1 0 0 1x4 0
+    alert_rule_test:
+      - { alertname: FleetreserveRecordFailing, eval_time: 15s, exp_alerts: [] }
+      - alertname: FleetreserveRecordFailing
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a }
+            exp_annotations: &RecordFailing
+              summary: "The record is not being written, or has lost ticks."
+              runbook: docs/operations.md#fleetreserverecordfailing
+      - { alertname: FleetreserveRecordFailing, eval_time: 2m15s, exp_alerts: [] }
+
+  - name: a hanging disk fires by its backlog
+    interval: 15s
+    input_series:
+      - series: 'fleetreserve_record_failing{job="fleetreserve", instance="a"}'
+        values: 0x28
+      - series: 'fleetreserve_record_backlog_ticks{job="fleetreserve", instance="a"}'
+        values: 0+15x28
+    alert_rule_test:
+      - { alertname: FleetreserveRecordFailing, eval_time: 4m, exp_alerts: [] }
+      - alertname: FleetreserveRecordFailing
+        eval_time: 6m30s
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a }
+            exp_annotations: *RecordFailing
+
+  - name: lost ticks fire for ten minutes
+    interval: 15s
+    input_series:
+      - series: 'fleetreserve_record_dropped_ticks_total{job="fleetreserve", instance="a"}'
+        values: 0x4 40x60
+    alert_rule_test:
+      - { alertname: FleetreserveRecordFailing, eval_time: 1m, exp_alerts: [] }
+      - alertname: FleetreserveRecordFailing
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a }
+            exp_annotations: *RecordFailing
+      - { alertname: FleetreserveRecordFailing, eval_time: 13m, exp_alerts: [] }
