@@ -17,6 +17,8 @@ HYSTERESIS_SOC = 0.01
 _HYSTERESIS_SLACK_S = 300.0
 # A new plan that differs by less than this is not worth a command.
 _PLAN_DEADBAND_KW = 0.25
+# A single-phase car takes less at 16 A than a three-phase one at 6 A, and shows it only once it has started.
+_EARLY_START_SHARE = 0.7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,6 +79,8 @@ def _as_counted(view: Snapshot, own_kw: Floats) -> Floats:
 def _resting(view: Snapshot, limits: Ranges, previous_kw: Floats) -> Floats:
     """No more than the trip needs. A charge-only vehicle spreads it out, to have something to give up."""
     wanted_kw = limits.spread_kw * ((view.max_discharge_kw == 0) & view.offers_up)
+    first_kw = view.levels.first_charge_kw
+    wanted_kw = np.maximum(wanted_kw, first_kw * (wanted_kw >= _EARLY_START_SHARE * first_kw))
     return _steady(view, limits, np.maximum(wanted_kw, limits.low_kw), previous_kw)
 
 
@@ -113,7 +117,9 @@ def _fit_sites(
     view: Snapshot, sites: SiteRoom, limits: Ranges, own_kw: Floats, merit: Floats
 ) -> tuple[Floats, Ranges]:
     """Hands out each site's room: to trips by urgency, then to operating points, then to the reserve."""
-    urgency = limits.slack_s - _HYSTERESIS_SLACK_S * (view.setpoint_kw > 0)
+    # A larger share counts for more, or the one partly served vehicle would be another at every tick.
+    share = np.fmax(view.setpoint_kw, 0.0) / np.maximum(view.max_charge_kw, 1.0)
+    urgency = limits.slack_s - _HYSTERESIS_SLACK_S * ((share > 0) + share)
 
     def layers(sign: int, *wants: tuple[Floats, Floats]) -> list[Floats]:
         granted = [np.zeros_like(own_kw)]

@@ -86,6 +86,8 @@ class Device:
     """Life of a discharge command on the device. None: it never expires."""
     hold_s: float | None = None
     """Life of a command of zero or more, after which the device charges at its fallback power."""
+    by_current: bool = False
+    """Commands are amps on each phase, so a vehicle on fewer phases than are wired takes less."""
     local_droop: bool = False
     """The device measures frequency, and its actuator is a `CurveActuator`."""
 
@@ -105,6 +107,8 @@ class Vehicle:
     max_discharge_kw: float | None = None
     min_charge_kw: float | None = None
     min_discharge_kw: float | None = None
+    phases: int | None = None
+    """How many phases it charges on."""
 
 
 class Actuator(Protocol):
@@ -115,6 +119,7 @@ class Actuator(Protocol):
 
         The controller repeats an unchanged setpoint well within `Device.watchdog_s` or `hold_s`, and the
         driver passes each repeat on. It never renews a discharge by itself, so a hung loop ends it too.
+        With `Device.by_current`, the power is that of a vehicle which uses all the wired phases.
         """
 
 

@@ -21,6 +21,7 @@ LATE_DRIVER_S = 2 * 3600
 # Cars report nonsense such as 0 kWh; outside this range the configured capacity stands.
 _PLAUSIBLE_KWH = (5.0, 2000.0)
 _NO_VEHICLE = Vehicle()
+_FLOWING_A = 4.0
 
 
 class Fleet(Columns):
@@ -63,6 +64,8 @@ class Fleet(Columns):
     watchdog_s: Floats
     hold_s: Floats
     local_droop: Bools
+    phase_share: Floats
+    """The share of a command in amps that the vehicle turns into power: a third on one phase of three."""
     capacity_kwh: Floats
     target_soc: Floats
     min_soc: Floats
@@ -83,6 +86,7 @@ class Fleet(Columns):
         ),
         "in_service": True,
         "stay": 0,
+        "phase_share": 1.0,
         **dict.fromkeys(("power_kw", "soc", "l1_a", "l2_a", "l3_a", "goal_kwh"), math.nan),
         **dict.fromkeys(("power_at_s", "soc_at_s", "departure_utc_s"), -math.inf),
         **dict.fromkeys(("watchdog_s", "hold_s", "departure_lapses_utc_s"), math.inf),
@@ -164,6 +168,7 @@ class Connector:
         self.override = _NO_VEHICLE
         self._daily_departure: tuple[object, float] | None = None
         self._register_kwh = math.nan
+        self._phases_seen = 0
 
     def set_online(self, online: bool) -> None:
         """The link is up. Losing it does not end the stay."""
@@ -182,7 +187,7 @@ class Connector:
             fleet.stay[row] += 1
         else:
             self.vehicle = self.override = _NO_VEHICLE
-            self._register_kwh = math.nan
+            self._register_kwh, self._phases_seen = math.nan, 0
             for name in ("soc", "soc_at_s", "power_kw", "power_at_s", "l1_a", "l2_a", "l3_a"):
                 getattr(fleet, name)[row] = fleet.blank[name]
             fleet.metered_kwh[row] = fleet.gained_kwh[row] = 0.0
@@ -241,17 +246,33 @@ class Connector:
         if currents_a is not None and all(abs(current) < 2000 for current in currents_a):
             for phase, current in zip(spec.phases, currents_a, strict=False):
                 (fleet.l1_a, fleet.l2_a, fleet.l3_a)[phase - 1][row] = abs(current)
+            if self.device.by_current and self._phases_seen < len(spec.phases) and power_kw is not None:
+                self._count_phases(power_kw, max(map(abs, currents_a)))
+
+    def _count_phases(self, power_kw: float, current_a: float) -> None:
+        """The count only rises: cars start on one phase and wind down unevenly."""
+        if current_a > _FLOWING_A and power_kw > 0 and self.fleet.plugged[self.row]:
+            seen = round(min(1000 * power_kw / (current_a * self.spec.voltage_v), len(self.spec.phases)))
+            if seen > self._phases_seen:
+                self._phases_seen = seen
+                self.merge()
 
     def merge(self) -> None:
         """Writes the row's limits and needs. Each limit is the tightest that anyone has stated."""
         fleet, row, spec, device = self.fleet, self.row, self.spec, self.device
         car, said, usual = self.vehicle, self.override, self.spec.vehicle
+        wired = len(spec.phases)
+        share = min(car.phases or self._phases_seen or wired, wired) / wired if device.by_current else 1.0
+        if share != fleet.phase_share[row]:
+            fleet.phase_share[row] = share
+            self.resend()
         # A car's 0 W charge limit is a known misreport, whereas a 0 W discharge limit means what it says.
         charge_kw = min(
-            spec.max_charge_kw, device.max_charge_kw, _first(_positive(car.max_charge_kw), math.inf)
+            share * min(spec.max_charge_kw, device.max_charge_kw), _positive(car.max_charge_kw) or math.inf
         )
         discharge_kw = min(
-            spec.max_discharge_kw, device.max_discharge_kw, _first(car.max_discharge_kw, math.inf)
+            share * min(spec.max_discharge_kw, device.max_discharge_kw),
+            _first(car.max_discharge_kw, math.inf),
         )
         watchdog_s = _first(device.watchdog_s, spec.watchdog_s)
         min_interval_s = _first(spec.min_interval_s, device.min_interval_s)
@@ -261,16 +282,20 @@ class Connector:
             discharge_kw = 0.0
         fleet.max_charge_kw[row] = max(charge_kw, 0.0)
         fleet.max_discharge_kw[row] = max(discharge_kw, 0.0)
+        fleet.step_kw[row] = step_kw = max(share * _first(spec.step_kw, device.step_kw), FINEST_STEP_KW)
+        # A car whose least power is more than it can be given is still offered the most there is.
+        top_kw = math.floor(charge_kw / step_kw + 1e-6) * step_kw
         fleet.min_charge_kw[row] = max(
-            _first(spec.min_charge_kw, device.min_charge_kw), _positive(car.min_charge_kw) or 0.0
+            share * _first(spec.min_charge_kw, device.min_charge_kw),
+            min(_positive(car.min_charge_kw) or 0.0, top_kw),
         )
         fleet.min_discharge_kw[row] = max(
-            _first(spec.min_discharge_kw, device.min_discharge_kw), _positive(car.min_discharge_kw) or 0.0
+            share * _first(spec.min_discharge_kw, device.min_discharge_kw),
+            _positive(car.min_discharge_kw) or 0.0,
         )
-        fleet.step_kw[row] = max(_first(spec.step_kw, device.step_kw), FINEST_STEP_KW)
         fleet.efficient_kw[row] = _first(spec.efficient_kw, DEFAULT_EFFICIENT_SHARE * spec.max_charge_kw)
         fleet.efficiency[row] = spec.efficiency
-        fleet.fallback_kw[row] = spec.unattended_kw
+        fleet.fallback_kw[row] = share * spec.unattended_kw
         fleet.min_interval_s[row] = min_interval_s
         fleet.sample_s[row] = device.sample_s
         fleet.delay_s[row] = _first(spec.delay_s, device.delay_s, DEFAULT_DELAY_S)

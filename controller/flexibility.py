@@ -7,6 +7,7 @@ import numpy as np
 from controller.arrays import Bools, Floats
 from controller.levels import between
 from controller.snapshot import Snapshot
+from controller.tracking import taken_kw
 
 HORIZON_S = 1800.0
 """Offered power is sustainable for this long, or for the product's endurance if that is longer."""
@@ -45,7 +46,8 @@ def offer_horizon_s(endurance_s: float) -> float:
 def ranges(view: Snapshot) -> Ranges:
     levels, efficiency = view.levels, view.efficiency
     top_kw = levels.below(view.max_charge_kw)
-    plan_kw = taking_kw = np.minimum(top_kw, view.charge_cap_kw)
+    taking_kw = np.minimum(top_kw, view.charge_cap_kw)
+    plan_kw = sure_kw = np.minimum(top_kw, taken_kw(view.charge_cap_kw, view.max_charge_kw))
     if view.sites is not None:
         plan_kw = plan_kw * view.sites.fair_share(plan_kw * view.commanded)
     # The kW·s that charging takes from the grid, and discharging gives to it, per unit of SOC.
@@ -83,7 +85,7 @@ def ranges(view: Snapshot) -> Ranges:
         hard_low_kw=hard_low_kw,
         hard_high_kw=np.maximum(high(hard_s), high_kw),
         spread_kw=np.maximum(lacking, 0.0) * taken / np.maximum(left_s, hard_s),
-        slack_s=left_s - lacking * taken / np.maximum(PLANNING_SHARE * taking_kw, 1e-3),
+        slack_s=left_s - lacking * taken / np.maximum(PLANNING_SHARE * sure_kw, 1e-3),
     )
 
 
@@ -98,7 +100,7 @@ def _taper_soc_lost(view: Snapshot) -> Floats:
 def departure_at_risk(view: Snapshot) -> Bools:
     """Vehicles that would leave more than 1 % short even if charged flat out from now on."""
     left_s = view.departure_utc_s - view.utc_s
-    power_kw = np.minimum(view.max_charge_kw, view.charge_cap_kw)
+    power_kw = np.minimum(view.max_charge_kw, taken_kw(view.charge_cap_kw, view.max_charge_kw))
     if view.sites is not None:
         needy = view.commanded & (view.soc < view.target_soc)
         power_kw = power_kw * view.sites.fair_share(power_kw * needy)

@@ -102,9 +102,8 @@ class Observer(Columns):
         dt_s, self._last_s = min(now_s - self._last_s, 10.0), now_s
         soc, trusted = self._charge.update(fleet, arrived, power_kw, metered, dt_s)
         halted = commanded if stopped else commanded & (fleet.faulted | ~fleet.in_service)
-        watched = metered & ~halted
-        tracker.observe(fleet, watched, power_kw, now_s)
-        active = watched & tracker.following & ~fleet.charge_now
+        tracker.observe(fleet, metered, halted, power_kw, now_s)
+        active = metered & ~halted & tracker.following & ~fleet.charge_now
         counted = metered & (tracker.following | (tracker.failed_at_s > now_s - LEAVES_POOL_S))
 
         masks = (fleet.online, fleet.faulted, fleet.in_service, fleet.charge_now, metered, counted, trusted)

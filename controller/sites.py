@@ -12,6 +12,10 @@ from controller.fleet import Fleet
 from controller.levels import Levels, between
 
 SITE_METER_MAX_AGE_S = 10.0
+# A charger's sample that is older than this may not show what the site meter sees of it.
+_CURRENT_S = 1.5
+# An excess over the commands is remembered up to this much, plus this share of the command.
+_OFFSET_KW, _OFFSET_SHARE = 1.0, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,10 +102,11 @@ class Sites:
         self._rows = np.array([c.row for c in members], dtype=np.int64)
         self._site = np.array([index[str(c.spec.site)] for c in members], dtype=np.int64)
         amps = [[(phase in c.spec.phases) / c.spec.kw_per_amp for c in members] for phase in (1, 2, 3)]
-        self._weights = np.array([[1.0] * len(members), *amps])
+        self._amps_per_kw = np.array(amps)
         self._import = np.array([[s.import_kw, *[s.phase_a] * 3] for s in self.sites]).T
         self._export = np.array([[s.export_kw, *[s.phase_a] * 3] for s in self.sites]).T
         self._assumed = np.array([_as_constraints(s.other_load_kw, s.voltage_v) for s in self.sites]).T
+        self._excess = np.zeros((2, 4, len(members)))
         self._layout = fleet.layout
 
     def room(self, now_s: float, metered: Bools, lowest_kw: Floats, highest_kw: Floats) -> SiteRoom | None:
@@ -109,19 +114,25 @@ class Sites:
             return None
         if self._layout != self._fleet.layout:
             self._lay_out()
-        fleet, rows, weights, count = self._fleet, self._rows, self._weights, len(self.sites)
+        fleet, rows, count = self._fleet, self._rows, len(self.sites)
+        self._weights = weights = np.vstack([np.ones(rows.size), self._amps_per_kw / fleet.phase_share[rows]])
         power_kw = np.where(metered[rows], fleet.power_kw[rows], 0.0)
         drawn = weights * power_kw
         currents = np.array([fleet.l1_a[rows], fleet.l2_a[rows], fleet.l3_a[rows]]) * np.sign(power_kw)
         drawn[1:] = np.where(np.isnan(currents), drawn[1:], currents)
         # What a charger draws beyond its commands is load that nobody controls. An offline one may be
         # charging at its fallback power, or still acting on its last command.
-        offline = ~fleet.online[rows]
-        high, low = weights * np.maximum(highest_kw[rows], 0.0), weights * np.minimum(lowest_kw[rows], 0.0)
-        unruly_in = _by_site(np.where(offline, high, np.maximum(drawn - high, 0.0)), self._site, count)
-        unruly_out = _by_site(np.where(offline, -low, np.maximum(low - drawn, 0.0)), self._site, count)
+        offline, lowest_kw, highest_kw = ~fleet.online[rows], lowest_kw[rows], highest_kw[rows]
+        allowed = weights * np.maximum([highest_kw, -lowest_kw], 0.0)[:, None]
+        excess = np.maximum(np.array([drawn, -drawn]) - allowed, 0.0)
+        # An offset shows only at a steady command. If forgotten in between, its room is handed out again.
+        remembered = np.minimum(self._excess, weights * _OFFSET_KW + _OFFSET_SHARE * allowed) * metered[rows]
+        self._excess = np.maximum(excess, remembered * ((lowest_kw != highest_kw) | (allowed == 0)))
+        unruly_in, unruly_out = (
+            _by_site(each, self._site, count) for each in np.where(offline, allowed, self._excess)
+        )
 
-        load = self._metered_load(now_s) - _by_site(drawn, self._site, count)
+        load = self._other_load(now_s, drawn, lowest_kw * metered[rows], highest_kw)
         known = ~np.isnan(load)
         self._last_load = np.where(known, load, self._last_load)
         # Without a reading, assume the worse of the last one and the configured load, in each direction.
@@ -134,6 +145,21 @@ class Sites:
             import_room=between(self._import - most - unruly_in, 0.0, 1e12),
             export_room=between(self._export + least - unruly_out, 0.0, 1e12),
         )
+
+    def _other_load(self, now_s: float, drawn: Floats, lowest_kw: Floats, highest_kw: Floats) -> Floats:
+        """The site meters less the chargers; NaN where there is no reading.
+
+        A charger may have moved within its commands since its last sample. Taking that for a change of
+        load would make the site oscillate, so the last load stands as long as it explains the reading.
+        """
+        fleet, rows, count = self._fleet, self._rows, len(self.sites)
+        reading = self._metered_load(now_s)
+        unseen = (now_s - fleet.power_at_s[rows] > _CURRENT_S) & fleet.online[rows] & fleet.plugged[rows]
+        if not unseen.any():
+            return reading - _by_site(drawn, self._site, count)
+        most = np.where(unseen, np.maximum(drawn, self._weights * highest_kw), drawn)
+        least = np.where(unseen, np.minimum(drawn, self._weights * lowest_kw), drawn)
+        return between(self._last_load, *(reading - _by_site(d, self._site, count) for d in (most, least)))
 
     def _metered_load(self, now_s: float) -> Floats:
         load = np.full((4, len(self.sites)), np.nan)

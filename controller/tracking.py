@@ -32,7 +32,14 @@ _FIRST_TIME_OUT_S = 5.0
 _LONGEST_TIME_OUT_S = 900.0
 _FORGIVEN_AFTER_S = 600.0
 _PROBE_S = 60.0
+# A charger that keeps losing its commands is excused for it only once in this time.
+_EXCUSE_S = 60.0
 _PROBE_SHARES = (0.35, 0.7)
+
+
+def taken_kw(cap_kw: Floats, rating_kw: Floats) -> Floats:
+    """What a vehicle with this cap really takes."""
+    return cap_kw - _CAP_HEADROOM * np.maximum(TOLERANCE_SHARE * rating_kw, MIN_TOLERANCE_KW)
 
 
 class Tracker(Columns):
@@ -58,6 +65,7 @@ class Tracker(Columns):
     refused_discharge: Bools
     probe_kw: Floats
     probed_at_s: Floats
+    excused_at_s: Floats
 
     blank: ClassVar[dict[str, Any]] = {
         **dict.fromkeys(("setpoint_kw", "sample_kw"), math.nan),
@@ -67,6 +75,7 @@ class Tracker(Columns):
         **dict.fromkeys(("charge_cap_kw", "discharge_cap_kw", "off_since_s", "next_lowest_kw"), math.inf),
         **dict.fromkeys(("highest_kw", "highest_at_s", "lowest_kw", "lowest_at_s"), 0.0),
         **dict.fromkeys(("bias_discharging_kw", "bias_idle_kw", "bias_charging_kw", "probe_kw"), 0.0),
+        "excused_at_s": -math.inf,
         "following": True,
         "failures": 0,
         "refused_discharge": False,
@@ -77,6 +86,9 @@ class Tracker(Columns):
         discharging = rows[self.setpoint_kw[rows] < 0]
         self.lowest_at_s[discharging] = now_s + fleet.watchdog_s[discharging]
         self.setpoint_kw[rows], self.sent_at_s[rows] = math.nan, -math.inf
+        # Otherwise one that refuses or drops every command would never be found not to follow.
+        rows = rows[~fleet.online[rows] | (now_s - self.excused_at_s[rows] >= _EXCUSE_S)]
+        self.excused_at_s[rows] = np.where(fleet.online[rows], now_s, -math.inf)
         self.highest_kw[rows] = np.maximum(self.highest_kw[rows], fleet.fallback_kw[rows])
         self.highest_at_s[rows], self.next_highest_kw[rows] = now_s, -math.inf
         idle = rows[self.lowest_kw[rows] >= 0]
@@ -97,9 +109,12 @@ class Tracker(Columns):
         _slide(self.lowest_kw, self.lowest_at_s, self.next_lowest_kw, setpoint_kw, acting_s, now_s, -1)
         return rows
 
-    def observe(self, fleet: Fleet, watched: Bools, power_kw: Floats, now_s: float) -> None:
-        """Learns from the measurements that have arrived since the last tick."""
-        new = watched & (fleet.power_at_s != self.sample_at_s)
+    def observe(self, fleet: Fleet, metered: Bools, halted: Bools, power_kw: Floats, now_s: float) -> None:
+        """Learns from the measurements that have arrived since the last tick.
+
+        A halted charger is judged too, or others would make up for what it still draws for ever.
+        """
+        new = metered & (fleet.power_at_s != self.sample_at_s)
         tolerance_kw = np.maximum(TOLERANCE_SHARE * fleet.max_charge_kw, MIN_TOLERANCE_KW) + fleet.step_kw
         low_kw = np.minimum(self.lowest_kw, self.charge_cap_kw)
         error_kw = power_kw - between(power_kw, low_kw, self.highest_kw)
@@ -114,6 +129,7 @@ class Tracker(Columns):
         if (rows := rows_where(judged & (~near | (self.off_since_s < math.inf)))).size:
             self._judge(rows, power_kw[rows], error_kw[rows], tolerance_kw[rows], now_s)
         if (rows := rows_where(new ^ judged)).size:
+            rows = rows[~halted[rows]]
             self._probe(fleet, rows, power_kw[rows], tolerance_kw[rows], now_s)
         self.sample_kw, self.sample_at_s = fleet.power_kw.copy(), fleet.power_at_s.copy()
 

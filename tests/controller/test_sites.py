@@ -83,3 +83,31 @@ def test_vehicles_behind_a_tight_limit_all_make_their_departures():
     rest = rig.run(7200, dt_s=5)
     assert (rig.bank.soc[1:] >= 0.699).all()
     assert max(np.nansum(np.maximum(tick.powers_kw, 0)) for tick in first + rest) <= 11 + 1e-6
+
+
+def hungry(count, **emulate):
+    return [car(0.3, site="s", fallback_kw=5, emulate=emulate, vehicle={"departure": None})] * count
+
+
+def test_equal_vehicles_do_not_take_turns_at_being_partly_served():
+    ticks = Rig(hungry(4), 0, sites=[Site(id="s", import_kw=30)]).run(100, 50.0)
+    assert {tuple(tick.setpoints_kw) for tick in ticks[30:]} == {(11, 11, 8, 0)}
+
+
+def test_an_offset_keeps_its_room():
+    rig = Rig(hungry(4, delay_s=5, charge_offset_kw=0.7), 0, sites=[Site(id="s", import_kw=30)])
+    rig.run(40, 50.0)
+    assert [tick.power_kw for tick in rig.run(90)] == pytest.approx([30] * 90)
+
+
+@pytest.mark.parametrize("sample_s", [10, 30])
+def test_a_change_that_a_charger_has_yet_to_report_is_not_taken_for_other_load(sample_s):
+    rig, building = sited(hungry(4, delay_s=4, sample_s=sample_s), 0, import_kw=35)
+    building.load_kw = 10
+    rig.run(60, 50.0)
+    for _ in range(100):
+        rig.step()
+        assert rig.bank.power_kw.sum() == pytest.approx(25)
+    building.load_kw = 20
+    rig.run(6)
+    assert rig.bank.power_kw.sum() == pytest.approx(15)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from controller.devices import Vehicle
 from controller.snapshot import State
 from tests.controller.rig import NOON, Rig, car, response_kw
 
@@ -135,3 +136,38 @@ def test_a_charger_that_ignores_its_limit_stops_being_made_up_for():
     assert rig.run(60, 50.0)[-1].power_kw == pytest.approx(0, abs=0.05)
     tick = rig.run(300)[-1]
     assert (tick.setpoints_kw[1], tick.power_kw, tick.powers_kw[0]) == pytest.approx((0, 0, 11))
+
+
+def test_a_faulted_charger_that_goes_on_charging_stops_being_made_up_for():
+    rig = Rig([car(0.3), car(0.7)], 11)
+    rig.run(15, 50.2)
+    rig.chargers.inject(0, "stuck")
+    rig.fleet.faulted[0] = True
+    assert rig.run(360, 50.0, dt_s=2)[-1].powers_kw == pytest.approx([11, 0])
+
+
+@pytest.mark.parametrize("every_s", [1, 10])
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_charger_that_loses_every_command_is_not_following(every_s, sign):
+    rig = Rig([car(0.6 - 0.08 * sign), car(0.6)], 10)
+    rig.run(5, 50.0)
+    rig.chargers.inject(0, "stuck")
+    for _ in range(30 // every_s):
+        tick = rig.run(every_s, 50 + 0.2 * sign)[-1]
+        rig.fleet.connectors[0].resend()
+    assert (State(tick.states[0]), tick.power_kw) == (State.NOT_FOLLOWING, pytest.approx(10 * sign))
+
+
+def test_a_departure_is_planned_with_what_a_derated_car_takes_not_with_its_cap():
+    usual = {"capacity_kwh": 40, "target_soc": 0.7, "departure": NOON + 6 * 3600}
+    rig = Rig([car(0.3, kw=22, vehicle=usual)], 10)
+    rig.bank.max_charge_kw[0] = 3.7
+    rig.run(60, 50.2)
+    rig.run(6 * 3600 - 60, 50.0, dt_s=10)
+    assert rig.bank.soc[0] >= 0.7
+
+
+def test_a_car_whose_least_power_is_above_the_rating_still_charges():
+    rig = Rig([car(0.3, vehicle={"departure": None})], 0)
+    rig.fleet.connectors[0].set_vehicle(Vehicle(min_charge_kw=12))
+    assert rig.run(5, 50.0)[-1].power_kw == pytest.approx(11)
