@@ -19,7 +19,8 @@ log = logging.getLogger(__name__)
 
 CHECK_S = 15.0
 """How often settings are read back and a stopped session is woken."""
-_FLOWING_KW = 0.3
+# Real chargers miss a setpoint, zero included, by up to 0.7 kW. That is an offset and no runaway.
+_FLOWING_KW = 0.75
 _RUNAWAYS_UNTIL_FAULT = 2
 
 
@@ -238,7 +239,8 @@ class Charger:
         if self._unsent and self._target_kw is not None and not self.unit.write_wait_s:
             fleet, row = self.connector.fleet, self.connector.row
             lowest_kw = -fleet.max_discharge_kw[row] if self._ready else 0.0
-            power_kw = min(max(self._target_kw, lowest_kw), fleet.max_charge_kw[row])
+            share = fleet.phase_share[row]
+            power_kw = min(max(self._target_kw, lowest_kw / share), fleet.max_charge_kw[row] / share)
             self._plan(0.0 if self._runaways >= _RUNAWAYS_UNTIL_FAULT else float(power_kw))
         while self._writes and not self.unit.write_wait_s:
             # It leaves the queue only once answered, so a write that is lost is sent again.

@@ -84,6 +84,7 @@ def describe(
         step_kw=max(charger.step_kw, step * per_count_kw),
         min_interval_s=max(charger.min_interval_s, profile.write_gap_s),
         sample_s=sample_s,
+        by_current=name == "setpoint_a",
         delay_s=charger.delay_s,
         ramp_kw_per_s=charger.ramp_kw_per_s,
         # The driver ends a discharge after `spec.watchdog_s` even if the device would wait longer.

@@ -40,6 +40,10 @@ class RefusedError(DeviceError):
     """The device answered with a Modbus exception."""
 
 
+class IllegalAddressError(RefusedError):
+    """The request covers a register that the device does not have."""
+
+
 class Endpoint(NamedTuple):
     address: HostPort | str
     """A string is a serial port."""
@@ -169,7 +173,8 @@ class Link:
             if reply[1] in _GATEWAY_CODES:
                 raise DeviceError(f"the gateway cannot reach unit {unit}")
             cause = _CAUSES.get(reply[1], f"exception {reply[1]}")
-            raise RefusedError(f"function {request[0]} at address {int.from_bytes(request[1:3])}: {cause}")
+            refusal = IllegalAddressError if reply[1] == 2 else RefusedError
+            raise refusal(f"function {request[0]} at address {int.from_bytes(request[1:3])}: {cause}")
         return reply
 
     async def _transact(

@@ -129,7 +129,7 @@ class Profile(Settings):
     max_read_words: int = Field(default=MAX_READ_WORDS, ge=1, le=MAX_READ_WORDS)
     """Most words in one read."""
     max_gap_words: int = Field(default=0, ge=0, le=MAX_READ_WORDS)
-    """Most unlisted words that a read may span between two registers."""
+    """Most unlisted words that a read may span between two registers. Skipped if the device refuses."""
     request_gap_s: float = Field(default=0, ge=0, le=10)
     """Least time between two requests."""
     write_gap_s: float = Field(default=0, ge=0, le=60)

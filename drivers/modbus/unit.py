@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from drivers.modbus import sunspec
-from drivers.modbus.link import DeviceError, Link, RefusedError
+from drivers.modbus.link import DeviceError, IllegalAddressError, Link, RefusedError
 from drivers.modbus.profile import Profile
 from drivers.modbus.registers import MAX_READ_WORDS, Table, Value
 from drivers.modbus.settings import ModbusLink
@@ -47,6 +47,7 @@ class Unit:
         self._passive = passive
         self._addresses: dict[str, int] = {}
         self._written_at_s = -math.inf
+        self._split: dict[Block, list[Block]] = {}
 
     def __str__(self) -> str:
         return f"{self.link.endpoint.address} unit {self.id}"
@@ -76,7 +77,7 @@ class Unit:
                     f"{name} reads {found!r}, without {register.expect!r}: is the profile right?"
                 )
 
-    def plan(self, names: Iterable[str]) -> list[Block]:
+    def plan(self, names: Iterable[str], *, span_gaps: bool = True) -> list[Block]:
         """The fewest reads that the device allows for those of `names` it has, scale factors included."""
         profile, registers = self.profile, self.profile.registers
         wanted = {name for name in names if name in self}
@@ -88,7 +89,7 @@ class Unit:
             if blocks and blocks[-1].table == block.table:
                 last = blocks[-1]
                 # A SunSpec model has no holes, and a value must come in one read with its changing scale.
-                gap = MAX_READ_WORDS if register.model else profile.max_gap_words
+                gap = MAX_READ_WORDS if register.model else profile.max_gap_words * span_gaps
                 same_model = registers[last.names[0]].model == register.model
                 if (
                     same_model
@@ -101,6 +102,20 @@ class Unit:
         return blocks
 
     async def fetch(self, block: Block) -> dict[str, bytes]:
+        """Firmware that refuses the unlisted words within a block is read around them from then on."""
+        if block not in self._split:
+            try:
+                return await self._fetch_whole(block)
+            except IllegalAddressError:
+                if (parts := self.plan(block.names, span_gaps=False)) == [block]:
+                    raise
+                self._split[block] = parts
+        raw: dict[str, bytes] = {}
+        for part in self._split[block]:
+            raw |= await self._fetch_whole(part)
+        return raw
+
+    async def _fetch_whole(self, block: Block) -> dict[str, bytes]:
         data = await self._read(block.table, block.start, block.end - block.start)
         offsets = {name: 2 * (self._addresses[name] - block.start) for name in block.names}
         return {name: data[at : at + 2 * self.profile.registers[name].size] for name, at in offsets.items()}

@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 _REFUSALS_OF_A_PROVEN_FORM = 3
 _FAILED_UPDATES = 2
 _PAUSE_S = (2.0, 60.0)
+# Stations also refuse for a while, as at a transaction's start, so a form that can discharge is tried again.
+_RETRY_S = (15.0, 3600.0)
 # A discharge that has waited this long for the line is not sent: it would outlive its watchdog by as much.
 _STALE_S = 2.0
 _POWER: Payload = {}
@@ -39,6 +41,7 @@ class Commander:
         self.paused_until_s = 0.0
         """Not zero while the station is left alone after refusing every form."""
         self._pause_s = _PAUSE_S[0]
+        self._retry_s, self._retry_at_s = _RETRY_S[0], math.inf
         self._proven = self._updates_proven = False
         self._failures = self._failed_updates = 0
         self._curve_kinds = [True, False]
@@ -72,7 +75,7 @@ class Commander:
         forms = self._station.forms()
         if afresh:
             self._power_kw, self.paused_until_s, self._pause_s = None, 0.0, _PAUSE_S[0]
-            self._curve_kinds, self._failed_updates = [True, False], 0
+            self._curve_kinds, self._failed_updates, self._retry_s = [True, False], 0, _RETRY_S[0]
         changed, self._forms = forms != self._forms, forms
         if afresh or (changed and not (self._proven and self.form in forms)):
             if afresh or self.form != forms[0]:
@@ -102,6 +105,12 @@ class Commander:
             self.paused_until_s = 0.0
             self._outlet.connector.resend()
             self._outlet.publish()
+        if now_s >= self._retry_at_s:
+            self._retry_s = min(4 * self._retry_s, _RETRY_S[1])
+            self._use(self._forms[0])
+            self.forget_profile()
+            self._outlet.publish()
+        self._station.wake_at(self._retry_at_s)
         if self._held and now_s >= self._next_curve_s:
             self._queue()
         if self.paused_until_s or self._held:
@@ -131,6 +140,7 @@ class Commander:
             min_interval_s=interval_s,
             watchdog_s=watchdog_s if profile.expires else None,
             hold_s=(watchdog_s if form.dynamic else self._hold_s()) if profile.expires else None,
+            by_current=form.unit == "A",
             local_droop=self._follows_curves() and renewable,
         )
 
@@ -157,7 +167,7 @@ class Commander:
     def _use(self, form: Form) -> None:
         self.form, self._installed = form, None
         self._proven = self._updates_proven = False
-        self._failures = 0
+        self._failures, self._retry_at_s = 0, math.inf
         self._epoch += 1
 
     def _value(self, power_kw: float) -> float:
@@ -281,4 +291,7 @@ class Commander:
             self._pause_s = min(2 * self._pause_s, _PAUSE_S[1])
             self._station.wake_at(self.paused_until_s)
         self._use(rest[0] if rest else self._forms[0])
+        if self.form.mode != self._forms[0].mode and self._outlet.connector.spec.max_discharge_kw:
+            self._retry_at_s = self._clock.monotonic() + self._retry_s
+            self._station.wake_at(self._retry_at_s)
         self._outlet.publish()

@@ -35,7 +35,7 @@ def read_needs(
     energy_kwh = _scaled(v2x.get("evTargetEnergyRequest", (ac or dc).get("energyAmount")), 1e-3)
     vehicle = Vehicle(
         capacity_kwh=_scaled(dc.get("evEnergyCapacity"), 1e-3),
-        target_soc=_scaled(v2x.get("targetSoC"), 0.01),
+        target_soc=_scaled(v2x.get("targetSoC"), 0.01) or None,
         max_soc=_scaled(dc.get("fullSoC"), 0.01) or None,
         departure_utc_s=departure,
         energy_request_kwh=energy_kwh,
@@ -45,6 +45,7 @@ def read_needs(
         min_charge_kw=_magnitude_kw(v2x, "minChargePower") or _scaled(ac.get("evMinCurrent"), kw_per_amp),
         max_discharge_kw=_magnitude_kw(v2x, "maxDischargePower"),
         min_discharge_kw=_magnitude_kw(v2x, "minDischargePower"),
+        phases=_AC_PHASES.get(transfer),
     )
     return _with_window(vehicle, v2x, stated_soc or soc, spec), stated_soc
 

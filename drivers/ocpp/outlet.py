@@ -58,7 +58,11 @@ class Outlet:
             self.transaction_id, self.active, self.unconfirmed = saved["transaction"], True, True
             self.start_key, self.token_accepted = saved.get("start", []), True
             car = table(saved.get("vehicle"))
-            self.connector.set_vehicle(Vehicle(**{f.name: number(car.get(f.name)) for f in fields(Vehicle)}))
+            said: Payload = {field.name: number(car.get(field.name)) for field in fields(Vehicle)}
+            # How much of a surplus has been taken already is not known, and it must not be taken twice.
+            if (said["energy_request_kwh"] or 0) < 0:
+                said["energy_request_kwh"] = 0.0
+            self.connector.set_vehicle(Vehicle(**said))
 
     def _save(self) -> None:
         car = {name: value for name, value in asdict(self.connector.vehicle).items() if value is not None}
@@ -86,6 +90,10 @@ class Outlet:
             return
         if self.transaction_id not in (None, transaction_id):
             self.end()
+        if active and transaction_id != self.transaction_id:
+            # Not every station says that a fault has cleared, but a broken one starts no transaction.
+            self.station.out_of_order = False
+            self.statuses = {plug: s for plug, s in self.statuses.items() if s not in OUT_OF_ORDER}
         self.transaction_id, self.active, self.barred = transaction_id, active, False
         self.commander.choose_forms(afresh=True)
         self._save()
@@ -123,6 +131,8 @@ class Outlet:
         measured = float(fleet.soc[connector.row])
         known_soc = None if math.isnan(measured) else measured
         vehicle, soc = read_needs(needs, connector.spec, fleet.clock.utc(), known_soc)
+        if vehicle.departure_utc_s is not None:
+            vehicle = replace(vehicle, departure_utc_s=vehicle.departure_utc_s - self.station.clock_ahead_s)
         transfer = text(needs.get("requestedEnergyTransfer"))
         # Before 2.1 a car has no way to ask for bidirectional transfer.
         if self.station.version == "ocpp2.1" and transfer and "BPT" not in transfer:

@@ -121,6 +121,12 @@ class Setup:
             )
             if (await self._ask("SetChargingProfile", request)).accepted:
                 self.fallback_installed = True
+                if not schedules.in_unit(spec.max_charge_kw, unit, spec, profile):
+                    log.warning(
+                        "Charger %r cannot charge: max_charge_kw is below its least current on %d phases",
+                        station.id,
+                        len(spec.phases),
+                    )
                 for outlet in station.outlets.values():
                     outlet.commander.repeat()
                 return

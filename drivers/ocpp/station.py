@@ -9,7 +9,7 @@ from dataclasses import replace
 from drivers.charger import MAX_CONNECTORS
 from drivers.ocpp import counters, schedules, v2, v16
 from drivers.ocpp.credentials import Credentials, secrets_of
-from drivers.ocpp.frames import Payload, table, text, whole
+from drivers.ocpp.frames import Payload, table, text, timestamp, whole
 from drivers.ocpp.link import Link, Version
 from drivers.ocpp.outlet import Outlet
 from drivers.ocpp.profiles import OcppProfile
@@ -23,6 +23,8 @@ log = logging.getLogger(__name__)
 # A station that is about to boot must not be called first; one that only reconnects may say nothing.
 BOOT_WAIT_S = 2.0
 _RELEASE_TIMEOUT_S = 0.6
+# A station's clock that is ahead by this much shows local time as UTC.
+_ZONE_AHEAD_S = (1500.0, 14.5 * 3600)
 _HANDLERS = {"ocpp1.6": v16.HANDLERS, "ocpp2.0.1": v2.HANDLERS, "ocpp2.1": v2.HANDLERS}
 
 
@@ -35,6 +37,8 @@ class Station:
         """Connected, and past the moment at which it would have booted."""
         self.leaving = False
         self.out_of_order = False
+        self.clock_ahead_s = 0.0
+        """Departure times come from the station's clock, and would be late by as much."""
         self.authorized = False
         """Has been told the allowed energy transfers since its last transaction began."""
         self.said = Capabilities()
@@ -118,6 +122,13 @@ class Station:
         for outlet in self.outlets.values():
             outlet.publish()
 
+    def compare_clocks(self, written: object) -> None:
+        """A time in the past proves nothing, as messages may have been queued."""
+        if (stamp_s := timestamp(written)) is not None:
+            ahead_s = stamp_s - self.shared.fleet.clock.utc()
+            in_zone = _ZONE_AHEAD_S[0] < ahead_s < _ZONE_AHEAD_S[1]
+            self.clock_ahead_s = 900.0 * round(ahead_s / 900) if in_zone else 0.0
+
     def deviation(self, what: str) -> None:
         if self.link is not None:
             self.link.deviation(what)
@@ -129,6 +140,7 @@ class Station:
         log.debug("Charger %r connected with %s", self.id, version)
         self.link = link = Link(transport, version, self.id, self, self.shared)
         link.pings = self.profile.ping
+        self.out_of_order = False  # It may have cleared unheard; the connectors' statuses are asked for.
         if version != self.version:
             self.version, self.said = version, Capabilities()
             self.setup.reset()

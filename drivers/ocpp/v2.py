@@ -111,6 +111,7 @@ def _transaction_event(station: "Station", payload: Payload) -> Payload:
         outlet.plug = plug
         outlet.publish()
     if event == "Started":
+        station.compare_clocks(payload.get("timestamp"))
         if not station.authorized:
             _allow_discharge(station, outlet)
         station.authorized = False
@@ -130,6 +131,7 @@ def _charging_needs(station: "Station", payload: Payload) -> Payload:
         station.deviation("charging needs of no possible EVSE")
         return {"status": "Rejected"}
     needs = table(payload.get("chargingNeeds"))
+    station.compare_clocks(payload.get("timestamp"))
     outlet.set_needs(needs)
     transfer = text(needs.get("requestedEnergyTransfer"))
     available = needs.get("availableEnergyTransfer")

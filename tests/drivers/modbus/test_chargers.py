@@ -390,3 +390,11 @@ async def test_dead_neighbours_on_a_line_do_not_cost_a_charger_its_release(monke
         await b.delivers(-5)
         await b.driver.stop()
         assert b.emulated[0].writes[-1] == ("control", 0)
+
+
+async def test_an_offset_at_zero_is_no_runaway():
+    async with bench(quasar(), emulation={"idle_offset_kw": -0.7, "charge_offset_kw": -0.7}) as b:
+        b.command(0)
+        await b.delivers(-0.7)
+        await b.live(80)
+        assert (b.driver.counters["runaways"], b.fleet.online[0]) == (0, True)

@@ -1,6 +1,7 @@
 """Every shipped profile against register contents written out from its sources, not from our emulator."""
 
 import asyncio
+import struct
 from contextlib import asynccontextmanager
 
 import pytest
@@ -10,7 +11,7 @@ from controller.fleet import Fleet
 from drivers.modbus.driver import ModbusDevices
 from drivers.modbus.settings import ModbusMeter, ModbusSiteMeter
 from tests.drivers.modbus.bench import POLL_S, charger, link, shipped, unhurried
-from tests.drivers.modbus.scripted import Memory, serving
+from tests.drivers.modbus.scripted import Memory, mbap, serving
 from tests.support import until
 
 # 49.98 Hz (Gavazzi: 49.9) and 10, 20 and 5 A, with L2 exporting: 2300 - 4600 + 1150 = -1150 W.
@@ -241,3 +242,21 @@ async def test_an_unfit_meter_gives_no_reading_and_says_why_once(name, changes, 
         await asyncio.sleep(3 * POLL_S)
         assert meter.latest() is None
         assert caplog.text.count(cause) == 1
+
+
+async def test_a_quasar_that_refuses_unlisted_registers_is_read_around_them():
+    memory = Memory(*CHARGERS["wallbox-quasar"][:2])
+    memory.put({539: "0000" * 4})
+
+    async def strictly(writer, request):
+        transaction, unit, function, start, count = struct.unpack_from(">H4xBBHH", request)
+        if function == 3 and not memory.words.keys() >= {*range(start, start + count)}:
+            writer.write(mbap(transaction, unit, b"\x83\x02"))
+        else:
+            await memory(writer, request)
+
+    async with driving(strictly) as (port, fleet, driver):
+        fleet.configure((settings := charger(port=port)).specs())
+        driver.configure([settings])
+        await until(lambda: fleet.online[0])
+        assert (fleet.power_kw[0], fleet.soc[0]) == pytest.approx((5, 0.55))

@@ -295,3 +295,19 @@ async def test_a_passive_system_only_reads(rig, version):
     assert rig.fleet.find("cp1").actuator is None
     await rig.central.stop()
     assert {action for action, _ in cp.calls} <= {"GetVariables", "GetConfiguration", "TriggerMessage"}
+
+
+async def test_setpoints_that_were_refused_for_a_while_are_tried_again_ever_less_often(rig):
+    def limits_only(request):
+        return REJECTED if "setpoint" in profile_of(request) else ACCEPTED
+
+    cp = await rig.charging(V21, SetChargingProfile=limits_only)
+    for wait_s in (15, 60):
+        await cp.command(3)
+        rig.pass_time(wait_s - 1)
+        assert rig.value("max_discharge_kw") == 0
+        rig.pass_time(1)
+        assert rig.value("max_discharge_kw") == 11
+    cp.answers.clear()
+    await cp.command(-3)
+    assert cp.profiles()[-1]["setpoint"] == -3000

@@ -242,3 +242,44 @@ async def test_reload_keeps_changes_and_releases(rig):
     await rekeyed.reader
     await removed.reader
     assert [action for action, _ in removed.calls[-2:]] == ["UpdateDynamicSchedule", "ClearChargingProfile"]
+
+
+async def test_a_single_phase_car_on_a_charger_in_amps_is_rated_by_its_one_phase(rig):
+    await rig.serve(charger(unit="A", max_discharge_kw=0))
+    cp = await rig.charging(V201)
+    await needs(cp, "AC_single_phase", acChargingParameters={"evMinCurrent": 6, "evMaxCurrent": 16})
+    assert (rig.value("min_charge_kw"), rig.value("max_charge_kw")) == pytest.approx((1.38, 11 / 3))
+
+
+async def test_a_target_of_zero_is_no_target(rig):
+    await needs(await rig.charging(), v2xChargingParameters={"targetSoC": 0})
+    assert rig.value("target_soc") == 0.8
+
+
+@pytest.mark.parametrize(("ahead_s", "earlier_s"), [(7203, 7200), (90, 0), (-7200, 0), (10**7, 0)])
+async def test_a_departure_in_local_time_marked_as_utc_is_not_late(rig, ahead_s, earlier_s):
+    cp = await rig.charging()
+    said = {"requestedEnergyTransfer": "DC_BPT", "departureTime": iso(START_UTC_S + 30000)}
+    await cp.call("NotifyEVChargingNeeds", evseId=1, chargingNeeds=said, timestamp=iso(START_UTC_S + ahead_s))
+    assert rig.value("departure_utc_s") == START_UTC_S + 30000 - earlier_s
+
+
+async def test_a_surplus_of_energy_is_not_taken_again_after_a_restart(rig):
+    cp = await rig.charging()
+    await needs(cp, v2xChargingParameters={"evTargetEnergyRequest": -9000})
+    assert rig.value("goal_kwh") == -9
+    await rig.hang_up(cp)
+    await rig.central.stop()
+    await rig.serve()
+    assert rig.value("goal_kwh") == 0
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+@pytest.mark.parametrize("connector", [0, 1])
+async def test_a_fault_that_is_never_cleared_ends_with_the_next_transaction(rig, version, connector):
+    cp = await rig.charging(version)
+    await cp.status("Faulted", connector)
+    await cp.stop()
+    assert rig.value("faulted")
+    await cp.start()
+    assert not rig.value("faulted")
