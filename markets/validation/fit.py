@@ -25,6 +25,8 @@ _METER_NOISE = 0.001
 _MAX_GAIN_MARGIN = 0.5
 _LONGEST_DELAY_S = 300.0
 _BASELINE_LAGS = 20
+# A fit places the start of a ramp only roughly, so a dead time may pass `start_s` by this much.
+_START_GRACE_S = 20.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,10 +36,11 @@ class Fit:
     """The true gain lies within this of `gain`, at `STANDARD_ERRORS`."""
     delay_s: float | None
     """Mean delay: dead time plus half the ramp. None if there is no response to time."""
+    dead_s: float
     gain_wrong: bool
     """The whole interval lies outside the product's limits."""
     too_late: bool
-    """Every delay up to the allowed one fits significantly worse."""
+    """Every response with an allowed delay and dead time fits significantly worse."""
 
 
 def history_s(allowed_delay_s: float) -> float:
@@ -90,9 +93,15 @@ def fit_response(line: Timeline, usable: Bools, product: Product) -> Fit | None:
         return gain, x, y - gain * x
 
     # A controller logs the power from before its newest command, and coarse rows blur the timing.
-    allowed_s = allowed_delay_s + max(min(step_s, 1.0), step_s / 2)
+    blur_s = max(min(step_s, 1.0), step_s / 2)
+    # A step just before a row shows in the next one, however fast the fleet is.
+    allowed_s = max(allowed_delay_s + blur_s, step_s)
+    latest_start_s = product.start_s + _START_GRACE_S + blur_s
     errors: dict[tuple[float, float], float] = {}
     compliant_errors = []
+
+    def in_time(delay_s: float, ramp_s: float) -> bool:
+        return delay_s <= allowed_s and delay_s - ramp_s / 2 <= latest_start_s + 1e-6
 
     def try_out(delays_s: Floats, ramps: tuple[float, ...]) -> tuple[float, float]:
         """Ramps are in units of the delay. Returns the best so far."""
@@ -100,7 +109,7 @@ def fit_response(line: Timeline, usable: Bools, product: Product) -> Fit | None:
             if shape not in errors:
                 gain, x, residual = regress(*shape)
                 errors[shape] = float(residual @ residual)
-                if shape[0] <= allowed_s:
+                if in_time(*shape):
                     excess = max(abs(gain - 1) - product.gain_tolerance, 0.0)
                     compliant_errors.append(errors[shape] + excess**2 * float(x @ x))
         return min(errors, key=lambda shape: (errors[shape], shape))
@@ -115,6 +124,11 @@ def fit_response(line: Timeline, usable: Bools, product: Product) -> Fit | None:
         np.append(delay_s * np.array([0.94, 0.97, 1.03, 1.06]), nearest_s), (0.0, 1.0, 2.0)
     )
 
+    if delay_s - ramp_s / 2 > latest_start_s and allowed_s > latest_start_s:
+        # A product that allows a slow ramp does not allow standing still for as long. Try those that start.
+        for mean_s in np.clip(delay_s * np.linspace(0.6, 1.4, 9), latest_start_s, allowed_s):
+            delay_s, ramp_s = try_out(np.array([mean_s]), (2 - 2 * latest_start_s / mean_s,))
+
     gain, x, residual = regress(delay_s, ramp_s)
     variance = max(errors[delay_s, ramp_s] / (len(rows) - len(nuisance) - 3), (_METER_NOISE * bid_kw) ** 2)
     variance *= _inflation(x, residual)
@@ -126,11 +140,12 @@ def fit_response(line: Timeline, usable: Bools, product: Product) -> Fit | None:
     if margin > _MAX_GAIN_MARGIN or undecided:
         return None
     responds = abs(gain) > 2 * margin
-    best_allowed = min(error for (delay, _), error in errors.items() if delay <= allowed_s)
+    best_allowed = min(error for shape, error in errors.items() if in_time(*shape))
     return Fit(
         gain=gain,
         gain_margin=margin,
         delay_s=delay_s if responds else None,
+        dead_s=delay_s - ramp_s / 2,
         gain_wrong=gain_wrong,
         too_late=responds and best_allowed > significant,
     )

@@ -177,7 +177,13 @@ class _Evidence:
         usable[: rows.start - first] = False
         if not usable.any():
             return None, False
-        return fit_response(part, usable, product), baseline_mirrors_request(part, usable)
+        fit = fit_response(part, usable, product)
+        # A late fleet answers to them for longer, which in a short file can drown all that follows.
+        later = usable & (part.utc_s >= resumed_s + SETTLING_S)
+        if (fit is None or fit.delay_s is None) and 0 < later.sum() < usable.sum():
+            second = fit_response(part, later, product)
+            fit = second if second is not None and second.too_late else fit
+        return fit, baseline_mirrors_request(part, usable)
 
 
 def _longest(part: Timeline, mask: Bools) -> tuple[float, str]:
@@ -229,8 +235,10 @@ def _fit_faults(fit: Fit | None, mirrored: bool, product: Product) -> list[str]:
             f"{kind}: gain {round(fit.gain, 2) + 0.0:.2f} ± {fit.gain_margin:.2f}, "
             f"outside {1 - product.gain_tolerance:g} to {1 + product.gain_tolerance:g}"
         )
-    if fit.too_late:
+    if fit.too_late and (fit.delay_s or 0.0) > product.allowed_delay_s:
         faults.append(f"too slow: delay {fit.delay_s:.1f} s, more than {product.allowed_delay_s:g} s")
+    elif fit.too_late:
+        faults.append(f"too slow: starts after {fit.dead_s:.0f} s, but must within {product.start_s:g} s")
     return faults
 
 

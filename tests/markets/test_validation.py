@@ -1,4 +1,5 @@
 import gzip
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -187,6 +188,35 @@ def test_two_minutes_are_judged_over_their_span():
         values = ordinary(1000, seed)[-120:]
         assert judge(delivery(values, real_fleet), FCR).verdict == "pass"
         assert judge(delivery(values, lambda kw: 0 * kw), FCR).verdict == "fail"
+
+
+def test_two_minutes_show_a_lag_of_one():
+    for seed in range(20):
+        made = keep(delivery(ordinary(1000, seed), lambda kw: late(kw, 60)), slice(-120, None))
+        assert judge(made, FCR).verdict == "fail"
+
+
+@pytest.mark.parametrize("name", ["fcr-n", "afrr"])
+@pytest.mark.parametrize("day", [ordinary, steps])
+def test_a_slow_product_allows_a_slow_ramp_but_no_late_start(name, day):
+    product, values = PRODUCTS[name], day()[:3000]
+    values = (values - 50) * 5 if product.follows_signal else values
+
+    def ramped(kw):
+        weights = np.exp(-np.arange(300) / 40)
+        return np.convolve(late(kw, int(product.start_s)), weights / weights.sum())[: len(kw)]
+
+    assert judge(delivery(values, ramped, product), product).reasons == []
+    (reason,) = judge(delivery(values, lambda kw: late(kw, 60), product), product).reasons
+    assert re.search(rf"starts after (59|60) s, but must within {product.start_s:g} s", reason)
+
+
+def test_coarse_rows_do_not_make_a_fast_fleet_late():
+    product = PRODUCTS["dc"]
+    made = delivery(steps(50, 49.5, 50, 50.5, 50, each_s=12), lambda kw: late(kw, 1), product, step_s=10)
+    result = judge(made, product)
+    assert result.verdict == "pass"
+    assert "too far to prove a delay" in result.notes[0]
 
 
 def test_periods_without_a_bid_and_slivers_are_not_judged():
