@@ -68,6 +68,9 @@ class Guard:
                 receive = _replay(body, receive)
                 # `curl -d` calls its JSON a form. It is the token that keeps other sites' forms out.
                 MutableHeaders(scope=scope)["content-type"] = "application/json"
+        if scope["method"] == "HEAD":
+            # Uptime checks ask this way. The server, which keeps the original scope, leaves out the body.
+            scope = {**scope, "method": "GET"}
         await (refusal or self._app)(scope, receive, send_guarded)
 
     def _refusal(self, scope: Scope, writing: bool) -> Response | None:

@@ -4,6 +4,7 @@ import re
 from datetime import datetime, time, timedelta, tzinfo
 from typing import Annotated, Self
 
+from fastapi import Request
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from controller.bids import Bid, both_ways
@@ -14,6 +15,23 @@ from drivers.charger import VehicleSettings
 from fleetreserve.operations import MAX_BID_KW, MAX_BIDS
 
 _YEARS = range(1971, 2200)
+
+
+async def nothing_ignored(request: Request) -> None:
+    """A misspelt or misplaced `from` would otherwise withdraw every bid, or report on another day."""
+    route = request.scope["route"]
+    if route.name == "emergency_stop":  # It must work however it is asked for.
+        return
+    known = [field.alias for field in route.dependant.query_params]
+    takes = f"the query takes {', '.join(known) or 'nothing'}"
+    for key in request.query_params:
+        if key not in known:
+            raise InputError(f"{key[:64]!r}: unknown parameter; {takes}")
+        if len(request.query_params.getlist(key)) > 1:
+            raise InputError(f"{key}: is given more than once")
+    takes_no_body = request.method != "GET" and not route.dependant.body_params
+    if takes_no_body and (await request.body()).strip() not in (b"", b"{}", b"null"):
+        raise InputError(f"body: this route takes none; {takes}")
 
 
 def _parse_moment(value: object) -> datetime:

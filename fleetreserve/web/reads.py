@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import orjson
-from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi import APIRouter, Depends, HTTPException, Query, Response
 from fastapi.responses import HTMLResponse
 
 from controller.errors import InputError
 from drivers.charger import MAX_CONNECTORS
 from fleetreserve import outlook, status
 from fleetreserve.web import history, models
-from fleetreserve.web.inputs import Moment
+from fleetreserve.web.inputs import Moment, nothing_ignored
 from fleetreserve.web.reports import delivery_report
 from fleetreserve.worker import in_worker
 
@@ -100,7 +100,7 @@ def present_routes(service: "Service") -> APIRouter:
 
 
 def record_routes(service: "Service") -> APIRouter:
-    router, path = APIRouter(tags=["Record"]), service.recorder.path
+    router, path = APIRouter(tags=["Record"], dependencies=[Depends(nothing_ignored)]), service.recorder.path
     readers, reporters = _Queue(), _Queue()
 
     def span(start: datetime | None, end: datetime | None, usual_s: float, days: int) -> tuple[float, float]:

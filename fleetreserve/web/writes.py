@@ -11,7 +11,7 @@ from drivers.charger import MAX_CONNECTORS
 from fleetreserve.operations import Receipt
 from fleetreserve.output import printable
 from fleetreserve.web import models
-from fleetreserve.web.inputs import NewBids, ServiceChange, VehicleChange
+from fleetreserve.web.inputs import NewBids, ServiceChange, VehicleChange, nothing_ignored
 from fleetreserve.web.reads import ConnectorNumber, From, To
 
 if TYPE_CHECKING:
@@ -33,7 +33,8 @@ def write_routes(service: "Service") -> APIRouter:
     operations = service.operations
     router = APIRouter(
         tags=["Control"],
-        dependencies=[Depends(HTTPBearer(auto_error=False))],  # Tells OpenAPI of the token.
+        # The first only tells OpenAPI of the token.
+        dependencies=[Depends(HTTPBearer(auto_error=False)), Depends(nothing_ignored)],
         responses={
             403: {"model": models.Problem, "description": "No token is configured"},
             503: {"model": models.Problem, "description": "The record cannot be written"},

@@ -151,3 +151,26 @@ async def test_history_and_reports_come_from_the_record(rig):
     assert report.verdict == "pass" and report.energy_up_kwh == pytest.approx(5 / 60, rel=0.05)
     page = await rig.client.get("report.html")
     assert "Delivery report" in page.text and "sandbox" in page.headers["Content-Security-Policy"]
+
+
+async def test_a_misspelt_or_misplaced_span_withdraws_nothing(rig):
+    await rig.client.post("bids", json={"bids": [{"kw": 5}]})
+    later = "2100-01-01T00:00Z"
+    for route, body, message in (
+        (f"bids?start={later}", None, "'start': unknown parameter; the query takes from, to"),
+        (f"bids?from={later}&from=2000-01-01T00:00Z", None, "from: is given more than once"),
+        ("bids", {"from": later}, "body: this route takes none; the query takes from, to"),
+    ):
+        response = await rig.client.request("DELETE", route, json=body)
+        assert (response.status_code, response.json()["detail"]) == (422, message)
+    assert len(await rig.get("bids")) == 1
+    assert (await rig.client.get(f"report?start={later}")).json()["detail"].startswith("'start': unknown")
+    assert (await rig.client.post("pause", json={"charger": "cp1"})).status_code == 422
+    assert (await rig.client.post("pause", json={})).status_code == 200
+    assert (await rig.client.post("stop?now=1", json={"why": "fire"})).status_code == 200
+
+
+async def test_head_is_answered_like_get(rig):
+    for route in ("/", "/healthz", "/api/v1/status"):
+        response = await rig.client.head(f"http://{rig.service.http_address}{route}", headers=NO_TOKEN)
+        assert (response.status_code, response.content) == (200, b"")
