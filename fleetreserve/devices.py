@@ -71,6 +71,8 @@ class Devices:
         self.ocpp_address: HostPort | None = None
         """None while no charger uses OCPP, as the port is then left closed."""
         self.sites: list[Site] = []
+        self.exchange: Counter[str] | None = None
+        """Counts the messages between a controller and its gateways."""
         self._fleet = fleet
         self._wants_ocpp = False
         self._metered: dict[str, ModbusSiteMeter | MqttSiteMeter] = {}
@@ -133,7 +135,8 @@ class Devices:
     @property
     def counters(self) -> dict[str, Counter[str]]:
         mqtt = {"mqtt": self.mqtt.counters} if self.mqtt else {}
-        return {"ocpp": self.ocpp.counters, "modbus": self.modbus.counters, **mqtt}
+        gateway = {"gateway": self.exchange} if self.exchange else {}
+        return {"ocpp": self.ocpp.counters, "modbus": self.modbus.counters, **mqtt, **gateway}
 
     def _meter(self, entry: MeterEntry, number: int, config: Config) -> Meter:
         name = f"{number}-{entry.driver}"

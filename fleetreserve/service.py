@@ -114,6 +114,7 @@ class Service:
 
                     parts = (self.controller, config.product, self.recorder, self.loop.period_s)
                     self.hub = Hub(config.gateway, link, *parts)
+                    self.devices.exchange = self.hub.counters
                 await stack.enter_async_context(Telemetry(self, link, config.mqtt.connector_interval_s))
                 await stack.enter_async_context(Commands(self, link, config.mqtt.commands))
             await self.devices.start()

@@ -23,12 +23,16 @@ LIFE_S = 2.5
 TIMEOUT_S = 5.0
 """Without a fresh message for this long, the other side is lost."""
 MAX_BYTES = 3 * 2**20
-MAX_INFLATED_BYTES = 16 * 2**20
+MAX_INFLATED_BYTES = 8 * 2**20
+MAX_PER_S = 20
+MAX_INFLATED_BYTES_PER_S = 32 * 2**20
 _MAX_ENVELOPE_BYTES = 1024
 # How much faster than ours the other side's clock may run.
 _DRIFT = 2e-4
 
-Cause: TypeAlias = Literal["retained", "oversized", "malformed", "version", "repeated", "late", "impostor"]
+Cause: TypeAlias = Literal[
+    "retained", "oversized", "malformed", "version", "repeated", "late", "impostor", "flood"
+]
 _Session = Annotated[str, Field(max_length=32)]
 _Seconds = Annotated[float, Field(ge=0, le=2**37)]
 
@@ -77,6 +81,7 @@ class Channel:
         self._link, self._topic, self._clock = link, out_topic, clock
         self._session, self._sequence = secrets.token_hex(8), 0
         self._last: tuple[Envelope, float] | None = None
+        self._second_s, self._opened, self._inflated_bytes = -math.inf, 0, 0
 
     def send(self, body: bytes) -> None:
         now_s, echo = self._clock.monotonic(), None
@@ -110,7 +115,7 @@ class Channel:
         slack_s = _DRIFT * held_s + 0.01
         if not -slack_s <= now_s - sent_s - held_s <= min(envelope.life_s, LIFE_S) + slack_s:
             raise Refused("late")
-        return envelope, _inflate(deflated)
+        return envelope, self._inflate(deflated, now_s)
 
     def accept(self, envelope: Envelope) -> None:
         assert envelope.echo is not None
@@ -118,6 +123,23 @@ class Channel:
         self.heard_s = self._clock.monotonic()
         self.round_trip_s = max(self.heard_s - self.answered_s - held_s, 0.0)
         self._last = (envelope, self.heard_s)
+
+    def _inflate(self, deflated: bytes, now_s: float) -> bytes:
+        """Bounds the work that the other side can cause, as it is done between ticks."""
+        if now_s - self._second_s >= 1:
+            self._second_s, self._opened, self._inflated_bytes = now_s, 0, 0
+        if self._opened >= MAX_PER_S or self._inflated_bytes >= MAX_INFLATED_BYTES_PER_S:
+            raise Refused("flood")
+        self._opened += 1
+        inflater = zlib.decompressobj()
+        try:
+            body = inflater.decompress(deflated, MAX_INFLATED_BYTES)
+        except zlib.error:
+            raise Refused("malformed") from None
+        self._inflated_bytes += len(body)
+        if not inflater.eof:
+            raise Refused("oversized" if len(body) == MAX_INFLATED_BYTES else "malformed")
+        return body
 
 
 def _split(message: Message) -> tuple[Envelope, bytes]:
@@ -133,14 +155,3 @@ def _split(message: Message) -> tuple[Envelope, bytes]:
         return Envelope.model_validate(fields), deflated
     except (ValueError, TypeError, KeyError):
         raise Refused("malformed") from None
-
-
-def _inflate(deflated: bytes) -> bytes:
-    inflater = zlib.decompressobj()
-    try:
-        body = inflater.decompress(deflated, MAX_INFLATED_BYTES)
-    except zlib.error:
-        raise Refused("malformed") from None
-    if not inflater.eof:
-        raise Refused("oversized" if len(body) == MAX_INFLATED_BYTES else "malformed")
-    return body

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from controller.apart import Apart
+from controller.arrays import total
 from controller.control import Controller
 from controller.sites import Sites
 from controller.tick import Tick
@@ -40,6 +41,8 @@ class Hub:
     ) -> None:
         self.remotes = [Remote(entry, link, controller.fleet, books, period_s) for entry in gateways]
         self.counters = new_counters()
+        self.missing: tuple[str, ...] = ()
+        """The gateways that the latest tick's baseline and power lack."""
         self.held_until_utc_s = self._last_share_end()
         """Before the latest tick: until when some gateway would have delivered without the controller."""
         self._controller, self._product, self._period_s = controller, product, period_s
@@ -50,16 +53,11 @@ class Hub:
         for remote in self.remotes:
             link.subscribe(topic(link.settings.root, remote.id, "report"), partial(self._receive, remote))
 
-    @property
-    def missing(self) -> tuple[str, ...]:
-        """The gateways that the latest tick's baseline and power lack."""
-        return tuple(remote.id for remote in self.remotes if remote.missing)
-
     def tick(self) -> Tick:
         controller = self._controller
         self._budget = int(_ROWS_PER_S * self._period_s)
         self.held_until_utc_s = self._last_share_end()
-        away = [remote for remote in self.remotes if not remote.attached]
+        outside = [remote for remote in self.remotes if not remote.attached]
         for remote in self.remotes:
             # A gateway's own meter would not see an injected sequence.
             remote.refresh(may_droop=not controller.injected)
@@ -68,11 +66,16 @@ class Hub:
         if sites != controller.sites.sites:
             controller.sites = Sites(controller.fleet, sites)
         local = [remote for remote in self.remotes if remote.state == "local_droop"]
-        tick = controller.tick(apart=self._apart(local, [remote for remote in away if remote.attached]))
+        returned = [remote for remote in outside if remote.attached]
+        tick = controller.tick(apart=self._apart(local, returned))
+        if returned:  # Makes the sites forget the power that these drew beyond our commands.
+            controller.fleet.layout += 1
         self._share(tick)
         for remote in self.remotes:
             remote.send(tick, self._product)
-        return _with_local(tick, local)
+        unmeasured = [remote for remote in self.remotes if remote.unmeasured]
+        self.missing = tuple(remote.id for remote in unmeasured)
+        return _as_measured(tick, local, [remote for remote in unmeasured if remote.attached])
 
     def _last_share_end(self) -> float:
         return max((remote.share.end_utc_s for remote in self.remotes if remote.share), default=-math.inf)
@@ -99,7 +102,7 @@ class Hub:
             rows[remote.rows] = True
             setpoint_kw[remote.rows] = np.nan_to_num(remote.setpoints_kw[remote.mirror.rows >= 0])
         return Apart(
-            absent=tuple(remote.share.bid() for remote in self.remotes if remote.missing and remote.share),
+            absent=tuple(remote.share.bid() for remote in self.remotes if remote.away and remote.share),
             present=tuple(remote.share.bid() for remote in local if remote.share),
             rows=rows,
             setpoint_kw=setpoint_kw,
@@ -131,15 +134,20 @@ class Hub:
             share_out(tick, self._span, takers, keepers)
 
 
-def _with_local(tick: Tick, local: Sequence[Remote]) -> Tick:
-    """Gateways on local droop fix their own baselines, so the sums that they report are the ones to add."""
-    if not (parts := [remote.report.latest for remote in local if remote.report]):
+def _as_measured(tick: Tick, local: Sequence[Remote], quiet: Sequence[Remote]) -> Tick:
+    """Leaves out the quiet gateways. Those on local droop fix their own baselines, so their sums count."""
+    if not (local or quiet):
         return tick
+    view, operating_kw = tick.view, tick.decision.plan.operating_kw
+    kept = view.counted.copy()
+    for remote in (*local, *quiet):
+        kept[remote.rows] = False
+    parts = [remote.report.latest for remote in local if remote.report and remote not in quiet]
     powers_kw = [part.power_kw for part in parts if part.power_kw is not None]
-    powers_kw += [] if math.isnan(tick.power_kw) else [tick.power_kw]
+    powers_kw += [total(view.power_kw * kept)] if kept.any() else []
     return replace(
         tick,
-        baseline_kw=tick.baseline_kw + sum(part.baseline_kw for part in parts),
+        baseline_kw=total(operating_kw * kept) + sum(part.baseline_kw for part in parts),
         power_kw=sum(powers_kw) if powers_kw else math.nan,
         shortfall_kw=tick.shortfall_kw + sum(part.shortfall_kw for part in parts) * tick.available,
     )

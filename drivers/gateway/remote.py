@@ -30,6 +30,7 @@ from drivers.product_settings import ProductSettings
 
 State: TypeAlias = Literal["absent", "lost", "joining", "steered", "local_droop", "withdrawn"]
 MAX_SKEW_S = 2.0
+_CURRENT_S = 2.0
 _STEERING: dict[State, Steering] = {"steered": "setpoints", "local_droop": "droop"}
 
 log = logging.getLogger(__name__)
@@ -79,9 +80,15 @@ class Remote:
         return self.state in _STEERING
 
     @property
-    def missing(self) -> bool:
-        """It should be part of the fleet's power, and is not."""
+    def away(self) -> bool:
+        """It is taken to be delivering its share, out of the controller's sight."""
         return self.state in ("lost", "joining")
+
+    @property
+    def unmeasured(self) -> bool:
+        """Also while it is not yet given up: an old report is no measurement of this tick."""
+        quiet = self._fleet.clock.monotonic() - self.channel.heard_s > _CURRENT_S
+        return self.away or (self.attached and quiet)
 
     @property
     def rows(self) -> Ints:
@@ -133,7 +140,7 @@ class Remote:
         if report is not None and report.withdrawn:
             state, share = "withdrawn", None
         elif report is not None and (now_s - self.channel.answered_s > TIMEOUT_S or not report.linked):
-            state = "lost"
+            state = "lost" if self.attached or state == "lost" else "joining"
             if now_s - self.channel.heard_s <= TIMEOUT_S:
                 share = report.share  # It cannot hear us, but says what it is delivering.
         elif report is not None and (self.attached or self.mirror.complete):

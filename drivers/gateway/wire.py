@@ -82,7 +82,7 @@ class Entry(NamedTuple):
     connector: Annotated[int, Field(ge=1, le=1000)]
     retired: bool
     site: Name | None
-    phases: Annotated[tuple[Literal[1, 2, 3], ...], Field(min_length=1, max_length=3)]
+    phases: Annotated[tuple[Annotated[int, Field(ge=1, le=3)], ...], Field(min_length=1, max_length=3)]
     voltage_v: _Volts
     protocol: _Text
     vendor: _Text

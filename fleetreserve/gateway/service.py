@@ -69,6 +69,7 @@ class Gateway(Service):
 
     async def __aenter__(self) -> Self:
         await super().__aenter__()
+        self.devices.exchange = self.counters
         self._backfiller = Backfiller(self.recorder.path, self.loop.period_s)
         self.terms = Terms.load(self.recorder, self.config.product)
         self.product = self.controller.product = self.terms.product.product()

@@ -108,7 +108,7 @@ async def test_the_record_is_honest_during_an_outage_and_whole_after_it(rig):
     rig.cut("a")
     await rig.run(40)
     before = await rig.record()
-    assert before["gateways_missing"][-30:].tolist() == [1] * 30
+    assert before["gateways_missing"][-40:].tolist() == [0] + [1] * 39
     assert before["power_kw"][-30:] == approx(-10, abs=0.01)
     assert "lack a gateway's measurements" in read_record(rig.service.recorder.path)[1][0]
     rig.broker.cut.clear()
@@ -191,7 +191,7 @@ async def test_replayed_and_damaged_messages_change_nothing(rig):
                     if "/a/" in topic:
                         rig.broker.inject(Message(topic, damaged, False))
             assert await rig.run() == approx(-40, abs=0.01)
-    for counters in (rig.service.hub.counters, rig.gateways["a"].counters):
+    for counters in (side.devices.counters["gateway"] for side in (rig.service, rig.gateways["a"])):
         assert counters["refused_repeated"] and counters["refused_late"] and counters["refused_malformed"]
 
 
