@@ -32,15 +32,15 @@ def warnings(config: Config, bids: BidBook, now_utc_s: float) -> list[str]:
     found, specs = [], config.specs()
     sold_kw = max(bid.up_kw + bid.down_kw for bid in [bids.standing, *bids.schedule.bids])
     span_kw = sum(spec.max_charge_kw + spec.max_discharge_kw for spec in specs)
-    if not specs:
+    if not (specs or config.gateway):
         found.append("no charger is configured")
-    elif sold_kw > span_kw:
+    elif sold_kw > span_kw and not config.gateway:
         found.append(
             f"the up and down bids add up to {sold_kw:g} kW, but the chargers span only {span_kw:g} kW"
         )
     if bids.schedule.bids and bids.schedule.bids[-1].end_utc_s <= now_utc_s:
         found.append("every bid in the schedule is in the past")
-    if config.bid.schedule is None and not (sold_kw or bids.automatic):
+    if config.bid.schedule is None and not (sold_kw or bids.automatic or config.uplink):
         found.append("there is no bid, so the vehicles are only charged")
     if any(meter.driver == "trace" for meter in config.meter[1:]) and config.meter[0].driver != "trace":
         found.append("a replayed trace is the fallback of a real meter")

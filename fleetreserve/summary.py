@@ -13,7 +13,7 @@ def summarise(service: Service) -> dict[str, Any]:
         "product": service.product.name,
         "ticks": service.loop.ticks,
         "missed_ticks": service.loop.missed,
-        "chargers": len(service.config.charger),
+        "chargers": len({c.spec.id for c in service.fleet.connectors if not service.fleet.retired[c.row]}),
         "chargers_online": status(service)["chargers_online"],
         "bid_kw": max(tick.bid.up_kw, tick.bid.down_kw) if tick else None,
         "rms_error_kw": known(totals.rms_error_kw),
