@@ -73,7 +73,7 @@ class ServiceSettings(Settings):
     """The zone of departure times. Default: the machine's."""
     profile_dir: FilePath | None = None
     """A folder of your own device profiles."""
-    metrics_connectors: int = Field(default=100, ge=0, le=10_000)
+    metrics_connectors: int = Field(default=100, ge=0, le=1000)
     """This many connectors, the first configured, have Prometheus series of their own: up to eight each."""
 
     @model_validator(mode="after")

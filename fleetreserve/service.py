@@ -17,6 +17,7 @@ from controller.errors import InputError
 from controller.fleet import Fleet
 from controller.loop import Loop
 from controller.meters import Meter
+from controller.products import Product
 from controller.tick import Tick
 from controller.tracking import MIN_TOLERANCE_KW
 from drivers.settings import HostPort
@@ -45,6 +46,10 @@ class Service:
     `bid` replaces the configured bids. `path` is the configuration's file, which a reload reads again.
     """
 
+    product: Product
+    fleet: Fleet
+    loop: Loop
+    totals: Totals
     recorder: Recorder
     devices: Devices
     controller: Controller
