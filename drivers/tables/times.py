@@ -19,6 +19,7 @@ LAST_UTC_S = 4_102_444_800.0  # 2100
 _SPREADSHEET_1970 = 25_569
 _ROWS_AT_ONCE = 250_000
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)?")
+_OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(Z|[+-]\d\d:?\d\d)$")
 _NOT_A_TIME = "is not a date and time, such as 2025-04-03T07:00:00Z"
 
 
@@ -59,9 +60,24 @@ def read_times(cells: pl.Series, order: DateOrder | None = None, *, elapsed: boo
         read = _counted(cells, elapsed)
     else:
         read = _written(cells, first, order)
+        _zone_midnights(cells, read)
     if (absurd := np.flatnonzero((read.seconds < 0) | (read.seconds > LAST_UTC_S))).size:
         raise CellError(int(absurd[0]), cells[int(absurd[0])], "is not a time between 1970 and 2100")
     return read
+
+
+def _zone_midnights(cells: pl.Series, read: Readings) -> None:
+    """Some writers drop a midnight's offset along with its 00:00:00. It is that of the row beside it."""
+    if read.local.all():
+        return
+    bare = np.flatnonzero(read.local)
+    for row in bare[read.seconds[bare] % 86_400 == 0].tolist():
+        for other in (row + 1, row - 1):
+            offset = 0 <= other < len(cells) and _OFFSET.search(cells[other] or "")
+            if offset and ":" not in cells[row] and abs(read.seconds[other] - read.seconds[row]) < 86_400:
+                read.seconds[row] -= zone_offset_s(offset[1]) or 0
+                read.local[row] = False
+                break
 
 
 def _refuse(cells: pl.Series, bad: Bools, cause: str = _NOT_A_TIME) -> None:

@@ -121,3 +121,11 @@ def test_a_duplicate_in_the_repeated_hour_is_not_the_clock_change(tmp_path):
 def test_the_skipped_hour_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"line 3.*does not exist in Europe/Berlin.*--timezone"):
         times(tmp_path, ["2025-03-30 01:30", "2025-03-30 02:30"], timezone="Europe/Berlin")
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_bare_midnight_has_the_offset_of_its_neighbour(tmp_path, first):
+    cells = ["2015-06-28 23:59:59 +0100", "2015-06-29", "2015-06-29 00:00:01 +0100"]
+    midnight_s = utc("2015-06-28T23:00:00")
+    assert times(tmp_path, cells[first:]) == [midnight_s - 1, midnight_s, midnight_s + 1][first:]
+    assert times(tmp_path, cells[:2]) == [midnight_s - 1, midnight_s]
