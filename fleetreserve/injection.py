@@ -16,7 +16,9 @@ from controller.errors import InputError
 from controller.fleet import Fleet
 from controller.meters import Meter, choose_meter
 from controller.tick import Tick
-from fleetreserve.config import Config
+from drivers.modbus.settings import ModbusLink
+from drivers.settings import HostPort
+from fleetreserve.config import ChargerEntry, Config, OcppEntry
 from markets.prequalification.programmes import Qualification, programme_for, qualify
 from markets.prequalification.trial import Player
 from simulators.settings import Emulation
@@ -28,6 +30,22 @@ _VIRTUAL_SETTLE_S = 20
 
 log = logging.getLogger(__name__)
 Progress = Callable[[float], None]
+
+
+def is_bench(config: Config, *, stated: bool) -> bool:
+    """Whether every charger says that it is emulated or, unless that must be `stated`, is on loopback."""
+
+    def on_loopback(entry: ChargerEntry) -> bool:
+        if isinstance(entry, ModbusLink):
+            return entry.host is not None and HostPort(entry.host, 0).is_loopback
+        if isinstance(entry, OcppEntry):
+            return config.ocpp.listen.is_loopback
+        return config.mqtt is not None and config.mqtt.broker.is_loopback
+
+    return all(
+        entry.emulate and ("emulate" in entry.model_fields_set or (not stated and on_loopback(entry)))
+        for entry in config.charger
+    )
 
 
 def rehearse(config: Config, kw: float | None, progress: Progress = lambda done: None) -> Qualification:

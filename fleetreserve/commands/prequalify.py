@@ -49,7 +49,7 @@ def prequalify(
         typer.Option(
             "--virtual/--live",
             help="Emulate the fleet on a virtual clock, or drive the chargers in real time. "
-            "Virtual is the default if every charger sets `emulate`.",
+            "Virtual is the default if every charger sets `emulate` or, without --yes, is on loopback.",
         ),
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", help="Move real power without asking.")] = False,
@@ -88,9 +88,7 @@ def prequalify(
     elif not _LEAST_KW <= kw <= _MOST_KW:
         raise InputError(f"--kw: must be between {_LEAST_KW:g} and {_MOST_KW:,.0f}")
     if virtual is None:
-        virtual = all(
-            "emulate" in charger.model_fields_set and charger.emulate for charger in settings.charger
-        )
+        virtual = injection.is_bench(settings, stated=yes)
     if out:
         make_out_dir(out)
     if not (virtual or yes):
@@ -144,5 +142,6 @@ def _print(result: "Qualification", page: Path | None) -> None:
     lines += [f"Report: {page}"] if page else []
     lines.append(
         f"Verdict: {result.verdict}; {result.qualified_kw:g} kW qualified of {result.tested_kw:g} kW tested"
+        + " on emulated chargers; --live tests the configured ones" * result.virtual
     )
     print("\n".join(map(printable, (*lines, *(f"  {reason}" for reason in result.reasons)))))

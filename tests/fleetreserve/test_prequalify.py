@@ -17,7 +17,7 @@ from fleetreserve import service
 from fleetreserve.cli import build_app
 from fleetreserve.config import Config
 from fleetreserve.evidence import read_record
-from fleetreserve.injection import rehearse, run_live
+from fleetreserve.injection import is_bench, rehearse, run_live
 from markets.prequalification import sine
 from markets.prequalification.trial import Player, Trial, directions, input_for
 from markets.validation.delivery import Delivery
@@ -170,8 +170,15 @@ def test_the_command_rehearses_an_emulated_fleet_and_writes_its_report(tmp_path)
     assert "Verdict: fail; 0 kW qualified of 100 kW tested" in failed.stdout
 
 
+@pytest.mark.parametrize(("host", "bench"), [("127.0.0.1", True), ("192.0.2.7", False)])
+def test_chargers_on_loopback_are_rehearsed_unless_power_was_agreed_to(host, bench):
+    plain = [{key: v for key, v in one.items() if key != "emulate"} for one in read_toml(FAST)["charger"]]
+    config = config_of(FAST, charger=plain, ocpp={"listen": f"{host}:9000"})
+    assert (is_bench(config, stated=False), is_bench(config, stated=True)) == (bench, False)
+
+
 def test_real_power_is_not_moved_unasked(tmp_path):
-    config = own_product(tmp_path, FAST.read_text().replace("\nemulate =", "\n# emulate =", 1))
+    config = own_product(tmp_path, FAST.read_text().replace("\nemulate =", "\nemulate = false #", 1))
     with pytest.raises(InputError, match=r"moves 20 kW through the chargers for 151 minutes; give --yes"):
         prequalify(config, "--product", "fcr-ce")
     assert not (tmp_path / "data").exists()
