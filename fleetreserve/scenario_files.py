@@ -9,12 +9,10 @@ import numpy as np
 from controller.errors import InputError
 from drivers.price_series import Prices
 from drivers.prices import read_prices
-from drivers.tables.options import TableOptions, option
+from drivers.tables.options import option
 from drivers.trace import Samples, read_signal, read_trace
 from drivers.trace_settings import TraceOptions
-from fleetreserve.file_options import reading_options
 from fleetreserve.record.reading import is_record, open_record
-from fleetreserve.scenario_options import Model
 from markets.bidding.bidder import Bidder
 from markets.scenario import Scenario
 from simulators.fast_activation import activation_days, synthetic_days
@@ -38,18 +36,6 @@ def _naming(**names: str) -> Iterator[None]:
         raise InputError(_renamed(str(error), names)) from None
 
 
-def with_reading(scenario: Model, date_order: str | None, decimal: str | None) -> Model:
-    """For a command that has --date-order and --decimal."""
-    reading = reading_options(TableOptions, date_order=date_order, decimal=decimal)
-    return scenario.model_copy(update=reading.model_dump(exclude_none=True))
-
-
-def _options(scenario: Scenario, **options: str | None) -> TableOptions:
-    return TableOptions.model_validate(
-        {"date_order": scenario.date_order, "decimal": scenario.decimal, **options}
-    )
-
-
 def _recorded_history(path: Path, zone: str) -> History:
     with open_record(path) as record:
         stays = list(record.stays())
@@ -67,7 +53,7 @@ def load_fleet(scenario: Scenario) -> FleetModel:
     elif settings.history:
         with _naming(timezone="fleet.history_timezone"):
             history = read_history(
-                settings.history, _options(scenario, timezone=settings.history_timezone), zone
+                settings.history, scenario.reading(timezone=settings.history_timezone), zone
             )
     return FleetModel(settings=settings, timezone=zone, history=history)
 
@@ -76,7 +62,7 @@ def load_trace(scenario: Scenario) -> Samples | None:
     """The frequency, or the signal for a product that follows one. None stands for synthetic frequency."""
     if scenario.trace is None:
         return None
-    product, options = scenario.sold_product(), _options(scenario, timezone=scenario.trace_timezone)
+    product, options = scenario.sold_product(), scenario.reading(timezone=scenario.trace_timezone)
     with _naming(timezone="--trace-timezone"):
         if product.follows_signal:
             return read_signal(scenario.trace, options)
@@ -87,8 +73,8 @@ def load_prices(scenario: Scenario) -> Prices | None:
     market = scenario.market
     if market.price_file is None:
         return None
-    with _naming(column="--price-column"):
-        prices = read_prices(market.price_file, _options(scenario), country=market.price_column)
+    with _naming(column="--country"):
+        prices = read_prices(market.price_file, scenario.reading(), country=scenario.country)
     if prices.unit == "EUR/MWh":
         raise InputError(
             f"{market.price_file}: holds energy prices in EUR/MWh, not reserve prices in EUR/MW/h"

@@ -9,7 +9,7 @@ from pydantic import Field, field_validator, model_validator
 from controller.products import Product
 from drivers.product_settings import ProductSettings
 from drivers.settings import FilePath, Settings, Timezone
-from drivers.tables.options import DateOrder, DecimalMark
+from drivers.tables.options import DateOrder, DecimalMark, TableOptions
 from markets.simulation.settings import ChargerDynamics
 from simulators.fleets.settings import FleetSettings, under_preset
 
@@ -67,8 +67,6 @@ class MarketSettings(Settings):
     """The clearing price, unless there is a `price_file`."""
     price_file: FilePath | None = None
     """Clearing prices over time."""
-    price_column: str | None = None
-    """The column or country to take from `price_file`."""
     offer_price: float | None = Field(None, ge=0, le=_MAX_PRICE)
     """Periods that clear below this are not won. Default: 0; under pay-as-bid, the best one in hindsight."""
     tariff: float | None = Field(None, ge=0, le=_MAX_PRICE)
@@ -125,7 +123,7 @@ class BiddingSettings(Settings):
 
 
 class Scenario(Settings):
-    """Input of `simulate` and `bid`. Every key has a default."""
+    """What all scenario commands share. Every key has a default."""
 
     seed: int = Field(0, ge=0, lt=2**63)
     """The same seed gives the same result."""
@@ -137,6 +135,8 @@ class Scenario(Settings):
     """Order of day, month and year in the scenario's files, where they do not show it."""
     decimal: DecimalMark | None = None
     """The decimal mark in the scenario's files, where they do not show it."""
+    country: str | None = None
+    """A name or two-letter code, for price files that have several countries; or a price column's name."""
     fleet: FleetSettings = Field(default_factory=FleetSettings)
     """The vehicles. Their drivers keep to the clock of the product's time zone."""
     product: ProductSettings = Field(default_factory=ProductSettings)
@@ -147,6 +147,13 @@ class Scenario(Settings):
     """The bidding method."""
     chargers: ChargerDynamics = Field(default_factory=ChargerDynamics)
     """How the chargers answer a command. Only `simulate` reads it."""
+
+    def reading(self, own: TableOptions | None = None, **options: str | None) -> TableOptions:
+        """How to read one of its files: `options`, over the file's `own`, over what all files share."""
+        shared = {"date_order": self.date_order, "decimal": self.decimal}
+        return TableOptions.model_validate(
+            shared | (own.model_dump(exclude_none=True) if own else {}) | options
+        )
 
     def sold_product(self) -> Product:
         """The product, with the market's period."""

@@ -7,13 +7,20 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
-from fleetreserve.file_options import DateOrderOption, DecimalOption
-from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, print_table, printable, progress
+from fleetreserve.output import (
+    JsonFlag,
+    OutDir,
+    make_out_dir,
+    print_json,
+    print_notes,
+    print_table,
+    printable,
+    progress,
+)
 from fleetreserve.scenario_options import scenario_command
 from markets.scenario import Scenario
 
 
-@scenario_command
 def bid(
     scenario: Scenario,
     start: Annotated[
@@ -31,8 +38,6 @@ def bid(
         bool, typer.Option("--compare", help="Show the earnings under each rule set.")
     ] = False,
     curve: Annotated[bool, typer.Option("--curve", help="Show revenue against fleet size.")] = False,
-    date_order: DateOrderOption = None,
-    decimal: DecimalOption = None,
     out: OutDir = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -44,7 +49,6 @@ def bid(
     from markets.bidding.revenue import curve_sizes, design_curves, earnings
     from markets.bidding.validation import validate_all
 
-    scenario = files.with_reading(scenario, date_order, decimal)
     product = scenario.sold_product()
     open_day = first_open_day(product, scenario.market.lead_hours, time.time())
     first_day = start.date() if start else open_day
@@ -93,9 +97,10 @@ def bid(
         print_table(header, rows, title=title)
     mean_kw, eur = result["mean_bid_kw"], result["eur_per_vehicle_year"]
     print(f"Mean bid {mean_kw:,.1f} kW; {eur:,.0f} EUR per vehicle and year.")
-    for note in [*notes, *([f"Wrote bids.csv and report.html to {out}."] if out else [])]:
-        print(printable(note))
+    if out:
+        print(printable(f"Wrote bids.csv and report.html to {out}."))
+    print_notes(notes)
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(bid)
+    app.command()(scenario_command(bid))

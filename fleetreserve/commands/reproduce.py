@@ -7,7 +7,16 @@ import typer
 
 from controller.errors import InputError
 from fleetreserve.file_options import DateOrderOption, DecimalOption
-from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, print_table, printable, progress
+from fleetreserve.output import (
+    JsonFlag,
+    OutDir,
+    make_out_dir,
+    print_json,
+    print_notes,
+    print_table,
+    printable,
+    progress,
+)
 
 
 def reproduce(
@@ -27,7 +36,7 @@ def reproduce(
     as_json: JsonFlag = False,
 ) -> None:
     """Compute the figures of the published studies, and print them beside the originals."""
-    from fleetreserve.scenario_files import load_bidder, with_reading
+    from fleetreserve.scenario_files import load_bidder, load_trace, reading_notes
     from fleetreserve.scenario_options import load_scenario
     from markets.scenario import Scenario
     from markets.studies import report
@@ -36,8 +45,10 @@ def reproduce(
 
     if study is not None and study.lower() not in STUDIES:
         raise InputError(f"unknown study {study!r}; choose one of {', '.join(STUDIES)}")
-    scenario = load_scenario(Scenario, None, {"trace": trace, "trace_timezone": trace_timezone, "seed": seed})
-    activation = load_bidder(with_reading(scenario, date_order, decimal)).activation
+    reading = {"trace_timezone": trace_timezone, "date_order": date_order, "decimal": decimal}
+    scenario = load_scenario(Scenario, None, {"trace": trace, "seed": seed, **reading})
+    samples = load_trace(scenario)
+    activation, notes = load_bidder(scenario, samples).activation, list(reading_notes(samples))
     if out:
         make_out_dir(out)
     results = {}
@@ -48,14 +59,17 @@ def reproduce(
     if out:
         report.write_files(out, results, subtitle)
     if as_json:
-        print_json({"frequency": activation.label, "seed": seed, "rows": report.rows(results)})
+        print_json(
+            {"frequency": activation.label, "seed": seed, "rows": report.rows(results), "notes": notes}
+        )
         return
     print(printable(subtitle))
     for name, figures in results.items():
-        cells, notes = report.table(figures)
+        cells, footnotes = report.table(figures)
         print()
         print_table(report.HEADER, cells, title=f"{name}: {STUDIES[name]}")
-        print("\n".join(notes))
+        print("\n".join(footnotes))
+    print_notes(notes)
 
 
 def register(app: typer.Typer) -> None:

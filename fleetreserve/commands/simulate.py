@@ -46,8 +46,6 @@ def simulate(
     ] = "lowest-soc",
     compare: Annotated[bool, typer.Option(help="Run the other strategy too, in a second process.")] = True,
     timezone: file_options.TimezoneOption = None,
-    date_order: file_options.DateOrderOption = None,
-    decimal: file_options.DecimalOption = None,
     out: OutDir = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -56,7 +54,6 @@ def simulate(
     With --out, delivery.csv is the input for `validate`. --timezone serves --start, --trace-start, the bids
     and the energy prices.
     """
-    from fleetreserve.scenario_files import with_reading
     from fleetreserve.simulation import Flags, prepare
     from markets.simulation import report
     from markets.simulation.run import run, run_both
@@ -68,7 +65,6 @@ def simulate(
     if energy_price_file:
         changes |= {"energy_price_file": energy_price_file, "energy_price": None}
     scenario = scenario.model_copy(update={"schedule": scenario.schedule.model_copy(update=changes)})
-    scenario = with_reading(scenario, date_order, decimal)
     if out:
         written = {(make_out_dir(out) / name).resolve() for name in report.FILES}
         for source in (bids, scenario.trace, scenario.fleet.history, scenario.schedule.energy_price_file):

@@ -6,6 +6,7 @@ from pydantic import Field, field_validator
 
 from drivers.settings import FilePath, Settings, Timezone
 from drivers.tables.options import TableOptions
+from markets.scenario import Scenario
 from simulators.fleets.settings import FleetSettings
 
 Convention = Literal["usual", "thesis"]
@@ -48,12 +49,15 @@ class BalancingSettings(Settings):
     timezone: Timezone = "Europe/Paris"
     """The clock that the drivers keep to."""
 
+    @field_validator("reserves", mode="before")
+    @classmethod
+    def _from_text(cls, reserves: object) -> object:
+        return reserves.lower().replace(",", " ").split() if isinstance(reserves, str) else reserves
 
-class BalanceScenario(Settings):
+
+class BalanceScenario(Scenario):
     """Input of `balance`."""
 
-    seed: int = Field(0, ge=0, lt=2**63)
-    """The same seed gives the same result."""
     fleet: FleetSettings = Field(default_factory=lambda: FleetSettings.model_validate(THESIS_FLEET))
     """The vehicles. Without a `preset`, the keys override 1,000 cars of 24 kWh with 3 kW chargers."""
     balance: BalancingSettings = Field(default_factory=BalancingSettings)

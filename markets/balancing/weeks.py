@@ -12,7 +12,7 @@ from controller.errors import InputError
 from drivers.prices import Activations, Prices, read_activations, read_prices
 from drivers.tables.table import read_table
 from markets.balancing.heuristic import DAY_SLOTS, SLOT_S, WEEK_SLOTS, WORKING_DAYS
-from markets.balancing.settings import BalancingSettings
+from markets.balancing.settings import BalanceScenario
 from simulators.fleets.wallclock import DAY_S, to_utc, to_wall
 
 WEEKS_A_YEAR = 50
@@ -35,9 +35,9 @@ class Weeks:
     notes: tuple[str, ...]
 
 
-def read_weeks(path: Path, settings: BalancingSettings) -> Weeks:
+def read_weeks(path: Path, scenario: BalanceScenario) -> Weeks:
     """Of each year's 50 weeks from its first Monday, those that the file covers."""
-    sources = _read(path, settings)
+    settings, sources = scenario.balance, _read(path, scenario)
     first_s, last_s = min(s.start_utc_s[0] for s in sources), max(s.end_utc_s[-1] for s in sources)
     span = f"{iso(first_s)} to {iso(last_s)}"
     if last_s - first_s > MAX_YEARS * 366 * DAY_S:
@@ -76,13 +76,14 @@ def read_weeks(path: Path, settings: BalancingSettings) -> Weeks:
     )
 
 
-def _read(path: Path, settings: BalancingSettings) -> list[Prices]:
+def _read(path: Path, scenario: BalanceScenario) -> list[Prices]:
+    settings, options = scenario.balance, scenario.reading(scenario.balance.reading)
     try:
-        found = read_activations(path, settings.reading)
+        found = read_activations(path, options)
     except InputError:
-        if read_table(path, settings.reading).find("type de reserve") is not None:
+        if read_table(path, options).find("type de reserve") is not None:
             raise
-        prices = read_prices(path, settings.reading)
+        prices = read_prices(path, options, country=None if options.column else scenario.country)
         if prices.unit == "EUR/MW/h":
             raise InputError(f"{path}: has prices of reserve in EUR/MW, not of energy in EUR/MWh") from None
         if "reserves" in settings.model_fields_set:

@@ -22,6 +22,7 @@ from simulators.fleets.model import FleetModel
 from simulators.fleets.wallclock import DAY_S
 
 _STEPS_S = (900, 1800, 3600)
+_LIVE_MARGIN = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +53,7 @@ def _rules(scenario: ScheduleScenario, product: Product) -> Rules:
         min_kw=market.min_kw,
         step_kw=market.step_kw,
         max_kw=market.max_kw,
-        margin=scenario.bid.held_back if schedule.live else scenario.bid.margin or 0.0,
+        margin=_LIVE_MARGIN * schedule.live if scenario.bid.margin is None else scenario.bid.margin,
         endurance_h=(offer_horizon_s(product.endurance_s) if schedule.live else product.endurance_s) / 3600,
         transfers=schedule.transfers,
         wear_eur_per_kwh=schedule.wear_eur_per_kwh,

@@ -9,7 +9,6 @@ from controller.errors import InputError
 from controller.products import Product
 from drivers.price_series import Prices
 from drivers.prices import read_imbalance, read_prices
-from drivers.tables.options import TableOptions
 from markets.bidding.revenue import paid_price
 from markets.scheduling.settings import ScheduleScenario
 from simulators.fleets.wallclock import DAY_S, to_wall
@@ -21,13 +20,6 @@ EXAMPLE_EUR_PER_MWH = (
 """An invented sunny day, by local hour before and after noon."""
 
 
-def _options(scenario: ScheduleScenario, **instead: None) -> TableOptions:
-    shared = {"date_order": scenario.date_order, "decimal": scenario.decimal}
-    return TableOptions.model_validate(
-        shared | scenario.schedule.reading.model_dump(exclude_none=True) | instead
-    )
-
-
 def _per_mwh(prices: Prices) -> Prices:
     if prices.unit == "EUR/MW/h":
         raise InputError(f"{prices.source}: holds reserve prices in EUR/MW/h, not energy prices in EUR/MWh")
@@ -35,8 +27,9 @@ def _per_mwh(prices: Prices) -> Prices:
 
 
 def energy_file(scenario: ScheduleScenario) -> Prices | None:
-    path = scenario.schedule.energy_price_file
-    return _per_mwh(read_prices(path, _options(scenario))) if path else None
+    path, options = scenario.schedule.energy_price_file, scenario.reading(scenario.schedule.reading)
+    country = None if options.column else scenario.country
+    return _per_mwh(read_prices(path, options, country=country)) if path else None
 
 
 def _listed(values: tuple[float, ...], key: str, start_utc_s: float, end_utc_s: float) -> Prices:
@@ -87,7 +80,8 @@ def imbalance_prices(
     if not (path := scenario.schedule.imbalance_price_file):
         spread = scenario.schedule.imbalance_spread * np.abs(day_ahead)
         return {"dual": (day_ahead + spread, day_ahead - spread), "single": (day_ahead, day_ahead)}, ()
-    sides = read_imbalance(path, _options(scenario, sheet=None, time_column=None, column=None))
+    options = scenario.reading(scenario.schedule.reading, sheet=None, time_column=None, column=None)
+    sides = read_imbalance(path, options)
     surplus, deficit = (_per_mwh(side).covering(edges) for side in sides)
     # Of two prices, the one further from the day-ahead price is that of the system's own imbalance.
     single = np.where(np.abs(deficit - day_ahead) >= np.abs(surplus - day_ahead), deficit, surplus)

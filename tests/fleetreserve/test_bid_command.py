@@ -49,7 +49,7 @@ def test_out_holds_a_schedule_that_the_service_loads(tmp_path):
 def test_the_example_runs_and_flags_override_it():
     text = run("bid", EXAMPLE, "--vehicles", 20, "--runs", 2)
     assert text.startswith("20 vehicles")
-    assert "cannot bid in any period" in text
+    assert "cannot bid in any period" in bid(EXAMPLE, "--vehicles", 20)["notes"][0]
 
 
 def test_the_published_price_file():
