@@ -16,6 +16,9 @@ from drivers.tables.spelling import DATED, kind_of
 
 LINE = "line"
 _FOOTER_LINES = 100
+# In a wider and long table, columns that repeat themselves are kept as codes, in a quarter of the memory.
+_NARROW = 3
+_PIECE_BYTES = 2**23
 _SUMMARY = re.compile(
     r"(grand )?(total|sum|somme|gesamt|mean|average|avg|mittel|moyenne|min|max|count|rows|ftr|end)", re.I
 )
@@ -66,7 +69,7 @@ def _head(text: bytes) -> list[str]:
 
 
 def cut(text: bytes, layout: Layout) -> tuple[pl.DataFrame, list[str]]:
-    """Columns "0", "1", ... of trimmed text or null, and `LINE`; and notes on what was left out."""
+    """Columns "0", "1", ... of trimmed text, its codes or null; `LINE`; and notes on what was left out."""
     width, lines = len(layout.kinds), text.count(b"\n")
     if width > MAX_COLUMNS or lines > MAX_ROWS or width * lines > MAX_CELLS:
         raise InputError(
@@ -80,12 +83,13 @@ def cut(text: bytes, layout: Layout) -> tuple[pl.DataFrame, list[str]]:
     # One column more than the header has shows rows that are too long.
     schema = dict.fromkeys(map(str, range(width + 1)), pl.String)
     pieces, line = [], layout.first_line + 1
+    repetitive: list[str] = []
     if text.find(b'"', start, end) >= 0:
         pieces = [_tidy(piece, layout) for piece in _quoted(text[start:end], layout, list(schema))]
         start = end
     while start < end:
         # Pieces keep the copies small, and most need no tidying.
-        stop = text.find(b"\n", start + 2**23, end) + 1 or end
+        stop = text.find(b"\n", start + _PIECE_BYTES, end) + 1 or end
         piece = text[start:stop]
         cells = pl.read_csv(
             layout.separator.join(schema).encode() + b"\n" + piece,
@@ -94,7 +98,10 @@ def cut(text: bytes, layout: Layout) -> tuple[pl.DataFrame, list[str]]:
             schema=schema,
             truncate_ragged_lines=True,
         )
-        pieces.append(_tidy(cells.with_row_index(LINE, line), layout, trim=_has_blanks(piece, layout)))
+        cells = _tidy(cells.with_row_index(LINE, line), layout, trim=_has_blanks(piece, layout))
+        if not pieces and stop < end and width > _NARROW:
+            repetitive = [name for name in cells.columns[1:] if cells[name].n_unique() < len(cells) / 4]
+        pieces.append(cells.cast(dict.fromkeys(repetitive, pl.Categorical)))
         start, line = stop, line + piece.count(b"\n")
     if not sum(map(len, pieces)):
         raise InputError("has no rows of data")

@@ -140,7 +140,7 @@ class Table:
         return replace(self, options=self.options.model_copy(update={"date_order": order}))
 
     def raw(self, column: int) -> pl.Series:
-        return self.cells[str(column)]
+        return self.cells[str(column)].cast(pl.String)
 
     def texts(self, column: int) -> list[str]:
         """Trimmed; "" where the cell is empty or says NA."""

@@ -207,3 +207,14 @@ def test_any_text_is_read_or_refused(tmp_path_factory, rows, header, zone):
             read(path, TableOptions(timezone=zone))
         except InputError as error:
             assert str(error).startswith(str(path))
+
+
+def test_a_long_wide_table_reads_like_a_short_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("drivers.tables.cells._PIECE_BYTES", 2000)
+    bids = ["20", "", "7.5"] * 100 + ["x"]
+    rows = "".join(f"{1_700_000_000 + n},{bid},{n},NA\n" for n, bid in enumerate(bids))
+    table = read_table(save(tmp_path, "time,bid,power,note\n" + rows))
+    assert table.texts(1) == bids
+    assert table.numbers(2).tolist() == list(range(301))
+    with pytest.raises(InputError, match="line 302, bid: 'x'"):
+        table.numbers(1)
