@@ -21,6 +21,8 @@ from prometheus_client.registry import Collector
 from controller.arrays import Ints
 from controller.meters import Health, Meter
 from controller.tick import Mode, Tick
+from drivers.gateway.remote import Remote
+from drivers.gateway.remote import State as GatewayState
 from fleetreserve import __version__
 from fleetreserve.alarms import KINDS
 from fleetreserve.status import state_counts
@@ -96,6 +98,10 @@ def _meters(scrape: _Scrape) -> list[Meter]:
     return [*controller.meters, *([controller.signal] if controller.signal else [])]
 
 
+def _gateways(scrape: _Scrape) -> list[Remote]:
+    return list(scrape.service.hub.remotes) if scrape.service.hub else []
+
+
 def _soc_bands(tick: Tick) -> _Series:
     socs = tick.socs[tick.soc_trusted & np.isfinite(tick.socs)]
     bands = np.clip(socs * len(_SOC_BANDS), 0, len(_SOC_BANDS) - 1).astype(np.int64)
@@ -160,6 +166,12 @@ METRICS: dict[str, tuple[Definition, ...]] = {
                 "meter", "health"),
         _metric("meter_age_seconds", "Age of its newest reading at the latest tick.",
                 lambda s: {meter.name: meter.age_s for meter in _meters(s)}, "meter"),
+        _metric("gateway_state", "1 for the present state of each gateway, as the controller sees it.",
+                lambda s: {(g.id, n): g.state == n for g in _gateways(s) for n in get_args(GatewayState)},
+                "gateway", "state"),
+        _metric("gateway_silence_seconds", "Time since its latest report.",
+                lambda s: {g.id: s.service.clock.monotonic() - g.channel.heard_s for g in _gateways(s)},
+                "gateway"),
         _metric("connectors", "Connectors by state.", lambda s: state_counts(s.service), "state"),
         _of_tick("vehicles", "Vehicles by band of SOC; unknown without a trustworthy one.",
                  _soc_bands, "soc"),

@@ -46,6 +46,7 @@ class Service:
     `bid` replaces the configured bids. `path` is the configuration's file, which a reload reads again.
     """
 
+    clock: Clock
     product: Product
     fleet: Fleet
     loop: Loop

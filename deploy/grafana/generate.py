@@ -14,7 +14,7 @@ FOLDER = Path(__file__).with_name("dashboards")
 
 
 def _choice(name: str, selector: str) -> dashboard.QueryVariable:
-    variable = dashboard.QueryVariable(name).label(name.title()).datasource(DATASOURCE)
+    variable = dashboard.QueryVariable(name).id(name).label(name.title()).datasource(DATASOURCE)
     variable.query(f"label_values({selector}, {name})").sort(model.VariableSort.ALPHABETICAL_ASC)
     return variable.refresh(model.VariableRefresh.ON_TIME_RANGE_CHANGED)
 
@@ -26,7 +26,9 @@ def _dashboard(name: str, title: str, rows: Mapping[str, Sequence[Panel]]) -> da
     )
     others = dashboard.DashboardLink("Dashboards").type(model.DashboardLinkType.DASHBOARDS)
     board.link(others.tags(["fleetreserve"]).keep_time(True).include_vars(True))
-    board.with_variable(dashboard.DatasourceVariable("datasource").label("Data source").type("prometheus"))
+    board.with_variable(
+        dashboard.DatasourceVariable("datasource").id("datasource").label("Data source").type("prometheus")
+    )
     board.with_variable(_choice("instance", 'up{job="fleetreserve"}'))
     number = 0
     for heading, panels in rows.items():

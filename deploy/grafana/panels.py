@@ -155,6 +155,7 @@ def connector_table(title: str, text: str, columns: Mapping[str, tuple[str, str 
     info = "max by (charger, connector, site, protocol) (fleetreserve_connector_info)"
     queries = {name: f"max by (charger, connector) ({query})" for name, (query, _) in columns.items()}
     panel = _filled(table.Panel(), title, text, {"info": info, **queries}, now=True).span(24).height(10)
+    panel.show_header(True)
     names = {f"Value #{chr(ord('B') + number)}": name for number, name in enumerate(columns)}
     names |= {name: name.title() for name in ("charger", "connector", "site", "protocol")}
     arranged = {"excludeByName": {"Time": True, "Value #A": True}, "renameByName": names}

@@ -38,6 +38,15 @@ def rows() -> dict[str, list[Panel]]:
                 words={-1: ("Not used", "text"), 0: ("Away", "red"), 1: ("Connected", "green")},
             ),
             figure(
+                "Gateways away",
+                "Those that the controller cannot steer.",
+                'sum(fleetreserve_gateway_state{state!~"steered|local_droop"})'
+                " or -count(fleetreserve_build_info)",
+                colour="green",
+                above={1: "orange"},
+                words={-1: ("Not used", "text")},
+            ),
+            figure(
                 "Healthy meters",
                 "With none, the reserve is unavailable.",
                 'sum(fleetreserve_meter_health{health="ok"})',
@@ -61,7 +70,6 @@ def rows() -> dict[str, list[Panel]]:
                 above={2**30: "orange", 5 * 2**30: "green"},
             ),
             figure("Uptime", "Since the process started.", "time() - process_start_time_seconds", "s"),
-            label("Version", "Of fleetreserve.", "fleetreserve_build_info", "version"),
         ],
         "Control loop": [
             chart(
@@ -151,6 +159,7 @@ def rows() -> dict[str, list[Panel]]:
                 span=8,
             ),
             chart("Memory", "Resident.", {"used": "process_resident_memory_bytes"}, "bytes", span=8),
-            chart("Open files", "About one for each charger.", {"open": "process_open_fds"}, "none", span=8),
+            chart("Open files", "About one for each charger.", {"open": "process_open_fds"}, "none", span=5),
+            label("Version", "Of fleetreserve.", "fleetreserve_build_info", "version").height(8),
         ],
     }
