@@ -67,7 +67,7 @@ def _commanded_kw(view: Snapshot, setpoint_kw: Floats) -> float:
 
 
 def _offset_kw(view: Snapshot, setpoint_kw: Floats) -> float:
-    return total(offsets_kw(view.bias_kw, setpoint_kw) * view.active)
+    return 0.0 if view.bias_kw is None else total(offsets_kw(view.bias_kw, setpoint_kw) * view.active)
 
 
 def _finished(view: Snapshot, planned: Plan, setpoint_kw: Floats) -> Floats:

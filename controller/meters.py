@@ -86,6 +86,7 @@ class AlertState:
             return self.active
         deviation_hz = round(abs(frequency_hz - product.nominal_hz), 9)
         self._since_s = {hz: self._since_s.get(hz, now_s) for hz, _ in product.alert if deviation_hz > hz}
-        lasted = any(now_s - self._since_s.get(hz, math.inf) >= seconds for hz, seconds in product.alert)
-        self.active = lasted or (self.active and bool(self._since_s))
+        self.active = bool(self._since_s) and (
+            self.active or any(now_s - self._since_s.get(hz, math.inf) >= s for hz, s in product.alert)
+        )
         return self.active

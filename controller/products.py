@@ -1,5 +1,7 @@
 """Reserve products as data. Sources and the status of each figure are in docs/products.md."""
 
+import math
+from bisect import bisect_right
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -121,7 +123,20 @@ class Product:
         return np.minimum(np.maximum(values, lowest), highest)
 
     def activation(self, value: float) -> float:
-        return float(self.activations(np.array([value]))[0])
+        """`activations` of one value, to the bit, without NumPy's overhead in every tick."""
+        if math.isnan(value):
+            return math.nan
+        if self.curve:
+            deviation = round(min(max(value - self.nominal_hz, -1e6), 1e6) * 1e9) / 1e9
+            past = bisect_right(self.curve, (deviation, math.inf))
+            hz, value = self.curve[max(past - 1, 0)]
+            if abs(deviation) <= self.deadband_hz:
+                value = 0.0
+            elif 0 < past < len(self.curve):
+                next_hz, next_value = self.curve[past]
+                value += (next_value - value) / (next_hz - hz) * (deviation - hz)
+        value = min(max(value, 0.0 if self.directions == "down" else -1.0), 1.0)
+        return float(min(value, 0.0) if self.directions == "up" else value)
 
 
 def _mirrored(*points: tuple[float, float]) -> tuple[tuple[float, float], ...]:

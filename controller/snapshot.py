@@ -91,8 +91,8 @@ class Snapshot:
     lowest_kw: Floats
     highest_kw: Floats
     """The range of the commands that may still be acting."""
-    bias_kw: tuple[Floats, Floats, Floats]
-    """Measured minus commanded power when discharging, idle and charging."""
+    bias_kw: tuple[Floats, Floats, Floats] | None
+    """Measured minus commanded power when discharging, idle and charging; None if all are zero."""
     operating_kw: Floats
     """Of the previous tick; NaN for a newcomer."""
     sites: SiteRoom | None

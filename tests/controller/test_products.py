@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -90,3 +92,12 @@ def test_a_product_of_ones_own():
 def test_an_impossible_product_is_refused(table, message):
     with pytest.raises(InputError, match=message):
         configured(**table)
+
+
+@pytest.mark.parametrize("shipped", PRODUCTS.values(), ids=PRODUCTS)
+def test_one_activation_equals_that_of_many(shipped):
+    centre = 0 if shipped.follows_signal else shipped.nominal_hz
+    values = np.append(centre + np.arange(-1200, 1200) / 1000, [np.nan, np.inf, -np.inf])
+    for product in (shipped, replace(shipped, deadband_hz=0.01)):
+        one_by_one = [product.activation(value) for value in values.tolist()]
+        np.testing.assert_array_equal(one_by_one, product.activations(values))
