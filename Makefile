@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint benchmarks install
+.PHONY: demo test lint benchmarks campaign install
 
 demo: $(READY)
 	$(BIN)/fleetreserve demo
@@ -19,6 +19,11 @@ lint: $(READY)
 
 benchmarks: $(READY)
 	$(BIN)/python -m benchmarks
+
+SEED ?= 1
+MINUTES ?= 10
+campaign: $(READY)
+	$(BIN)/python -m tests.campaign --seed $(SEED) --minutes $(MINUTES)
 
 install: $(READY)
 

@@ -150,7 +150,7 @@ def _charger(rng, host, model, site, share, length_s, *, leaves):
 
 
 def _faults(rng, length_s, hosts, chargers, sites):
-    """Kinds are dealt like cards, so that a run of two minutes has them all. Faults overlap."""
+    """Kinds are dealt like cards, and closer together in a short run, so that it has them all."""
     meters = [f"{host}-meter" for host in hosts]
     uplinks = [f"{host}-broker" for host in hosts] if len(hosts) > 1 else []
     processes = [*hosts, "broker"] if uplinks else hosts
@@ -172,5 +172,5 @@ def _faults(rng, length_s, hosts, chargers, sites):
                 Fault(kind=kind, target=target, at_s=round(at_s, 1), for_s=round(for_s, 1), delay_s=delay_s)
             )
             busy_until_s[key] = at_s + for_s + 1
-        at_s += rng.uniform(2, 14)
+        at_s += rng.uniform(2, 14) * min(length_s / 150, 1)
     return tuple(faults)
