@@ -13,7 +13,7 @@ import orjson
 from drivers.ocpp import counters, frames
 from drivers.ocpp.frames import Payload
 from drivers.ocpp.shared import Shared
-from drivers.ocpp.websocket import PING, TEXT, WebSocket
+from drivers.ocpp.websocket import CAUGHT_UP_S, PING, TEXT, WebSocket
 
 log = logging.getLogger(__name__)
 Version = Literal["ocpp1.6", "ocpp2.0.1", "ocpp2.1"]
@@ -117,6 +117,11 @@ class Link(WebSocket):
     def idle(self) -> bool:
         return self.closed or not (self._in_flight or self._setpoints or self._chores)
 
+    @property
+    def behind(self) -> bool:
+        """What is read now may have waited for any length of time."""
+        return self.now() - self.starved_s <= CAUGHT_UP_S
+
     def _pump(self) -> None:
         while self._in_flight is None and not self.closed:
             if self._chores and (not self._setpoints or self._setpoints_in_a_row >= self.setpoints_per_chore):
@@ -192,6 +197,10 @@ class Link(WebSocket):
         if self.throttled:
             self._shared.counters[counters.THROTTLED] += 1
             self.data_received(b"")
+            if self.behind and now_s - self.backlog_since_s > self.timeout_s:
+                # Its answers come too late by now, and the backlog of a short flood would last for minutes.
+                log.warning("Charger %r keeps sending faster than it may; disconnecting it", self._id)
+                self.close(1008)
         if self._open:
             for message_id, (sent_s, _) in list(self._open.items()):
                 if now_s - sent_s > self.timeout_s:

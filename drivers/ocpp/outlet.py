@@ -155,6 +155,8 @@ class Outlet:
             self.set_needs(self._needs_awaiting_soc)
 
     def measure(self, readings: Readings) -> None:
+        if self.station.link is not None and self.station.link.behind:
+            return
         power_kw, energy_kwh = readings.power_kw, readings.energy_kwh
         if power_kw:
             self._reports_power = True

@@ -16,6 +16,8 @@ except ImportError:
     from websockets.utils import apply_mask
 
 CONTINUATION, TEXT, BINARY, CLOSE, PING, PONG = 0, 1, 2, 8, 9, 10
+CAUGHT_UP_S = 2.0
+"""A charger that has kept to its rate for this long has no backlog."""
 _FINAL = 0x80
 _BURST_S = 10
 # What counts as one message against the rate, besides a frame: this many bytes, or ten reads.
@@ -58,6 +60,10 @@ class WebSocket(asyncio.Protocol):
         self.now = now
         self.heard_s = now()
         self.throttled = False
+        self.starved_s = -math.inf
+        """When it last used up its rate."""
+        self.backlog_since_s = math.inf
+        """Since when the rate has kept messages waiting without a break."""
         self.closed = False
         self._max_bytes = max_bytes
         self._rate = messages_per_s
@@ -131,6 +137,12 @@ class WebSocket(asyncio.Protocol):
                 self._other_frame(head, payload)
         self._unparsed = data[at:]
         self._credit = credit
+        if credit <= 0:
+            if now_s - self.starved_s > CAUGHT_UP_S:
+                self.backlog_since_s = math.inf
+            self.starved_s = now_s
+            if end - at > _BYTES_PER_MESSAGE:
+                self.backlog_since_s = min(self.backlog_since_s, now_s)
         # One that has handled nothing goes on, or the last in line would never be read again.
         if (credit <= 0 or (late and at > 0)) != self.throttled and not self.transport.is_closing():
             self.throttled = not self.throttled

@@ -186,6 +186,30 @@ async def test_a_flood_slows_only_its_sender_and_loses_nothing(rig):
     assert rig.counters["throttled"]
 
 
+async def test_meter_values_that_waited_behind_a_flood_are_not_taken_as_fresh(rig):
+    await rig.serve(max_messages_per_s=5)
+    cp = await rig.charging(V16)
+    for n in range(60):
+        await cp.socket.send(json.dumps([2, str(n), "Heartbeat", {}]))
+    await until(lambda: rig.central.stations["cp1"].link.throttled)
+    stale = asyncio.create_task(cp.meter(7000))
+    await until(lambda: rig.pass_time(0.5) or stale.done())
+    assert rig.value("power_kw") != 7
+    rig.pass_time(5)
+    await until(lambda: not rig.central.stations["cp1"].link.throttled)
+    await cp.meter(3000)
+    assert rig.value("power_kw") == 3
+
+
+async def test_a_lasting_backlog_ends_the_connection(rig):
+    await rig.serve(max_messages_per_s=5)
+    cp = await rig.connect(V16)
+    for n in range(1000):
+        await cp.socket.send(json.dumps([2, str(n), "Heartbeat", {}]))
+    await until(lambda: rig.pass_time(0.5) or rig.central.stations["cp1"].link is None)
+    assert len(cp.replies) < 1000
+
+
 async def test_a_charger_that_stops_reading_is_dropped(rig):
     await rig.serve(charger(password=None), max_messages_per_s=100_000)
     _, writer = await asyncio.open_connection(*rig.address)
