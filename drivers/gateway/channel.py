@@ -45,7 +45,8 @@ class Refused(Exception):
 class Wire(BaseModel):
     """Unknown keys are passed over, so that a later release may add some within one version."""
 
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+    # Built at import: left to the first message, that would hold up a tick.
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
 
 class Envelope(Wire):
