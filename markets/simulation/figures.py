@@ -20,6 +20,7 @@ class Figures:
     max_error_kw: float
     shortfall_s: int
     shortfall_kwh: float
+    uncovered_s: int
     unavailable_s: int
     departures: int
     missed_departures: int
@@ -63,6 +64,7 @@ def figures(experiment: Experiment, run: Run, tariff: Tariff) -> Figures:
         max_error_kw=float(slots.worst_error_kw.max()),
         shortfall_s=int(slots.short_s.sum()),
         shortfall_kwh=float(slots.shortfall_kwh.sum()),
+        uncovered_s=int(slots.uncovered_s.sum()),
         unavailable_s=int(slots.unavailable_s.sum()),
         departures=len(left.stays),
         missed_departures=int(left.missed.sum()),

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import plotly.graph_objects as go
 
+from controller.arrays import Floats
 from controller.clock import iso
 from drivers.csvout import write_csv
 from markets import report as page
@@ -23,6 +24,7 @@ _ROWS = (
     ("RMS error, kW", "rms_error_kw", 2),
     ("Largest error, kW", "max_error_kw", 1),
     ("Time short of the request, s", "shortfall_s", 0),
+    ("Time with less reserve than the bid, s", "uncovered_s", 0),
     ("Time unavailable, s", "unavailable_s", 0),
     ("Departures", "departures", 0),
     ("Missed though reachable", "missed_departures", 0),
@@ -141,7 +143,7 @@ def _charts(outcome: Outcome) -> list[page.Block]:
     run, edges = outcome.runs[0], outcome.experiment.edges_utc_s
     seen, times = run.picture, page.datetimes(edges)
 
-    def lines(*series: tuple[str, np.ndarray, str, str]) -> go.Figure:
+    def lines(*series: tuple[str, Floats, str, str]) -> go.Figure:
         return go.Figure(
             [
                 page.time_line(seen.utc_s, values.round(3), name, line={"color": colour, "dash": dash})

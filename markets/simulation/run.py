@@ -65,7 +65,7 @@ class Experiment:
 
     def _values(self, start_utc_s: float, seconds: int) -> Floats:
         if self.trace is not None:
-            return self.trace.at(start_utc_s + self.trace_offset_s + np.arange(seconds))
+            return self.trace.at(start_utc_s + self.trace_offset_s + np.arange(seconds, dtype=np.float64))
         nominal_hz = self.product.nominal_hz
         hz = synthetic_frequency(start_utc_s, seconds, self.seed, nominal_hz)
         return (np.clip((hz - nominal_hz) / _SIGNAL_HZ, -1, 1) if self.product.follows_signal else hz).round(
@@ -89,6 +89,7 @@ class Slots:
     worst_error_kw: Floats
     short_s: Floats
     shortfall_kwh: Floats
+    uncovered_s: Floats
     unavailable_s: Floats
     commands: Floats
     plugged_s: Floats
@@ -199,6 +200,9 @@ def _sums(seconds: Seconds) -> tuple[float, ...]:
     bid_kw = np.maximum(seconds.bid_up_kw, seconds.bid_down_kw)
     error_kw = seconds.power_kw - seconds.baseline_kw - seconds.p_reg_kw
     judged = (bid_kw > 0) & (seconds.available > 0) & ~np.isnan(error_kw)
+    lacking_kw = np.maximum(
+        seconds.bid_up_kw - seconds.available_up_kw, seconds.bid_down_kw - seconds.available_down_kw
+    )
     return (
         seconds.bid_up_kw.sum() / 3600,
         seconds.bid_down_kw.sum() / 3600,
@@ -207,6 +211,7 @@ def _sums(seconds: Seconds) -> tuple[float, ...]:
         np.abs(error_kw[judged]).max(initial=0.0),
         (judged & (seconds.shortfall_kw > _SHORT_SHARE * bid_kw)).sum(),
         seconds.shortfall_kw.sum() / 3600,
+        (judged & (lacking_kw > _SHORT_SHARE * bid_kw)).sum(),
         ((bid_kw > 0) & ~judged).sum(),
         seconds.commands.sum(),
         seconds.plugged.sum(),

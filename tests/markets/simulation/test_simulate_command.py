@@ -93,7 +93,7 @@ def test_a_seed_repeats_exactly(tmp_path):
 def test_the_default_bids_are_those_of_the_bid_command(tmp_path):
     invoke("bid", "--vehicles", 10, "--runs", 3, "--start", "2025-06-16", "--out", tmp_path)
     own, loaded = simulate(*BRIEF, "--runs", 3), simulate(*BRIEF, "--bids", tmp_path / "bids.csv")
-    assert own["mean_bid_kw"] > 0
+    assert own["mean_bid_kw"] > own["uncovered_s"] == 0
     assert own["strategies"] == loaded["strategies"]
 
 
@@ -127,7 +127,7 @@ def test_a_missed_departure_is_a_failing_verdict(tmp_path, monkeypatch):
 
 def test_a_bid_beyond_the_fleet_shows_as_shortfall_and_fails_validation(tmp_path):
     result = simulate(*BRIEF, "--bid-kw", 5000, "--product", "fcr-n", "--duration", 400, "--out", tmp_path)
-    assert result["shortfall_s"] > 200
+    assert 200 < result["shortfall_s"] <= result["uncovered_s"] == 400
     invoke("validate", tmp_path / "delivery.csv", "--product", "fcr-n", code=1)
 
 
