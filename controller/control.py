@@ -131,7 +131,7 @@ class Controller:
         sendable = view.commanded
         if not renew:
             sendable = sendable & ((decision.setpoint_kw >= 0) | (decision.setpoint_kw > tracker.setpoint_kw))
-        written = tracker.command(fleet, decision.setpoint_kw, sendable, now_s)
+        written = tracker.command(fleet, decision.setpoint_kw, sendable, now_s, view.sites)
         if local is not None:
             written = np.union1d(written[~local.holding[written]], rows_where(released))
         if free_plan is not planned:
@@ -169,7 +169,7 @@ class Controller:
     def write(self, tick: Tick) -> None:
         """Hands the changed setpoints to the drivers, which never wait."""
         connectors = self.fleet.connectors
-        setpoints_kw = (tick.setpoints_kw[tick.written] / self.fleet.phase_share[tick.written]).tolist()
+        setpoints_kw = tick.setpoints_kw[tick.written].tolist()
         for row, power_kw in zip(tick.written.tolist(), setpoints_kw, strict=True):
             if (actuator := connectors[row].actuator) is not None:
                 actuator.set_power(power_kw)

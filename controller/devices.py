@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from datetime import time, tzinfo
 from typing import Any, NamedTuple, Protocol
 
+LOAN_KW = 0.01
+LOAN_SHARE = 0.5
+"""See `ConnectorSpec.borrows` and `loan_s`."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class VehicleDefaults:
@@ -59,6 +63,14 @@ class ConnectorSpec:
     @property
     def unattended_kw(self) -> float:
         return self.max_charge_kw if self.fallback_kw is None else self.fallback_kw
+
+    def borrows(self, power_kw: float) -> bool:
+        """This much uses room that the other chargers of its site take back when their commands expire."""
+        return self.site is not None and power_kw > self.unattended_kw + LOAN_KW
+
+    def loan_s(self, min_interval_s: float) -> float:
+        """Life of a command that borrows: over before the others' are, as far as it can be renewed."""
+        return max(LOAN_SHARE * self.watchdog_s, 3 * min_interval_s, 3.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,7 +131,6 @@ class Actuator(Protocol):
 
         The controller repeats an unchanged setpoint well within `Device.watchdog_s` or `hold_s`, and the
         driver passes each repeat on. It never renews a discharge by itself, so a hung loop ends it too.
-        With `Device.by_current`, the power is that of a vehicle which uses all the wired phases.
         """
 
 

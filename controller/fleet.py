@@ -170,6 +170,11 @@ class Connector:
         self._register_kwh = math.nan
         self._phases_seen = 0
 
+    @property
+    def phase_share(self) -> float:
+        """A driver that commands amps divides each setpoint by this."""
+        return float(self.fleet.phase_share[self.row])
+
     def set_online(self, online: bool) -> None:
         """The link is up. Losing it does not end the stay."""
         if online and not self.fleet.online[self.row]:

@@ -76,8 +76,9 @@ class Observation:
 class Observer(Columns):
     stay: Ints
     operating_kw: Floats
+    soc_seen: Bools
 
-    blank: ClassVar[dict[str, Any]] = {"stay": -1, "operating_kw": math.nan}
+    blank: ClassVar[dict[str, Any]] = {"stay": -1, "operating_kw": math.nan, "soc_seen": False}
 
     def __init__(self, fleet: Fleet) -> None:
         super().__init__()
@@ -111,6 +112,9 @@ class Observer(Columns):
         situation = (terms, stopped, fleet.revision, *(column.tobytes() for column in masks + learnt))
         if situation != self._situation:
             self._situation, self._plan = situation, None
+            # An operating point that rests on an assumed SOC is not worth holding once there is a real one.
+            self.operating_kw[trusted & ~self.soc_seen] = math.nan
+            self.soc_seen |= trusted
             self._reasons = self._find_reasons(active, metered, stopped)
         elif self._plan is not None:
             _, planned_soc, planned_s = self._plan
@@ -158,9 +162,9 @@ class Observer(Columns):
             setpoint_kw=tracker.setpoint_kw,
             lowest_kw=tracker.lowest_kw,
             highest_kw=tracker.highest_kw,
-            bias_kw=(tracker.bias_discharging_kw, tracker.bias_idle_kw, tracker.bias_charging_kw),
+            bias_kw=tracker.bias_kw,
             operating_kw=self.operating_kw,
-            sites=sites.room(now_s, metered, tracker.lowest_kw, tracker.highest_kw),
+            sites=sites.room(now_s, metered, tracker.lowest_kw, tracker.highest_kw, tracker.lost_at_s),
         )
         return Observation(
             view=view,
@@ -191,7 +195,7 @@ class Observer(Columns):
             stay = fleet.stay * fleet.plugged
             arrived, self.stay = rows_where(stay != self.stay), stay
             tracker.reset(arrived)
-            self.operating_kw[arrived] = math.nan
+            self.operating_kw[arrived], self.soc_seen[arrived] = math.nan, False
             lost[arrived] |= fleet.plugged[arrived]
         if (rows := rows_where(lost)).size:
             tracker.lose_control(fleet, rows, now_s)

@@ -1,6 +1,7 @@
 """Limits shared by the chargers behind one grid connection: total power and current on each phase."""
 
 import math
+from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -42,6 +43,8 @@ class SiteRoom:
     import_room: Floats
     export_room: Floats
     """(4, sites)."""
+    reserved_kw: Floats
+    """(2, rows): the charging and discharging that each may be doing whatever it is told."""
 
     def _use(self, power_kw: Floats) -> Floats:
         return _by_site(self.weights * power_kw, self.site, self.import_room.shape[1])
@@ -60,6 +63,16 @@ class SiteRoom:
 
         Both are magnitudes, of charging if `sign` is 1 and of discharging if it is -1.
         """
+        granted_kw = self._grant(held_kw, wanted_kw, priority, levels, sign)
+        if (reserved_kw := self.reserved_kw[int(sign < 0)]).any():
+            taken_kw = held_kw.copy()
+            taken_kw[self.rows] = np.maximum(held_kw[self.rows], reserved_kw)
+            granted_kw = np.minimum(granted_kw, self._grant(taken_kw, wanted_kw, priority, levels, sign))
+        return granted_kw
+
+    def _grant(
+        self, held_kw: Floats, wanted_kw: Floats, priority: Floats, levels: Levels, sign: int
+    ) -> Floats:
         held = held_kw[self.rows]
         extra = np.maximum(wanted_kw[self.rows] - held, 0.0)
         room = np.maximum((self.import_room if sign > 0 else self.export_room) - self._use(held), 0.0)
@@ -93,6 +106,8 @@ class Sites:
         self._fleet = fleet
         self._layout = -1
         self._last_load = np.zeros((4, len(sites)))
+        self._recent: deque[tuple[float, Floats, Floats]] = deque()
+        """Times, with the meters' readings and the chargers' sums."""
         self.stale: list[str] = []
         """Sites whose meter is silent."""
 
@@ -107,9 +122,26 @@ class Sites:
         self._export = np.array([[s.export_kw, *[s.phase_a] * 3] for s in self.sites]).T
         self._assumed = np.array([_as_constraints(s.other_load_kw, s.voltage_v) for s in self.sites]).T
         self._excess = np.zeros((2, 4, len(members)))
+        self._doubted_s = np.full(len(members), math.inf)
+        self._last_told_kw = np.zeros((2, len(members)))
         self._layout = fleet.layout
 
-    def room(self, now_s: float, metered: Bools, lowest_kw: Floats, highest_kw: Floats) -> SiteRoom | None:
+    def _reserved_kw(self, doubted: Bools, lowest_kw: Floats, highest_kw: Floats, now_s: float) -> Floats:
+        """A charger that may not hear us may keep its last command until that expires, and then fall back."""
+        fleet, rows = self._fleet, self._rows
+        self._doubted_s = np.where(doubted, np.minimum(self._doubted_s, now_s), math.inf)
+        told_kw = np.maximum([highest_kw, -lowest_kw], 0.0)
+        self._last_told_kw = np.where(doubted, np.maximum(self._last_told_kw, told_kw), told_kw)
+        acting_s = fleet.watchdog_s[rows] + fleet.delay_s[rows]
+        reserved_kw: Floats = self._last_told_kw * (doubted & (now_s - self._doubted_s < acting_s))
+        usable = fleet.fallback_kw[rows] >= fleet.min_charge_kw[rows]
+        reserved_kw[0] = np.maximum(reserved_kw[0], fleet.fallback_kw[rows] * (doubted & usable))
+        return reserved_kw
+
+    def room(
+        self, now_s: float, metered: Bools, lowest_kw: Floats, highest_kw: Floats, lost_at_s: Floats
+    ) -> SiteRoom | None:
+        """`lost_at_s` is when each charger last lost a command."""
         if not self.sites:
             return None
         if self._layout != self._fleet.layout:
@@ -132,6 +164,9 @@ class Sites:
             _by_site(each, self._site, count) for each in np.where(offline, allowed, self._excess)
         )
 
+        unsure = ~metered[rows] | (now_s - lost_at_s[rows] < fleet.watchdog_s[rows])
+        doubted = unsure & fleet.plugged[rows] & ~offline
+
         load = self._other_load(now_s, drawn, lowest_kw * metered[rows], highest_kw)
         known = ~np.isnan(load)
         self._last_load = np.where(known, load, self._last_load)
@@ -144,22 +179,34 @@ class Sites:
             weights=weights,
             import_room=between(self._import - most - unruly_in, 0.0, 1e12),
             export_room=between(self._export + least - unruly_out, 0.0, 1e12),
+            reserved_kw=self._reserved_kw(doubted, lowest_kw, highest_kw, now_s),
         )
 
     def _other_load(self, now_s: float, drawn: Floats, lowest_kw: Floats, highest_kw: Floats) -> Floats:
         """The site meters less the chargers; NaN where there is no reading.
 
-        A charger may have moved within its commands since its last sample. Taking that for a change of
-        load would make the site oscillate, so the last load stands as long as it explains the reading.
+        A charger may have moved within its commands since its last sample, and the meter is read at
+        other moments than the chargers. Taking either for a change of load would make the site oscillate,
+        so the last load stands as long as it explains the recent readings.
         """
         fleet, rows, count = self._fleet, self._rows, len(self.sites)
         reading = self._metered_load(now_s)
         unseen = (now_s - fleet.power_at_s[rows] > _CURRENT_S) & fleet.online[rows] & fleet.plugged[rows]
-        if not unseen.any():
-            return reading - _by_site(drawn, self._site, count)
-        most = np.where(unseen, np.maximum(drawn, self._weights * highest_kw), drawn)
-        least = np.where(unseen, np.minimum(drawn, self._weights * lowest_kw), drawn)
-        return between(self._last_load, *(reading - _by_site(d, self._site, count) for d in (most, least)))
+        most = least = _by_site(drawn, self._site, count)
+        recent = self._recent
+        recent.append((now_s, reading, most))
+        while now_s - recent[0][0] > 2 * _CURRENT_S:
+            recent.popleft()
+        if unseen.any():
+            reach = (
+                np.maximum(drawn, self._weights * highest_kw),
+                np.minimum(drawn, self._weights * lowest_kw),
+            )
+            most, least = (_by_site(np.where(unseen, edge, drawn), self._site, count) for edge in reach)
+        sums = [most, least, *(chargers for _, _, chargers in recent)]
+        readings = [each for at_s, each, _ in recent if now_s - at_s <= _CURRENT_S]
+        low, high = np.fmin.reduce(readings) - np.max(sums, 0), np.fmax.reduce(readings) - np.min(sums, 0)
+        return np.where(np.isnan(reading), np.nan, between(self._last_load, low, high))
 
     def _metered_load(self, now_s: float) -> Floats:
         load = np.full((4, len(self.sites)), np.nan)

@@ -13,8 +13,10 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.columns import Columns
+from controller.devices import LOAN_KW, LOAN_SHARE
 from controller.fleet import Fleet
 from controller.levels import between
+from controller.sites import SiteRoom
 from controller.snapshot import offsets_kw
 
 MIN_TOLERANCE_KW = 1.0
@@ -66,6 +68,7 @@ class Tracker(Columns):
     probe_kw: Floats
     probed_at_s: Floats
     excused_at_s: Floats
+    lost_at_s: Floats
 
     blank: ClassVar[dict[str, Any]] = {
         **dict.fromkeys(("setpoint_kw", "sample_kw"), math.nan),
@@ -75,14 +78,21 @@ class Tracker(Columns):
         **dict.fromkeys(("charge_cap_kw", "discharge_cap_kw", "off_since_s", "next_lowest_kw"), math.inf),
         **dict.fromkeys(("highest_kw", "highest_at_s", "lowest_kw", "lowest_at_s"), 0.0),
         **dict.fromkeys(("bias_discharging_kw", "bias_idle_kw", "bias_charging_kw", "probe_kw"), 0.0),
-        "excused_at_s": -math.inf,
+        **dict.fromkeys(("excused_at_s", "lost_at_s"), -math.inf),
         "following": True,
         "failures": 0,
         "refused_discharge": False,
     }
 
+    @property
+    def bias_kw(self) -> tuple[Floats, Floats, Floats] | None:
+        """None while no charger has an offset, which spares a tick all work on them."""
+        columns = (self.bias_discharging_kw, self.bias_idle_kw, self.bias_charging_kw)
+        return columns if any(map(np.count_nonzero, columns)) else None
+
     def lose_control(self, fleet: Fleet, rows: Ints, now_s: float) -> None:
         """These chargers hold no command that we know of, so they may be at their fallback power."""
+        self.lost_at_s[rows[fleet.online[rows] & ~np.isnan(self.setpoint_kw[rows])]] = now_s
         discharging = rows[self.setpoint_kw[rows] < 0]
         self.lowest_at_s[discharging] = now_s + fleet.watchdog_s[discharging]
         self.setpoint_kw[rows], self.sent_at_s[rows] = math.nan, -math.inf
@@ -95,9 +105,19 @@ class Tracker(Columns):
         self.lowest_kw[idle], self.lowest_at_s[idle] = 0.0, now_s
         self.off_since_s[rows] = math.inf
 
-    def command(self, fleet: Fleet, setpoint_kw: Floats, commanded: Bools, now_s: float) -> Ints:
+    def command(
+        self, fleet: Fleet, setpoint_kw: Floats, commanded: Bools, now_s: float, sites: SiteRoom | None = None
+    ) -> Ints:
         """Notes this tick's setpoints and returns the rows to write: the changed ones and the keep-alives."""
         life_s = np.where(setpoint_kw < 0, fleet.watchdog_s, fleet.hold_s)
+        if sites is not None:
+            # Where room is on loan, the borrower's command must run out before the lenders' do. So its own
+            # is short, and theirs are renewed at every tick unless they last longer anyway.
+            own = sites.rows
+            borrows = commanded[own] & (setpoint_kw[own] > fleet.fallback_kw[own] + LOAN_KW)
+            lends = np.isin(sites.site, sites.site[borrows]) & (setpoint_kw[own] < fleet.fallback_kw[own])
+            life_s[own[lends & (life_s[own] < 2 * fleet.watchdog_s[own])]] = 0.0
+            life_s[own[borrows]] = LOAN_SHARE * fleet.watchdog_s[own[borrows]]
         # The slack keeps a tick that comes a little early from putting a renewal off to the next.
         due = now_s - self.sent_at_s >= np.maximum(life_s / 3 - 0.05, fleet.min_interval_s)
         rows = rows_where(commanded & (due | (setpoint_kw != self.setpoint_kw)))
@@ -118,13 +138,14 @@ class Tracker(Columns):
         tolerance_kw = np.maximum(TOLERANCE_SHARE * fleet.max_charge_kw, MIN_TOLERANCE_KW) + fleet.step_kw
         low_kw = np.minimum(self.lowest_kw, self.charge_cap_kw)
         error_kw = power_kw - between(power_kw, low_kw, self.highest_kw)
-        near = np.abs(error_kw) <= tolerance_kw
+        size_kw = np.abs(error_kw)
+        near = size_kw <= tolerance_kw
         judged = new & self.following
 
-        self._learn_offsets(judged & near, power_kw, low_kw, tolerance_kw)
-        if (
-            rows := rows_where(new & (np.minimum(self.charge_cap_kw, self.discharge_cap_kw) < math.inf))
-        ).size:
+        rows = rows_where(new & (np.minimum(self.charge_cap_kw, self.discharge_cap_kw) < math.inf))
+        if rows.size or self.bias_kw or np.count_nonzero(size_kw > _NEGLIGIBLE_KW):
+            self._learn_offsets(judged & near, power_kw, low_kw, tolerance_kw)
+        if rows.size:
             self._raise_caps(rows, power_kw[rows], _CAP_HEADROOM * tolerance_kw[rows], now_s)
         if (rows := rows_where(judged & (~near | (self.off_since_s < math.inf)))).size:
             self._judge(rows, power_kw[rows], error_kw[rows], tolerance_kw[rows], now_s)

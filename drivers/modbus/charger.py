@@ -178,6 +178,8 @@ class Charger:
             connector.resend()
             if not plugged and self._target_kw:
                 self.set_power(0.0)  # The next car must not inherit this one's setpoint.
+        if not plugged and self._target_kw is None and connector.spec.site is not None:
+            self.set_power(0.0)  # One that has never had a setpoint would give its first car full power.
         connector.set_device(
             describe(unit, self._charger, connector.spec, self._standing.timeout_s, self._sample_s)
         )
@@ -234,13 +236,13 @@ class Charger:
         if self._is_discharge_commanded() and self._now() >= self._discharge_until_s:
             log.warning("%s: the discharge command was not renewed; falling back to charging", self._name)
             self.unit.link.counters["lapsed_discharges"] += 1
-            self.set_power(self.connector.spec.unattended_kw)
+            self.set_power(self.connector.spec.unattended_kw * self.connector.phase_share)
             self.connector.resend()
         if self._unsent and self._target_kw is not None and not self.unit.write_wait_s:
             fleet, row = self.connector.fleet, self.connector.row
             lowest_kw = -fleet.max_discharge_kw[row] if self._ready else 0.0
-            share = fleet.phase_share[row]
-            power_kw = min(max(self._target_kw, lowest_kw / share), fleet.max_charge_kw[row] / share)
+            power_kw = min(max(self._target_kw, lowest_kw), fleet.max_charge_kw[row])
+            power_kw /= self.connector.phase_share
             self._plan(0.0 if self._runaways >= _RUNAWAYS_UNTIL_FAULT else float(power_kw))
         while self._writes and not self.unit.write_wait_s:
             # It leaves the queue only once answered, so a write that is lost is sent again.

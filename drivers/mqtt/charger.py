@@ -77,6 +77,8 @@ class Charger:
     def set_power(self, power_kw: float) -> None:
         if self._link.connected:
             life_s = self.settings.watchdog_s if power_kw < 0 else self._hold_s
+            if (spec := self.connector.spec).borrows(power_kw):
+                life_s = min(life_s, spec.loan_s(spec.min_interval_s or 0))
             self._link.publish(self._setpoint_topic, self._setpoint(power_kw, life_s))
 
     def release(self) -> None:

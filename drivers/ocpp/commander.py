@@ -54,6 +54,7 @@ class Commander:
         self._held = False
         # The Dynamic profile on the station, and the command in flight.
         self._installed: Payload | None = None
+        self._life_s = 0
         self._sent: tuple[Form, Payload, int] = (self.form, _POWER, 0)
         self._epoch = 0
 
@@ -117,7 +118,9 @@ class Commander:
             self._station.wake_at(self.paused_until_s or self._next_curve_s)
 
     def pulled(self, profile_id: int | None) -> Payload | None:
-        """The update for a station that asks for one. Never a discharge, which this would renew."""
+        """The update for a station that asks for one. Never a discharge or a loan: it would renew them."""
+        if self._borrows(self._power_kw or 0):
+            return None
         if profile_id != self._profile_id or self._installed is not _POWER or (self._power_kw or 0) < 0:
             return None
         if self._power_kw is None or self._clock.monotonic() - self._commanded_s > self._watchdog_s():
@@ -154,6 +157,14 @@ class Commander:
             interval_s = min(interval_s, self._watchdog_s() / 2)  # A mere default gives way to the watchdog.
         return max(interval_s, station.said.update_interval_s)
 
+    def _borrows(self, power_kw: float) -> bool:
+        connector = self._outlet.connector
+        return connector.spec.borrows(power_kw / connector.phase_share)
+
+    def _interval_s(self) -> float:
+        connector = self._outlet.connector
+        return float(connector.fleet.min_interval_s[connector.row])
+
     def _hold_s(self) -> int:
         interval_s = max(self._stored_interval_s(), self._outlet.connector.spec.min_interval_s or 0)
         return max(self._station.profile.hold_s, math.ceil(4 * interval_s))
@@ -172,6 +183,7 @@ class Commander:
 
     def _value(self, power_kw: float) -> float:
         spec = self._outlet.connector.spec
+        power_kw /= self._outlet.connector.phase_share
         least_kw = 0.0 if self.form.mode == "limit" else -spec.max_discharge_kw
         power_kw = min(max(power_kw, least_kw), spec.max_charge_kw)
         return schedules.in_unit(power_kw, self.form.unit, spec, self._station.profile)
@@ -197,7 +209,10 @@ class Commander:
         if curve:
             form = replace(form, unit="W", dynamic=form.dynamic and self._curve_kinds[0])
         self._sent = (form, curve, self._epoch)
-        if curve == self._installed:
+        life_s = self._watchdog_s() if expiring or form.dynamic else self._hold_s()
+        if not curve and self._borrows(power_kw):
+            life_s = min(life_s, math.ceil(self._outlet.connector.spec.loan_s(self._interval_s())))
+        if curve == self._installed and life_s == self._life_s:
             field = b"setpoint" if form.mode == "setpoint" else b"limit"
             update = b"" if curve else b'"%b":%a' % (field, self._value(power_kw))
             payload = b'{"chargingProfileId":%d,"scheduleUpdate":{%b}}' % (self._profile_id, update)
@@ -207,9 +222,8 @@ class Commander:
             self._station.wake_at(self._next_curve_s)
             return
         else:
-            life_s = self._watchdog_s() if expiring or form.dynamic else self._hold_s()
             link.call(b"SetChargingProfile", self._profile(link, power_kw, life_s, age_s), self._set_answered)
-            self.used, self._installed = True, None
+            self.used, self._installed, self._life_s = True, None, life_s
         self._counters[counters.SETPOINTS_WRITTEN] += 1
 
     def _profile(self, link: Link, power_kw: float, life_s: int, age_s: float) -> bytes:

@@ -239,7 +239,7 @@ class Station:
         used = [outlet for outlet in self.outlets.values() if outlet.active and outlet.commander.used]
         # Two steps, since either may fail; those that discharge come first.
         for outlet in sorted(used, key=lambda outlet: not power_kw[outlet.connector.row] < 0):
-            outlet.commander.set_power(self._spec.unattended_kw)
+            outlet.commander.set_power(self._spec.unattended_kw * outlet.connector.phase_share)
         if self.setup.fallback_installed or self._spec.unattended_kw >= self._spec.max_charge_kw:
             key = "id" if link.version == "ocpp1.6" else "chargingProfileId"
             for outlet in used:

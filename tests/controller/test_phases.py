@@ -27,7 +27,7 @@ class Wallbox:
         self.controller = Controller(fleet, PRODUCTS["fcr-ce"], BidBook(), meters, sites=sites)
 
     def set_power(self, power_kw):
-        self.amps = power_kw / 0.69
+        self.amps = power_kw / self.connector.phase_share / 0.69
 
     def run(self, seconds, phases=1, dt_s=1):
         for _ in range(seconds // dt_s):

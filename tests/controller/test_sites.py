@@ -111,3 +111,44 @@ def test_a_change_that_a_charger_has_yet_to_report_is_not_taken_for_other_load(s
     building.load_kw = 20
     rig.run(6)
     assert rig.bank.power_kw.sum() == pytest.approx(15)
+
+
+def lending(**options):
+    """The first car charges flat out on room that the second, which is full, would fall back to."""
+    cars = [car(soc, site="s", fallback_kw=6, delay_s=1, vehicle={"max_soc": 0.8}) for soc in (0.4, 0.8)]
+    rig = Rig(cars, 11, sites=[Site(id="s", import_kw=12)], headroom=1, **options)
+    assert rig.run(40, 50.2)[-1].setpoints_kw == pytest.approx([11, 0])
+    return rig
+
+
+@pytest.mark.parametrize("row", [0, 1])
+def test_a_charger_that_hangs_keeps_the_room_that_it_may_be_using(row):
+    rig = lending(hold_s=30)
+    rig.chargers.inject(row, "hang")
+    assert max(rig.step() and rig.bank.power_kw.sum() for _ in range(60)) <= 12 + 1e-6
+    assert rig.bank.power_kw[row] == 6
+
+
+def test_a_charger_that_loses_its_commands_keeps_its_fallback_share():
+    rig = lending()
+    for _ in range(10):
+        rig.fleet.connectors[1].resend()
+        assert rig.run(10)[-1].setpoints_kw[0] == 6
+    assert rig.run(40)[-1].setpoints_kw[0] == 11
+
+
+def test_lenders_are_renewed_at_every_tick_and_borrowers_within_their_short_life():
+    written = np.concatenate([tick.written for tick in lending(hold_s=30).run(30)])
+    assert np.bincount(written).tolist() == [6, 30]
+
+
+def test_a_site_meter_that_lags_behind_the_chargers_starts_no_oscillation():
+    rig, building = sited([car(0.5, site="s", fallback_kw=5, delay_s=1)] * 3, 33, import_kw=25)
+    readings, read = [building.latest()] * 2, building.latest
+    building.latest, building.load_kw, drawn_kw = lambda: readings[-2], 3, []
+    for frequency_hz in [50.0] * 10 + [50.2] * 30 + [49.8] * 10 + [50.2] * 30:
+        rig.step(frequency_hz)
+        readings.append(read())
+        drawn_kw.append(rig.bank.power_kw.sum())
+    assert max(drawn_kw[10:]) <= 22 + 1e-6
+    assert drawn_kw[-10:] == pytest.approx([22] * 10)

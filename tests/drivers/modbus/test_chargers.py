@@ -250,6 +250,12 @@ async def test_an_idle_quasar_still_reports_its_soc_and_never_a_false_one():
             assert b.fleet.soc[0] == 0.42
 
 
+async def test_an_empty_charger_behind_a_site_limit_is_set_to_zero_before_its_first_car():
+    async with bench(rated("evtec-bidipro", site="yard", fallback_kw=3)) as b:
+        b.bank.unplug(0)
+        await until(lambda: ("setpoint_kw", 0) in b.emulated[0].writes)
+
+
 async def test_the_next_car_does_not_inherit_a_discharge():
     async with bench(rated("evtec-bidipro")) as b:
         b.command(-5)

@@ -311,3 +311,13 @@ async def test_setpoints_that_were_refused_for_a_while_are_tried_again_ever_less
     cp.answers.clear()
     await cp.command(-3)
     assert cp.profiles()[-1]["setpoint"] == -3000
+
+
+@pytest.mark.parametrize(("version", "usual_s"), [(V16, 300), (V21, 30)])
+async def test_a_command_above_the_site_share_expires_before_all_others(rig, version, usual_s):
+    await rig.serve(charger(site="yard", fallback_kw=5))
+    cp = await rig.charging(version)
+    for power_kw in (4, 9, 5):
+        await cp.command(power_kw)
+    lives_s = [p["duration"] if version == V21 else life_s(rig, p) for p in cp.profiles()]
+    assert lives_s == [usual_s, 15, usual_s]
