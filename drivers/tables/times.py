@@ -73,10 +73,12 @@ def _zone_midnights(cells: pl.Series, read: Readings) -> None:
     bare = np.flatnonzero(read.local)
     for row in bare[read.seconds[bare] % 86_400 == 0].tolist():
         for other in (row + 1, row - 1):
-            offset = 0 <= other < len(cells) and _OFFSET.search(cells[other] or "")
-            if offset and ":" not in cells[row] and abs(read.seconds[other] - read.seconds[row]) < 86_400:
-                read.seconds[row] -= zone_offset_s(offset[1]) or 0
-                read.local[row] = False
+            offset = 0 <= other < len(cells) and ":" not in cells[row] and _OFFSET.search(cells[other] or "")
+            if not offset:
+                continue
+            utc_s = read.seconds[row] - (zone_offset_s(offset[1]) or 0)
+            if abs(read.seconds[other] - utc_s) <= 3600:  # Further off, the clocks may have changed.
+                read.seconds[row], read.local[row] = utc_s, False
                 break
 
 
