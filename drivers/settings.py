@@ -6,6 +6,7 @@ import ipaddress
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, TypeVar
@@ -130,11 +131,21 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: line {line}: is not UTF-8; save the file as UTF-8") from None
 
 
+def _pasted(text: str, message: str) -> str:
+    """Names the character at fault if it only looks right, like a no-break space or a curly quote."""
+    place = re.search(r"at line (\d+), column (\d+)", message)
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if found.isascii():
+        return ""
+    return f"; the character there is U+{ord(found):04X} {unicodedata.name(found, '')}".rstrip()
+
+
 def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: is not valid TOML: {error}") from None
+        raise InputError(f"{path}: is not valid TOML: {error}{_pasted(text, str(error))}") from None
     except RecursionError:
         raise InputError(f"{path}: is nested too deeply") from None
 
