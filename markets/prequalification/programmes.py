@@ -131,6 +131,8 @@ def qualify(product: Product, logs: Sequence[Log], kw: float, *, virtual: bool) 
         )
     # The other criteria mean nothing for a run that was broken off.
     judged = programme.judge(by_name, kw) if measured > 0.9 else []
+    if not judged:
+        notes.insert(0, "the run was broken off or went largely unmeasured, so no other criterion was judged")
     return Qualification(
         product=product,
         title=programme.title,

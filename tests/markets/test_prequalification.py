@@ -159,6 +159,10 @@ def test_a_run_with_holes_or_broken_off_fails():
         assert "share of time running and measured" in qualify(product, logs, KW, virtual=False).reasons[-1]
 
 
+def test_a_run_that_was_broken_off_says_so():
+    assert qualify(PRODUCTS["fcr-n"], [], KW, virtual=False).notes[0].startswith("the run was broken off")
+
+
 def test_the_files_of_a_nordic_test(tmp_path):
     product = replace(PRODUCTS["fcr-d-up"], endurance_s=60)
     page = write_report(result_of(product, step_s=0.5), tmp_path, resource="EV1", area="SE3").read_text()
