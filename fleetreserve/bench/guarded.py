@@ -85,7 +85,7 @@ class GuardedConnector:
         self.sent_s = self.now()
         self.fleet.resend[self.row] = False
         if self.connector.actuator:
-            self.connector.actuator.set_power(self.setpoint_kw / float(self.fleet.phase_share[self.row]))
+            self.connector.actuator.set_power(self.setpoint_kw)
 
     async def wait(self, seconds: float, until: Callable[[], object] = lambda: False) -> bool:
         """Keeps watch for this long. Returns True as soon as `until` holds."""

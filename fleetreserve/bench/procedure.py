@@ -67,7 +67,7 @@ class StepTest:
         first = 1 if self._level_kw(1, 1) else -1
         if not self._level_kw(first, 1):
             raise Abort(f"no power may be moved: {self._obstacle(1)}, and {self._obstacle(-1)}")
-        await self._warm_up(self._level_kw(first, 0.5))
+        await self._warm_up(first)
         # Some chargers report a SOC only once power flows, so discharge is decided on now.
         full_kw = {way: self._level_kw(way, 1) for way in (1, -1)}
         for way, name in ((1, "Charging"), (-1, "Discharge")):
@@ -148,9 +148,9 @@ class StepTest:
             f" {unit.now() - unit.commands[-1][0]:.0f} s: it is at {unit.fleet.power_kw[unit.row]:.2f} kW"
         )
 
-    async def _warm_up(self, level_kw: float) -> None:
+    async def _warm_up(self, way: int) -> None:
         """Brings the charger from whatever it was doing to a level that it would not be at by chance."""
-        unit = self.unit
+        unit, level_kw, share = self.unit, self._level_kw(way, 0.5), self.unit.connector.phase_share
         log.info("Warming up at %.2f kW", level_kw)
         await self._wait_until(unit.may_send_s)
         unit.command(level_kw)
@@ -163,8 +163,14 @@ class StepTest:
             misses_kw = [abs(power_kw - level_kw) for power_kw in recent]
             return bool(recent) and max(misses_kw) <= near_kw and misses_kw[0] - misses_kw[-1] <= _STEADY_KW
 
-        if not await unit.wait(2 * self._patience_s, arrived):
+        def rerated() -> bool:
+            """The car has turned out to use fewer phases, so the level may be beyond it."""
+            return unit.connector.phase_share != share
+
+        if not await unit.wait(2 * self._patience_s, lambda: rerated() or arrived()):
             raise self._not_following()
+        if rerated():
+            return await self._warm_up(way)
         self._slowest_s = max(unit.samples[-SETTLED_SAMPLES].at_s - began_s, 0.0)
 
     async def _climb(self, way: int) -> None:

@@ -171,3 +171,10 @@ def test_a_car_whose_least_power_is_above_the_rating_still_charges():
     rig = Rig([car(0.3, vehicle={"departure": None})], 0)
     rig.fleet.connectors[0].set_vehicle(Vehicle(min_charge_kw=12))
     assert rig.run(5, 50.0)[-1].power_kw == pytest.approx(11)
+
+
+def test_the_first_reported_soc_ends_an_operating_point_that_rested_on_a_guess():
+    rig = Rig([car(0.65, emulate={"faults": ["no_soc"]}, vehicle={"departure": NOON + 8 * 3600})], 2)
+    assert rig.run(3, 50.2)[-1].baseline_kw > 2
+    rig.chargers.inject(0, "no_soc", False)
+    assert rig.run(2)[-1].baseline_kw == 0

@@ -260,3 +260,14 @@ async def test_a_quasar_that_refuses_unlisted_registers_is_read_around_them():
         driver.configure([settings])
         await until(lambda: fleet.online[0])
         assert (fleet.power_kw[0], fleet.soc[0]) == pytest.approx((5, 0.55))
+
+
+async def test_a_car_on_one_phase_gets_the_amps_for_its_power():
+    memory = Memory(3, {320: "41800000 00000000 00000000", 344: "45660000", 1201: "4332"})  # 16 A, 3680 W
+    async with driving(memory) as (port, fleet, driver):
+        fleet.configure((settings := charger("alfen-eve", port=port, max_charge_kw=11.04)).specs())
+        driver.configure([settings])
+        await until(lambda: fleet.power_kw[0] > 0)
+        assert (fleet.min_charge_kw[0], fleet.max_charge_kw[0]) == pytest.approx((1.38, 3.68))
+        fleet.connectors[0].actuator.set_power(2.3)
+        await until(lambda: (1, 16, 1210, "41200000") in memory.writes)

@@ -249,6 +249,8 @@ async def test_a_single_phase_car_on_a_charger_in_amps_is_rated_by_its_one_phase
     cp = await rig.charging(V201)
     await needs(cp, "AC_single_phase", acChargingParameters={"evMinCurrent": 6, "evMaxCurrent": 16})
     assert (rig.value("min_charge_kw"), rig.value("max_charge_kw")) == pytest.approx((1.38, 11 / 3))
+    await cp.command(2.3)
+    assert cp.profiles()[-1]["limit"] == 10
 
 
 async def test_a_target_of_zero_is_no_target(rig):

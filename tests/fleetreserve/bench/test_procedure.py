@@ -169,3 +169,19 @@ async def test_without_a_car_nothing_is_sent(tmp_path):
     assert (result["delay_s"], bench.test.unit.commands) == (None, [])
     write_files(tmp_path, bench.test, result)
     assert "no car" in (tmp_path / "report.html").read_text()
+
+
+async def test_a_car_that_turns_out_to_use_one_phase_is_tested_within_what_it_takes():
+    bench = Bench({"max_discharge_kw": 0}, {"by_current": True, "min_charge_kw": 4.14})
+    bench.bank.max_charge_kw[0], step = 11 / 3, bench.chargers.step
+
+    def step_and_show_the_current(dt_s):
+        step(dt_s)
+        if not bench.connector.fleet.power_at_s[0] < bench.monotonic():
+            power_kw = bench.bank.power_kw[0]
+            bench.connector.measure(power_kw, currents_a=(power_kw / 0.23, 0, 0))
+
+    bench.chargers.step = step_and_show_the_current
+    result = await bench.run()
+    assert result["reasons"] == []
+    assert max(step["setpoint_kw"] for step in result["steps"]) == pytest.approx(11 / 3, abs=0.01)
