@@ -20,7 +20,7 @@ from drivers.gateway.shares import share_out, share_span
 from drivers.mqtt.link import Link, Message
 from drivers.product_settings import ProductSettings
 
-# Taking in a connector's spec costs about 0.1 ms, so a large fleet joins over several ticks.
+# Taking in a connector's spec costs 0.1 to 0.2 ms, so a large fleet joins over several ticks.
 _ROWS_PER_S = 2500
 _ROWS_PER_REPORT = 50
 # Only a gateway that has answered one of the last ticks is likely to hear of a new share.

@@ -96,8 +96,12 @@ class Mirror:
         waiting = rows_where(self._due | (differs & (self.rows >= 0)))
         places = waiting[:budget]
         self._respecify(places, limits)
-        for place in places[~awaited[places]].tolist():
-            self._replug(place, int(stays[place]), float(table["soc"][place]))
+        for place in places.tolist():
+            revision = fleet.revision
+            if not awaited[place]:
+                self._replug(place, int(stays[place]), float(table["soc"][place]))
+            if fleet.revision == revision:  # A change of vehicle has merged the row already.
+                fleet.connectors[self.rows[place]].merge()
         self.complete = places.size == waiting.size
 
         shown = (self.rows >= 0) & (stays == self.stays)
@@ -132,7 +136,6 @@ class Mirror:
         for place, (spec, device) in described.items():
             connector = fleet.connectors[self.rows[place]]
             connector.spec, connector.device = spec, device
-            connector.merge()
         self._due[places], self._limits[:, places] = False, limits[:, places]
 
     def _replug(self, place: int, stay: int, soc: float) -> None:
