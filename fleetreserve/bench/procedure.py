@@ -170,8 +170,9 @@ class StepTest:
         if not await unit.wait(2 * self._patience_s, lambda: rerated() or arrived()):
             raise self._not_following()
         if rerated():
-            return await self._warm_up(way)
-        self._slowest_s = max(unit.samples[-SETTLED_SAMPLES].at_s - began_s, 0.0)
+            await self._warm_up(way)
+        else:
+            self._slowest_s = max(unit.samples[-SETTLED_SAMPLES].at_s - began_s, 0.0)
 
     async def _climb(self, way: int) -> None:
         """Raises the setpoint by small stairs, not waiting for each, to see in what steps power follows."""
