@@ -28,6 +28,7 @@ KINDS: dict[str, tuple[Severity, float, float]] = {
     "under_delivery": ("critical", 15, 15),
     "capacity_below_bid": ("critical", 15, 10),
     "record_failing": ("critical", 0, 0),
+    "gateway_lost": ("critical", 5, 0),
     "site_meter_stale": ("warning", 5, 0),
     "chargers_offline": ("warning", 30, 0),
     "chargers_not_following": ("warning", 15, 5),
@@ -159,6 +160,9 @@ class Alarms:
             yield "paused", "The reserve is paused; vehicles still charge for their trips"
         if service.recorder.failure is not None:
             yield "record_failing", f"The record cannot be written: {service.recorder.failure}"
+        remotes = service.hub.remotes if service.hub else ()
+        if lost := [remote.id for remote in remotes if remote.state == "lost"]:
+            yield "gateway_lost", f"No link, so no measurement of its share: {_listed(lost, len(lost))}"
         if service.loop.missed > self._missed_before:
             self._missed.append((now_s, service.loop.missed - self._missed_before))
             self._missed_before = service.loop.missed

@@ -15,6 +15,8 @@ JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object on
 OutDir = Annotated[
     Path | None, typer.Option("--out", metavar="DIR", help="Folder for CSV files and the HTML report.")
 ]
+Duration = Annotated[float | None, typer.Option(metavar="S", help="Stop after this many seconds.")]
+JsonLogs = Annotated[bool, typer.Option("--json-logs", help="Log one JSON object a line.")]
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="The configuration file (TOML).")]
 
 

@@ -103,6 +103,7 @@ class ChargerProfile(Settings):
     """Written after those to return it to its own control, unless `fallback_kw` is below its rating."""
     states: States
     watchdog: Watchdog | None = None
+    """Leave out for a model that has none."""
 
 
 class Profile(Settings):
@@ -137,7 +138,9 @@ class Profile(Settings):
     resolution_hz: float = Field(default=0, ge=0, le=1)
     """The instrument's frequency step, if coarser than its register."""
     registers: dict[str, Register] = Field(min_length=1, max_length=500)
+    """The register map. A register's name gives it its role."""
     charger: ChargerProfile | None = None
+    """Leave out for a meter."""
 
     @model_validator(mode="before")
     @classmethod

@@ -28,7 +28,9 @@ _MAX_EXPONENT = 10
 
 class Range(Settings):
     min: Number
+    """Least value, after scaling."""
     max: Number
+    """Greatest value, after scaling."""
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

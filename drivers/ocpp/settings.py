@@ -57,6 +57,7 @@ class OcppCharger(ChargerSettings):
     """A charger that connects to the central system. The OCPP version is negotiated."""
 
     driver: Literal["ocpp"]
+    """Controlled over OCPP."""
     password: Secret | None = None
     """HTTP Basic password; the user name is the id."""
     password_hash: Annotated[Secret, AfterValidator(_is_hash)] | None = None

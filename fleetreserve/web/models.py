@@ -43,6 +43,27 @@ class Meter(_Answer):
     frequency_hz: float | None
 
 
+class _Link(_Answer):
+    id: str
+    share_up_kw: float
+    share_down_kw: float
+    """What the gateway delivers on its own if the link is lost, until `share_end`."""
+    share_end: datetime | None
+    silent_s: float | None
+    clock_skew_s: float | None
+
+
+class Gateway(_Link):
+    state: str
+    connectors: int
+    backfill_due: bool
+
+
+class Uplink(_Link):
+    role: str
+    mode: Mode
+
+
 class Status(_Answer):
     """The latest tick. Positive power is charging, and null is unknown."""
 
@@ -80,6 +101,10 @@ class Status(_Answer):
     ticks: int
     missed_ticks: int
     alarms: list[Alarm]
+    gateways: list[Gateway] | None = None
+    """Only on a controller that has gateways."""
+    uplink: Uplink | None = None
+    """Only on a gateway."""
 
 
 class Charger(_Answer):

@@ -1,4 +1,4 @@
-"""docs/devices.md against the profiles. `python -m tests.drivers.modbus.test_docs` rewrites its tables."""
+"""docs/devices.md against the profiles. `python -m tests.drivers.modbus.test_docs` rewrites its table."""
 
 import json
 import re
@@ -8,20 +8,11 @@ from typer.testing import CliRunner
 
 from controller.errors import InputError
 from drivers.modbus.catalogue import abilities, load_profile, profile_files
-from drivers.modbus.profile import ChargerProfile, Profile, States, Watchdog
-from drivers.modbus.registers import Register
 from fleetreserve.cli import build_app
 from tests.drivers.modbus.bench import bench, charger
 from tests.support import ROOT
 
 PAGE = ROOT / "docs" / "devices.md"
-TABLES = {
-    "Top-level keys": Profile,
-    "`[registers]`, each": Register,
-    "`[charger]`": ChargerProfile,
-    "`[charger.watchdog]`": Watchdog,
-    "`[charger.states]`": States,
-}
 
 
 def table(header, rows):
@@ -36,39 +27,12 @@ def device_table():
     return table(["Profile", "Device", "Does", "Status"], rows)
 
 
-def key_tables():
-    parts = []
-    for title, model in TABLES.items():
-        rows = []
-        for key, schema in model.model_json_schema()["properties"].items():
-            field = model.model_fields[key]
-            if not field.description:
-                continue
-            default = schema.get("default")
-            shown = (
-                "required"
-                if field.is_required()
-                else ""
-                if default in (None, [])
-                else f"`{json.dumps(default)}`"
-            )
-            choices = ", ".join(f"`{choice}`" for choice in schema.get("enum", ()))
-            rows.append(
-                [f"`{key}`", shown, f"{choices}. {field.description}" if choices else field.description]
-            )
-        intro = f"{model.__doc__}\n\n" if model is States else ""
-        parts.append(f"### {title}\n\n{intro}" + table(["Key", "Default", "Meaning"], rows))
-    return "\n".join(parts)
-
-
 def generated(text):
-    for name, body in (("devices", device_table()), ("keys", key_tables())):
-        head, rest = text.split(f"<!-- {name} -->\n")
-        text = f"{head}<!-- {name} -->\n{body}{rest[rest.index('<!-- end -->') :]}"
-    return text
+    head, rest = text.split("<!-- devices -->\n")
+    return f"{head}<!-- devices -->\n{device_table()}{rest[rest.index('<!-- end -->') :]}"
 
 
-def test_the_tables_have_not_drifted():
+def test_the_table_has_not_drifted():
     assert PAGE.read_text() == generated(PAGE.read_text()), "run python -m tests.drivers.modbus.test_docs"
 
 
