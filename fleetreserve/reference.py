@@ -1,6 +1,6 @@
 """Writes the generated parts of the docs. From the repository's root: `python -m fleetreserve.reference`.
 
-The configuration reference comes from the settings models, and the table of metrics from their definitions.
+The references of keys come from the settings models, and the table of metrics from their definitions.
 """
 
 import functools
@@ -19,6 +19,7 @@ from drivers.ocpp.profiles import OcppProfile
 from drivers.settings import HostPort
 from fleetreserve.config import Config
 from fleetreserve.metrics import METRICS
+from fleetreserve.scenario_options import ScenarioFile
 
 FILES: dict[str, type[BaseModel]] = {
     "Service file": Config,
@@ -66,7 +67,8 @@ def _default(field: FieldInfo) -> str:
     if field.is_required():
         return "required"
     value = field.get_default(call_default_factory=True)
-    if value is None or isinstance(value, BaseModel) or value in ({}, [], ()):
+    tables = value if isinstance(value, tuple) else (value,)
+    if value in (None, {}, [], ()) or isinstance(tables[0], BaseModel):
         return ""
     if isinstance(value, float):
         return f"`{value:.15g}`"
@@ -144,9 +146,9 @@ def _cells(model: type[BaseModel], key: str) -> tuple[str, str, str]:
     return _kind(_schemas(model)[key]), _default(field), field.description or ""
 
 
-def _configuration() -> list[str]:
+def _keys(files: Mapping[str, type[BaseModel]]) -> list[str]:
     reference = _Reference()
-    for title, model in FILES.items():
+    for title, model in files.items():
         reference.add_file(title, model)
     return reference.lines
 
@@ -166,7 +168,11 @@ def _metrics() -> Iterator[str]:
 def pages(docs: Path) -> dict[Path, str]:
     """What the pages with a generated part should hold."""
     result = {}
-    for name, lines in (("configuration.md", _configuration()), ("monitoring.md", _metrics())):
+    for name, lines in (
+        ("configuration.md", _keys(FILES)),
+        ("scenarios.md", _keys({"Scenario file": ScenarioFile})),
+        ("monitoring.md", _metrics()),
+    ):
         before, rest = (docs / name).read_text(encoding="utf-8").split(_BEGIN)
         result[docs / name] = "\n".join([before + _BEGIN, *lines, _END + rest.split(_END)[1]])
     return result
