@@ -72,7 +72,11 @@ class ThesisRule:
 
 @dataclass(frozen=True, kw_only=True)
 class LiveRule:
-    """`controller.flexibility` and `controller.baseline` for ideal chargers, with no sites."""
+    """`controller.flexibility` and `controller.baseline` for ideal chargers, with no sites.
+
+    One difference: a move of the baseline is shared in proportion to each vehicle's room, whereas the
+    controller hands it out in merit order. docs/bidding.md says what that changes.
+    """
 
     product: Product
     symmetric: bool

@@ -23,6 +23,10 @@ _NOTE = (
     "The paper leaves open whether its 36 km is a day's distance or a trip's. We take a day's; "
     "the rows for the other reading show how much that matters."
 )
+_MEDIAN_NOTE = (
+    "Ours lies where the whole fleet offers its home chargers, 320 kW. The paper's lies below that, so some "
+    "of its parked vehicles offer nothing, for a cause that its text does not give."
+)
 _PER_TRIP_KM = Spread(mean=36, std=23, min=1, max=99)
 
 
@@ -100,7 +104,7 @@ def run(inputs: Inputs) -> list[Figure]:
             ours=float(np.quantile(bids_kw[market], quantile)),
             unit="kW",
             tolerance=_MEDIAN_TOLERANCE[market] if name == "median" else None,
-            note=_NOTE,
+            note=_MEDIAN_NOTE if (market, name) == (_DOWN_1H, "median") else _NOTE,
         )
         for market, row in _PUBLISHED_KW.items()
         for (name, quantile), published in zip(_QUANTILES.items(), row, strict=True)
