@@ -3,7 +3,7 @@
 import functools
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, TypeVar
 
@@ -12,6 +12,7 @@ from pydantic import Field
 
 from controller.errors import InputError
 from drivers.settings import parse_settings, read_toml
+from fleetreserve.output import print_notes
 from markets.balancing.settings import BalancingSettings
 from markets.economics.settings import NpvScenario, SharingScenario
 from markets.scenario import RULE_PRESETS, Scenario
@@ -141,6 +142,17 @@ def load_scenario(
         raise InputError(message) from None
 
 
+def _idle(scenario: Scenario, values: Mapping[str, object]) -> Iterator[str]:
+    """Flags that the rest of the scenario leaves nothing to do."""
+    for name, idle, cause in (
+        ("risk", scenario.bid.method != "risk", "without --method risk"),
+        ("work_kw", scenario.fleet.history or scenario.fleet.depot, "for a history or a depot fleet"),
+        ("trace_timezone", not scenario.trace, "without --trace"),
+    ):
+        if idle and values.get(name):
+            yield f"{_spelt(name)} has no effect {cause}."
+
+
 def scenario_command(command: Callable[..., None], flags: Flags = FLAGS) -> Callable[..., None]:
     """Adds SCENARIO and the flags. The first parameter, typed `Scenario` or a subclass, gets the result."""
     first, *own = inspect.signature(command).parameters.values()
@@ -148,7 +160,9 @@ def scenario_command(command: Callable[..., None], flags: Flags = FLAGS) -> Call
     @functools.wraps(command)
     def with_flags(scenario_file: Path | None = None, **options: Any) -> None:
         values = {name: options.pop(name) for name in flags}
-        command(load_scenario(first.annotation, scenario_file, values, flags), **options)
+        scenario = load_scenario(first.annotation, scenario_file, values, flags)
+        print_notes(_idle(scenario, values))
+        command(scenario, **options)
 
     annotations: dict[str, Any] = {"scenario_file": _Argument}
     for name, (_, kind, metavar, text, _) in flags.items():

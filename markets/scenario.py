@@ -17,6 +17,7 @@ MAX_RUNS = 20_000
 _MAX_KW = 10**7
 _MAX_PRICE = 10**6
 _SPEED_BONUS = 0.3
+DEFAULT_RISK = 0.002
 
 # Sources are in docs/bidding.md. A rule that a source does not state keeps its default.
 HISTORICAL_RULES: dict[str, dict[str, Any]] = {
@@ -119,7 +120,7 @@ class BiddingSettings(Settings):
 
     @property
     def risk_level(self) -> float:
-        return self.risk or max(0.002, 1 / (self.run_count + 1))
+        return self.risk or max(DEFAULT_RISK, 1 / (self.run_count + 1))
 
 
 class Scenario(Settings):

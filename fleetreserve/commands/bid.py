@@ -18,7 +18,7 @@ from fleetreserve.output import (
     progress,
 )
 from fleetreserve.scenario_options import scenario_command
-from markets.scenario import Scenario
+from markets.scenario import DEFAULT_RISK, Scenario
 
 
 def bid(
@@ -61,6 +61,11 @@ def bid(
     notes = list(files.reading_notes(trace, bidder.fleet.history, prices))
     if first_day < open_day:
         notes.append(f"The auction for {first_day} has closed; the first day still open is {open_day}.")
+    if scenario.bid.method == "risk" and not scenario.bid.risk and scenario.bid.risk_level > DEFAULT_RISK:
+        notes.append(
+            f"With so few runs the chance of a shortfall is {scenario.bid.risk_level:.1%} in each period, "
+            f"not the default {DEFAULT_RISK:.1%}."
+        )
     if validate and len(bidder.activation) < 2:
         notes.append("The trace is shorter than two days, so validation sees the same frequency as the bids.")
 

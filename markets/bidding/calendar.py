@@ -1,5 +1,6 @@
 """Simulated days follow the wall clock from a Monday; this maps them to market periods and real dates."""
 
+import functools
 import math
 from datetime import date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
@@ -33,6 +34,7 @@ def period_minima(kw: Floats, column_s: int, period_s: int) -> Floats:
     return least
 
 
+@functools.lru_cache(maxsize=8)  # A revenue curve asks for a price file's periods at each fleet size.
 def dated_periods(product: Product, start_utc_s: float, end_utc_s: float) -> tuple[Floats, Ints]:
     """Edges of the periods that touch a span, and each period's number counted from a Monday.
 

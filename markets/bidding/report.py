@@ -21,6 +21,7 @@ from markets.bidding.bidder import Bidder
 from markets.bidding.comparison import Standing
 from markets.bidding.revenue import Earnings, paid_price
 from markets.bidding.validation import Validation
+from simulators.fleets.wallclock import to_wall
 
 Table = tuple[str, Sequence[str], list[Sequence[object]]]
 
@@ -184,7 +185,9 @@ def write_files(out: Path, outcome: Outcome) -> None:
 
 def _bid_chart(outcome: Outcome) -> report.Block:
     bids = [*outcome.schedule, outcome.schedule[-1]]
-    times = report.datetimes([*(bid.start_utc_s for bid in outcome.schedule), bids[-1].end_utc_s])
+    zone = outcome.bidder.terms().product.timezone
+    edges_utc_s = np.array([*(bid.start_utc_s for bid in outcome.schedule), bids[-1].end_utc_s])
+    times = report.datetimes(to_wall(edges_utc_s, zone))
     up_kw, down_kw = [bid.up_kw for bid in bids], [bid.down_kw for bid in bids]
     lines = {"Bid, each way": up_kw} if up_kw == down_kw else {"Up": up_kw, "Down": down_kw}
     if bids[0].baseline_kw is not None:
@@ -193,7 +196,7 @@ def _bid_chart(outcome: Outcome) -> report.Block:
         [go.Scatter(x=times, y=kw, name=name, mode="lines", line_shape="hv") for name, kw in lines.items()]
     )
     chart.update_layout(showlegend=True, yaxis_rangemode="tozero")
-    return report.figure(chart, x_title="Time, UTC", y_title="kW")
+    return report.figure(chart, x_title=zone, y_title="kW")
 
 
 def _curve_chart(outcome: Outcome) -> report.Block:

@@ -15,7 +15,7 @@ PARAMETERS = {
     "investment_fall": "Fall of the investment",
     "yearly_cost_eur": "Running cost",
     "mature_cost_share": "Mature share of the running cost",
-    "mature_vehicles": "Size at which it is reached",
+    "mature_vehicles": "Fleet size of the mature cost",
     "years": "Life",
     "discount_rate": "Discount rate",
     "inflation": "Inflation",

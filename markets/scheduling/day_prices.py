@@ -1,6 +1,7 @@
 """A day's energy, reserve and imbalance prices, from files, from the scenario or from the example."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -21,9 +22,10 @@ EXAMPLE_EUR_PER_MWH = (
 
 
 def _per_mwh(prices: Prices) -> Prices:
+    """A file's energy prices. Its notes name it, since a day has up to three price files."""
     if prices.unit == "EUR/MW/h":
         raise InputError(f"{prices.source}: holds reserve prices in EUR/MW/h, not energy prices in EUR/MWh")
-    return prices
+    return replace(prices, notes=tuple(f"{Path(prices.source).name}: {note}" for note in prices.notes))
 
 
 def energy_file(scenario: ScheduleScenario) -> Prices | None:
@@ -86,4 +88,4 @@ def imbalance_prices(
     # Of two prices, the one further from the day-ahead price is that of the system's own imbalance.
     single = np.where(np.abs(deficit - day_ahead) >= np.abs(surplus - day_ahead), deficit, surplus)
     dual = np.maximum(deficit, day_ahead), np.minimum(surplus, day_ahead)
-    return {"dual": dual, "single": (single, single)}, sides.deficit.notes
+    return {"dual": dual, "single": (single, single)}, _per_mwh(sides.deficit).notes

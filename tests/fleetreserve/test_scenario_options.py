@@ -88,3 +88,9 @@ def test_a_plan_keeps_its_margin_whatever_the_bidding_method(file):
         return [period["up_kw"] for period in result["periods"]]
 
     assert bids("risk") == bids("minimum")
+
+
+def test_a_risk_that_is_not_kept_is_pointed_out():
+    small = "--vehicles", 2, "--runs", 3
+    assert "--risk has no effect without --method risk" in run("bid", *small, "--risk", 0.01).stderr
+    assert "25.0% in each period, not the default 0.2%" in run("bid", *small, "--method", "risk").stderr
