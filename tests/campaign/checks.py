@@ -166,6 +166,8 @@ def _fleet_range_kw(evidence, tick):
         if measured or charger.host != "controller":
             low_kw, high_kw = _true_range_kw(evidence, charger, tick.time)
             certain = measured and sample.state != "not_following"
+            if charger.host != "controller" and tick.gateways_missing:  # The tick says that it lacks some.
+                certain = False
             least_kw += low_kw if certain else min(low_kw, 0)
             most_kw += high_kw if certain else max(high_kw, 0)
     return least_kw, most_kw
