@@ -37,7 +37,6 @@ class Flags:
     duration_s: float | None = None
     bids: Path | None = None
     bid_kw: float | None = None
-    timezone: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +56,7 @@ def prepare(scenario: ScheduleScenario, flags: Flags) -> Prepared:
     if scenario.vehicle_type and not flags.bids and flags.bid_kw is None:
         raise InputError("vehicle_type tables need --bids, such as the plan from `schedule`, or --bid-kw")
     product = scenario.sold_product()
-    options = TableOptions(timezone=flags.timezone, date_order=scenario.date_order, decimal=scenario.decimal)
+    options = scenario.reading(TableOptions(timezone=scenario.schedule.reading.timezone))
     schedule = read_bids(flags.bids, product, options) if flags.bids else None
     trace, reserve, energy = files.load_trace(scenario), files.load_prices(scenario), energy_file(scenario)
     span = choose_span(
@@ -121,7 +120,7 @@ def _time(text: str | None, flag: str, product: Product, options: TableOptions) 
         return None
     local = options.model_copy(update={"timezone": options.timezone or product.timezone})
     utc_s = parse_time(text, local, source=flag)
-    if options.timezone is None and re.fullmatch(r"\d{4}-\d\d-\d\d", text.strip()):
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", text.strip()):
         return day_start(product, date.fromisoformat(text.strip()))
     return utc_s
 

@@ -7,11 +7,26 @@ import typer
 
 from controller.dispatch import Strategy
 from controller.errors import InputError
-from drivers.tables.options import TableOptions
-from fleetreserve import file_options
-from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, print_table, printable, progress
-from fleetreserve.scenario_options import scenario_command
+from fleetreserve.output import (
+    JsonFlag,
+    OutDir,
+    make_out_dir,
+    print_json,
+    print_notes,
+    print_table,
+    printable,
+    progress,
+)
+from fleetreserve.scenario_options import FLAGS, Flag, reading_flags, scenario_command
 from markets.scheduling.settings import ScheduleScenario
+
+_FLAGS = {
+    **FLAGS,
+    "energy_price_file": Flag(
+        "schedule.energy_price_file", Path, "FILE", "Day-ahead prices, for the costs.", "energy_price"
+    ),
+    **reading_flags("schedule", "--energy-price-file"),
+}
 
 
 def simulate(
@@ -38,21 +53,17 @@ def simulate(
     bid_kw: Annotated[
         float | None, typer.Option(metavar="KW", help="A standing bid in each direction; 0 sells nothing.")
     ] = None,
-    energy_price_file: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Day-ahead prices. Default: an invented example day.")
-    ] = None,
     strategy: Annotated[
         str, typer.Option(metavar="lowest-soc|proportional", help="The dispatch strategy to report on.")
     ] = "lowest-soc",
     compare: Annotated[bool, typer.Option(help="Run the other strategy too, in a second process.")] = True,
-    timezone: file_options.TimezoneOption = None,
     out: OutDir = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Run the controller over simulated days. Exits 1 if it misses a departure that was within reach.
 
-    With --out, delivery.csv is the input for `validate`. --timezone serves --start, --trace-start, the bids
-    and the energy prices.
+    With --out, delivery.csv is the input for `validate`. --timezone also serves --start, --trace-start and
+    --bids.
     """
     from fleetreserve.simulation import Flags, prepare
     from markets.simulation import report
@@ -60,11 +71,6 @@ def simulate(
 
     if strategy not in get_args(Strategy):
         raise InputError(f"--strategy: choose one of {', '.join(get_args(Strategy))}")
-    reading = file_options.reading_options(TableOptions, timezone=timezone).model_dump(exclude_none=True)
-    changes: dict[str, object] = {"reading": scenario.schedule.reading.model_copy(update=reading)}
-    if energy_price_file:
-        changes |= {"energy_price_file": energy_price_file, "energy_price": None}
-    scenario = scenario.model_copy(update={"schedule": scenario.schedule.model_copy(update=changes)})
     if out:
         written = {(make_out_dir(out) / name).resolve() for name in report.FILES}
         for source in (bids, scenario.trace, scenario.fleet.history, scenario.schedule.energy_price_file):
@@ -77,7 +83,6 @@ def simulate(
         duration_s=duration,
         bids=bids,
         bid_kw=bid_kw,
-        timezone=timezone,
     )
     given = prepare(scenario, flags)
     arguments = (given.experiment, cast(Strategy, strategy), out / "delivery.csv" if out else None)
@@ -91,11 +96,13 @@ def simulate(
     else:
         print(printable(report.title(outcome)))
         print_table(*report.comparison(outcome))
-        lines = [*(f"Note: {note}" for note in outcome.notes), *(f"Failed: {why}" for why in outcome.reasons)]
-        for line in [*lines, *([f"Wrote {', '.join(report.FILES)} to {out}."] if out else [])]:
-            print(printable(line))
-    raise typer.Exit(bool(outcome.reasons))
+        for reason in outcome.reasons:
+            print(f"Failed: {reason}")
+        if out:
+            print(printable(f"Wrote {', '.join(report.FILES)} to {out}."))
+        print_notes(outcome.notes)
+    raise typer.Exit(1 if outcome.reasons else 0)
 
 
 def register(app: typer.Typer) -> None:
-    app.command()(scenario_command(simulate))
+    app.command()(scenario_command(simulate, _FLAGS))
