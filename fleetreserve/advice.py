@@ -63,4 +63,6 @@ def warnings(config: Config, bids: BidBook, now_utc_s: float) -> list[str]:
         found.append(
             f"may not charge without the controller, as their site share is under 6 A: {_some(stranded)}"
         )
+    if weak := [s.id for s in specs if not s.max_discharge_kw and s.max_charge_kw < 6 * s.kw_per_amp]:
+        found.append(f"rated under 6 A per phase, so cannot be commanded in amps; set phases: {_some(weak)}")
     return found + _of_mqtt(config)

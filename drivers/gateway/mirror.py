@@ -135,6 +135,7 @@ class Mirror:
             self.rows[new] = [c.row for c in fleet.configure(described[place][0] for place in new)]
         for place, (spec, device) in described.items():
             connector = fleet.connectors[self.rows[place]]
+            fleet.layout += spec.voltage_v != connector.spec.voltage_v
             connector.spec, connector.device = spec, device
         self._due[places], self._limits[:, places] = False, limits[:, places]
 
@@ -169,7 +170,8 @@ class Mirror:
             connector=entry.connector,
             site=entry.site and self._prefix + entry.site,
             phases=entry.phases,
-            voltage_v=entry.voltage_v,
+            # A car on fewer phases draws more amps per kW, just as it would at a lower voltage.
+            voltage_v=entry.voltage_v * limit.pop("phase_share"),
             vehicle=vehicle,
             discharge_without_watchdog=False,
             **limit,

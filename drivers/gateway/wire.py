@@ -41,6 +41,7 @@ LIMITS = {
     **dict.fromkeys(("min_interval_s", "sample_s", "delay_s", "watchdog_s"), (0, 1e4)),
     "ramp_kw_per_s": (1e-3, 1e6),
     "efficiency": (0.5, 1),
+    "phase_share": (0.25, 1),
     "capacity_kwh": (1e-3, 1e4),
     **dict.fromkeys(("target_soc", "min_soc", "max_soc", "assumed_soc"), (0, 1)),
     "taper_soc": (0, 0.9999),

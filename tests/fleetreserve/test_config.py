@@ -2,7 +2,9 @@ import json
 
 import pytest
 
+from controller.bids import BidBook
 from controller.errors import InputError
+from fleetreserve.advice import warnings
 from fleetreserve.config import load_config
 from fleetreserve.devices import load_checked
 from tests.support import ROOT, cli, refusal
@@ -81,6 +83,12 @@ def test_check_warns_of_a_bid_beyond_the_chargers_and_creates_nothing(tmp_path):
     assert done.returncode == 0
     assert "span only 22 kW" in json.loads(done.stdout)["warnings"][0]
     assert [path.name for path in tmp_path.iterdir()] == ["fleet.toml"]
+
+
+@pytest.mark.parametrize(("phases", "warned"), [("", True), ("phases = [1]", False)])
+def test_a_single_phase_rating_on_three_phases_draws_a_warning(tmp_path, phases, warned):
+    config = load_config(saved(tmp_path, MINIMAL + CHARGER.format("small").replace("11", "3.7") + phases))
+    assert any("under 6 A per phase" in text for text in warnings(config, BidBook(), 0)) == warned
 
 
 def test_check_reads_the_files_that_the_configuration_names(tmp_path):

@@ -1,6 +1,7 @@
 """A controller and its gateways while they hear each other."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -81,6 +82,16 @@ async def test_the_controller_plans_within_a_gateways_site(rig):
     assert (await rig.run(4))[-1] == approx(-40, abs=0.01)
     assert rig.power_kw("a") == approx(-10, abs=0.01)
     assert rig.remote("a").share.up_kw == approx(40 * 10 / 54, abs=0.01)
+
+
+async def test_the_controller_counts_a_single_phase_cars_full_current(rig):
+    await rig.start(a={"site": {"phase_a": 20}, "soc": 0.4})
+    for connector in rig.gateways["a"].fleet.connectors:
+        connector.set_device(replace(connector.device, by_current=True))
+        connector.set_vehicle(Vehicle(phases=1))
+    await rig.run(4)
+    plan, rows = rig.service.latest.decision.plan, rig.remote("a").rows
+    assert plan.ranges.high_kw[rows].sum() == approx(20 * 0.23, abs=0.01)
 
 
 async def test_a_gateways_site_meter_reaches_the_controller(rig):
