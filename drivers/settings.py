@@ -193,6 +193,8 @@ def parse_settings(model: type[Model], data: object, *, source: Path | str) -> M
                 cause = "unknown key" + (f"; did you mean {close[0]}?" if close else "")
             elif error["type"] == "missing":
                 cause = "is required"
+            elif error["type"] == "string_pattern_mismatch":
+                cause = "is empty, too long, or has a character that is not allowed here"
             place = _place(error["loc"], data)
             problems.append(f"{place}: {cause}" if place else cause)
         if len(errors) > _SHOWN_ERRORS:

@@ -1,5 +1,6 @@
 """Reads a delivery CSV, ours or anyone's."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +60,14 @@ def _hz(table: Table, product: Product) -> Floats:
     column = table.column("frequency_hz", "frequency", "frequency_mhz", "freq_hz", "f_hz", "freq", "f")
     if not table.raw(column).count():
         return np.full(len(table), np.nan)
-    return to_hz(table, column, TraceOptions(nominal_hz=product.nominal_hz))[0]
+    try:
+        return to_hz(table, column, TraceOptions(nominal_hz=product.nominal_hz))[0]
+    except InputError as error:
+        # The advice that follows the cause names flags that only traces have.
+        cause = re.split("; (?:give|check) ", str(error))[0]
+        raise InputError(
+            f"{cause}; {product.name} needs frequency_hz around {product.nominal_hz:g}"
+        ) from None
 
 
 def _kw(table: Table, name: str, *, signed: bool = True) -> Floats:

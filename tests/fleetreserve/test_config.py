@@ -42,6 +42,7 @@ def test_an_editors_encoding_and_line_ends_change_nothing(tmp_path, encoding):
         ('"07:30"', '"25:00"', "'25:00' is neither a time of day"),
         ('"127.0.0.1:8080"', '"8080"', r"service\.http: '8080' is not an address"),
         ('"127.0.0.1:8080"', '"0.0.0.0:8080"', "is not loopback: set a token"),
+        ('"fcr-ce"', '"fcr ce"', r"product\.name: .* a character that is not allowed"),
         ('"fcr-ce"', '"fcr"', "unknown product 'fcr'"),
         ('"fcr-ce"', '"afrr"', "follows an external signal"),
         ('"eastron-sdm630"', '"eastron"', "eastron-sdm630"),
