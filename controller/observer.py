@@ -13,7 +13,7 @@ from controller.charge import ChargeEstimate
 from controller.columns import Columns
 from controller.fleet import Fleet
 from controller.levels import Levels, between
-from controller.sites import Sites
+from controller.sites import SiteRoom, Sites
 from controller.snapshot import Snapshot, State
 from controller.tracking import Tracker
 
@@ -77,15 +77,21 @@ class Observer(Columns):
     stay: Ints
     operating_kw: Floats
     soc_seen: Bools
+    heard: Bools
 
-    blank: ClassVar[dict[str, Any]] = {"stay": -1, "operating_kw": math.nan, "soc_seen": False}
+    blank: ClassVar[dict[str, Any]] = {
+        "stay": -1,
+        "operating_kw": math.nan,
+        "soc_seen": False,
+        "heard": False,
+    }
 
     def __init__(self, fleet: Fleet) -> None:
         super().__init__()
         self.tracker = Tracker()
         self._fleet = fleet
         self._charge = ChargeEstimate()
-        self._last_s = fleet.clock.monotonic()
+        self._started_s = self._last_s = fleet.clock.monotonic()
         self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
         self._situation: tuple[object, ...] = ()
         self._reasons: Codes = np.zeros(0, np.uint8)
@@ -164,7 +170,7 @@ class Observer(Columns):
             highest_kw=tracker.highest_kw,
             bias_kw=tracker.bias_kw,
             operating_kw=self.operating_kw,
-            sites=sites.room(now_s, metered, tracker.lowest_kw, tracker.highest_kw, tracker.lost_at_s),
+            sites=self._site_room(sites, now_s, metered),
         )
         return Observation(
             view=view,
@@ -174,6 +180,21 @@ class Observer(Columns):
             reasons=self._reasons,
             plan=self._plan and self._plan[0],
         )
+
+    def _site_room(self, sites: Sites, now_s: float, metered: Bools) -> SiteRoom | None:
+        fleet, tracker = self._fleet, self.tracker
+        if not sites.sites:
+            return None
+        lowest_kw, highest_kw = tracker.lowest_kw, tracker.highest_kw
+        # Until it is heard from, a charger may be acting on any command of the run before this one.
+        self.heard |= metered | (fleet.online & ~fleet.plugged)
+        unheard = ~self.heard & (now_s - self._started_s < fleet.watchdog_s + fleet.delay_s)
+        if (rows := rows_where(unheard)).size:
+            specs = [fleet.connectors[row].spec for row in rows.tolist()]
+            lowest_kw, highest_kw = lowest_kw.copy(), highest_kw.copy()
+            lowest_kw[rows] = [-spec.max_discharge_kw for spec in specs]
+            highest_kw[rows] = [spec.max_charge_kw for spec in specs]
+        return sites.room(now_s, metered, lowest_kw, highest_kw, tracker.lost_at_s)
 
     def keep(self, plan: Plan, view: Snapshot) -> None:
         """Takes a new plan as the one to reuse, and its operating points as those to hold."""

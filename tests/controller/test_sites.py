@@ -67,6 +67,7 @@ def test_room_is_passed_on_only_after_a_late_charger_has_given_it_up():
 
 def test_an_offline_charger_keeps_its_fallback_share():
     rig = Rig([car(0.5, site="s", fallback_kw=6)] * 2, 22, sites=[Site(id="s", import_kw=12)])
+    rig.run(1)
     rig.chargers.inject(0, "disconnect")
     assert rig.run(20, 50.2)[-1].setpoints_kw[1] == pytest.approx(6)
 
@@ -152,3 +153,13 @@ def test_a_site_meter_that_lags_behind_the_chargers_starts_no_oscillation():
         drawn_kw.append(rig.bank.power_kw.sum())
     assert max(drawn_kw[10:]) <= 22 + 1e-6
     assert drawn_kw[-10:] == pytest.approx([22] * 10)
+
+
+@pytest.mark.parametrize(("power_kw", "life_s", "frequency_hz"), [(11, 15, 50.2), (-11, 30, 49.8)])
+def test_after_a_restart_an_unheard_charger_may_still_obey_the_last_run(power_kw, life_s, frequency_hz):
+    cars = [car(0.6, site="s", fallback_kw=6)] * 2
+    rig = Rig(cars, 11, sites=[Site(id="s", import_kw=12, export_kw=12)], headroom=1)
+    rig.bank.command(0, power_kw, life_s)
+    rig.chargers.inject(0, "disconnect")
+    assert max(rig.step(frequency_hz) and abs(rig.bank.power_kw.sum()) for _ in range(50)) <= 12 + 1e-6
+    assert abs(rig.bank.power_kw[1]) >= 6
