@@ -96,6 +96,8 @@ class Bank:
         self.expires_at_s: Floats = np.full(size, math.inf)
         self.power_kw: Floats = np.zeros(size)
         """True power at the grid side; `measured_kw` adds the meter's noise."""
+        self.top_kw = self.max_charge_kw
+        """The most that each row's battery would have taken in the last step."""
         self.import_kwh: Floats = np.zeros(size)
         self.export_kwh: Floats = np.zeros(size)
         self.fault_changes: list[tuple[int, FaultKind]] = []
@@ -247,6 +249,7 @@ class Bank:
             top_kw = top_kw * taper * (self.soc < 1)
         if np.count_nonzero(self.soc) < self.size:
             bottom_kw *= self.soc > 0
+        self.top_kw = top_kw
         np.minimum(power_kw, top_kw, out=power_kw)
         np.maximum(power_kw, bottom_kw, out=power_kw)
         power_kw *= self._running

@@ -64,6 +64,8 @@ class Seconds:
     shortfall_kw: Floats
     available_up_kw: Floats
     available_down_kw: Floats
+    intake_kw: Floats
+    """The most that the emulated batteries would take together, whatever the controller believes."""
     available: Floats
     commands: Floats
     plugged: Floats
@@ -173,6 +175,7 @@ class Days:
                     tick.shortfall_kw,
                     tick.available_up_kw,
                     tick.available_down_kw,
+                    self.bank.top_kw.dot(self.bank.plugged),
                     tick.available,
                     tick.written.size,
                     np.count_nonzero(self.bank.plugged),

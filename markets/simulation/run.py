@@ -200,9 +200,8 @@ def _sums(seconds: Seconds) -> tuple[float, ...]:
     bid_kw = np.maximum(seconds.bid_up_kw, seconds.bid_down_kw)
     error_kw = seconds.power_kw - seconds.baseline_kw - seconds.p_reg_kw
     judged = (bid_kw > 0) & (seconds.available > 0) & ~np.isnan(error_kw)
-    lacking_kw = np.maximum(
-        seconds.bid_up_kw - seconds.available_up_kw, seconds.bid_down_kw - seconds.available_down_kw
-    )
+    down_kw = np.minimum(seconds.available_down_kw, seconds.intake_kw - seconds.baseline_kw)
+    lacking_kw = np.maximum(seconds.bid_up_kw - seconds.available_up_kw, seconds.bid_down_kw - down_kw)
     return (
         seconds.bid_up_kw.sum() / 3600,
         seconds.bid_down_kw.sum() / 3600,

@@ -131,6 +131,12 @@ def test_a_bid_beyond_the_fleet_shows_as_shortfall_and_fails_validation(tmp_path
     invoke("validate", tmp_path / "delivery.csv", "--product", "fcr-n", code=1)
 
 
+def test_a_bid_that_tapering_batteries_could_not_take_is_not_covered(tmp_path):
+    scenario = written(tmp_path / "s.toml", "[fleet]\nstart_soc = 0.87")
+    result = simulate(scenario, *BRIEF, "--bid-kw", 28)
+    assert (result["shortfall_s"], result["uncovered_s"]) == (0, pytest.approx(120, abs=1))
+
+
 def test_a_product_that_follows_a_signal(tmp_path):
     simulate(*BRIEF, "--bid-kw", 20, "--product", "pjm-reg", "--strategy", "proportional", "--out", tmp_path)
     delivery = tmp_path / "delivery.csv"
