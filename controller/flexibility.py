@@ -66,8 +66,8 @@ def ranges(view: Snapshot) -> Ranges:
         power_kw = charge_kw + np.minimum(lacking, 0.0) * given / horizon_s
         return between(np.ceil(power_kw / _LIMIT_STEP_KW - 1e-6) * _LIMIT_STEP_KW, bottom_kw, top_kw)
 
-    def high(horizon_s: Floats | float) -> Floats:
-        power_kw = np.floor(room / horizon_s / _LIMIT_STEP_KW + 1e-6) * _LIMIT_STEP_KW
+    def high(limit_kw: Floats) -> Floats:
+        power_kw = np.floor(limit_kw / _LIMIT_STEP_KW + 1e-6) * _LIMIT_STEP_KW
         return levels.below(np.minimum(power_kw, taking_kw))
 
     hard_low_kw = low(hard_s)
@@ -77,16 +77,23 @@ def ranges(view: Snapshot) -> Ranges:
     # A need too small to charge for efficiently waits, as long as the hard limit lets it.
     low_kw *= (low_kw < 0) | (low_kw >= np.maximum(levels.first_charge_kw, view.efficient_kw))
     low_kw = np.maximum(levels.above(low_kw), hard_low_kw)
-    high_kw = np.maximum(high(view.horizon_s), low_kw)
+    # What the taper is expected to refuse is not offered. The hard limit still tries for it.
+    high_kw = np.maximum(high(np.minimum(room / view.horizon_s, _tapered_kw(view))), low_kw)
     lacking = view.target_soc - view.soc
     return Ranges(
         low_kw=low_kw,
         high_kw=high_kw,
         hard_low_kw=hard_low_kw,
-        hard_high_kw=np.maximum(high(hard_s), high_kw),
+        hard_high_kw=np.maximum(high(room / hard_s), high_kw),
         spread_kw=np.maximum(lacking, 0.0) * taken / np.maximum(left_s, hard_s),
         slack_s=left_s - lacking * taken / np.maximum(PLANNING_SHARE * sure_kw, 1e-3),
     )
+
+
+def _tapered_kw(view: Snapshot) -> Floats:
+    """Infinite up to the taper SOC."""
+    tapered = (view.soc - view.taper_soc) / (1 - view.taper_soc)
+    return np.where(tapered > 0, view.max_charge_kw * (1 - (1 - TAPER_END_SHARE) * tapered), np.inf)
 
 
 def _taper_soc_lost(view: Snapshot) -> Floats:

@@ -152,3 +152,11 @@ def test_discharge_ends_when_the_soc_is_no_longer_reported_or_stands_still(froze
         tick = rig.step(dt_s=3)
     assert tick.setpoints_kw[0] >= 0
     assert np.isclose(rig.bank.soc[0], 0.7 - limit, atol=0.002)
+
+
+def test_power_that_the_taper_would_refuse_is_not_offered():
+    rig = Rig([car(0.85, kw=3.0) for _ in range(10)], bid_kw=25)
+    calm = rig.run(10, 50.0)[-1]
+    assert calm.baseline_kw + calm.available_down_kw == pytest.approx(24, abs=1)
+    full = rig.run(20, 50.2)[-1]
+    assert full.power_kw - full.baseline_kw == pytest.approx(25, rel=0.05)
