@@ -105,7 +105,9 @@ class Sites:
         self.sites = list(sites)
         self._fleet = fleet
         self._layout = -1
-        self._last_load = np.zeros((4, len(sites)))
+        self._last_load = np.zeros((2, 4, len(sites)))
+        """The least and the most that the rest of each site's load can be."""
+        self._settled_s = np.full(len(sites), math.inf)
         self._recent: deque[tuple[float, Floats, Floats]] = deque()
         """Times, with the meters' readings and the chargers' sums."""
         self.stale: list[str] = []
@@ -122,6 +124,7 @@ class Sites:
         self._export = np.array([[s.export_kw, *[s.phase_a] * 3] for s in self.sites]).T
         self._assumed = np.array([_as_constraints(s.other_load_kw, s.voltage_v) for s in self.sites]).T
         self._excess = np.zeros((2, 4, len(members)))
+        self._metered = np.zeros(len(members), np.bool_)
         self._doubted_s = np.full(len(members), math.inf)
         self._last_told_kw = np.zeros((2, len(members)))
         self._layout = fleet.layout
@@ -167,12 +170,20 @@ class Sites:
         unsure = ~metered[rows] | (now_s - lost_at_s[rows] < fleet.watchdog_s[rows])
         doubted = unsure & fleet.plugged[rows] & ~offline
 
+        # A charger without a measurement is part of the rest, so one that gains or loses it changes that.
+        changed = np.bincount(self._site, metered[rows] != self._metered, count) > 0
+        self._metered = metered[rows]
+        self._settled_s[changed | np.isinf(self._settled_s)] = now_s + 2 * _CURRENT_S
         load = self._other_load(now_s, drawn, lowest_kw * metered[rows], highest_kw)
         known = ~np.isnan(load)
         self._last_load = np.where(known, load, self._last_load)
         # Without a reading, assume the worse of the last one and the configured load, in each direction.
-        most = np.where(known, load, np.maximum(self._last_load, self._assumed))
-        least = np.where(known, load, np.minimum(self._last_load, 0.0))
+        most = np.where(known[1], load[1], np.maximum(self._last_load[1], self._assumed))
+        least = np.where(known[0], load[0], np.minimum(self._last_load[0], 0.0))
+        # What an unmeasured charger adds to the meter's reading may end at any moment, so it makes no room.
+        hidden = ~metered[rows] & (offline | fleet.plugged[rows])
+        hidden_in, hidden_out = (_by_site(each * hidden, self._site, count) for each in allowed)
+        most, least = most + hidden_out * known[1], np.maximum(least - hidden_in, np.minimum(least, 0.0))
         return SiteRoom(
             rows=rows,
             site=self._site,
@@ -183,7 +194,7 @@ class Sites:
         )
 
     def _other_load(self, now_s: float, drawn: Floats, lowest_kw: Floats, highest_kw: Floats) -> Floats:
-        """The site meters less the chargers; NaN where there is no reading.
+        """The least and the most of the site meters less the chargers; NaN where there is no reading.
 
         A charger may have moved within its commands since its last sample, and the meter is read at
         other moments than the chargers. Taking either for a change of load would make the site oscillate,
@@ -206,7 +217,9 @@ class Sites:
         sums = [most, least, *(chargers for _, _, chargers in recent)]
         readings = [each for at_s, each, _ in recent if now_s - at_s <= _CURRENT_S]
         low, high = np.fmin.reduce(readings) - np.max(sums, 0), np.fmax.reduce(readings) - np.min(sums, 0)
-        return np.where(np.isnan(reading), np.nan, between(self._last_load, low, high))
+        both = np.array([np.maximum(low, self._last_load[0]), np.minimum(high, self._last_load[1])])
+        stands = (both[0] <= both[1] + 1e-6) & (now_s > self._settled_s)
+        return np.where(np.isnan(reading), np.nan, np.where(stands, both, [low, high]))
 
     def _metered_load(self, now_s: float) -> Floats:
         load = np.full((4, len(self.sites)), np.nan)

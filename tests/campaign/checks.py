@@ -93,7 +93,11 @@ def watchdogs(evidence):
         for before, row in pairwise(evidence.devices[charger.id]):
             for line in (before, row):
                 if line.command_kw < 0:
-                    expires = line.time - line.command_age_s + charger.watchdog_s
+                    fed = line.time - line.command_age_s
+                    if charger.fed_by_polls:  # Polls are not in the log. They end with the link.
+                        cuts = [start for start, _ in alone if fed <= start <= fed + charger.watchdog_s]
+                        fed = min(cuts, default=fed)
+                    expires = fed + charger.watchdog_s
                     told_until = max(told_until, min(row.time, expires))
             if row.power_kw >= -ROUNDING_KW:
                 continue

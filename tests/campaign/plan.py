@@ -42,6 +42,8 @@ class Charger:
     watchdog_s: float
     stops: bool
     """Its watchdog stops all power."""
+    fed_by_polls: bool
+    """Any request restarts its watchdog."""
     assured_kw: float
     """Its rating, or its share of its site."""
     capacity_kwh: float
@@ -141,6 +143,7 @@ def _charger(rng, host, model, site, share, length_s, *, leaves):
         max_discharge_kw=rating_kw * discharges,
         watchdog_s=WATCHDOG_S[keys["driver"]],
         stops=stops,
+        fed_by_polls=model == "wallbox-quasar",
         assured_kw=share * rating_kw,
         capacity_kwh=capacity_kwh,
         soc=soc,

@@ -18,7 +18,7 @@ LENGTH_S = 60
 def evidence():
     """For a minute at 49.8 Hz, `giver` delivers the bid of 8 kW while `leaver` charges for its trip."""
     usual = {"host": "controller", "site": "yard", "max_charge_kw": 11, "max_discharge_kw": 11}
-    usual |= {"watchdog_s": 12, "stops": False, "assured_kw": 6, "capacity_kwh": 1.5}
+    usual |= {"watchdog_s": 12, "stops": False, "fed_by_polls": False, "assured_kw": 6, "capacity_kwh": 1.5}
     chargers = [
         Line(**usual, id="giver", soc=0.6, target_soc=0.2, departure_s=None),
         Line(**usual, id="leaver", soc=0.3, target_soc=0.35, departure_s=LENGTH_S),
@@ -97,6 +97,15 @@ def test_a_discharge_that_outlives_its_command(evidence, until_s, failing):
 def test_a_discharge_that_is_kept_alive_through_a_fault(evidence, kind, target):
     fault(evidence, kind, target, 10, 35)
     assert fails(checks.watchdogs, evidence)
+
+
+@pytest.mark.parametrize(("until_s", "failing"), [(37, False), (38, True)])
+def test_a_watchdog_that_polls_feed_counts_from_the_loss_of_its_link(evidence, until_s, failing):
+    evidence.run.chargers[0].fed_by_polls = True
+    fault(evidence, "cut", "giver", 23, LENGTH_S)
+    for line in evidence.devices["giver"][20:]:
+        line.command_age_s, line.power_kw = line.time - 20, -8 * (line.time <= until_s)
+    assert fails(checks.watchdogs, evidence) == failing
 
 
 def test_a_missed_departure_counts_only_if_it_was_reachable(evidence):

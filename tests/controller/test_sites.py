@@ -163,3 +163,13 @@ def test_after_a_restart_an_unheard_charger_may_still_obey_the_last_run(power_kw
     rig.chargers.inject(0, "disconnect")
     assert max(rig.step(frequency_hz) and abs(rig.bank.power_kw.sum()) for _ in range(50)) <= 12 + 1e-6
     assert abs(rig.bank.power_kw[1]) >= 6
+
+
+def test_a_charger_that_comes_online_is_no_longer_taken_for_load_that_makes_room_for_export():
+    cars = [car(0.6, site="s", fallback_kw=7, delay_s=1)] * 3
+    rig, _ = sited(cars, 33, import_kw=21, export_kw=10)
+    rig.chargers.inject(0, "disconnect")
+    rig.bank.command(0, 7)
+    rig.run(60, 50.0)
+    rig.chargers.inject(0, "disconnect", False)
+    assert min(rig.step(49.8) and rig.bank.power_kw.sum() for _ in range(30)) == pytest.approx(-10)
