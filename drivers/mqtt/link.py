@@ -146,8 +146,9 @@ class Link:
                         connection.say_goodbye()
         finally:
             task, self._task = self._task, None
-            task.cancel()
-            await asyncio.wait([task])
+            # aiomqtt waits with `wait_for`, which in Python 3.11 loses a cancellation that meets an answer.
+            while task.cancel():
+                await asyncio.wait([task], timeout=0.1)
 
     async def __aenter__(self) -> Self:
         await self.start()

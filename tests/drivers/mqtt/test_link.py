@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import os
 import resource
 
@@ -6,6 +7,7 @@ import psutil
 import pytest
 
 from drivers.mqtt import link as links
+from drivers.mqtt.connection import Connection
 from drivers.mqtt.link import Link
 from tests.support import until
 
@@ -132,3 +134,20 @@ async def test_neither_a_huge_packet_nor_a_failing_handler_breaks_the_link(mosqu
             other.link.publish("a", payload, replace=False, keep_s=60)
         assert await until(lambda: got) == [("a", b"small", False)]
     assert (link.counters["connections"], link.counters["errors"]) == (1, 1)
+
+
+async def test_a_stop_that_meets_the_brokers_answer_still_stops(mosquitto, monkeypatch):
+    opened, real_open = asyncio.Event(), Connection.open
+
+    async def open_and_lose_a_cancellation(connection):
+        await real_open(connection)
+        opened.set()
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.sleep(60)
+
+    monkeypatch.setattr(Connection, "open", open_and_lose_a_cancellation)
+    link = Link(mosquitto().settings())
+    await link.start()
+    await opened.wait()
+    await asyncio.wait_for(link.stop(), 10)
+    assert not link.connected
