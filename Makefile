@@ -7,8 +7,10 @@ READY := .venv/.ready
 demo: $(READY)
 	$(BIN)/fleetreserve demo
 
-# Most tests wait on sockets, so more workers than cores finish sooner.
+# Most tests wait on sockets, so more workers than cores finish sooner. Many start the command, which
+# would compile itself each time where bytecode is not kept.
 test: $(READY)
+	@$(BIN)/python -m compileall -q fleetreserve markets simulators drivers controller
 	$(BIN)/pytest -q -n 4 --dist worksteal
 
 lint: $(READY)

@@ -45,7 +45,8 @@ def _swing_shape() -> Floats:
     """One hour: a quick peak, then a shallow rebound the other way; zero at both ends."""
     seconds = np.arange(3600.0)
     peak = seconds / _SWING_PEAK_S * np.exp(1 - seconds / _SWING_PEAK_S)
-    return peak - _SWING_REBOUND * np.sin(math.pi * (seconds / 3600) ** 1.5)
+    shape: Floats = peak - _SWING_REBOUND * np.sin(math.pi * (seconds / 3600) ** 1.5)
+    return shape
 
 
 def _random(seed: int, day: int, stream: int) -> np.random.Generator:
