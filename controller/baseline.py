@@ -57,11 +57,12 @@ def plan(view: Snapshot) -> Plan:
     if view.replan or rows_where(view.commanded & ~(known & view.active)).size:
         rest_kw = _resting(view, limits, previous_kw)
         own_kw = rest_kw if view.replan else np.where(known & view.active, previous_kw, rest_kw)
+    own_kw = view.levels.below(own_kw)  # The device's levels may have changed since it was chosen.
     if view.hold_baseline:
         own_kw = between(own_kw, limits.hard_low_kw, limits.hard_high_kw)
     else:
         own_kw = between(own_kw, limits.low_kw, limits.high_kw)
-    own_kw, limits = _pin_inactive(view, limits, view.levels.nearest(own_kw))
+    own_kw, limits = _pin_inactive(view, limits, own_kw)
     if view.sites is not None:
         own_kw, limits = _fit_sites(view, view.sites, limits, own_kw, merit)
     if view.replan and view.bid.baseline_kw is not None:

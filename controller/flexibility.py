@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.arrays import Bools, Floats, rows_where
 from controller.levels import between
 from controller.snapshot import Snapshot
 from controller.tracking import taken_kw
@@ -46,8 +46,12 @@ def offer_horizon_s(endurance_s: float) -> float:
 def ranges(view: Snapshot) -> Ranges:
     levels, efficiency = view.levels, view.efficiency
     top_kw = levels.below(view.max_charge_kw)
-    taking_kw = np.minimum(top_kw, view.charge_cap_kw)
-    plan_kw = sure_kw = np.minimum(top_kw, taken_kw(view.charge_cap_kw, view.max_charge_kw))
+    taking_kw, sure_kw = top_kw.copy(), top_kw.copy()
+    if (rows := rows_where(view.charge_cap_kw < np.inf)).size:
+        cap_kw = view.charge_cap_kw[rows]
+        taking_kw[rows] = levels.take(rows).below(np.minimum(top_kw[rows], cap_kw))
+        sure_kw[rows] = np.minimum(top_kw[rows], taken_kw(cap_kw, view.max_charge_kw[rows]))
+    plan_kw = sure_kw
     if view.sites is not None:
         plan_kw = plan_kw * view.sites.fair_share(plan_kw * view.commanded)
     # The kW·s that charging takes from the grid, and discharging gives to it, per unit of SOC.
@@ -73,7 +77,7 @@ def ranges(view: Snapshot) -> Ranges:
     hard_low_kw = low(hard_s)
     # A vehicle that needs all it is thought to take is given all there is, in case it takes more.
     hard_low_kw = levels.above(np.where((hard_low_kw >= plan_kw) & (hard_low_kw > 0), top_kw, hard_low_kw))
-    low_kw = np.minimum(low(view.horizon_s), levels.below(taking_kw))
+    low_kw = np.minimum(low(view.horizon_s), taking_kw)
     # A need too small to charge for efficiently waits, as long as the hard limit lets it.
     low_kw *= (low_kw < 0) | (low_kw >= np.maximum(levels.first_charge_kw, view.efficient_kw))
     low_kw = np.maximum(levels.above(low_kw), hard_low_kw)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.arrays import Floats, Ints, rows_where
 
 EPSILON_KW = 1e-6
 
@@ -52,9 +52,12 @@ class Levels:
 
 
 def _below(power_kw: Floats, step_kw: Floats, first_positive_kw: Floats, first_negative_kw: Floats) -> Floats:
-    level = np.floor((power_kw + EPSILON_KW) / step_kw) * step_kw
-    # Products with masks, as np.where is several times slower on large fleets.
-    result: Floats = level * (level >= first_positive_kw) + np.minimum(level, -first_negative_kw) * (
-        level < 0
-    )
-    return result
+    level: Floats = power_kw + EPSILON_KW
+    level /= step_kw
+    np.floor(level, out=level)
+    level *= step_kw
+    # Few lie in a band, and mending those alone is several times faster than choosing for all.
+    rows = rows_where((level < first_positive_kw) & (-level < first_negative_kw) & (level != 0))
+    if rows.size:
+        level[rows] = np.where(level[rows] > 0, 0.0, -first_negative_kw[rows])
+    return level
