@@ -54,6 +54,15 @@ def share_status(share: Share | None) -> dict[str, Any]:
     }
 
 
+def _widest(newer: Share | None, older: Share | None, utc_s: float) -> Share | None:
+    if older is None or older == newer or older.end_utc_s <= utc_s:
+        return newer
+    if newer is None:
+        return older
+    names = ("up_kw", "down_kw", "end_utc_s")
+    return newer.model_copy(update={name: max(getattr(newer, name), getattr(older, name)) for name in names})
+
+
 class Remote:
     def __init__(
         self, settings: GatewaySettings, link: Link, fleet: Fleet, books: Books, period_s: float
@@ -70,6 +79,8 @@ class Remote:
         stored = books.get(self._key)
         self.state: State = "absent" if stored is None else "lost"
         self.share = Share(**stored["share"]) if stored and stored["share"] else None
+        self._possible = self.share
+        """The most that it may hold, as it may have missed the latest shares."""
         self.baseline_kw = 0.0
         """For local droop."""
         self._session = self._digest = ""
@@ -125,6 +136,8 @@ class Remote:
             self.mirror.set_roster(report.roster)
             self._digest = report.digest
         self.report, self.setpoints_kw = report, table["setpoint_kw"]
+        unsettled = None if report.share == self.share else self._possible
+        self._possible = _widest(report.share, unsettled, self._fleet.clock.utc())
         if report.backfill:
             self._books.backfill(self.id, report.backfill)
         if self._skewed != (abs(report.skew_s) > MAX_SKEW_S):
@@ -141,8 +154,9 @@ class Remote:
             state, share = "withdrawn", None
         elif report is not None and (now_s - self.channel.answered_s > TIMEOUT_S or not report.linked):
             state = "lost" if self.attached or state == "lost" else "joining"
-            if now_s - self.channel.heard_s <= TIMEOUT_S:
-                share = report.share  # It cannot hear us, but says what it is delivering.
+            heard = now_s - self.channel.heard_s <= TIMEOUT_S
+            # One that cannot hear us may still say what it is delivering.
+            share = self._possible = report.share if heard else self._possible
         elif report is not None and (self.attached or self.mirror.complete):
             local = self._settings.local_droop and report.metering and may_droop
             state = "local_droop" if local else "steered"
@@ -161,7 +175,8 @@ class Remote:
 
     def give(self, share: Share | None) -> None:
         self.share = share
-        stored = None if self.state in ("absent", "withdrawn") else {"share": share and dict(share)}
+        held = self._possible = _widest(share, self._possible, self._fleet.clock.utc())
+        stored = None if self.state in ("absent", "withdrawn") else {"share": held and dict(held)}
         if stored != self._books.get(self._key):
             self._books.put(self._key, stored)
 

@@ -31,6 +31,15 @@ async def test_a_lost_gateway_keeps_its_share_and_nobody_delivers_it_twice(rig, 
     assert (rig.power_kw("a"), rig.gateways["a"].role) == (approx(0, abs=0.01), "steered")
 
 
+async def test_a_share_lowered_just_as_the_link_goes_is_not_delivered_twice(rig):
+    await rig.start(a={"soc": 0.55}, b={"soc": 0.7})
+    rig.cut("a")
+    rig.remote("a").give(rig.remote("a").share.model_copy(update={"up_kw": 2.0}))  # It never hears of this.
+    rig.hz = 49.8
+    assert (await rig.run(14))[-4:] == approx(-40, abs=0.01)
+    assert (rig.remote("a").share.up_kw, rig.power_kw("a")) == approx((20, -20), abs=0.01)
+
+
 async def test_slow_chargers_are_not_faulted_for_the_share_they_were_delivering(rig):
     await rig.start(a={"soc": 0.55, "delay_s": 6}, b={"soc": 0.7})
     rig.hz = 49.8
