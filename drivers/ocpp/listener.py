@@ -24,6 +24,8 @@ HANDSHAKE_TIMEOUT_S = 30.0
 CROWDED_TIMEOUT_S = 10.0
 _BACKLOG = 8192
 _ACCEPTS_PER_TURN = 32
+# A login and the set-up after it take about a millisecond, so a crowd of them leaves most time to the tick.
+ACCEPTS_PER_S = 400
 _END_OF_HEAD = re.compile(rb"\r?\n\r?\n")
 
 
@@ -117,7 +119,7 @@ class Listener:
                 task = asyncio.create_task(self._greet(connection))
                 self._pending[task] = time.monotonic()
                 task.add_done_callback(self._pending.pop)
-            await asyncio.sleep(0)  # The tick and the chargers already here get their turn.
+            await asyncio.sleep(_ACCEPTS_PER_TURN / ACCEPTS_PER_S)
 
     async def _make_room(self) -> None:
         while len(self._pending) >= self._max_pending:
