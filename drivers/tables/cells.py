@@ -84,8 +84,10 @@ def cut(text: bytes, layout: Layout) -> tuple[pl.DataFrame, list[str]]:
     schema = dict.fromkeys(map(str, range(width + 1)), pl.String)
     pieces, line = [], layout.first_line + 1
     repetitive: list[str] = []
+    marks = [b"#", *(first.encode() for first, _ in _repeatable(layout) if first)]
     if text.find(b'"', start, end) >= 0:
-        pieces = [_tidy(piece, layout) for piece in _quoted(text[start:end], layout, list(schema))]
+        quoted = _quoted(text[start:end], layout, list(schema))
+        pieces = [_without_surplus(_tidy(piece, layout), layout) for piece in quoted]
         start = end
     while start < end:
         # Pieces keep the copies small, and most need no tidying.
@@ -98,14 +100,23 @@ def cut(text: bytes, layout: Layout) -> tuple[pl.DataFrame, list[str]]:
             schema=schema,
             truncate_ragged_lines=True,
         )
-        cells = _tidy(cells.with_row_index(LINE, line), layout, trim=_has_blanks(piece, layout))
+        cells, line = cells.with_row_index(LINE, line), line + len(cells)
+        trim = _has_blanks(piece, layout)
+        if trim or cells["0"].null_count() or any(_holds(piece, mark) for mark in marks):
+            cells = _tidy(cells, layout, trim=trim)
+        cells = _without_surplus(cells, layout)
         if not pieces and stop < end and width > _NARROW:
             repetitive = [name for name in cells.columns[1:] if cells[name].n_unique() < len(cells) / 4]
         pieces.append(cells.cast(dict.fromkeys(repetitive, pl.Categorical)))
-        start, line = stop, line + piece.count(b"\n")
+        start = stop
     if not sum(map(len, pieces)):
         raise InputError("has no rows of data")
     return pl.concat(pieces), notes
+
+
+def _holds(piece: bytes, text: bytes) -> bool:
+    """A search for one byte is many times faster, and data lacks most letters."""
+    return all(byte in piece for byte in text) and text in piece
 
 
 def _has_blanks(piece: bytes, layout: Layout) -> bool:
@@ -172,21 +183,30 @@ def _quoted(body: bytes, layout: Layout, names: list[str]) -> Iterator[pl.DataFr
         yield pl.DataFrame(dict(zip(schema, zip(*rows, strict=True), strict=True)), schema=schema)
 
 
+def _repeatable(layout: Layout) -> list[list[str]]:
+    """The first two cells of the lines that recur where files were joined."""
+    return [
+        [*split(line, layout.separator), "", ""][:2] for line in (*layout.header_lines, *layout.title[:5])
+    ]
+
+
 def _tidy(cells: pl.DataFrame, layout: Layout, trim: bool = True) -> pl.DataFrame:
     """Drops empty rows, comments and the repeated headers of joined files."""
-    text, first, surplus = pl.exclude(LINE), pl.col("0"), str(len(layout.kinds))
+    text, first = pl.exclude(LINE), pl.col("0")
     if trim:
         cells = cells.with_columns(text.str.strip_chars())
         cells = cells.with_columns(pl.when(text != "").then(text))
     noise = pl.all_horizontal(text.is_null())
     if layout.kinds[0] != "text":
         noise |= first.str.starts_with("#") & ~first.str.starts_with("#N")
-    for line in (*layout.header_lines, *layout.title[:5]):
-        row = [*split(line, layout.separator), ""][:2]
+    for row in _repeatable(layout):
         noise |= first.eq_missing(row[0] or None) & pl.col("1").eq_missing(row[1] or None)
     unwanted = cells.select(noise.fill_null(False)).to_series()
-    if unwanted.any():
-        cells = cells.filter(~unwanted)
+    return cells.filter(~unwanted) if unwanted.any() else cells
+
+
+def _without_surplus(cells: pl.DataFrame, layout: Layout) -> pl.DataFrame:
+    surplus = str(len(layout.kinds))
     if cells[surplus].null_count() < len(cells):
         line = cells.filter(pl.col(surplus).is_not_null())[LINE][0]
         hint = "; a decimal comma needs quotes or another separator" if layout.separator == "," else ""

@@ -60,7 +60,7 @@ class Table:
         for alias in aliases:
             for known in (full, keys):
                 found = [n for n, key in enumerate(known) if key == words(alias).replace(" ", "")]
-                if found and known is full and any(not self.raw(n).equals(self.raw(found[0])) for n in found):
+                if known is full and any(not self.raw(n).equals(self.raw(found[0])) for n in found[1:]):
                     raise InputError(f"{self.path}: has {len(found)} columns named {self.names[found[0]]!r}")
                 if found:
                     return min(found, key=lambda n: header_zone(self.names[n]) != "UTC")

@@ -36,9 +36,10 @@ _MARKS = {
 def read_content(path: Path, sheet: str | None = None) -> tuple[bytes, bool]:
     """The text, and whether it came from a workbook, whose cells are then separated by tabs."""
     try:
-        check_size(path.stat().st_size)
+        check_size(size := path.stat().st_size)
         with path.open("rb") as file:
-            return _unpack(_drain(file), sheet)
+            # A pipe has no size, and a log may have grown.
+            return _unpack(file.read(size) + _drain(file), sheet)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except InputError as error:
