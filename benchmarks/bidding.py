@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from benchmarks.inputs import trace_path
 from benchmarks.result import Result
 from controller.arrays import Floats
 from fleetreserve.output import progress
@@ -60,7 +61,7 @@ def per_second_reserve_kw(simulation: Simulation, seed: Sequence[int], run: int)
 def _bidder(vehicles: int, **bid: object) -> Bidder:
     market = {"product_hours": 4, "min_kw": 100, "step_kw": 100}
     data = {"seed": _SEED, "fleet": {"vehicles": vehicles}, "market": market, "bid": bid}
-    return load_bidder(Scenario.model_validate(data))
+    return load_bidder(Scenario.model_validate({**data, "trace": trace_path()}))
 
 
 def _seconds(vehicles: int, runs: int) -> float:

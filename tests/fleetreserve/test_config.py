@@ -18,7 +18,9 @@ def saved(tmp_path, text, encoding="utf-8"):
     return path
 
 
-@pytest.mark.parametrize(("name", "connectors"), [("minimal", 1), ("depot", 4)])
+@pytest.mark.parametrize(
+    ("name", "connectors"), [("minimal", 1), ("depot", 4), ("gateway", 2), ("gateway-controller", 0)]
+)
 def test_the_examples_load(name, connectors):
     assert len(load_checked(ROOT / f"config/{name}.toml").specs()) == connectors
 
