@@ -18,8 +18,6 @@ from drivers.tables.table import START_NAMES, Table, parse_table, read_table
 from drivers.tables.unpack import read_content
 from drivers.tables.zones import events_to_utc
 
-__all__ = ["Activations", "ImbalancePrices", "Prices", "read_activations", "read_imbalance", "read_prices"]
-
 Direction = Literal["up", "down"]
 Reserve = Literal["fcr", "afrr", "mfrr", "rr"]
 

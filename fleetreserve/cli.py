@@ -1,7 +1,6 @@
 """The command line: finds the command and turns bad input into exit 2."""
 
 import importlib
-import importlib.util
 import os
 import sys
 from typing import Annotated
@@ -59,8 +58,7 @@ def build_app(command: str = "") -> typer.Typer:
         """Grid frequency reserve from a fleet of electric vehicles."""
 
     for module in [name for name, commands in _COMMANDS.items() if command in commands] or _COMMANDS:
-        if importlib.util.find_spec(f"fleetreserve.commands.{module}"):
-            importlib.import_module(f"fleetreserve.commands.{module}").register(app)
+        importlib.import_module(f"fleetreserve.commands.{module}").register(app)
     return app
 
 

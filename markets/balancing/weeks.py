@@ -9,7 +9,8 @@ import numpy as np
 from controller.arrays import Bools, Floats
 from controller.clock import iso
 from controller.errors import InputError
-from drivers.prices import Activations, Prices, read_activations, read_prices
+from drivers.price_series import Activations, Prices
+from drivers.prices import read_activations, read_prices
 from drivers.tables.table import read_table
 from markets.balancing.heuristic import DAY_SLOTS, SLOT_S, WEEK_SLOTS, WORKING_DAYS
 from markets.balancing.settings import BalanceScenario

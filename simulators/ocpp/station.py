@@ -70,7 +70,6 @@ class Station:
         self.variables = factory_variables(self.spec, self.emulation, len(rows))
         self.registered = False
         """Its BootNotification has been accepted since it last started."""
-        self.boots = 0
         self.profile_writes = 0
         """Accepted `SetChargingProfile` requests, each of which would wear a real station's flash."""
         self.complaints: deque[str] = deque(maxlen=100)
@@ -123,7 +122,6 @@ class Station:
         self.profiles.clear()
         self.variables = factory_variables(self.spec, self.emulation, len(self._rows))
         self.registered = False
-        self.boots += 1
         self._down_until_s = self.bank.time_s + REBOOT_S
         for outlet in self.outlets.values():
             outlet.transaction, outlet.occupied = None, False
