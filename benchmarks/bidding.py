@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks.inputs import trace_path
 from benchmarks.result import Result
 from controller.arrays import Floats
+from controller.clock import DAY_S
 from fleetreserve.output import progress
 from fleetreserve.scenario_files import load_bidder
 from markets.bidding.bidder import Bidder
@@ -18,7 +19,6 @@ from markets.bidding.runs import thesis_simulation
 from markets.bidding.validation import validate_bids
 from markets.scenario import Scenario
 from simulators.fast import MONDAY_S, UP, Simulation
-from simulators.fleets.wallclock import DAY_S
 
 _SEED = 20_260
 _STEP_S = 1800

@@ -11,7 +11,7 @@ from typing import Any
 
 from benchmarks.inputs import trace_path
 from benchmarks.result import Result
-from controller.clock import iso
+from controller.clock import DAY_S, iso
 from drivers.trace import read_trace
 from fleetreserve.output import progress
 from fleetreserve.simulation import Flags, prepare
@@ -22,7 +22,6 @@ from markets.validation.judge import judge
 from markets.validation.reading import read_delivery
 from markets.validation.result import Validation
 from markets.validation.table import percent
-from simulators.fleets.wallclock import DAY_S
 
 
 def _simulated(seconds: int, **tables: Any) -> tuple[Figures, Validation, float]:

@@ -7,8 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.arrays import Floats
-
-_DAY_S = 86_400
+from controller.clock import DAY_S
 
 
 def period_edges(
@@ -19,7 +18,7 @@ def period_edges(
     Periods of a day or more count from Monday.
     """
     zone = ZoneInfo(timezone)
-    days = max(1, round(period_s / _DAY_S))
+    days = max(1, round(period_s / DAY_S))
     first = datetime.fromtimestamp(start_utc_s, zone).toordinal() - days - 1
     last = datetime.fromtimestamp(end_utc_s, zone).toordinal() + days + 1
     per_day = [
@@ -41,5 +40,5 @@ def _day_edges(ordinal: int, period_s: float, zone: ZoneInfo, day_start_s: float
             start.timestamp(), (start + timedelta(days=1)).timestamp(), period_s, dtype=np.float64
         )
     return np.array(
-        [(start + timedelta(seconds=float(s))).timestamp() for s in np.arange(0, _DAY_S, period_s)]
+        [(start + timedelta(seconds=float(s))).timestamp() for s in np.arange(0, DAY_S, period_s)]
     )

@@ -5,12 +5,12 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from controller.clock import DAY_S
 from controller.products import PRODUCTS, Product
 from drivers.settings import Settings, Timezone
 
-_DAY_S = 86_400
 _Share = Annotated[float, Field(ge=0, le=1)]
-_Seconds = Annotated[float, Field(ge=0, le=_DAY_S)]
+_Seconds = Annotated[float, Field(ge=0, le=DAY_S)]
 _Deviation = Annotated[float, Field(ge=0, le=5)]
 _Point = tuple[Annotated[float, Field(ge=-5, le=5)], float]
 
@@ -32,13 +32,13 @@ class ProductSettings(Settings):
     """Up lowers consumption; down raises it."""
     symmetric: bool | None = None
     """The up and down bids must be equal."""
-    endurance_s: Annotated[float, Field(gt=0, le=_DAY_S)] | None = None
+    endurance_s: Annotated[float, Field(gt=0, le=DAY_S)] | None = None
     """How long a full activation must be sustainable."""
-    period_s: Annotated[float, Field(ge=60, le=7 * _DAY_S)] | None = None
+    period_s: Annotated[float, Field(ge=60, le=7 * DAY_S)] | None = None
     """Length of a market period."""
     timezone: Timezone | None = None
     """The zone whose clock the market periods follow."""
-    day_start_s: Annotated[float, Field(gt=-_DAY_S, lt=_DAY_S)] | None = None
+    day_start_s: Annotated[float, Field(gt=-DAY_S, lt=DAY_S)] | None = None
     """Start of the day's first period, counted from midnight."""
     start_s: Annotated[float, Field(ge=0, le=3600)] | None = None
     """The response to a step must begin within this time."""

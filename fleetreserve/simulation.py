@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from controller.bids import BidBook, Schedule, both_ways
-from controller.clock import iso
+from controller.clock import DAY_S, iso
 from controller.errors import InputError
 from controller.products import Product
 from drivers.bidfile import MAX_KW, read_bids
@@ -23,7 +23,6 @@ from markets.simulation.span import Span, choose_span, market_day
 from markets.simulation.tariff import Tariff, tariff
 from markets.simulation.vehicle_types import typed_cars
 from simulators.days import Cars
-from simulators.fleets.wallclock import DAY_S
 
 MAX_VEHICLE_DAYS = 500_000
 """Hours of work, and about a million stays in memory."""

@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from controller.arrays import Floats, Ints
+from controller.clock import DAY_S
 from simulators.fast_activation import ActivationDays
 from simulators.fast_dispatch import Offer, lowest_first, proportional
 from simulators.fleets.model import FleetModel
 from simulators.fleets.stays import DrawnFleet, Stays
-from simulators.fleets.wallclock import DAY_S
 
 UP, DOWN = 0, 1
 # 1 January 2024. Runs keep to the wall clock, so any Monday will do.

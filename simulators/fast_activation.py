@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from controller.arrays import Floats, Ints
+from controller.clock import DAY_S
 from controller.products import Product
-from simulators.fleets.wallclock import DAY_S, to_wall
+from simulators.fleets.wallclock import to_wall
 from simulators.frequency import LABEL, synthetic_frequency
 
 _SYNTHETIC_DAYS = 14

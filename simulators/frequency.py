@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from controller.arrays import Floats
-from controller.clock import Clock
+from controller.clock import DAY_S, Clock
 from controller.devices import Reading
 
 LABEL = "synthetic"
@@ -24,9 +24,8 @@ _SWING_REBOUND = 0.15
 # Swings point up around 04:00 and 16:00 UTC and down six hours later.
 _SWING_CYCLE_H, _SWING_HIGH_H = 12, 4
 
-_DAY_S = 86_400
 _FFT_SIZE = 2**17
-_MEMORY_S = _FFT_SIZE - _DAY_S
+_MEMORY_S = _FFT_SIZE - DAY_S
 
 
 @cache
@@ -58,7 +57,7 @@ def _deviation_of_day(day: int, seed: int) -> Floats:
     white = np.concatenate(
         [
             _random(seed, day - 1, 1).standard_normal(_MEMORY_S),
-            _random(seed, day, 0).standard_normal(_DAY_S - _MEMORY_S),
+            _random(seed, day, 0).standard_normal(DAY_S - _MEMORY_S),
             _random(seed, day, 1).standard_normal(_MEMORY_S),
         ]
     )
@@ -73,7 +72,7 @@ def synthetic_frequency(start_utc_s: float, seconds: int, seed: int, nominal_hz:
     frequency_hz = np.empty(seconds)
     done = 0
     while done < seconds:
-        day, offset = divmod(math.floor(start_utc_s) + done, _DAY_S)
+        day, offset = divmod(math.floor(start_utc_s) + done, DAY_S)
         part = _deviation_of_day(day, seed)[offset : offset + seconds - done]
         frequency_hz[done : done + len(part)] = part + nominal_hz
         done += len(part)
@@ -92,7 +91,7 @@ class SyntheticSource:
 
     def latest(self) -> Reading:
         utc_s = math.floor(self._epoch_s + self._clock.monotonic())
-        day, second = divmod(utc_s, _DAY_S)
+        day, second = divmod(utc_s, DAY_S)
         if self._day is None or self._day[0] != day:
             self._day = day, _deviation_of_day(day, self._seed)
         return Reading(self._nominal_hz + float(self._day[1][second]), utc_s - self._epoch_s)

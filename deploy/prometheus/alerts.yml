@@ -55,6 +55,15 @@ groups:
           summary: "{{ $value | humanizePercentage }} of the connectors in service are offline."
           runbook: docs/operations.md#fleetreservechargersoffline
 
+      - alert: FleetreserveGatewayLost
+        expr: fleetreserve_gateway_state{state="lost"} == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Gateway {{ $labels.gateway }} is not heard, so its share is not measured."
+          runbook: docs/operations.md#fleetreservegatewaylost
+
       - alert: FleetreserveDepartureAtRisk
         expr: fleetreserve_departures_at_risk > 0
         for: 5m

@@ -127,6 +127,21 @@ tests:
               summary: "10% of the connectors in service are offline."
               runbook: docs/operations.md#fleetreservechargersoffline
 
+  - name: a gateway's short outage passes and a lasting one fires
+    interval: 15s
+    input_series:
+      - series: 'fleetreserve_gateway_state{job="fleetreserve", instance="a", gateway="north", state="lost"}'
+        values: 0x3 1x1 0x5 1x12
+    alert_rule_test:
+      - { alertname: FleetreserveGatewayLost, eval_time: 2m, exp_alerts: [] }
+      - alertname: FleetreserveGatewayLost
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a, gateway: north, state: lost }
+            exp_annotations:
+              summary: "Gateway north is not heard, so its share is not measured."
+              runbook: docs/operations.md#fleetreservegatewaylost
+
   - name: a departure fires once it has been at risk for five minutes
     interval: 15s
     input_series:

@@ -7,6 +7,7 @@ from collections import Counter
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from controller.clock import DAY_S
 from drivers.ocpp import schedules, variables
 from drivers.ocpp.frames import Payload
 from drivers.ocpp.link import CLOSED, TIMEOUT, Answer, Link
@@ -20,7 +21,6 @@ log = logging.getLogger(__name__)
 _LOOP_BOOTS, _LOOP_WINDOW_S = 3, 600.0
 _CRASHES_TO_SKIP = 2
 _SLOWER_SAMPLES_S = (5, 10, 30)
-_DAY_S = 86400
 
 
 class Setup:
@@ -116,7 +116,7 @@ class Setup:
                 0,
                 schedules.power_period(form, limit, spec, profile),
                 # A day back covers a station that keeps local time.
-                start_utc_s=int(station.shared.fleet.clock.utc()) - _DAY_S,
+                start_utc_s=int(station.shared.fleet.clock.utc()) - DAY_S,
                 duration_s=None,
             )
             if (await self._ask("SetChargingProfile", request)).accepted:

@@ -6,11 +6,11 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.bids import Bid
+from controller.clock import DAY_S
 from controller.products import Product
 from markets.bidding.calendar import WEEK_S, dated_periods, period_minima
 from markets.scenario import MarketSettings
 from simulators.fast import DOWN, UP
-from simulators.fleets.wallclock import DAY_S
 
 
 @dataclass(frozen=True, kw_only=True)

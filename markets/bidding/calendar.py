@@ -8,11 +8,12 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.arrays import Floats, Ints
+from controller.clock import DAY_S
 from controller.errors import InputError
 from controller.periods import period_edges
 from controller.products import Product
 from simulators.fast import MONDAY_S
-from simulators.fleets.wallclock import DAY_S, to_wall
+from simulators.fleets.wallclock import to_wall
 
 WEEK_S = 7 * DAY_S
 QUARTER_HOUR_S = 900

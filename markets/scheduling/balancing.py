@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.arrays import Floats
+from controller.clock import DAY_S
 from markets.scheduling.accounts import Accounts, accounts
 from markets.scheduling.charging import follow, missing_kwh
 from markets.scheduling.problem import Commitment, Plan, Problem, Solution, Vehicles
 from markets.scheduling.solve import solve
-from simulators.fleets.wallclock import DAY_S, to_wall
+from simulators.fleets.wallclock import to_wall
 
 # The figures of the thesis that docs/scheduling.md cites.
 SURPRISE_KWH_PER_H = 3.0

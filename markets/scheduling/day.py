@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.arrays import Floats
+from controller.clock import DAY_S
 from controller.errors import InputError
 from controller.flexibility import offer_horizon_s
 from controller.periods import period_edges
@@ -19,7 +20,6 @@ from markets.scheduling.fleets import drawn_vehicles, typed_vehicles
 from markets.scheduling.problem import Mode, Prices, Problem, Rules, Vehicles
 from markets.scheduling.settings import ScheduleScenario
 from simulators.fleets.model import FleetModel
-from simulators.fleets.wallclock import DAY_S
 
 _STEPS_S = (900, 1800, 3600)
 _LIVE_MARGIN = 0.2

@@ -6,13 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Floats
+from controller.clock import DAY_S
 from controller.errors import InputError
 from controller.products import Product
 from drivers.price_series import Prices
 from drivers.prices import read_imbalance, read_prices
 from markets.bidding.revenue import paid_price
 from markets.scheduling.settings import ScheduleScenario
-from simulators.fleets.wallclock import DAY_S, to_wall
+from simulators.fleets.wallclock import to_wall
 
 EXAMPLE_EUR_PER_MWH = (
     (82, 76, 72, 70, 72, 80, 104, 128, 118, 88, 58, 36),

@@ -14,6 +14,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.bids import BidBook
+from controller.clock import DAY_S
 from controller.dispatch import Strategy
 from controller.products import Product
 from drivers.trace import Samples
@@ -22,7 +23,6 @@ from markets.report import thin_indices
 from markets.simulation.settings import ChargerDynamics
 from simulators.days import Cars, Days, Seconds
 from simulators.departures import Departures, judge_departures, outside_window
-from simulators.fleets.wallclock import DAY_S
 from simulators.frequency import synthetic_frequency
 
 SLOT_S = 300

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from controller.clock import iso
+from controller.clock import DAY_S, iso
 from controller.errors import InputError
 from controller.products import Product
 from drivers.trace import Samples
 from markets.bidding.calendar import day_start
-from simulators.fleets.wallclock import DAY_S
 
 MAX_DAYS = 366
 SYNTHETIC_DAY = date(2025, 6, 16)

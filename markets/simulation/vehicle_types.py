@@ -7,10 +7,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.arrays import Floats
+from controller.clock import DAY_S
 from markets.scheduling.settings import VehicleType
 from simulators.days import Cars
 from simulators.fleets.stays import Stays
-from simulators.fleets.wallclock import DAY_S
 
 
 def _stays(kind: VehicleType, zone: ZoneInfo, start_s: float, end_s: float) -> tuple[Floats, float]:

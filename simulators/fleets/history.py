@@ -8,12 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Floats, Ints
+from controller.clock import DAY_S
 from controller.devices import VehicleDefaults
 from controller.errors import InputError
 from simulators.fleets.settings import FleetSettings
 from simulators.fleets.stays import Stays, draw_mix
 from simulators.fleets.trips import HOUR_ERROR, RELATIVE_ERROR
-from simulators.fleets.wallclock import DAY_S, to_wall, weekday
+from simulators.fleets.wallclock import to_wall, weekday
 
 MAX_UNIT_DAYS = 20_000_000
 # Days drawn before and after those wanted: for stays that began earlier, and for the last stay's next trip.

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controller.clock import DAY_S
 from simulators.fleets.history import History, resampled_stays
 from simulators.fleets.settings import FleetSettings
 from simulators.fleets.stays import DrawnFleet, draw_mix
 from simulators.fleets.trips import misjudged, trip_stays
-from simulators.fleets.wallclock import DAY_S, to_utc, to_wall
+from simulators.fleets.wallclock import to_utc, to_wall
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,9 +3,10 @@
 import numpy as np
 
 from controller.arrays import Floats
+from controller.clock import DAY_S
 from simulators.fleets.settings import FleetSettings, Spread
 from simulators.fleets.stays import Stays, draw_mix
-from simulators.fleets.wallclock import DAY_S, weekday
+from simulators.fleets.wallclock import weekday
 
 # Forecast errors of the FCR business-model thesis, table 3.3.
 HOUR_ERROR = 0.5

@@ -7,7 +7,6 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 
-DAY_S = 86_400
 # Clocks change on the hour or the half hour.
 _GRID_S = 1800
 
