@@ -32,12 +32,14 @@ class Finding:
 def usual_period_s(utc_s: Floats) -> float:
     """The median step forward; 1 s if there is none."""
     steps = np.diff(utc_s)
-    steps = steps[steps > 0]
-    if not steps.size:
+    if not (forward := np.count_nonzero(steps > 0)):
         return 1.0
-    middle = (steps.size - 1) // 2
-    steps.partition(middle)
-    return max(round(float(steps[middle]), 6 if steps[middle] < 0.01 else 3), 1e-6)
+    step_s = steps[steps.size // 2]
+    if not (step_s > 0 and 2 * np.count_nonzero(steps == step_s) > forward):  # A majority is the median.
+        steps, middle = steps[steps > 0], (forward - 1) // 2
+        steps.partition(middle)
+        step_s = steps[middle]
+    return max(round(float(step_s), 6 if step_s < 0.01 else 3), 1e-6)
 
 
 class Findings:

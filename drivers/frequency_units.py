@@ -19,16 +19,16 @@ def to_hz(table: Table, column: int, options: TraceOptions | None) -> tuple[Floa
     stated = f"{name} {table.raw(column).drop_nulls().first()!r}".lower()
     unit = options.unit or ("mhz" if "mhz" in stated else "hz" if "hz" in stated else None)
     values = table.numbers(column, unit="mHz" if unit == "mhz" else "Hz", thousands=False)
-    rows = np.flatnonzero(~np.isnan(values))
-    if not rows.size:
+    known = ~np.isnan(values)
+    if not known.any():
         raise InputError(f"{table.path}: the column {table.names[column]!r} has no values")
     says_deviation = bool(re.search(r"dev|delta|abweich|ecart|δ|^df\b", name))
     # Zeros are left out of the evidence: they are dropouts in one kind of file and common in the other.
-    sample = values[values != 0]
+    telling = known & (values != 0)
+    sample = values if telling.all() else values[telling]
     sample = sample[:: len(sample) // 50_000 + 1]
-    sample = sample[~np.isnan(sample)]
     if not sample.size and not (says_deviation or unit == "mhz" or options.unit):
-        raise table.error(rows[0], "is no frequency, and no row has another value", column)
+        raise table.error(int(known.argmax()), "is no frequency, and no row has another value", column)
     size = float(np.median(np.abs(sample))) if sample.size else 0.0
     grids = [50.0, 60.0, *([options.nominal_hz] if options.nominal_hz else [])]
 
@@ -47,7 +47,7 @@ def to_hz(table: Table, column: int, options: TraceOptions | None) -> tuple[Floa
     if absolute:
         return values, _nominal_hz(table, size, options)
 
-    example = rows[np.abs(np.abs(values[rows]) - size).argmin()]
+    example = int(np.nanargmin(np.abs(np.abs(values) - size)))
     if unit is None and size <= 1:
         raise table.error(example, f"may be a deviation in Hz or in mHz; give {option('unit')}", column)
     both_signs = (sample < 0).any() or says_deviation or unit is not None or not table.has_header

@@ -70,7 +70,7 @@ def _head(text: bytes) -> list[str]:
 
 def cut(text: bytes, layout: Layout) -> tuple[pl.DataFrame, list[str]]:
     """Columns "0", "1", ... of trimmed text, its codes or null; `LINE`; and notes on what was left out."""
-    width, lines = len(layout.kinds), text.count(b"\n")
+    width, lines = len(layout.kinds), _count_lines(text)
     if width > MAX_COLUMNS or lines > MAX_ROWS or width * lines > MAX_CELLS:
         raise InputError(
             f"{lines:,} lines of {width:,} columns are past the limit of {MAX_ROWS:,} lines, "
@@ -112,6 +112,12 @@ def cut(text: bytes, layout: Layout) -> tuple[pl.DataFrame, list[str]]:
     if not sum(map(len, pieces)):
         raise InputError("has no rows of data")
     return pl.concat(pieces), notes
+
+
+def _count_lines(text: bytes) -> int:
+    """Several times faster than `bytes.count`."""
+    codes = np.frombuffer(text, np.uint8)
+    return sum(int(np.count_nonzero(codes[n : n + 2**18] == ord("\n"))) for n in range(0, len(codes), 2**18))
 
 
 def _holds(piece: bytes, text: bytes) -> bool:

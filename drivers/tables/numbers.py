@@ -8,6 +8,7 @@ import polars as pl
 from controller.arrays import Floats
 from drivers.tables.errors import CellError
 from drivers.tables.options import DecimalMark, option
+from drivers.tables.pieces import each_piece
 from drivers.tables.spelling import MISSING
 
 MAX_MAGNITUDE = 1e15
@@ -43,10 +44,9 @@ def parse_numbers(
     the mark proved `elsewhere` in the file and the `usual` one for this kind of file, or refused.
     """
     if not (thousands or decimal) and cells.head(100).str.contains(",", literal=True).any():
-        pieces = (cells.slice(start, 2**18) for start in range(0, len(cells), 2**18))
-        values = pl.concat(_as_floats(piece) for piece in pieces)
+        values = pl.concat(each_piece(cells, _as_floats))
     else:
-        values = cells.cast(pl.Float64, strict=False)
+        values = pl.concat(each_piece(cells, lambda piece: piece.cast(pl.Float64, strict=False)))
     point_is_safe = decimal == "point" or (not decimal and (not thousands or (elsewhere or usual) == "point"))
     unread = values.null_count() > cells.null_count()
     if unread and point_is_safe:

@@ -12,12 +12,12 @@ from controller.errors import InputError
 from drivers.settings import known_timezone
 from drivers.tables.errors import CellError
 from drivers.tables.options import DateOrder, TableOptions, option
+from drivers.tables.pieces import each_piece
 from drivers.tables.spelling import COMPACT, MISSING, MOMENT, UNIX_DATE, day_numbers, kind_of, zone_offset_s
 from drivers.tables.zones import events_to_utc
 
 LAST_UTC_S = 4_102_444_800.0  # 2100
 _SPREADSHEET_1970 = 25_569
-_ROWS_AT_ONCE = 250_000
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ])\d\d:\d\d:\d\d(\.\d+)?(Z|[+-]\d\d:?\d\d)?")
 _OFFSET = re.compile(r":\d\d(?:\.\d+)? ?(Z|[+-]\d\d:?\d\d)$")
 _NOT_A_TIME = "is not a date and time, such as 2025-04-03T07:00:00Z"
@@ -122,8 +122,12 @@ def _written(cells: pl.Series, first: str, order: DateOrder | None) -> Readings:
     # Faster than the general way, which takes the rows that are left.
     zone = {None: "", "Z": "Z"}.get(iso[3], "%z")
     layout = f"%Y-%m-%d{iso[1]}%H:%M:%S{'%.f' if iso[2] else ''}{zone}"
-    parsed = cells.str.to_datetime(layout, time_unit="us", strict=False, cache=False)
-    seconds, local = parsed.to_physical().to_numpy() / 1e6, np.full(len(cells), not zone)
+
+    def parse(piece: pl.Series) -> Floats:
+        parsed = piece.str.to_datetime(layout, time_unit="us", strict=False, cache=False)
+        return parsed.to_physical().to_numpy() / 1e6
+
+    seconds, local = np.concatenate(each_piece(cells, parse)), np.full(len(cells), not zone)
     rest = np.flatnonzero(~(seconds >= 0))
     if not rest.size:
         return Readings(seconds=seconds, local=local)
@@ -166,13 +170,15 @@ def _parts(cells: pl.Series) -> pl.DataFrame:
 
 def _any_spelling(cells: pl.Series, order: DateOrder | None) -> Readings:
     """A long series has few dates and zones, so Python can judge each while polars does the rows."""
-    seconds, date_runs, zone_runs = np.empty(len(cells)), [], []
-    for start in range(0, len(cells) or 1, _ROWS_AT_ONCE):
-        parts = _parts(cells.slice(start, _ROWS_AT_ONCE))
-        seconds[start : start + len(parts)] = parts["clock_s"].to_numpy()
-        date_runs.append(parts["date"].rle().struct.unnest())
-        zone_runs.append(parts["zone"].rle().struct.unnest())
+
+    def condense(piece: pl.Series) -> tuple[pl.Series, pl.DataFrame, pl.DataFrame]:
+        parts = _parts(piece)
+        return parts["clock_s"], parts["date"].rle().struct.unnest(), parts["zone"].rle().struct.unnest()
+
+    clocks, date_runs, zone_runs = zip(*each_piece(cells, condense), strict=True)
+    seconds: Floats = np.concatenate([clock.to_numpy() for clock in clocks])
     dates, zones = pl.concat(date_runs), pl.concat(zone_runs)
+    del clocks
     days, note = _days(cells, dates, order, has_clock=bool((seconds > 0).any()))
     day_s = dates["value"].replace_strict(days, default=None, return_dtype=pl.Float64).to_numpy() * 86_400
     seconds += np.repeat(day_s, dates["len"])

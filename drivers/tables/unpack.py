@@ -12,6 +12,8 @@ from collections.abc import Callable
 from pathlib import Path, PurePosixPath
 from typing import IO
 
+import numpy as np
+
 from controller.errors import InputError
 from drivers.tables.limits import check_size
 from drivers.tables.options import choose_sheet
@@ -90,6 +92,13 @@ def _member(archive: zipfile.ZipFile, wanted: str | None) -> bytes:
         return _drain(stream)
 
 
+def _has_lone_return(raw: bytes) -> bool:
+    """Several times faster than counting CRLF in the bytes."""
+    codes = np.frombuffer(raw, np.uint8)
+    pieces = (codes[start : start + 2**18 + 1] for start in range(0, len(codes), 2**18))
+    return raw.endswith(b"\r") or any(((piece[:-1] == 13) & (piece[1:] != 10)).any() for piece in pieces)
+
+
 def _as_utf8(raw: bytes) -> bytes:
     if raw.startswith(_OTHER_ARCHIVES):
         raise InputError("this kind of archive is not read; unpack it, or use zip or gzip")
@@ -112,7 +121,7 @@ def _as_utf8(raw: bytes) -> bytes:
         raw = raw.rstrip(b"\0\x1a")
     if len(re.findall(rb"[\0-\x08\x0e-\x19]", raw[:4096])) > len(raw[:4096]) / 50:
         raise InputError("is not a text table or a workbook (it holds binary data)")
-    if b"\r" in raw and raw.count(b"\r") == raw.count(b"\r\n"):
+    if b"\r" in raw and not _has_lone_return(raw):
         raw = raw.translate(None, b"\r")
     elif b"\r" in raw:
         raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")

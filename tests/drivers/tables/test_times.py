@@ -129,3 +129,13 @@ def test_a_bare_midnight_has_the_offset_of_its_neighbour(tmp_path, first):
     midnight_s = utc("2015-06-28T23:00:00")
     assert times(tmp_path, cells[first:]) == [midnight_s - 1, midnight_s, midnight_s + 1][first:]
     assert times(tmp_path, cells[:2]) == [midnight_s - 1, midnight_s]
+
+
+@pytest.mark.parametrize("spelling", ["2025-01-01T00:00:{:02}Z", "01.01.2025 00:00:{:02}"])
+def test_a_column_read_in_pieces_keeps_its_order_and_names_the_faulty_row(spelling, monkeypatch):
+    monkeypatch.setattr("drivers.tables.pieces.ROWS_AT_ONCE", 7)
+    texts = [spelling.format(second) for second in range(40)]
+    assert list(parse_times(texts)) == [1_735_689_600 + second for second in range(40)]
+    with pytest.raises(InputError) as caught:
+        parse_times([*texts[:30], "soon", *texts[30:]])
+    assert caught.value.row == 30
