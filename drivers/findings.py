@@ -51,7 +51,8 @@ class Findings:
         self.counts: dict[Fault, int] = {}
 
     def check_times(self, period_s: float) -> None:
-        steps = np.diff(self._utc_s, prepend=self._utc_s[0] - period_s)
+        steps = np.full_like(self._utc_s, period_s)
+        np.subtract(self._utc_s[1:], self._utc_s[:-1], out=steps[1:])
 
         def hint(step_s: float) -> str:
             change = abs(abs(step_s - period_s) - 3600) < period_s / 2 and period_s < 3600
@@ -94,6 +95,8 @@ class Findings:
 
     def _runs(self, kind: Fault, faulty: Bools) -> list[tuple[int, int]]:
         """The first row and the length of each unbroken run."""
+        if not faulty.any():
+            return []
         edges = np.flatnonzero(np.diff(faulty, prepend=False, append=False))
         return [(row, int(edges[2 * n + 1]) - row) for n, row in enumerate(self._count(kind, edges[::2]))]
 

@@ -42,7 +42,7 @@ def to_hz(table: Table, column: int, options: TraceOptions | None) -> tuple[Floa
     if unit == "hz":
         absolute = share_near(1, 0.25) >= 0.5
     else:
-        mostly = share_near(1, 0.25) >= 0.9 or (share_near(1, 0.02) >= 0.5 and (sample > 0).all())
+        mostly = share_near(1, 0.25) >= 0.9 or (share_near(1, 0.02) >= 0.5 and bool((sample > 0).all()))
         absolute = mostly and not (unit or says_deviation)
     if absolute:
         return values, _nominal_hz(table, size, options)

@@ -125,7 +125,8 @@ def _written(cells: pl.Series, first: str, order: DateOrder | None) -> Readings:
 
     def parse(piece: pl.Series) -> Floats:
         parsed = piece.str.to_datetime(layout, time_unit="us", strict=False, cache=False)
-        return parsed.to_physical().to_numpy() / 1e6
+        seconds: Floats = parsed.to_physical().to_numpy() / 1e6
+        return seconds
 
     seconds, local = np.concatenate(each_piece(cells, parse)), np.full(len(cells), not zone)
     rest = np.flatnonzero(~(seconds >= 0))
