@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 
 _PLACED_BID = "bid/automatic"
 _STALLED_S = 5.0
+# After missing ticks for the first of these, the sockets get the second to empty.
+_HELD_UP_S, _DRAIN_S = 3.0, 0.5
 
 log = logging.getLogger(__name__)
 
@@ -88,6 +90,7 @@ class Service:
         self.bids = config.bid.book(self.product) if bid is None else BidBook(standing=bid)
         self._placed: Bid | None = None
         self._ticked_s = self.clock.monotonic()
+        self._missed, self._drained_s = 0, -math.inf
         self._failures: set[str] = set()
         self._stack = AsyncExitStack()
 
@@ -208,6 +211,7 @@ class Service:
 
     def _tick(self) -> None:
         began_s = self.clock.monotonic()
+        self._drop_backlog(began_s)
         try:
             self.operations.before_tick()
             tick = self._decide()
@@ -223,6 +227,14 @@ class Service:
                 listener(tick)
             except Exception:
                 self._failed(listener.__qualname__)
+
+    def _drop_backlog(self, now_s: float) -> None:
+        """Measurements that waited in the sockets while the process stood still only look fresh."""
+        if (self.loop.missed - self._missed) * self.loop.period_s >= _HELD_UP_S:
+            self._drained_s = now_s + _DRAIN_S
+        self._missed = self.loop.missed
+        if now_s < self._drained_s + 2 * self.loop.period_s:
+            self.fleet.power_at_s[self.fleet.power_at_s < self._drained_s] = -math.inf
 
     def _failed(self, what: str) -> None:
         self.totals.errors += 1

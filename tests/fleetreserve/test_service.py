@@ -13,6 +13,11 @@ from datetime import datetime
 import httpx
 import pytest
 
+from controller.clock import VirtualClock
+from controller.devices import ConnectorSpec
+from fleetreserve.config import load_config
+from fleetreserve.service import Service
+from fleetreserve.status import known
 from tests.support import COMMAND, cli, free_port, refusal, wait_for
 
 CONFIG = """
@@ -174,3 +179,26 @@ def test_the_demo_plays_a_file_from_the_given_time_over_all_protocols_and_judges
 def test_the_demo_refuses_an_unreadable_trace(tmp_path):
     (trace := tmp_path / "trace.csv").write_bytes(bytes(range(256)))
     assert "trace.csv" in refusal("demo", "--trace", trace)
+
+
+@pytest.mark.parametrize(("stall_s", "powers_kw"), [(0, [2, 2, 2, 2]), (20, [2, None, 2, 2])])
+async def test_a_measurement_that_waited_out_a_stall_is_not_taken_as_fresh(tmp_path, stall_s, powers_kw):
+    (path := tmp_path / "fleet.toml").write_text(
+        'service.http = "127.0.0.1:0"\nmeter = [{ driver = "trace", file = "hz.csv", loop = true }]'
+    )
+    (tmp_path / "hz.csv").write_text("time,hz\n2025-01-01T00:00:00Z,50\n2025-01-01T00:00:01Z,50\n")
+    clock, seen = VirtualClock(1.75e9), []
+    async with Service(load_config(path), clock=clock) as service:
+        (connector,) = service.fleet.configure([ConnectorSpec(id="c", max_charge_kw=11)])
+        connector.set_online(True)
+        connector.set_plugged(True)
+        connector.measure(2.0)
+
+        def measure_next(tick):
+            seen.append(known(tick.power_kw))
+            clock.advance(0.9 + stall_s * (len(seen) == 1))
+            connector.measure(2.0)
+
+        service.listeners.append(measure_next)
+        await service.run(stall_s + 6)
+    assert seen[:4] == powers_kw
