@@ -66,11 +66,15 @@ async def test_an_operator_can_do_everything_and_html_stays_text(rig):
             await expect(page.locator("#token-wrong")).to_be_visible(visible=token == TOKEN)
             await page.fill("[name=token]", token)
             await press("Continue")
-        await until(lambda: rig.fleet.target_soc[1] == 0.85)
-        assert rig.fleet.departure_utc_s[1] == NOON + 8 * 3600
+        # Each answer rearranges the dialog, and a click that falls into that moment misses its button.
+        await expect(page.locator("dialog[open] .outcome")).to_contain_text("target 85%")
+        await expect(page.locator("#charger-facts")).to_contain_text("target 85")
+        assert (rig.fleet.target_soc[1], rig.fleet.departure_utc_s[1]) == (0.85, NOON + 8 * 3600)
         await press("Charge now")
+        await expect(page.locator("#charge-now")).to_have_text("End charge now")
         await press("Take out of service")
-        await until(lambda: rig.fleet.charge_now[1] and not rig.fleet.in_service[1])
+        await expect(page.locator("#service")).to_have_text("Put in service")
+        assert rig.fleet.charge_now[1] and not rig.fleet.in_service[1]
         await press("Close")
         await expect(page.locator("#chargers")).to_contain_text("Out of service")
 
