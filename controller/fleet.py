@@ -21,7 +21,8 @@ LATE_DRIVER_S = 2 * 3600
 # Cars report nonsense such as 0 kWh; outside this range the configured capacity stands.
 _PLAUSIBLE_KWH = (5.0, 2000.0)
 _NO_VEHICLE = Vehicle()
-_FLOWING_A = 4.0
+FLOWING_A = 4.0
+"""Above this a vehicle is really charging, as opposed to standing by."""
 
 
 class Fleet(Columns):
@@ -256,7 +257,7 @@ class Connector:
 
     def _count_phases(self, power_kw: float, current_a: float) -> None:
         """The count only rises: cars start on one phase and wind down unevenly."""
-        if current_a > _FLOWING_A and power_kw > 0 and self.fleet.plugged[self.row]:
+        if current_a > FLOWING_A and power_kw > 0 and self.fleet.plugged[self.row]:
             seen = round(min(1000 * power_kw / (current_a * self.spec.voltage_v), len(self.spec.phases)))
             if seen > self._phases_seen:
                 self._phases_seen = seen

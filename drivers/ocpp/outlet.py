@@ -7,6 +7,7 @@ from dataclasses import asdict, fields, replace
 from typing import TYPE_CHECKING
 
 from controller.devices import Device, Vehicle
+from controller.fleet import FLOWING_A
 from drivers.ocpp.commander import Commander
 from drivers.ocpp.frames import Payload, number, table, text
 from drivers.ocpp.needs import read_needs
@@ -18,7 +19,6 @@ if TYPE_CHECKING:
 OUT_OF_ORDER = ("faulted", "unavailable")
 _MAX_PLUGS = 8
 _EARLY_SOC_S = 60.0
-_FLOWING_A = 4.0
 # This many gaps in a row, each off by more than the ratio, change the reported sample interval.
 _ODD_GAPS, _ODD_RATIO = 3, 1.5
 
@@ -161,7 +161,7 @@ class Outlet:
         if power_kw:
             self._reports_power = True
         # Some firmware sends no power, and some sends 0 W for ever while current flows.
-        elif not self._reports_power and (power_kw is None or max(readings.currents_a or (0,)) > _FLOWING_A):
+        elif not self._reports_power and (power_kw is None or max(readings.currents_a or (0,)) > FLOWING_A):
             power_kw = readings.power_from_currents_kw
         if energy_kwh:
             self._register_runs = True
