@@ -11,14 +11,14 @@ from benchmarks.inputs import trace_path
 from benchmarks.result import Result
 from controller.arrays import Floats
 from controller.clock import DAY_S
-from fleetreserve.output import progress
-from fleetreserve.scenario_files import load_bidder
+from fleetreserve.commands.common.output import progress
+from fleetreserve.commands.common.scenario_files import load_bidder
+from markets.bidding.backtest import validate_bids
 from markets.bidding.bidder import Bidder
 from markets.bidding.revenue import earnings
 from markets.bidding.runs import thesis_simulation
-from markets.bidding.validation import validate_bids
 from markets.scenario import Scenario
-from simulators.fast import MONDAY_S, UP, Simulation
+from simulators.montecarlo.engine import MONDAY_S, UP, Simulation
 
 _SEED = 20_260
 _STEP_S = 1800
@@ -27,23 +27,25 @@ _STEP_S = 1800
 def per_second_reserve_kw(simulation: Simulation, seed: Sequence[int], run: int) -> Floats:
     """The thesis's equations as they read, one second at a time; shares only the drawn fleet."""
     fleet, first_day = simulation.draw(seed, run)
-    stays, eta, capacity = fleet.stays, fleet.efficiency, fleet.capacity_kwh
-    plug_in, plug_out = stays.plug_in_utc_s - MONDAY_S, stays.plug_out_utc_s - MONDAY_S
+    sessions, eta, capacity = fleet.sessions, fleet.efficiency, fleet.capacity_kwh
+    plug_in, plug_out = sessions.plug_in_utc_s - MONDAY_S, sessions.plug_out_utc_s - MONDAY_S
     activation, hours = simulation.activation.values.ravel(), _STEP_S / 3600
     soc, reserve_kw = fleet.start_soc.copy(), []
-    spare_s, ended = plug_out - plug_in, np.zeros(len(stays), np.bool_)
+    spare_s, ended = plug_out - plug_in, np.zeros(len(sessions), np.bool_)
     for start in range(-simulation.warm_up_days * DAY_S, simulation.days * DAY_S, _STEP_S):
-        for stay in np.flatnonzero(~ended & (plug_in <= start) & (plug_out < start + _STEP_S)):
-            car, ended[stay] = stays.vehicle[stay], True
-            reachable = soc[car] + spare_s[stay] / 3600 * eta * stays.charger_kw[stay] / capacity[car]
-            leaving = max(soc[car], min(stays.departure_soc[stay], reachable))
-            soc[car] = max(leaving - stays.trip_kwh[stay] / capacity[car], 0)
+        for session in np.flatnonzero(~ended & (plug_in <= start) & (plug_out < start + _STEP_S)):
+            car, ended[session] = sessions.vehicle[session], True
+            reachable = (
+                soc[car] + spare_s[session] / 3600 * eta * sessions.charger_kw[session] / capacity[car]
+            )
+            leaving = max(soc[car], min(sessions.departure_soc[session], reachable))
+            soc[car] = max(leaving - sessions.trip_kwh[session] / capacity[car], 0)
         here = (plug_in <= start) & (plug_out >= start + _STEP_S)
         spare_s[here] -= _STEP_S
-        cars, rating = stays.vehicle[here], stays.charger_kw[here]
+        cars, rating = sessions.vehicle[here], sessions.charger_kw[here]
         size, level = capacity[cars], soc[cars]
         left_h = (plug_out[here] - start - _STEP_S) / 3600
-        floor = np.maximum(fleet.min_soc, stays.departure_soc[here] - left_h * eta * rating / size)
+        floor = np.maximum(fleet.min_soc, sessions.departure_soc[here] - left_h * eta * rating / size)
         low = np.maximum(-rating / eta, size * (floor - level) / hours)
         high = np.clip(size * (fleet.max_soc - level) / (eta * hours), 0, rating)
         low = np.minimum(np.where(low < 0, low * eta, low / eta), high)

@@ -12,17 +12,17 @@ from itertools import pairwise
 import numpy as np
 
 from benchmarks.result import Result
-from controller.bids import Bid, BidBook
 from controller.clock import VirtualClock
-from controller.control import Controller
-from controller.decision import decide
-from controller.devices import ConnectorSpec, VehicleDefaults
-from controller.fleet import Fleet
-from controller.meters import Meter
-from controller.products import PRODUCTS
+from controller.controller import Controller
+from controller.dispatch.decision import decide
+from controller.fleet.interfaces import ConnectorSpec, VehicleDefaults
+from controller.fleet.table import Fleet
+from controller.reserve.bids import Bid, BidBook
+from controller.reserve.frequency import Meter
+from controller.reserve.products import PRODUCTS
+from simulators.emulators.settings import Emulation
+from simulators.emulators.virtual import VirtualFleet
 from simulators.frequency import SyntheticSource
-from simulators.settings import Emulation
-from simulators.virtual import VirtualFleet
 
 _START_UTC_S = 1.75e9
 
@@ -51,7 +51,7 @@ def _median_ms(vehicles: int, ticks: int) -> tuple[float, float, float]:
         tick = controller.tick()
         marks.append(time.perf_counter())
         for replan in (False, True):
-            decide(replace(tick.view, replan=replan), tick.p_reg_kw)
+            decide(replace(tick.snapshot, replan=replan), tick.p_reg_kw)
             marks.append(time.perf_counter())
         taken.append(np.diff(marks) * 1000)
         chargers.command(tick.written, tick.setpoints_kw[tick.written])

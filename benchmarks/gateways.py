@@ -22,16 +22,16 @@ import numpy as np
 import orjson
 
 from benchmarks.result import Result
-from controller.devices import ConnectorSpec, Reading, VehicleDefaults
-from controller.meters import Meter
+from controller.fleet.interfaces import ConnectorSpec, Reading, VehicleDefaults
+from controller.reserve.frequency import Meter
 from controller.tick import Tick
-from drivers.settings import parse_settings
+from drivers.config.base import parse_settings
 from fleetreserve.config import Config
-from fleetreserve.gateway.service import Gateway
-from fleetreserve.process import StopSignal, run_async
-from fleetreserve.service import Service
-from simulators.settings import Emulation
-from simulators.virtual import VirtualFleet
+from fleetreserve.gateway.uplink.uplink import Gateway
+from fleetreserve.runtime.process import StopSignal, run_async
+from fleetreserve.service.service import Service
+from simulators.emulators.settings import Emulation
+from simulators.emulators.virtual import VirtualFleet
 
 ROOT = Path(__file__).parent.parent
 _BID_KW_PER_VEHICLE = 150_000 / 35_000
@@ -126,7 +126,7 @@ async def _run_controller(folder: Path, port: int, count: int, each: int, durati
         joined, done = asyncio.Event(), asyncio.Event()
 
         def note(tick: Tick) -> None:
-            active = int(tick.view.active.sum())
+            active = int(tick.snapshot.active.sum())
             if active == count * each:
                 joined.set()
             if joined.is_set():

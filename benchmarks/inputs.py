@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from controller.arrays import Floats
-from drivers.trace import read_trace
+from drivers.files.traces.trace import read_trace
 from simulators.frequency import synthetic_frequency
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import polars as pl
 
 from benchmarks.result import Result
-from drivers.trace import read_trace
-from drivers.trace_settings import TraceOptions
+from drivers.config.trace import TraceOptions
+from drivers.files.traces.trace import read_trace
 
 _ISO = "%Y-%m-%dT%H:%M:%SZ"
 """Told the format, polars is several times faster than with `try_parse_dates`: the harder baseline."""

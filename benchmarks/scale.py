@@ -23,7 +23,7 @@ from benchmarks.ocpp_load.chargers import PASSWORD
 from benchmarks.processes import allow_sockets, ask, start
 from benchmarks.result import Result
 from controller.clock import iso
-from drivers.csvout import write_csv
+from drivers.files.csv import write_csv
 from fleetreserve.demo.fleet import free_ports
 from fleetreserve.record.reading import open_record
 

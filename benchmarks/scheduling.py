@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks.result import Result
 from controller.arrays import Ints
-from drivers.settings import parse_settings
-from fleetreserve.scenario_files import load_fleet
+from drivers.config.base import parse_settings
+from fleetreserve.commands.common.scenario_files import load_fleet
 from markets.scheduling.day import planning_day
 from markets.scheduling.problem import Problem
 from markets.scheduling.program import Program

@@ -12,9 +12,9 @@ from typing import Any
 from benchmarks.inputs import trace_path
 from benchmarks.result import Result
 from controller.clock import DAY_S, iso
-from drivers.trace import read_trace
-from fleetreserve.output import progress
-from fleetreserve.simulation import Flags, prepare
+from drivers.files.traces.trace import read_trace
+from fleetreserve.commands.common.output import progress
+from fleetreserve.commands.simulation import Flags, prepare
 from markets.scheduling.settings import ScheduleScenario
 from markets.simulation.figures import Figures, figures
 from markets.simulation.run import run as run_experiment

@@ -7,11 +7,11 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from controller.arrays import Bools, Codes, Floats, Ints
-from controller.bids import Bid
-from controller.decision import Decision
-from controller.flexibility import departure_at_risk
-from controller.local import Curve
-from controller.snapshot import Snapshot, State
+from controller.dispatch.decision import Decision
+from controller.dispatch.flexibility import departure_at_risk
+from controller.dispatch.local_droop import Curve
+from controller.estimation.snapshot import Snapshot, State
+from controller.reserve.bids import Bid
 
 Mode: TypeAlias = Literal["running", "paused", "stopped"]
 
@@ -49,11 +49,11 @@ class Tick:
     socs: Floats
     """Reported or estimated; NaN without a vehicle."""
     soc_trusted: Bools
-    stays: Ints
-    """The number of each connector's present stay; zero without a vehicle."""
+    sessions: Ints
+    """The number of each connector's present session; zero without a vehicle."""
     reasons: Codes
     """`State` as far as it is known before the decision."""
-    view: Snapshot
+    snapshot: Snapshot
     decision: Decision
 
     @property
@@ -70,4 +70,4 @@ class Tick:
     @cached_property
     def at_risk(self) -> Bools:
         """Vehicles likely to leave short of their target."""
-        return departure_at_risk(self.view) & (self.stays > 0)
+        return departure_at_risk(self.snapshot) & (self.sessions > 0)

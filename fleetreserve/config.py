@@ -9,21 +9,15 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from controller.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways, check_bid
-from controller.control import HEADROOM
-from controller.devices import ConnectorSpec, SiteMeter
+from controller.controller import HEADROOM
+from controller.dispatch.local_droop import MAX_POINTS, corner_frequencies_hz
 from controller.errors import InputError
-from controller.local import MAX_POINTS, corner_frequencies_hz
-from controller.meters import MAX_AGE_S
-from controller.products import Product
-from controller.sites import Site
-from drivers.charger import Name
-from drivers.gateway.settings import GatewaySettings, UplinkSettings
-from drivers.modbus.settings import ModbusCharger, ModbusMeter, ModbusSiteMeter
-from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttService, MqttSignal, MqttSiteMeter
-from drivers.ocpp.settings import OcppCharger, OcppSettings
-from drivers.product_settings import ProductSettings
-from drivers.settings import (
+from controller.fleet.interfaces import ConnectorSpec, SiteMeter
+from controller.reserve.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways, check_bid
+from controller.reserve.frequency import MAX_AGE_S
+from controller.reserve.products import Product
+from controller.sites.limits import Site
+from drivers.config.base import (
     Address,
     FilePath,
     HostPort,
@@ -34,9 +28,15 @@ from drivers.settings import (
     parse_settings,
     read_toml,
 )
-from drivers.tables.options import TableOptions
-from drivers.trace_settings import SignalFile, TraceMeter
-from simulators.settings import Emulation, MeterEmulation
+from drivers.config.charger import Name
+from drivers.config.product import ProductSettings
+from drivers.config.table import TableOptions
+from drivers.config.trace import SignalFile, TraceMeter
+from drivers.modbus.settings import ModbusCharger, ModbusMeter, ModbusSiteMeter
+from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttService, MqttSignal, MqttSiteMeter
+from drivers.ocpp.settings import OcppCharger, OcppSettings
+from fleetreserve.gateway.protocol.settings import GatewaySettings, UplinkSettings
+from simulators.emulators.settings import Emulation, MeterEmulation
 
 _Power = Annotated[float, Field(ge=0, le=1e7)]
 
@@ -100,7 +100,7 @@ class ControlSettings(Settings):
 
 class RecordSettings(Settings):
     retention_days: float = Field(default=400, gt=0, le=36500)
-    """How long ticks, stays and events are kept."""
+    """How long ticks, sessions and events are kept."""
     charger_retention_days: float = Field(default=30, ge=0, le=36500)
     """How long each charger's setpoints and measurements are kept; 0 records none."""
 
@@ -155,7 +155,7 @@ class BidSettings(Settings):
             standing=self.standing(product), automatic=AutomaticBids(**dict(rule)) if rule else None
         )
         if self.schedule is not None:
-            from drivers.bidfile import read_bids
+            from drivers.files.bids import read_bids
 
             book.schedule = read_bids(self.schedule, product, self.schedule_options)
         return book

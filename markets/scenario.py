@@ -6,10 +6,10 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from controller.products import Product
-from drivers.product_settings import ProductSettings
-from drivers.settings import FilePath, Settings, Timezone
-from drivers.tables.options import DateOrder, DecimalMark, TableOptions
+from controller.reserve.products import Product
+from drivers.config.base import FilePath, Settings, Timezone
+from drivers.config.product import ProductSettings
+from drivers.config.table import DateOrder, DecimalMark, TableOptions
 from markets.simulation.settings import ChargerDynamics
 from simulators.fleets.settings import FleetSettings, under_preset
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.clock import DAY_S, Clock
-from controller.devices import Reading
+from controller.fleet.interfaces import Reading
 
 LABEL = "synthetic"
 

@@ -15,7 +15,7 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from drivers.mqtt.link import Link
+from drivers.mqtt.session import Link
 from drivers.mqtt.settings import MqttSettings
 from tests.support import free_port, program, until, wait_for
 

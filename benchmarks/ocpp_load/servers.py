@@ -19,11 +19,11 @@ from websockets.typing import Subprotocol
 
 from benchmarks.ocpp_load.chargers import PASSWORD
 from controller.clock import SystemClock
-from controller.devices import MemoryStore
-from controller.fleet import Fleet
-from drivers.ocpp.counters import SETPOINTS_ACKNOWLEDGED
-from drivers.ocpp.server import CentralSystem
+from controller.fleet.interfaces import MemoryStore
+from controller.fleet.table import Fleet
+from drivers.ocpp.central_system import CentralSystem
 from drivers.ocpp.settings import OcppCharger, OcppSettings
+from drivers.ocpp.transport.counters import SETPOINTS_ACKNOWLEDGED
 
 Round = Callable[[int], Awaitable[None]]
 
@@ -40,7 +40,7 @@ async def fleetreserve(count: int) -> Round:
     central = CentralSystem(OcppSettings.model_validate({"listen": "127.0.0.1:0"}), fleet, MemoryStore())
     central.configure(chargers)
     print((await central.start()).port, flush=True)
-    await _until(lambda: all(station.setup.finished for station in central.stations.values()))
+    await _until(lambda: all(station.provisioning.finished for station in central.stations.values()))
 
     async def send(watts: int) -> None:
         wanted = central.counters[SETPOINTS_ACKNOWLEDGED] + count

@@ -18,7 +18,7 @@ from grafana_foundation_sdk.models import common as options
 from grafana_foundation_sdk.models import dashboard as model
 from grafana_foundation_sdk.models.prometheus import PromQueryFormat
 
-from controller.snapshot import State
+from controller.estimation.snapshot import State
 
 Panel: TypeAlias = bargauge.Panel | stat.Panel | statetimeline.Panel | table.Panel | timeseries.Panel
 Queries: TypeAlias = Mapping[str, str]

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from controller.errors import InputError
+from drivers.config.base import parse_settings, read_toml
 from drivers.modbus.profile import Profile
-from drivers.settings import parse_settings, read_toml
 
 SHIPPED = Path(__file__).parent.parent / "profiles" / "modbus"
 

@@ -6,13 +6,13 @@ import logging
 import math
 from collections import deque
 
-from controller.devices import Vehicle
-from controller.fleet import Connector
+from controller.fleet.interfaces import Vehicle
+from controller.fleet.table import Connector
+from drivers.modbus.bus import DeviceError, RefusedError
 from drivers.modbus.commands import Write, describe, setpoint_writes
+from drivers.modbus.failsafe import Failsafe
 from drivers.modbus.health import Health
-from drivers.modbus.link import DeviceError, RefusedError
 from drivers.modbus.profile import CHARGER_READINGS, CURRENTS, ChargerProfile
-from drivers.modbus.standing import Standing
 from drivers.modbus.unit import Block, ForbiddenWriteError, Unit
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class Charger:
         self._ready = False
         self._taken = False
         self._check_at_s = -math.inf
-        self._standing = Standing(unit, charger, self._name, passive=passive)
+        self._failsafe = Failsafe(unit, charger, self._name, passive=passive)
         self._target_kw: float | None = None
         self._unsent = False
         self._writes: deque[Write] = deque()
@@ -160,7 +160,7 @@ class Charger:
         for block in self._slow:
             with contextlib.suppress(RefusedError):  # Older firmware lacks some; the rest still works.
                 await self.unit.read([block])
-        if await self._standing.enforce(self.connector.spec, connecting=not self._ready):
+        if await self._failsafe.enforce(self.connector.spec, connecting=not self._ready):
             self._started = False
             self.connector.resend()
         wanted_kw = self._target_kw is not None and (self._target_kw or self._charger.idle_kw)
@@ -181,7 +181,7 @@ class Charger:
         if not plugged and self._target_kw is None and connector.spec.site is not None:
             self.set_power(0.0)  # One that has never had a setpoint would give its first car full power.
         connector.set_device(
-            describe(unit, self._charger, connector.spec, self._standing.timeout_s, self._sample_s)
+            describe(unit, self._charger, connector.spec, self._failsafe.timeout_s, self._sample_s)
         )
         connector.set_online(True)
         connector.set_plugged(plugged)
@@ -298,6 +298,6 @@ class Charger:
         self._go_offline()
         if self._fed_by_traffic:
             # Only silence lets its own watchdog end it.
-            silent_until_s = self._now() + (self._standing.timeout_s or connector.spec.watchdog_s) + 1
+            silent_until_s = self._now() + (self._failsafe.timeout_s or connector.spec.watchdog_s) + 1
             while self._now() < silent_until_s:  # noqa: ASYNC110
                 await asyncio.sleep(self._poll_s)

@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from controller.errors import InputError
-from controller.products import Product
+from controller.reserve.products import Product
+from drivers.modbus.bus import Endpoint
 from drivers.modbus.catalogue import load_profile
-from drivers.modbus.link import Endpoint
 from drivers.modbus.profile import ChargerProfile, Profile
 from drivers.modbus.settings import ModbusCharger, ModbusLink, ModbusMeter, ModbusSiteMeter
 from drivers.modbus.unit import unit_id

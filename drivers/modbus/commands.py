@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from controller.devices import ConnectorSpec, Device
+from controller.fleet.interfaces import ConnectorSpec, Device
 from drivers.modbus.profile import ChargerProfile
 from drivers.modbus.unit import Unit
 

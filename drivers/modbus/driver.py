@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from controller.devices import SiteMeter, Source
 from controller.errors import InputError
-from controller.fleet import Fleet
-from controller.products import Product
+from controller.fleet.interfaces import SiteMeter, Source
+from controller.fleet.table import Fleet
+from controller.reserve.products import Product
+from drivers.modbus.bus import DeviceError, Endpoint, FrameLog, Link
 from drivers.modbus.charger import Charger
 from drivers.modbus.checks import check, checked_profiles, connector_indexes
-from drivers.modbus.link import DeviceError, Endpoint, FrameLog, Link
 from drivers.modbus.meters import FrequencyMeter, GridMeter, Meter
 from drivers.modbus.profile import Profile
 from drivers.modbus.settings import ModbusCharger, ModbusLink, ModbusMeter, ModbusSiteMeter

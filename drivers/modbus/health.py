@@ -2,7 +2,7 @@
 
 import logging
 
-from drivers.modbus.link import DeviceError
+from drivers.modbus.bus import DeviceError
 
 log = logging.getLogger(__name__)
 _FAILURES_UNTIL_OFFLINE = 2

@@ -5,9 +5,9 @@ import math
 from abc import ABC, abstractmethod
 
 from controller.clock import Clock
-from controller.devices import Reading, SiteReading
+from controller.fleet.interfaces import Reading, SiteReading
+from drivers.modbus.bus import DeviceError
 from drivers.modbus.health import Health
-from drivers.modbus.link import DeviceError
 from drivers.modbus.profile import CURRENTS, PHASE_POWERS
 from drivers.modbus.unit import Block, Unit
 

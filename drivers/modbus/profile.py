@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from drivers.charger import MAX_CONNECTORS, Kilowatts
+from drivers.config.base import Settings
+from drivers.config.charger import MAX_CONNECTORS, Kilowatts
 from drivers.modbus.registers import MAX_READ_WORDS, Number, Range, Register, Table, Value
-from drivers.settings import Settings
 
 CURRENTS = ("l1_a", "l2_a", "l3_a")
 PHASE_POWERS = ("l1_kw", "l2_kw", "l3_kw")

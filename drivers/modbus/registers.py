@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from drivers.settings import Settings
+from drivers.config.base import Settings
 
 MAX_READ_WORDS = 125
 Table = Literal["holding", "input"]

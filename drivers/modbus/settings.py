@@ -4,8 +4,8 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from drivers.charger import MAX_CONNECTORS, ChargerSettings
-from drivers.settings import Settings
+from drivers.config.base import Settings
+from drivers.config.charger import MAX_CONNECTORS, ChargerSettings
 
 
 class ModbusLink(Settings):

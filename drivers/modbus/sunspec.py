@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Awaitable, Callable
 
-from drivers.modbus.link import DeviceError, RefusedError
+from drivers.modbus.bus import DeviceError, RefusedError
 
 MARKER = b"SunS"
 BASES = (40000, 50000, 0)

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from drivers.modbus import sunspec
-from drivers.modbus.link import DeviceError, IllegalAddressError, Link, RefusedError
+from drivers.modbus.bus import DeviceError, IllegalAddressError, Link, RefusedError
 from drivers.modbus.profile import Profile
 from drivers.modbus.registers import MAX_READ_WORDS, Table, Value
 from drivers.modbus.settings import ModbusLink

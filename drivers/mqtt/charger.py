@@ -7,10 +7,10 @@ import orjson
 from pydantic import BaseModel, ConfigDict, Field
 
 from controller.clock import iso
-from controller.devices import Device, Vehicle
-from controller.fleet import Connector
+from controller.fleet.interfaces import Device, Vehicle
+from controller.fleet.table import Connector
 from drivers.mqtt.intake import Feed, Moment
-from drivers.mqtt.link import Link
+from drivers.mqtt.session import Link
 from drivers.mqtt.settings import MqttCharger
 from drivers.mqtt.topics import charger_topic
 

@@ -4,12 +4,12 @@ import asyncio
 from collections.abc import Sequence
 from typing import get_args
 
-from controller.devices import SiteMeter, Source
-from controller.fleet import Fleet
+from controller.fleet.interfaces import SiteMeter, Source
+from controller.fleet.table import Fleet
 from drivers.mqtt.charger import Charger
 from drivers.mqtt.intake import Cause
-from drivers.mqtt.link import OFFLINE, ONLINE, Link, Message
 from drivers.mqtt.meters import GridMeter, ValueSource
+from drivers.mqtt.session import OFFLINE, ONLINE, Link, Message
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttSettings, MqttSignal, MqttSiteMeter
 from drivers.mqtt.topics import charger_topic, site_meter_topic
 

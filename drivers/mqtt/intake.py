@@ -10,7 +10,7 @@ from typing import Annotated, Generic, Literal, TypeAlias, TypeVar
 from pydantic import PlainValidator, ValidationError
 
 from controller.clock import Clock
-from drivers.mqtt.link import Link, Message
+from drivers.mqtt.session import Link, Message
 
 MAX_AHEAD_S = 2.0
 """How far a sender's clock may run ahead of ours."""
@@ -65,7 +65,7 @@ def age_of(sent_utc_s: float, utc_s: float, max_age_s: float) -> float:
     return max(age_s, 0.0)
 
 
-class Allowance:
+class TokenBucket:
     """A token bucket."""
 
     def __init__(self, clock: Clock, per_s: float, burst: float) -> None:
@@ -99,7 +99,7 @@ class Feed(Generic[Content]):
     ) -> None:
         self._link, self._topic, self._clock, self._max_age_s = link, topic, clock, max_age_s
         self._parse, self._take = parse, take
-        self._allowance = Allowance(clock, MEASUREMENTS_PER_S, 2 * MEASUREMENTS_PER_S)
+        self._bucket = TokenBucket(clock, MEASUREMENTS_PER_S, 2 * MEASUREMENTS_PER_S)
         self._newest_utc_s = -math.inf
         self._logged_s: dict[Cause, float] = {}
         link.subscribe(topic, self._receive)
@@ -124,7 +124,7 @@ class Feed(Generic[Content]):
             raise Refused("retained", "it is a retained one")
         if len(message.payload) > MAX_MEASUREMENT_BYTES:
             raise Refused("size", f"it is larger than the limit of {MAX_MEASUREMENT_BYTES:,} bytes")
-        if not self._allowance.take():
+        if not self._bucket.take():
             raise Refused("rate", f"more than the limit of {MEASUREMENTS_PER_S} a second arrive")
         try:
             sent_utc_s, content = self._parse(message.payload)

@@ -6,10 +6,10 @@ from typing import Any
 import orjson
 
 from controller.clock import Clock
-from controller.devices import Reading, SiteReading
-from controller.sites import SITE_METER_MAX_AGE_S
+from controller.fleet.interfaces import Reading, SiteReading
+from controller.sites.limits import SITE_METER_MAX_AGE_S
 from drivers.mqtt.intake import Feed, utc_s_of
-from drivers.mqtt.link import Link
+from drivers.mqtt.session import Link
 from drivers.mqtt.settings import MqttMeter, MqttSignal, MqttSiteMeter
 
 _LARGEST = 1e9

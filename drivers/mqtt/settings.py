@@ -6,9 +6,9 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from controller.errors import InputError
-from drivers.charger import ChargerSettings
+from drivers.config.base import Address, FilePath, HostPort, Secret, Settings
+from drivers.config.charger import ChargerSettings
 from drivers.mqtt.topics import VERSION
-from drivers.settings import Address, FilePath, HostPort, Secret, Settings
 
 
 def _plain_topic(topic: str) -> str:

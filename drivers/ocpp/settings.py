@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
-from drivers.charger import ChargerSettings
-from drivers.passwords import PasswordHash
-from drivers.settings import Address, FilePath, HostPort, Secret, Settings
+from drivers.config.base import Address, FilePath, HostPort, Secret, Settings
+from drivers.config.charger import ChargerSettings
+from drivers.config.passwords import PasswordHash
 
 
 def _is_hash(secret: SecretStr) -> SecretStr:

@@ -3,12 +3,12 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from controller.devices import Store
-from controller.fleet import Fleet
-from drivers.ocpp import counters as names
-from drivers.ocpp.frame_log import FrameLog
+from controller.fleet.interfaces import Store
+from controller.fleet.table import Fleet
 from drivers.ocpp.settings import OcppSettings
-from drivers.ocpp.websocket import Turn
+from drivers.ocpp.transport import counters as names
+from drivers.ocpp.transport.frame_log import FrameLog
+from drivers.ocpp.transport.websocket import Turn
 
 _LAST_ID_KEY = "ocpp/last-transaction-id"
 _ID_EPOCH_S = 1_700_000_000

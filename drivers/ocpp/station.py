@@ -6,18 +6,19 @@ import math
 from collections import deque
 from dataclasses import replace
 
-from drivers.charger import MAX_CONNECTORS
-from drivers.ocpp import counters, schedules, v2, v16
-from drivers.ocpp.credentials import Credentials, secrets_of
-from drivers.ocpp.frames import Payload, table, text, timestamp, whole
-from drivers.ocpp.link import Link, Version
-from drivers.ocpp.outlet import Outlet
-from drivers.ocpp.profiles import OcppProfile
-from drivers.ocpp.readings import Readings, read_meter_values
-from drivers.ocpp.schedules import FALLBACK_PROFILE_ID, Capabilities, Form
+from drivers.config.charger import MAX_CONNECTORS
+from drivers.ocpp import charging_profiles, v2, v16
+from drivers.ocpp.charging_profiles import FALLBACK_PROFILE_ID, Capabilities, Form
+from drivers.ocpp.evse import Evse
+from drivers.ocpp.meter_values import Readings, read_meter_values
+from drivers.ocpp.models import ModelProfile
+from drivers.ocpp.provisioning import Provisioning
 from drivers.ocpp.settings import OcppCharger
-from drivers.ocpp.setup import Setup
 from drivers.ocpp.shared import Shared
+from drivers.ocpp.transport import counters
+from drivers.ocpp.transport.credentials import Credentials, secrets_of
+from drivers.ocpp.transport.messages import Payload, table, text, timestamp, whole
+from drivers.ocpp.transport.rpc import Link, Version
 
 log = logging.getLogger(__name__)
 # A station that is about to boot must not be called first; one that only reconnects may say nothing.
@@ -29,7 +30,7 @@ _HANDLERS = {"ocpp1.6": v16.HANDLERS, "ocpp2.0.1": v2.HANDLERS, "ocpp2.1": v2.HA
 
 
 class Station:
-    def __init__(self, charger: OcppCharger, profile: OcppProfile, shared: Shared) -> None:
+    def __init__(self, charger: OcppCharger, profile: ModelProfile, shared: Shared) -> None:
         self.id, self.charger, self.profile, self.shared = charger.id, charger, profile, shared
         self.credentials = Credentials(charger)
         self.link: Link | None = None
@@ -41,21 +42,21 @@ class Station:
         """Departure times come from the station's clock, and would be late by as much."""
         self.authorized = False
         """Has been told the allowed energy transfers since its last transaction began."""
-        self.said = Capabilities()
+        self.capabilities = Capabilities()
         self.boots_s: deque[float] = deque(maxlen=8)
         self.due_s = math.inf
-        self.setup = Setup(self)
+        self.provisioning = Provisioning(self)
         self._key = f"ocpp/{self.id}"
         saved = table(shared.store.get(self._key))
         self.vendor, self.model, self.firmware = (text(saved.get(k)) for k in ("vendor", "model", "firmware"))
         self.version: Version | None = None
         self._connected_s = 0.0
-        self.outlets: dict[int, Outlet] = {}
+        self.evses: dict[int, Evse] = {}
         for number in range(1, max(charger.connectors, whole(saved.get("connectors")) or 0) + 1):
-            self.outlet(number)
-        self._spec = self.outlets[1].connector.spec
+            self.evse(number)
+        self._spec = self.evses[1].connector.spec
 
-    def reconfigure(self, charger: OcppCharger, profile: OcppProfile) -> None:
+    def reconfigure(self, charger: OcppCharger, profile: ModelProfile) -> None:
         fleet = self.shared.fleet
         spec = fleet.connector(self.id).spec
         changed = (charger, profile, spec) != (self.charger, self.profile, self._spec)
@@ -64,63 +65,63 @@ class Station:
             self.disconnect()
         self.charger, self.profile, self._spec = charger, profile, spec
         for number in range(1, charger.connectors + 1):
-            self.outlet(number)
-        for number, outlet in self.outlets.items():
+            self.evse(number)
+        for number, evse in self.evses.items():
             if number > charger.connectors and (changed or not fleet.find(self.id, number)):
                 fleet.configure([replace(spec, connector=number)])
             if changed:
-                outlet.commander.choose_forms(afresh=False)
-                outlet.commander.forget_profile()
-            if changed or outlet.connector.actuator is None:
-                outlet.publish()
+                evse.smart_charging.choose_forms(afresh=False)
+                evse.smart_charging.forget_profile()
+            if changed or evse.connector.actuator is None:
+                evse.publish()
         if changed:
-            self.setup.reset()
+            self.provisioning.reset()
             if self.ready:
-                self.setup.start()
+                self.provisioning.start()
 
-    def outlet(self, number: int | None) -> Outlet | None:
+    def evse(self, number: int | None) -> Evse | None:
         """None for the station as a whole and for numbers past the limit."""
         if number is None or not 1 <= number <= MAX_CONNECTORS:
             return None
-        if number not in self.outlets:
+        if number not in self.evses:
             if self.leaving:
                 return None
-            outlet = self.outlets[number] = Outlet(self, number)
-            outlet.commander.choose_forms(afresh=True)
-            outlet.publish()
+            evse = self.evses[number] = Evse(self, number)
+            evse.smart_charging.choose_forms(afresh=True)
+            evse.publish()
             if number > self.charger.connectors:
                 self._save()
-        return self.outlets[number]
+        return self.evses[number]
 
-    def outlet_of(self, transaction_id: str | int | None) -> Outlet | None:
-        for outlet in self.outlets.values():
-            if transaction_id is not None and outlet.transaction_id == transaction_id:
-                return outlet
+    def evse_of(self, transaction_id: str | int | None) -> Evse | None:
+        for evse in self.evses.values():
+            if transaction_id is not None and evse.transaction_id == transaction_id:
+                return evse
         return None
 
-    def only_outlet(self) -> Outlet | None:
-        return self.outlets[1] if len(self.outlets) == 1 else None
+    def only_evse(self) -> Evse | None:
+        return self.evses[1] if len(self.evses) == 1 else None
 
     def _save(self) -> None:
         saved = {"vendor": self.vendor, "model": self.model, "firmware": self.firmware}
-        self.shared.store.put(self._key, saved | {"connectors": max(self.outlets)})
+        self.shared.store.put(self._key, saved | {"connectors": max(self.evses)})
 
     def forms(self) -> tuple[Form, ...]:
         charger, profile = self.charger, self.profile
         negative = profile.negative_limits if charger.negative_limits is None else charger.negative_limits
         unit = charger.unit or profile.unit
-        return schedules.forms(self.version or "ocpp1.6", self.said, profile, unit, negative)
+        return charging_profiles.forms(self.version or "ocpp1.6", self.capabilities, profile, unit, negative)
 
-    def learn(self, said: Capabilities) -> None:
-        self.said = said
-        for outlet in self.outlets.values():
-            outlet.commander.choose_forms(afresh=False)
-            outlet.forget_interval()
+    def learn(self, capabilities: Capabilities) -> None:
+        self.capabilities = capabilities
+        for evse in self.evses.values():
+            evse.smart_charging.choose_forms(afresh=False)
+            evse.forget_interval()
         self.publish()
 
     def publish(self) -> None:
-        for outlet in self.outlets.values():
-            outlet.publish()
+        for evse in self.evses.values():
+            evse.publish()
 
     def compare_clocks(self, written: object) -> None:
         """A time in the past proves nothing, as messages may have been queued."""
@@ -142,13 +143,13 @@ class Station:
         link.pings = self.profile.ping
         self.out_of_order = False  # It may have cleared unheard; the connectors' statuses are asked for.
         if version != self.version:
-            self.version, self.said = version, Capabilities()
-            self.setup.reset()
-        for outlet in self.outlets.values():
-            if isinstance(outlet.transaction_id, str if version == "ocpp1.6" else int):
-                outlet.end()
-            outlet.unconfirmed = outlet.active
-            outlet.commander.choose_forms(afresh=True)
+            self.version, self.capabilities = version, Capabilities()
+            self.provisioning.reset()
+        for evse in self.evses.values():
+            if isinstance(evse.transaction_id, str if version == "ocpp1.6" else int):
+                evse.end()
+            evse.unconfirmed = evse.active
+            evse.smart_charging.choose_forms(afresh=True)
         self._connected_s = link.now()
         self.wake_at(self._connected_s + BOOT_WAIT_S)
         return link
@@ -162,7 +163,7 @@ class Station:
         if link is self.link:
             log.debug("Charger %r disconnected", self.id)
             self.link, self.ready = None, False
-            self.setup.interrupt()
+            self.provisioning.interrupt()
             self.publish()
 
     def booted(self, vendor: object, model: object, firmware: object) -> None:
@@ -172,19 +173,19 @@ class Station:
             self._save()
         self.boots_s.append(self.shared.fleet.clock.monotonic())
         self.out_of_order = False
-        self.said = replace(self.said, sample_s=None)
-        for outlet in self.outlets.values():
-            outlet.unconfirmed = outlet.active
-            outlet.statuses.clear()
-            outlet.commander.choose_forms(afresh=True)
-        self.setup.interrupt()
-        self.setup.reset()
+        self.capabilities = replace(self.capabilities, sample_s=None)
+        for evse in self.evses.values():
+            evse.unconfirmed = evse.active
+            evse.statuses.clear()
+            evse.smart_charging.choose_forms(afresh=True)
+        self.provisioning.interrupt()
+        self.provisioning.reset()
         self._become_ready()
 
     def _become_ready(self) -> None:
         self.ready = True
         self.publish()
-        self.setup.start()
+        self.provisioning.start()
 
     def answer(self, action: str, payload: Payload) -> Payload | None:
         if not self.ready and action != "BootNotification":
@@ -192,8 +193,8 @@ class Station:
         handler = _HANDLERS[self.version or "ocpp1.6"].get(action)
         return handler(self, payload) if handler else None
 
-    def read(self, outlet: Outlet, meter_values: object) -> Readings:
-        spec, as_text = outlet.connector.spec, self.version == "ocpp1.6"
+    def read(self, evse: Evse, meter_values: object) -> Readings:
+        spec, as_text = evse.connector.spec, self.version == "ocpp1.6"
         readings = read_meter_values(meter_values, spec, self.profile.location, as_text=as_text)
         if readings.flawed:
             self.deviation("meter values that break the schema")
@@ -201,13 +202,13 @@ class Station:
 
     def measure(self, number: int | None, meter_values: object) -> None:
         """The main meter, number 0, stands in for that of a lone connector which has none."""
-        outlet = self.outlet(number) if number else self.only_outlet()
-        if outlet is None or (number == 0 and outlet.has_own_meter):
+        evse = self.evse(number) if number else self.only_evse()
+        if evse is None or (number == 0 and evse.has_own_meter):
             return
-        readings = self.read(outlet, meter_values)
+        readings = self.read(evse, meter_values)
         if number and (readings.power_kw is not None or readings.power_from_currents_kw is not None):
-            outlet.has_own_meter = True
-        outlet.measure(readings)
+            evse.has_own_meter = True
+        evse.measure(readings)
 
     def wake_at(self, due_s: float) -> None:
         self.due_s = min(self.due_s, due_s)
@@ -220,27 +221,27 @@ class Station:
                 self._become_ready()
             else:
                 self.wake_at(self._connected_s + BOOT_WAIT_S)
-        self.setup.sweep(now_s)
-        for outlet in self.outlets.values():
-            outlet.commander.sweep(now_s)
+        self.provisioning.sweep(now_s)
+        for evse in self.evses.values():
+            evse.smart_charging.sweep(now_s)
 
     def release(self) -> None:
         """Puts every car on its fallback power and takes our commands off the station."""
         self.leaving = True
-        self.setup.cancel()
+        self.provisioning.cancel()
         link, power_kw = self.link, self.shared.fleet.power_kw
-        for outlet in self.outlets.values():
-            outlet.connector.actuator = None
-            outlet.connector.set_online(False)
+        for evse in self.evses.values():
+            evse.connector.actuator = None
+            evse.connector.set_online(False)
         if link is None or self.shared.passive:
             return
-        link.drop_chores()
-        link.timeout_s, link.setpoints_per_chore = min(link.timeout_s, _RELEASE_TIMEOUT_S), math.inf
-        used = [outlet for outlet in self.outlets.values() if outlet.active and outlet.commander.used]
+        link.drop_background_calls()
+        link.timeout_s, link.setpoints_per_background_call = min(link.timeout_s, _RELEASE_TIMEOUT_S), math.inf
+        used = [evse for evse in self.evses.values() if evse.active and evse.smart_charging.used]
         # Two steps, since either may fail; those that discharge come first.
-        for outlet in sorted(used, key=lambda outlet: not power_kw[outlet.connector.row] < 0):
-            outlet.commander.set_power(self._spec.unattended_kw * outlet.connector.phase_share)
-        if self.setup.fallback_installed or self._spec.unattended_kw >= self._spec.max_charge_kw:
+        for evse in sorted(used, key=lambda evse: not power_kw[evse.connector.row] < 0):
+            evse.smart_charging.set_power(self._spec.unattended_kw * evse.connector.phase_share)
+        if self.provisioning.fallback_installed or self._spec.unattended_kw >= self._spec.max_charge_kw:
             key = "id" if link.version == "ocpp1.6" else "chargingProfileId"
-            for outlet in used:
-                link.tell("ClearChargingProfile", {key: FALLBACK_PROFILE_ID + outlet.number})
+            for evse in used:
+                link.tell("ClearChargingProfile", {key: FALLBACK_PROFILE_ID + evse.number})

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from controller.clock import iso
-from drivers.ocpp.frames import Payload, text, whole
-from drivers.ocpp.outlet import OUT_OF_ORDER
+from drivers.ocpp.evse import OUT_OF_ORDER
+from drivers.ocpp.transport.messages import Payload, text, whole
 
 if TYPE_CHECKING:
     from drivers.ocpp.station import Station
@@ -47,13 +47,13 @@ def _status(station: "Station", payload: Payload) -> Payload:
     elif number == 0:
         station.out_of_order = status in OUT_OF_ORDER
         station.publish()
-    elif outlet := station.outlet(number):
-        if status in _IN_TRANSACTION and not outlet.barred:
-            outlet.begin(outlet.transaction_id)
+    elif evse := station.evse(number):
+        if status in _IN_TRANSACTION and not evse.barred:
+            evse.begin(evse.transaction_id)
         # "Preparing" may be sent just after StartTransaction, so it ends only what was in doubt.
-        elif status == "finishing" or (status in ("preparing", "reserved") and outlet.unconfirmed):
-            outlet.end()
-        outlet.set_status(status)
+        elif status == "finishing" or (status in ("preparing", "reserved") and evse.unconfirmed):
+            evse.end()
+        evse.set_status(status)
     else:
         station.deviation("a status of no possible connector")
     return {}
@@ -61,52 +61,52 @@ def _status(station: "Station", payload: Payload) -> Payload:
 
 def _start(station: "Station", payload: Payload) -> Payload:
     result = _authorize(station, payload)
-    outlet = station.outlet(whole(payload.get("connectorId"))) or station.only_outlet()
+    evse = station.evse(whole(payload.get("connectorId"))) or station.only_evse()
     key = [text(payload.get("timestamp"), 40), text(payload.get("meterStart"), 20)]
-    if outlet is not None and outlet.transaction_id is not None and outlet.start_key == key:
-        return result | {"transactionId": outlet.transaction_id}  # Our first answer was lost.
+    if evse is not None and evse.transaction_id is not None and evse.start_key == key:
+        return result | {"transactionId": evse.transaction_id}  # Our first answer was lost.
     transaction_id = station.shared.new_transaction_id()
-    if outlet is None:
+    if evse is None:
         station.deviation("a transaction on no possible connector")
     elif result["idTagInfo"]["status"] == "Accepted":
-        if outlet.transaction_id is not None:
-            outlet.end(for_good=True)
-        outlet.start_key = key
-        outlet.statuses.clear()
-        outlet.begin(transaction_id)
+        if evse.transaction_id is not None:
+            evse.end(for_good=True)
+        evse.start_key = key
+        evse.statuses.clear()
+        evse.begin(transaction_id)
     else:
-        outlet.bar(transaction_id)
+        evse.bar(transaction_id)
     return result | {"transactionId": transaction_id}
 
 
 def _stop(station: "Station", payload: Payload) -> Payload:
     transaction_id = whole(payload.get("transactionId"))
-    if outlet := station.outlet_of(transaction_id):
-        outlet.end(for_good=True)
-    elif not any(transaction_id in outlet.ended_ids for outlet in station.outlets.values()):
+    if evse := station.evse_of(transaction_id):
+        evse.end(for_good=True)
+    elif not any(transaction_id in evse.ended_ids for evse in station.evses.values()):
         station.deviation(f"a stop for the unknown transaction {transaction_id}")
-        if (outlet := station.only_outlet()) and outlet.transaction_id is None:
-            outlet.end()
+        if (evse := station.only_evse()) and evse.transaction_id is None:
+            evse.end()
             if transaction_id is not None:
-                outlet.ended_ids.append(transaction_id)
+                evse.ended_ids.append(transaction_id)
     return {"idTagInfo": {"status": "Accepted"}} if "idTag" in payload else {}
 
 
 def _meter_values(station: "Station", payload: Payload) -> Payload:
     number, transaction_id = whole(payload.get("connectorId")), whole(payload.get("transactionId"))
     values = payload.get("meterValue")
-    outlet = station.outlet(number)
-    if outlet is not None and transaction_id is not None:
-        if transaction_id == outlet.transaction_id:
-            outlet.unconfirmed = False
-        elif transaction_id in outlet.ended_ids:
-            if outlet.active:
+    evse = station.evse(number)
+    if evse is not None and transaction_id is not None:
+        if transaction_id == evse.transaction_id:
+            evse.unconfirmed = False
+        elif transaction_id in evse.ended_ids:
+            if evse.active:
                 return {}  # Queued while offline, and about the previous car.
-        elif 0 < transaction_id < 2**31 and (outlet.transaction_id is None or outlet.unconfirmed):
+        elif 0 < transaction_id < 2**31 and (evse.transaction_id is None or evse.unconfirmed):
             # Some chargers go on naming a transaction that is over, so the id alone proves nothing.
-            flowing = abs(station.read(outlet, values).power_kw or 0) > _FLOWING_KW
-            if (flowing or outlet.status in ("", *_IN_TRANSACTION)) and not outlet.barred:
-                outlet.begin(transaction_id)
+            flowing = abs(station.read(evse, values).power_kw or 0) > _FLOWING_KW
+            if (flowing or evse.status in ("", *_IN_TRANSACTION)) and not evse.barred:
+                evse.begin(transaction_id)
     station.measure(number, values)
     return {}
 

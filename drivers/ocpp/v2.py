@@ -2,8 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from drivers.ocpp.frames import Payload, table, tables, text, whole
-from drivers.ocpp.outlet import OUT_OF_ORDER, Outlet
+from drivers.ocpp.evse import OUT_OF_ORDER, Evse
+from drivers.ocpp.transport.messages import Payload, table, tables, text, whole
 from drivers.ocpp.v16 import Handler, accept_boot, constant, heartbeat
 
 if TYPE_CHECKING:
@@ -34,25 +34,25 @@ def _authorize(station: "Station", payload: Payload) -> Payload:
     return result
 
 
-def _allow_discharge(station: "Station", outlet: Outlet) -> None:
+def _allow_discharge(station: "Station", evse: Evse) -> None:
     """Once per transaction, since it makes the car negotiate again."""
     if station.version != "ocpp2.1" or not station.charger.max_discharge_kw or station.shared.passive:
         return
-    if station.link is not None and outlet.transaction_id is not None and not outlet.bidirectional_offered:
-        outlet.bidirectional_offered = True
-        request = {"transactionId": outlet.transaction_id, "allowedEnergyTransfer": _BIDIRECTIONAL}
+    if station.link is not None and evse.transaction_id is not None and not evse.bidirectional_offered:
+        evse.bidirectional_offered = True
+        request = {"transactionId": evse.transaction_id, "allowedEnergyTransfer": _BIDIRECTIONAL}
         station.link.tell("NotifyAllowedEnergyTransfer", request)
 
 
-def _set_status(station: "Station", evse: object, plug: object, written: object) -> None:
-    number, status = whole(evse), text(written).lower()
+def _set_status(station: "Station", evse_id: object, plug: object, written: object) -> None:
+    number, status = whole(evse_id), text(written).lower()
     if status not in _STATUSES:
         station.deviation(f"the unknown status {status!r}")
     elif number == 0:
         station.out_of_order = status in OUT_OF_ORDER
         station.publish()
-    elif outlet := station.outlet(number):
-        outlet.set_status(status, whole(plug) or 1)
+    elif evse := station.evse(number):
+        evse.set_status(status, whole(plug) or 1)
     else:
         station.deviation("a status of no possible EVSE")
 
@@ -76,7 +76,7 @@ def _event(station: "Station", payload: Payload) -> Payload:
 
 
 def _transaction_event(station: "Station", payload: Payload) -> Payload:
-    info, evse = table(payload.get("transactionInfo")), table(payload.get("evse"))
+    info, place = table(payload.get("transactionInfo")), table(payload.get("evse"))
     written, event = info.get("transactionId"), payload.get("eventType")
     transaction_id = written if type(written) is str else text(written)
     result = _token_info(station, payload["idToken"]) if payload.get("idToken") else {}
@@ -84,39 +84,37 @@ def _transaction_event(station: "Station", payload: Payload) -> Payload:
         station.deviation("a transaction without a usable id")
         return result
     # Only a transaction's first event need name the EVSE.
-    outlet = (
-        station.outlet(whole(evse.get("id"))) or station.outlet_of(transaction_id) or station.only_outlet()
-    )
-    if outlet is None:
+    evse = station.evse(whole(place.get("id"))) or station.evse_of(transaction_id) or station.only_evse()
+    if evse is None:
         return result
-    current = transaction_id == outlet.transaction_id
+    current = transaction_id == evse.transaction_id
     if event == "Ended":
         if current:
-            outlet.end(for_good=True)
-        elif transaction_id not in outlet.ended_ids:
+            evse.end(for_good=True)
+        elif transaction_id not in evse.ended_ids:
             station.deviation(f"the end of the unknown transaction {transaction_id!r}")
-            outlet.ended_ids.append(transaction_id)
+            evse.ended_ids.append(transaction_id)
         return result
-    if not current and event != "Started" and transaction_id in outlet.ended_ids:
+    if not current and event != "Started" and transaction_id in evse.ended_ids:
         return result
     if result and result["idTokenInfo"]["status"] != "Accepted":
         # A stranger's card held to a running transaction is refused without ending it.
-        if not (current and outlet.token_accepted):
-            outlet.bar(transaction_id)
+        if not (current and evse.token_accepted):
+            evse.bar(transaction_id)
         return result
     state = info.get("chargingState")
-    outlet.begin(transaction_id, active=state != "Idle" if state or not current else outlet.active)
-    outlet.token_accepted |= bool(result)
-    if evse and (plug := whole(evse.get("connectorId"))) and plug != outlet.plug:
-        outlet.plug = plug
-        outlet.publish()
+    evse.begin(transaction_id, active=state != "Idle" if state or not current else evse.active)
+    evse.token_accepted |= bool(result)
+    if place and (plug := whole(place.get("connectorId"))) and plug != evse.plug:
+        evse.plug = plug
+        evse.publish()
     if event == "Started":
         station.compare_clocks(payload.get("timestamp"))
         if not station.authorized:
-            _allow_discharge(station, outlet)
+            _allow_discharge(station, evse)
         station.authorized = False
     if "meterValue" in payload and payload.get("offline") is not True:
-        station.measure(outlet.number, payload["meterValue"])
+        station.measure(evse.number, payload["meterValue"])
     return result
 
 
@@ -126,27 +124,27 @@ def _meter_values(station: "Station", payload: Payload) -> Payload:
 
 
 def _charging_needs(station: "Station", payload: Payload) -> Payload:
-    outlet = station.outlet(whole(payload.get("evseId"))) or station.only_outlet()
-    if outlet is None:
+    evse = station.evse(whole(payload.get("evseId"))) or station.only_evse()
+    if evse is None:
         station.deviation("charging needs of no possible EVSE")
         return {"status": "Rejected"}
     needs = table(payload.get("chargingNeeds"))
     station.compare_clocks(payload.get("timestamp"))
-    outlet.set_needs(needs)
+    evse.set_needs(needs)
     transfer = text(needs.get("requestedEnergyTransfer"))
     available = needs.get("availableEnergyTransfer")
     capable = not isinstance(available, list) or any("BPT" in text(mode) for mode in available)
     if transfer and "BPT" not in transfer and capable:
-        _allow_discharge(station, outlet)
+        _allow_discharge(station, evse)
     if station.shared.passive:
         return {"status": "NoChargingProfile" if station.version == "ocpp2.1" else "Rejected"}
-    outlet.commander.renegotiated()
+    evse.smart_charging.renegotiated()
     return {"status": "Accepted"}
 
 
 def _pull_update(station: "Station", payload: Payload) -> Payload:
-    for outlet in station.outlets.values():
-        if update := outlet.commander.pulled(whole(payload.get("chargingProfileId"))):
+    for evse in station.evses.values():
+        if update := evse.smart_charging.pulled(whole(payload.get("chargingProfileId"))):
             return {"status": "Accepted", "scheduleUpdate": update}
     return {"status": "Rejected"}
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Awaitable, Callable, Sequence
 
-from drivers.ocpp.frames import Payload, number, table, tables, text
-from drivers.ocpp.link import CLOSED, TIMEOUT, Answer, Version
-from drivers.ocpp.schedules import Capabilities, Unit
+from drivers.ocpp.charging_profiles import Capabilities, Unit
+from drivers.ocpp.transport.messages import Payload, number, table, tables, text
+from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Version
 
 Ask = Callable[[str, Payload], Awaitable[Answer]]
 UNITS = "ChargingScheduleAllowedChargingRateUnit"

@@ -8,9 +8,9 @@ from dataclasses import asdict
 from pathlib import Path
 
 from controller.clock import SystemClock
-from controller.fleet import Connector, Fleet
+from controller.fleet.table import Connector, Fleet
 from drivers.modbus.driver import ModbusDevices
-from fleetreserve.bench.hookup import central_system, modbus_frame_log
+from fleetreserve.bench.connection import central_system, modbus_frame_log
 from fleetreserve.config import Config, ModbusEntry, OcppEntry
 
 _COLUMNS = (
@@ -66,7 +66,7 @@ async def probe(
         async with central_system(config, charger, fleet.connectors[0], frame_log, passive=True) as central:
             await _wait(lambda: fleet.online.any(), wait_s)
             if fleet.online.any():
-                await _wait(lambda: central.stations[charger.id].setup.finished, _SETUP_S)
+                await _wait(lambda: central.stations[charger.id].provisioning.finished, _SETUP_S)
                 await central.inspect(charger.id)
                 await _wait(lambda: all(map(math.isfinite, fleet.power_at_s)), _SAMPLE_S)
             # Asked again, since a transaction may have shown only in the answers to the first time.

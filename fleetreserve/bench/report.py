@@ -7,13 +7,13 @@ import numpy as np
 import plotly.graph_objects as go
 
 from controller.clock import iso
-from drivers.csvout import write_csv
+from drivers.files.csv import write_csv
 from fleetreserve.bench.procedure import StepTest
 from fleetreserve.bench.step import STEP_COLUMNS, headline
-from markets import report
+from markets.reports import html
 
 
-def _whole_run(test: StepTest) -> report.Block:
+def _whole_run(test: StepTest) -> html.Block:
     at_s, _, power_kw, _ = np.transpose(test.unit.samples)
     commanded_s, setpoint_kw = np.transpose([*test.unit.commands, (at_s[-1], test.unit.setpoint_kw)])
     chart = go.Figure(
@@ -26,13 +26,13 @@ def _whole_run(test: StepTest) -> report.Block:
     )
     if test.silent_from_s is not None:
         span = {"x0": test.silent_from_s - at_s[0], "x1": test.unit.commands[-1][0] - at_s[0]}
-        chart.add_vrect(**span, fillcolor=report.BAND, line_width=0, annotation_text="No commands")
-    return report.figure(chart, "The whole test", x_title="Time (s)", y_title="Power (kW, + is charging)")
+        chart.add_vrect(**span, fillcolor=html.BAND, line_width=0, annotation_text="No commands")
+    return html.figure(chart, "The whole test", x_title="Time (s)", y_title="Power (kW, + is charging)")
 
 
-def _steps_overlaid(test: StepTest, result: dict[str, Any]) -> report.Block:
+def _steps_overlaid(test: StepTest, result: dict[str, Any]) -> html.Block:
     chart = go.Figure()
-    for response, colour in zip(test.responses, report.COLOURS, strict=False):
+    for response, colour in zip(test.responses, html.COLOURS, strict=False):
         name, delay_s = f"{response.start_kw:.1f} to {response.setpoint_kw:.1f} kW", result["delay_s"]
         chart.add_scatter(
             x=response.after_s, y=response.moved_kw, name=name, mode="markers", marker_color=colour
@@ -46,7 +46,7 @@ def _steps_overlaid(test: StepTest, result: dict[str, Any]) -> report.Block:
             showlegend=False,
         )
     caption = "Each step's samples, and the fitted delay and ramp"
-    return report.figure(chart, caption, x_title="Time since the command (s)", y_title="Change (kW)")
+    return html.figure(chart, caption, x_title="Time since the command (s)", y_title="Change (kW)")
 
 
 def write_files(out: Path, test: StepTest, result: dict[str, Any]) -> None:
@@ -59,21 +59,21 @@ def write_files(out: Path, test: StepTest, result: dict[str, Any]) -> None:
 
     watchdog = f"Watchdog: {test.watchdog.result}; {test.watchdog.note}."
     blocks = [
-        report.verdict(not result["reasons"], reasons=result["reasons"]),
-        report.key_figures(headline(result)),
-        report.bullets([watchdog, *result["notes"]]),
+        html.verdict(not result["reasons"], reasons=result["reasons"]),
+        html.key_figures(headline(result)),
+        html.bullets([watchdog, *result["notes"]]),
     ]
     if test.unit.samples:
         blocks.append(_whole_run(test))
     if steps:
         blocks += [
             _steps_overlaid(test, result),
-            report.table(("From (kW)", "Setpoint (kW)", "Settled at (kW)", "Error (kW)"), steps),
-            report.heading("Suggested values"),
-            report.table(("Key in [[charger]]", "Value"), list(result["suggested"].items())),
+            html.table(("From (kW)", "Setpoint (kW)", "Settled at (kW)", "Error (kW)"), steps),
+            html.heading("Suggested values"),
+            html.table(("Key in [[charger]]", "Value"), list(result["suggested"].items())),
         ]
     device = " ".join(filter(None, (result[name] for name in ("vendor", "model", "firmware", "protocol"))))
-    report.write_report(
+    html.write_report(
         out / "report.html",
         f"Step test of charger {result['charger']}, connector {result['connector']}",
         blocks,

@@ -7,15 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from controller.clock import SystemClock
-from controller.devices import ConnectorSpec
 from controller.errors import InputError
-from controller.fleet import Fleet
+from controller.fleet.interfaces import ConnectorSpec
+from controller.fleet.table import Fleet
 from fleetreserve.bench.analysis import fit_dynamics, noise_kw, step_size_kw
-from fleetreserve.bench.guarded import ASTRAY_KW, Abort
-from fleetreserve.bench.hookup import hooked_up
+from fleetreserve.bench.connection import connected
+from fleetreserve.bench.interlock import ASTRAY_KW, Abort
 from fleetreserve.bench.procedure import StepTest
 from fleetreserve.config import Config, ModbusEntry, OcppEntry
-from fleetreserve.process import StopSignal
+from fleetreserve.runtime.process import StopSignal
 
 STEP_COLUMNS = ("start_kw", "setpoint_kw", "settled_kw", "error_kw")
 _FIGURES = (
@@ -80,8 +80,8 @@ async def run_steps(
         signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
     fleet = Fleet(SystemClock(), [replace(plan.spec, connector=n + 1) for n in range(charger.connectors)])
     connector, reasons = fleet.connector(charger.id, plan.spec.connector), []
-    async with hooked_up(config, charger, connector, frame_log) as hookup:
-        test = StepTest(hookup, plan.max_charge_kw, plan.max_discharge_kw)
+    async with connected(config, charger, connector, frame_log) as connection:
+        test = StepTest(connection, plan.max_charge_kw, plan.max_discharge_kw)
         try:
             await stop.guard(test.run(wait_s, try_watchdog=plan.try_watchdog))
             if stop.received.is_set():

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import ConfigFile, JsonFlag, print_json, progress
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, progress
 
 
 def register(app: typer.Typer) -> None:

@@ -5,8 +5,16 @@ from pathlib import Path
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, print_notes, print_table, progress
-from fleetreserve.scenario_options import FLAGS, Flag, reading_flags, scenario_command
+from fleetreserve.commands.common.output import (
+    JsonFlag,
+    OutDir,
+    make_out_dir,
+    print_json,
+    print_notes,
+    print_table,
+    progress,
+)
+from fleetreserve.commands.common.scenario_options import FLAGS, Flag, reading_flags, scenario_command
 from markets.balancing.settings import BalanceScenario
 
 _FLAGS = {

@@ -7,7 +7,15 @@ from typing import Annotated, Any
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import ConfigFile, JsonFlag, OutDir, make_out_dir, print_json, print_table, printable
+from fleetreserve.commands.common.output import (
+    ConfigFile,
+    JsonFlag,
+    OutDir,
+    make_out_dir,
+    print_json,
+    print_table,
+)
+from fleetreserve.runtime.text import printable
 
 _MAX_WAIT_S = 86_400
 ChargerId = Annotated[str, typer.Option("--charger", metavar="ID", help="The charger; no other is touched.")]
@@ -32,9 +40,9 @@ def probe(
 ) -> None:
     """Show what a charger supports and reads. Sends it no setpoint and no setting."""
     from fleetreserve.bench import probe as probing
-    from fleetreserve.bench.hookup import find_charger
-    from fleetreserve.devices import load_checked
-    from fleetreserve.process import log_to_stderr, run_async
+    from fleetreserve.bench.connection import find_charger
+    from fleetreserve.runtime.process import log_to_stderr, run_async
+    from fleetreserve.service.devices import load_checked
 
     settings = load_checked(config)
     entry = find_charger(settings, charger)
@@ -70,10 +78,10 @@ def step(
     json: JsonFlag = False,
 ) -> None:
     """Measure a charger's delay, ramp, accuracy, step size and watchdog. Moves power."""
-    from fleetreserve.bench.hookup import find_charger, refuse_beside_service
+    from fleetreserve.bench.connection import find_charger, refuse_beside_service
     from fleetreserve.bench.step import conclusions, headline, make_plan, run_steps
-    from fleetreserve.devices import load_checked
-    from fleetreserve.process import log_to_stderr, run_async
+    from fleetreserve.runtime.process import log_to_stderr, run_async
+    from fleetreserve.service.devices import load_checked
 
     settings, wait_s = load_checked(config), _checked_wait(wait)
     entry = find_charger(settings, charger)

@@ -7,17 +7,17 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import (
+from fleetreserve.commands.common.output import (
     JsonFlag,
     OutDir,
     make_out_dir,
     print_json,
     print_notes,
     print_table,
-    printable,
     progress,
 )
-from fleetreserve.scenario_options import scenario_command
+from fleetreserve.commands.common.scenario_options import scenario_command
+from fleetreserve.runtime.text import printable
 from markets.scenario import DEFAULT_RISK, Scenario
 
 
@@ -42,12 +42,12 @@ def bid(
     as_json: JsonFlag = False,
 ) -> None:
     """Turn a fleet and market rules into bids, and a schedule that `run` loads."""
-    from fleetreserve import scenario_files as files
+    from fleetreserve.commands.common import scenario_files as files
     from markets.bidding import report
+    from markets.bidding.backtest import validate_all
     from markets.bidding.calendar import day_start, first_open_day
     from markets.bidding.comparison import compare_rules
     from markets.bidding.revenue import curve_sizes, design_curves, earnings
-    from markets.bidding.validation import validate_all
 
     product = scenario.sold_product()
     open_day = first_open_day(product, scenario.market.lead_hours, time.time())

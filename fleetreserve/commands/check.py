@@ -4,7 +4,8 @@ import sys
 
 import typer
 
-from fleetreserve.output import ConfigFile, JsonFlag, print_json, printable
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json
+from fleetreserve.runtime.text import printable
 
 
 def register(app: typer.Typer) -> None:
@@ -12,10 +13,10 @@ def register(app: typer.Typer) -> None:
     def check(config: ConfigFile, as_json: JsonFlag = False) -> None:
         """Validate a configuration and the files it names."""
         from controller.clock import SystemClock
-        from controller.devices import MemoryStore
-        from controller.fleet import Fleet
-        from fleetreserve.advice import warnings
-        from fleetreserve.devices import Devices, load_checked
+        from controller.fleet.interfaces import MemoryStore
+        from controller.fleet.table import Fleet
+        from fleetreserve.commands.advice import warnings
+        from fleetreserve.service.devices import Devices, load_checked
 
         settings = load_checked(config)
         product, fleet = settings.product.product(), Fleet(SystemClock())

@@ -11,11 +11,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from controller.errors import InputError
-from fleetreserve import file_options as flags
-from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, printable
+from fleetreserve.commands.common import file_options as flags
+from fleetreserve.commands.common.output import JsonFlag, OutDir, make_out_dir, print_json
+from fleetreserve.runtime.text import printable
 
 if TYPE_CHECKING:
-    from drivers.trace import Trace
+    from drivers.files.traces.trace import Trace
 
 MAX_CHARGERS = 500
 MAX_DURATION_S = 7 * 86_400
@@ -47,12 +48,12 @@ def demo(
 ) -> None:
     """Run the service against emulated chargers and a meter, then judge the delivery."""
     from controller.clock import SystemClock
-    from drivers.tables.times import parse_time
-    from drivers.trace import TracePlayer, read_trace
-    from drivers.trace_settings import TraceOptions
+    from drivers.config.trace import TraceOptions
+    from drivers.files.tables.times import parse_time
+    from drivers.files.traces.trace import TracePlayer, read_trace
     from fleetreserve.demo.fleet import configuration
     from fleetreserve.demo.session import run_demo
-    from fleetreserve.process import log_to_stderr, run_async
+    from fleetreserve.runtime.process import log_to_stderr, run_async
 
     if not 1 <= chargers <= MAX_CHARGERS:
         raise InputError(f"--chargers: must be between 1 and {MAX_CHARGERS}")
@@ -103,7 +104,7 @@ def demo(
 def _synthetic(start_utc_s: float, duration_s: float, nominal_hz: float) -> "Trace":
     import numpy as np
 
-    from drivers.trace import Trace
+    from drivers.files.traces.trace import Trace
     from simulators.frequency import synthetic_frequency
 
     utc_s = start_utc_s // 1 + np.arange(int(duration_s) + 60, dtype=np.float64)
@@ -115,17 +116,18 @@ def _synthetic(start_utc_s: float, duration_s: float, nominal_hz: float) -> "Tra
 
 def _conclude(config: Path, summary: dict[str, Any], notes: list[str], as_json: bool) -> None:
     """Judges the run from its record, as `validate` would."""
-    from fleetreserve import evidence
+    from fleetreserve.commands import evidence
+    from fleetreserve.monitoring.summary import summary_lines
+    from fleetreserve.record.delivery import delivery_from
     from fleetreserve.record.export import write_delivery
     from fleetreserve.record.reading import open_record
-    from fleetreserve.summary import summary_lines
     from markets.validation.judge import judge
     from markets.validation.report import write_report
 
     folder, start_utc_s = config.parent, summary.pop("start_utc_s")
     with open_record(folder / "data") as record:
         write_delivery(folder / "delivery.csv", record, start_utc_s)
-        delivery = evidence.delivery_from(record.columns(start_utc_s))
+        delivery = delivery_from(record.columns(start_utc_s))
     result = judge(delivery, evidence.choose_product(None, config))
     page = write_report(replace(result, notes=(*notes, *result.notes)), folder, source="delivery.csv")
     if as_json:

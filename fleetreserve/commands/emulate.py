@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import ConfigFile, JsonFlag, make_out_dir, print_json, printable
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, make_out_dir, print_json
+from fleetreserve.runtime.text import printable
 
 
 def register(app: typer.Typer) -> None:
@@ -29,9 +30,9 @@ def register(app: typer.Typer) -> None:
         import logging
         import sys
 
+        from fleetreserve.commands.emulation import build_rig, run_rig
         from fleetreserve.config import load_config
-        from fleetreserve.emulation import build_rig, run_rig
-        from fleetreserve.process import checked_duration, log_to_stderr, run_async
+        from fleetreserve.runtime.process import checked_duration, log_to_stderr, run_async
 
         duration_s = checked_duration(duration)
         log_to_stderr(logging.WARNING)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import ConfigFile
+from fleetreserve.commands.common.output import ConfigFile
 
 
 def register(app: typer.Typer) -> None:
@@ -37,6 +37,6 @@ def register(app: typer.Typer) -> None:
 def _time(text: str | None, flag: str, default: float) -> float:
     if text is None:
         return default
-    from drivers.tables.times import parse_time
+    from drivers.files.tables.times import parse_time
 
     return parse_time(text, source=flag)

@@ -5,7 +5,7 @@ from typing import Any
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import ConfigFile, Duration, JsonFlag, JsonLogs
+from fleetreserve.commands.common.output import ConfigFile, Duration, JsonFlag, JsonLogs
 
 
 def register(app: typer.Typer) -> None:
@@ -14,11 +14,11 @@ def register(app: typer.Typer) -> None:
         config: ConfigFile, duration: Duration = None, json_logs: JsonLogs = False, as_json: JsonFlag = False
     ) -> None:
         """Hold the devices of one site or shard for a controller elsewhere, until SIGTERM or Ctrl-C."""
-        from fleetreserve.devices import load_checked
-        from fleetreserve.gateway.service import Gateway
-        from fleetreserve.process import checked_duration, log_to_stderr
-        from fleetreserve.serving import print_summary, serve
-        from fleetreserve.summary import summarise
+        from fleetreserve.gateway.uplink.uplink import Gateway
+        from fleetreserve.monitoring.summary import summarise
+        from fleetreserve.runtime.process import checked_duration, log_to_stderr
+        from fleetreserve.service.devices import load_checked
+        from fleetreserve.service.serving import print_summary, serve
 
         duration_s, settings = checked_duration(duration), load_checked(config)
         log_to_stderr(as_json=json_logs)

@@ -12,11 +12,11 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import JsonFlag, print_json
+from fleetreserve.commands.common.output import JsonFlag, print_json
 
 
 def _starter(data_dir: str) -> str:
-    template = (files("fleetreserve") / "starter.toml").read_text(encoding="utf-8")
+    template = (files("fleetreserve.commands") / "starter.toml").read_text(encoding="utf-8")
 
     def fill(found: re.Match[str]) -> str:
         # A secret of 32 characters: OCPP 2.x takes 16 to 40 as a password.

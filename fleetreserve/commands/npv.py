@@ -2,17 +2,17 @@
 
 import typer
 
-from fleetreserve.output import (
+from fleetreserve.commands.common.output import (
     JsonFlag,
     OutDir,
     make_out_dir,
     print_json,
     print_notes,
     print_table,
-    printable,
     progress,
 )
-from fleetreserve.scenario_options import FLAGS, Flag, scenario_command
+from fleetreserve.commands.common.scenario_options import FLAGS, Flag, scenario_command
+from fleetreserve.runtime.text import printable
 from markets.economics.settings import NpvScenario
 
 _FLAGS = {
@@ -35,7 +35,7 @@ def npv(scenario: NpvScenario, out: OutDir = None, as_json: JsonFlag = False) ->
     --vehicles picks the size for the tables and the profitability boundary; without it they show 250, 2500
     and 25000. --product-hours, --min-kw and --step-kw add your design to the four that are compared.
     """
-    from fleetreserve import scenario_files as files
+    from fleetreserve.commands.common import scenario_files as files
     from markets.economics.appraisal import appraise, summary
     from markets.economics.curve import basis, revenue_curves
     from markets.economics.npv_report import tables, write_files

@@ -9,7 +9,8 @@ from urllib.parse import quote
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import ConfigFile, JsonFlag, print_json, print_table, printable
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_table
+from fleetreserve.runtime.text import printable
 
 _Charger = Annotated[str, typer.Argument(metavar="CHARGER", help="The charger's id.")]
 _Connectors = Annotated[int | None, typer.Option(metavar="N", help="One connector. Default: all.")]
@@ -32,8 +33,8 @@ def status(
     as_json: JsonFlag = False,
 ) -> None:
     """Show the running service's state and alarms."""
-    from fleetreserve import status_text
-    from fleetreserve.client import call
+    from fleetreserve.commands.common import status_text
+    from fleetreserve.commands.common.client import call
 
     now = call(config, "GET", "status")
     wanted = [name for name, asked in (("periods", periods), ("chargers", chargers)) if asked]
@@ -132,7 +133,7 @@ def reload(config: ConfigFile, as_json: JsonFlag = False) -> None:
 
 
 def _send(config: Path, as_json: bool, method: str, route: str, body: object = None, **query: object) -> None:
-    from fleetreserve.client import call
+    from fleetreserve.commands.common.client import call
 
     answer = call(config, method, route, body, **query)
     if as_json:
@@ -161,7 +162,7 @@ def _time(text: str | None, flag: str) -> str | None:
     if text is None:
         return None
     from controller.clock import iso
-    from drivers.tables.times import parse_time
+    from drivers.files.tables.times import parse_time
 
     return iso(parse_time(text, source=flag))
 
@@ -169,9 +170,9 @@ def _time(text: str | None, flag: str) -> str | None:
 def _file_bids(file: Path, config: Path) -> list[dict[str, Any]]:
     import time
 
-    from drivers.bidfile import read_bids
-    from fleetreserve.evidence import choose_product
-    from fleetreserve.status import bid_fields
+    from drivers.files.bids import read_bids
+    from fleetreserve.commands.evidence import choose_product
+    from fleetreserve.monitoring.status import bid_fields
 
     bids = read_bids(file, choose_product(None, config)).bids
     ahead = [bid_fields(bid) for bid in bids if bid.end_utc_s > time.time()]

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
-from drivers.passwords import PasswordHash, generate_password
-from fleetreserve.output import JsonFlag, print_json
+from drivers.config.passwords import PasswordHash, generate_password
+from fleetreserve.commands.common.output import JsonFlag, print_json
 
 _MAX_BYTES = 256
 _ADVISED_LENGTH = 16

@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import (
+from fleetreserve.commands.common.output import (
     ConfigFile,
     JsonFlag,
     OutDir,
     make_out_dir,
     print_json,
     print_table,
-    printable,
     progress,
 )
+from fleetreserve.runtime.text import printable
 
 if TYPE_CHECKING:
     from fleetreserve.config import Config
@@ -63,9 +63,9 @@ def prequalify(
     json: JsonFlag = False,
 ) -> None:
     """Run a product's prequalification tests in place of the meter. Exits 1 if the fleet fails."""
-    from fleetreserve import injection
-    from fleetreserve.devices import load_checked
-    from fleetreserve.process import log_to_stderr, run_async
+    from fleetreserve.commands import injection
+    from fleetreserve.runtime.process import log_to_stderr, run_async
+    from fleetreserve.service.devices import load_checked
 
     for flag, text in (("--resource", resource), ("--area", area)):
         if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9-]{0,39}", text):
@@ -115,8 +115,8 @@ def prequalify(
 
 def _with_product(config: "Config", name: str | None) -> "Config":
     """The test sequence stands in for the input, so a product other than the configured one needs none."""
-    from controller.products import product_named
-    from drivers.product_settings import ProductSettings
+    from controller.reserve.products import product_named
+    from drivers.config.product import ProductSettings
 
     if name is None or name.strip().lower() == config.product.name.lower():
         return config

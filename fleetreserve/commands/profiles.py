@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from controller.errors import InputError
-from fleetreserve.output import JsonFlag, print_json, print_table, printable
+from fleetreserve.commands.common.output import JsonFlag, print_json, print_table
+from fleetreserve.runtime.text import printable
 
 if TYPE_CHECKING:
     from drivers.modbus.profile import Profile
-    from drivers.ocpp.profiles import OcppProfile
+    from drivers.ocpp.models import ModelProfile
 
 _COLUMNS = ("name", "driver", "device", "abilities", "status")
 
 
-def _row(name: str, driver: str, does: str, profile: "Profile | OcppProfile") -> dict[str, Any]:
+def _row(name: str, driver: str, does: str, profile: "Profile | ModelProfile") -> dict[str, Any]:
     device = f"{profile.vendor} {profile.model}"
     row = dict(zip(_COLUMNS, (name, driver, device, does, profile.status), strict=True))
     return row | profile.model_dump(include={"sources", "unconfirmed"})
@@ -23,7 +24,7 @@ def _row(name: str, driver: str, does: str, profile: "Profile | OcppProfile") ->
 
 def _all_profiles(profile_dir: Path | None) -> list[dict[str, Any]]:
     from drivers.modbus.catalogue import abilities, load_file, profile_files
-    from drivers.ocpp.profiles import load_profiles
+    from drivers.ocpp.models import load_profiles
 
     rows: list[dict[str, Any]] = []
     for name, path in profile_files(profile_dir).items():

@@ -6,17 +6,17 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
-from fleetreserve.file_options import DateOrderOption, DecimalOption
-from fleetreserve.output import (
+from fleetreserve.commands.common.file_options import DateOrderOption, DecimalOption
+from fleetreserve.commands.common.output import (
     JsonFlag,
     OutDir,
     make_out_dir,
     print_json,
     print_notes,
     print_table,
-    printable,
     progress,
 )
+from fleetreserve.runtime.text import printable
 
 
 def reproduce(
@@ -36,8 +36,8 @@ def reproduce(
     as_json: JsonFlag = False,
 ) -> None:
     """Compute the figures of the published studies, and print them beside the originals."""
-    from fleetreserve.scenario_files import load_bidder, load_trace, reading_notes
-    from fleetreserve.scenario_options import load_scenario
+    from fleetreserve.commands.common.scenario_files import load_bidder, load_trace, reading_notes
+    from fleetreserve.commands.common.scenario_options import load_scenario
     from markets.scenario import Scenario
     from markets.studies import report
     from markets.studies.registry import STUDIES, run_study

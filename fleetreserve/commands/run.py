@@ -2,7 +2,7 @@
 
 import typer
 
-from fleetreserve.output import ConfigFile, Duration, JsonFlag, JsonLogs
+from fleetreserve.commands.common.output import ConfigFile, Duration, JsonFlag, JsonLogs
 
 
 def register(app: typer.Typer) -> None:
@@ -11,11 +11,11 @@ def register(app: typer.Typer) -> None:
         config: ConfigFile, duration: Duration = None, json_logs: JsonLogs = False, as_json: JsonFlag = False
     ) -> None:
         """Run the service until SIGTERM or Ctrl-C, which release the chargers."""
-        from fleetreserve.devices import load_checked
-        from fleetreserve.process import checked_duration, log_to_stderr
-        from fleetreserve.service import Service
-        from fleetreserve.serving import print_summary, serve
-        from fleetreserve.summary import summarise, summary_lines
+        from fleetreserve.monitoring.summary import summarise, summary_lines
+        from fleetreserve.runtime.process import checked_duration, log_to_stderr
+        from fleetreserve.service.devices import load_checked
+        from fleetreserve.service.service import Service
+        from fleetreserve.service.serving import print_summary, serve
 
         duration_s, settings = checked_duration(duration), load_checked(config)
         log_to_stderr(as_json=json_logs)

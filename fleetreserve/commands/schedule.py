@@ -4,8 +4,22 @@ from pathlib import Path
 
 import typer
 
-from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, print_notes, print_table, progress
-from fleetreserve.scenario_options import FLAGS, Flag, flags_without, reading_flags, scenario_command
+from fleetreserve.commands.common.output import (
+    JsonFlag,
+    OutDir,
+    make_out_dir,
+    print_json,
+    print_notes,
+    print_table,
+    progress,
+)
+from fleetreserve.commands.common.scenario_options import (
+    FLAGS,
+    Flag,
+    flags_without,
+    reading_flags,
+    scenario_command,
+)
 from markets.scheduling.settings import ScheduleScenario
 
 _FLAGS = {
@@ -41,7 +55,7 @@ def schedule(scenario: ScheduleScenario, out: OutDir = None, as_json: JsonFlag =
 
     With --out, bids.csv holds the plan for `run` and `simulate`.
     """
-    from fleetreserve.scenario_files import load_fleet, load_prices, reading_notes
+    from fleetreserve.commands.common.scenario_files import load_fleet, load_prices, reading_notes
     from markets.scheduling.day import planning_day
     from markets.scheduling.planner import plan_day, summary
     from markets.scheduling.report import tables, title, write_files

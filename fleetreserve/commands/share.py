@@ -4,8 +4,16 @@ import typer
 
 from controller.arrays import Floats
 from controller.errors import InputError
-from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, print_notes, print_table, progress
-from fleetreserve.scenario_options import Flag, flags_without, scenario_command
+from fleetreserve.commands.common.output import (
+    JsonFlag,
+    OutDir,
+    make_out_dir,
+    print_json,
+    print_notes,
+    print_table,
+    progress,
+)
+from fleetreserve.commands.common.scenario_options import Flag, flags_without, scenario_command
 from markets.economics.settings import SharingScenario
 
 _FLAGS = {
@@ -63,7 +71,7 @@ def share(scenario: SharingScenario, out: OutDir = None, as_json: JsonFlag = Fal
 def _simulated(scenario: SharingScenario) -> tuple[Floats, list[str]]:
     import numpy as np
 
-    from fleetreserve import scenario_files as files
+    from fleetreserve.commands.common import scenario_files as files
     from markets.economics.curve import basis, revenue_curves
 
     trace, prices, largest = files.load_trace(scenario), files.load_prices(scenario), scenario.max_vehicles

@@ -5,19 +5,19 @@ from typing import Annotated, cast, get_args
 
 import typer
 
-from controller.dispatch import Strategy
+from controller.dispatch.merit_order import Strategy
 from controller.errors import InputError
-from fleetreserve.output import (
+from fleetreserve.commands.common.output import (
     JsonFlag,
     OutDir,
     make_out_dir,
     print_json,
     print_notes,
     print_table,
-    printable,
     progress,
 )
-from fleetreserve.scenario_options import FLAGS, Flag, reading_flags, scenario_command
+from fleetreserve.commands.common.scenario_options import FLAGS, Flag, reading_flags, scenario_command
+from fleetreserve.runtime.text import printable
 from markets.scheduling.settings import ScheduleScenario
 
 _FLAGS = {
@@ -65,7 +65,7 @@ def simulate(
     With --out, delivery.csv is the input for `validate`. --timezone also serves --start, --trace-start and
     --bids.
     """
-    from fleetreserve.simulation import Flags, prepare
+    from fleetreserve.commands.simulation import Flags, prepare
     from markets.simulation import report
     from markets.simulation.run import run, run_both
 

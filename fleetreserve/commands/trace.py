@@ -8,13 +8,14 @@ import typer
 
 from controller.clock import iso
 from controller.errors import InputError
-from drivers.csvout import write_csv
-from drivers.trace_settings import TraceOptions
-from fleetreserve import file_options as flags
-from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, printable
+from drivers.config.trace import TraceOptions
+from drivers.files.csv import write_csv
+from fleetreserve.commands.common import file_options as flags
+from fleetreserve.commands.common.output import JsonFlag, OutDir, make_out_dir, print_json
+from fleetreserve.runtime.text import printable
 
 if TYPE_CHECKING:
-    from drivers.trace import Trace
+    from drivers.files.traces.trace import Trace
 
 _SHOWN_FINDINGS = 10
 
@@ -37,7 +38,7 @@ def trace(
     json: JsonFlag = False,
 ) -> None:
     """Read and summarise a frequency file, and list its faults."""
-    from drivers.trace import read_trace
+    from drivers.files.traces.trace import read_trace
 
     options = flags.reading_options(
         TraceOptions,
@@ -57,7 +58,7 @@ def trace(
     read = read_trace(file, options)
     summary = _summary(read)
     if out:
-        from markets.trace_report import write_trace_report
+        from markets.reports.trace import write_trace_report
 
         write_csv(out / "trace.csv", ("time", "frequency_hz"), _rows(read))
         write_csv(

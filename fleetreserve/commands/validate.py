@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from controller.errors import InputError
-from drivers.tables.options import TableOptions
-from fleetreserve import file_options as flags
-from fleetreserve.output import JsonFlag, OutDir, make_out_dir, print_json, print_table, printable
+from drivers.config.table import TableOptions
+from fleetreserve.commands.common import file_options as flags
+from fleetreserve.commands.common.output import JsonFlag, OutDir, make_out_dir, print_json, print_table
+from fleetreserve.runtime.text import printable
 
 if TYPE_CHECKING:
     from markets.validation.result import Validation
@@ -51,8 +52,9 @@ def validate(
     json: JsonFlag = False,
 ) -> None:
     """Judge a delivery, period by period. Exits 1 if it fails."""
-    from drivers.tables.times import parse_time
-    from fleetreserve import evidence
+    from drivers.files.tables.times import parse_time
+    from fleetreserve.commands import evidence
+    from fleetreserve.record.delivery import read_record
     from fleetreserve.record.reading import is_record
     from markets.validation.judge import judge
     from markets.validation.reading import read_delivery
@@ -77,7 +79,7 @@ def validate(
         raise InputError(f"{file}: --out would overwrite this file; choose another folder")
 
     delivery, notes = (
-        evidence.read_record(file, start_s, end_s) if is_record(file) else read_delivery(file, sold, options)
+        read_record(file, start_s, end_s) if is_record(file) else read_delivery(file, sold, options)
     )
     try:
         result = judge(

@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from controller.clock import SystemClock
-from controller.devices import Reading
 from controller.errors import InputError
+from controller.fleet.interfaces import Reading
 from controller.tick import Tick
-from drivers.trace import TracePlayer
+from drivers.files.traces.trace import TracePlayer
 from fleetreserve.config import ModbusMeterEntry
 from fleetreserve.demo.view import tick_view
-from fleetreserve.devices import load_checked
-from fleetreserve.process import StopSignal
-from fleetreserve.service import Service
-from fleetreserve.summary import summarise
-from simulators.modbus.server import ModbusEmulators
+from fleetreserve.monitoring.summary import summarise
+from fleetreserve.runtime.process import StopSignal
+from fleetreserve.service.devices import load_checked
+from fleetreserve.service.service import Service
+from simulators.emulators.modbus.server import ModbusEmulators
 
 _SETTLE_S = 40.0
 _START_S = 90.0
@@ -86,7 +86,7 @@ async def run_demo(config: Path, player: TracePlayer, duration_s: float, screen:
         period_s = service.loop.period_s
         await asyncio.sleep((period_s / 2 - start_utc_s) % period_s)
         grid.start()
-        logging.getLogger("fleetreserve.changes").setLevel(logging.ERROR)
+        logging.getLogger("fleetreserve.monitoring.event_log").setLevel(logging.ERROR)
         with tick_view(service, screen) as show:
 
             def show_while_read(tick: Tick) -> None:

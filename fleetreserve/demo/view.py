@@ -14,10 +14,10 @@ from rich.table import Table
 from rich.text import Text
 
 from controller.clock import iso
-from controller.snapshot import State
+from controller.estimation.snapshot import State
 from controller.tick import Tick
-from fleetreserve.output import printable
-from fleetreserve.service import Service
+from fleetreserve.runtime.text import printable
+from fleetreserve.service.service import Service
 
 _BLOCKS = "▁▂▃▄▅▆▇█"
 _HISTORY = 48

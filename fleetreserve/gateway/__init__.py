@@ -1,1 +1,1 @@
-"""`fleetreserve gateway`: the service for the devices of one site or shard, under a remote controller."""
+"""A controller and its gateways: the messages, the controller's side and the gateway's side."""

@@ -14,13 +14,13 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from controller.clock import iso
 from controller.errors import InputError
-from drivers.mqtt.intake import MAX_AHEAD_S, Allowance, Moment, Refused, age_of, invalid
-from drivers.mqtt.link import Link, Message
-from fleetreserve.operations import NotSaved, Receipt
+from drivers.mqtt.intake import MAX_AHEAD_S, Moment, Refused, TokenBucket, age_of, invalid
+from drivers.mqtt.session import Link, Message
+from fleetreserve.operations.operations import NotSaved, Receipt
 from fleetreserve.web.inputs import NewBids, VehicleChange
 
 if TYPE_CHECKING:
-    from fleetreserve.service import Service
+    from fleetreserve.service.service import Service
 
 MAX_AGE_S = 30.0
 MAX_BYTES = 512 * 2**10
@@ -120,8 +120,8 @@ class Commands:
         self._service, self._link, self._enabled = service, link, enabled
         self._root = link.settings.root
         self._started_utc_s, self._started_s = service.clock.utc(), service.clock.monotonic()
-        self._allowance = Allowance(service.clock, PER_S, BURST)
-        self._refusals = Allowance(service.clock, PER_S, BURST)
+        self._bucket = TokenBucket(service.clock, PER_S, BURST)
+        self._refusals = TokenBucket(service.clock, PER_S, BURST)
         self._taken: OrderedDict[tuple[str, str], _Taken] = OrderedDict()
 
     async def __aenter__(self) -> Self:
@@ -141,7 +141,7 @@ class Commands:
             return
         cost = 1 + min(len(payload), MAX_BYTES) // _BYTES_PER_COMMAND
         try:
-            if not self._allowance.take(cost):
+            if not self._bucket.take(cost):
                 raise Refused("rate", f"more than the limit of {PER_S} commands a second arrive")
             self._take(name, message)
         except Refused as refusal:

@@ -8,13 +8,13 @@ import orjson
 
 from controller.clock import iso
 from controller.tick import Tick
-from drivers.mqtt.link import Link
+from drivers.mqtt.session import Link
 from drivers.mqtt.topics import level
-from fleetreserve.alarms import Alarm
-from fleetreserve.status import chargers, matching, status
+from fleetreserve.monitoring.alarms import Alarm
+from fleetreserve.monitoring.status import chargers, matching, status
 
 if TYPE_CHECKING:
-    from fleetreserve.service import Service
+    from fleetreserve.service.service import Service
 
 EVENTS_KEPT_S = 600.0
 _BATCH, _BATCH_PAUSE_S = 100, 0.02

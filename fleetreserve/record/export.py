@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TextIO
 
 from controller.clock import iso
-from controller.snapshot import State
-from drivers.csvout import write_csv
+from controller.estimation.snapshot import State
+from drivers.files.csv import write_csv
 from fleetreserve.record.reading import Record
 from fleetreserve.record.schema import TICK_COLUMNS
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from drivers.gateway.wire import Backfill
+    from fleetreserve.gateway.protocol.wire import Backfill
 
 GAP_RETENTION_MS = 30 * 86_400_000
 _ASKED_AT_ONCE = 600

@@ -21,7 +21,7 @@ _SAMPLES_PER_READ = 50
 
 
 @dataclass(frozen=True, kw_only=True)
-class Stay:
+class RecordedSession:
     charger: str
     connector: int
     plug_in_utc_s: float
@@ -113,10 +113,10 @@ class Record:
                     known, roster = roster_id, [(charger, number) for charger, number in orjson.loads(text)]
                 yield utc_s, roster, unpack(data)
 
-    def stays(self) -> Iterator[Stay]:
+    def sessions(self) -> Iterator[RecordedSession]:
         rows = self.database.execute("SELECT * FROM stays ORDER BY plug_in_ms").fetchall()
         for charger, connector, plug_in_ms, seen_ms, ended, energy_kwh, max_charge_kw in rows:
-            yield Stay(
+            yield RecordedSession(
                 charger=charger,
                 connector=connector,
                 plug_in_utc_s=plug_in_ms / 1000,

@@ -13,16 +13,16 @@ from typing import TYPE_CHECKING, Any
 
 import orjson
 
-from controller.bids import Bid
 from controller.errors import InputError
-from controller.fleet import Fleet
+from controller.fleet.table import Fleet
+from controller.reserve.bids import Bid
 from controller.tick import Tick
 from fleetreserve.record.gaps import GAP_RETENTION_MS, fill_gaps, oldest_gaps, open_gaps
 from fleetreserve.record.schema import FILE_NAME, TICK_COLUMNS, Samples, open_for_writing, pack
-from fleetreserve.record.stays import StayLog, StayRow
+from fleetreserve.record.sessions import SessionLog, SessionRow
 
 if TYPE_CHECKING:
-    from drivers.gateway.wire import Backfill
+    from fleetreserve.gateway.protocol.wire import Backfill
 
 # What waits in memory while the disk refuses. Beyond it, the oldest ticks and the newest samples go.
 MAX_WAITING_TICKS = 100_000
@@ -84,7 +84,7 @@ class Recorder:
                 key: orjson.loads(text) for key, text in self._database.execute("SELECT * FROM state")
             }
             unfinished = [
-                StayRow(*row) for row in self._database.execute("SELECT * FROM stays WHERE NOT ended")
+                SessionRow(*row) for row in self._database.execute("SELECT * FROM stays WHERE NOT ended")
             ]
             self._gaps = oldest_gaps(self._database)
             last = self._database.execute("SELECT utc_ms FROM ticks ORDER BY id DESC LIMIT 1").fetchone()
@@ -95,7 +95,7 @@ class Recorder:
             if isinstance(error, InputError):
                 raise
             raise InputError(f"{self.path}: cannot be opened as the record: {error}") from None
-        self._stay_log = StayLog(fleet, unfinished)
+        self._session_log = SessionLog(fleet, unfinished)
         self._roster = (-1, "")
         self._roster_ids: dict[str, int] = {}
         self._clock_offset_s = fleet.clock.utc() - fleet.clock.monotonic()
@@ -104,7 +104,7 @@ class Recorder:
         self._ticks: deque[_Entry] = deque()
         self._sample_bytes = 0
         self._events: deque[tuple[int, str, str, str]] = deque(maxlen=MAX_WAITING_EVENTS)
-        self._stays: dict[tuple[str, int, int], StayRow] = {}
+        self._sessions: dict[tuple[str, int, int], SessionRow] = {}
         self._changes: dict[str, str | None] = {}
         self._backfills: dict[str, Backfill] = {}
         self._rounds = 0
@@ -131,15 +131,15 @@ class Recorder:
             tick.alert,
             len(missing),
         )
-        if self._roster[0] != tick.stays.size:  # Rows never move, so their number names the roster.
-            names = [(c.spec.id, c.spec.connector) for c in self._fleet.connectors[: tick.stays.size]]
-            self._roster = (tick.stays.size, orjson.dumps(names).decode())
+        if self._roster[0] != tick.sessions.size:  # Rows never move, so their number names the roster.
+            names = [(c.spec.id, c.spec.connector) for c in self._fleet.connectors[: tick.sessions.size]]
+            self._roster = (tick.sessions.size, orjson.dumps(names).decode())
         samples = Samples(
             setpoint_kw=tick.setpoints_kw, power_kw=tick.powers_kw, soc=tick.socs, state=tick.states
         )
-        stays = self._stay_log.update(tick)
+        sessions = self._session_log.update(tick)
         with self._guard:
-            self._stays.update((stay[:3], stay) for stay in stays)
+            self._sessions.update((session[:3], session) for session in sessions)
             if len(self._ticks) >= MAX_WAITING_TICKS:
                 self._sample_bytes -= _size(self._ticks.popleft())
                 self.dropped_ticks += 1
@@ -224,11 +224,11 @@ class Recorder:
             ticks = [
                 self._ticks.popleft() for _ in range(min(len(self._ticks), 1 if self.failure else _BATCH))
             ]
-            events, stays, changes = list(self._events), self._stays, self._changes
+            events, sessions, changes = list(self._events), self._sessions, self._changes
             self._events.clear()
-            self._stays, self._changes = {}, {}
+            self._sessions, self._changes = {}, {}
             backfills, self._backfills = self._backfills, {}
-        if not (ticks or events or stays or changes or backfills):
+        if not (ticks or events or sessions or changes or backfills):
             return False
         try:
             with self._database as database:
@@ -242,7 +242,7 @@ class Recorder:
                     fill_gaps(database, gateway, answers)
                 gaps = oldest_gaps(database)
                 database.executemany("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", events)
-                database.executemany("REPLACE INTO stays VALUES (?, ?, ?, ?, ?, ?, ?)", stays.values())
+                database.executemany("REPLACE INTO stays VALUES (?, ?, ?, ?, ?, ?, ?)", sessions.values())
                 database.executemany("REPLACE INTO state VALUES (?, ?)", [c for c in changes.items() if c[1]])
                 database.executemany(
                     "DELETE FROM state WHERE key = ?", [c[:1] for c in changes.items() if not c[1]]
@@ -257,7 +257,7 @@ class Recorder:
             with self._guard:
                 self._ticks.extendleft(reversed(ticks))
                 self._events = deque([*events, *self._events], MAX_WAITING_EVENTS)
-                self._stays, self._changes = stays | self._stays, changes | self._changes
+                self._sessions, self._changes = sessions | self._sessions, changes | self._changes
             return False
         if self.failure is not None:
             log.info("the record can be written again")

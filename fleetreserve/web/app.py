@@ -10,16 +10,17 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import generate_latest
 
 from controller.errors import InputError
-from fleetreserve import __version__, metrics
-from fleetreserve.operations import NotSaved, UnknownCharger
+from fleetreserve import __version__
+from fleetreserve.monitoring import metrics
+from fleetreserve.operations.operations import NotSaved, UnknownCharger
+from fleetreserve.runtime.worker import WorkerFailed
 from fleetreserve.web.guard import Guard, problem
 from fleetreserve.web.models import Problem
 from fleetreserve.web.reads import present_routes, record_routes
 from fleetreserve.web.writes import write_routes
-from fleetreserve.worker import WorkerFailed
 
 if TYPE_CHECKING:
-    from fleetreserve.service import Service
+    from fleetreserve.service.service import Service
 
 _DESCRIPTION = (
     "Positive power is charging, SOC runs from 0 to 1, and times are ISO 8601. Writes need the bearer token;"

@@ -11,10 +11,10 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from drivers.settings import HostPort
+from drivers.config.base import HostPort
 
 if TYPE_CHECKING:
-    from fleetreserve.service import Service
+    from fleetreserve.service.service import Service
 
 MAX_BODY_BYTES = 2**19
 _BODY_WITHIN_S = 10.0

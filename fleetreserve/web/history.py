@@ -10,10 +10,10 @@ import orjson
 
 from controller.clock import iso
 from controller.errors import InputError
-from controller.snapshot import State
+from controller.estimation.snapshot import State
+from fleetreserve.monitoring.status import known
 from fleetreserve.record.reading import open_record
 from fleetreserve.record.schema import unpack
-from fleetreserve.status import known
 
 MAX_POINTS = 2000
 MAX_DAYS = 31

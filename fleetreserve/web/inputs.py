@@ -7,12 +7,12 @@ from typing import Annotated, Self
 from fastapi import Request
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from controller.bids import Bid, both_ways
 from controller.errors import InputError
-from controller.periods import period_edges
-from controller.products import Product
-from drivers.charger import VehicleSettings
-from fleetreserve.operations import MAX_BID_KW, MAX_BIDS
+from controller.reserve.bids import Bid, both_ways
+from controller.reserve.periods import period_edges
+from controller.reserve.products import Product
+from drivers.config.charger import VehicleSettings
+from fleetreserve.operations.operations import MAX_BID_KW, MAX_BIDS
 
 _YEARS = range(1971, 2200)
 

@@ -6,10 +6,10 @@ from typing import Any, Literal, TypeAlias
 
 from pydantic import BaseModel, ConfigDict
 
-from controller.meters import Health
-from controller.snapshot import State
+from controller.estimation.snapshot import State
+from controller.reserve.frequency import Health
 from controller.tick import Mode
-from fleetreserve.alarms import Severity
+from fleetreserve.monitoring.alarms import Severity
 
 _Series: TypeAlias = list[float | None]
 ConnectorState = StrEnum("ConnectorState", [state.label for state in State])  # type: ignore[misc]

@@ -13,15 +13,15 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Response
 from fastapi.responses import HTMLResponse
 
 from controller.errors import InputError
-from drivers.charger import MAX_CONNECTORS
-from fleetreserve import outlook, status
+from drivers.config.charger import MAX_CONNECTORS
+from fleetreserve.monitoring import outlook, status
+from fleetreserve.runtime.worker import in_worker
 from fleetreserve.web import history, models
 from fleetreserve.web.inputs import Moment, nothing_ignored
 from fleetreserve.web.reports import delivery_report
-from fleetreserve.worker import in_worker
 
 if TYPE_CHECKING:
-    from fleetreserve.service import Service
+    from fleetreserve.service.service import Service
 
 MAX_REPORT_DAYS = 8
 _MOST_WAITING = 8

@@ -7,11 +7,11 @@ from pathlib import Path
 import orjson
 
 from controller.errors import InputError
-from controller.products import Product
+from controller.reserve.products import Product
 
 
 def delivery_report(path: Path, product: Product, start_utc_s: float, end_utc_s: float, html: bool) -> bytes:
-    from fleetreserve.evidence import read_record
+    from fleetreserve.record.delivery import read_record
     from markets.validation.judge import judge
 
     try:

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import uvicorn
 
 from controller.errors import InputError
-from drivers.settings import HostPort
+from drivers.config.base import HostPort
 from fleetreserve.web.app import build_app
 
 if TYPE_CHECKING:
-    from fleetreserve.service import Service
+    from fleetreserve.service.service import Service
 
 
 class _Server(uvicorn.Server):

@@ -7,15 +7,15 @@ from urllib.parse import unquote
 from fastapi import APIRouter, Depends, Header, Query, Request
 from fastapi.security import HTTPBearer
 
-from drivers.charger import MAX_CONNECTORS
-from fleetreserve.operations import Receipt
-from fleetreserve.output import printable
+from drivers.config.charger import MAX_CONNECTORS
+from fleetreserve.operations.operations import Receipt
+from fleetreserve.runtime.text import printable
 from fleetreserve.web import models
 from fleetreserve.web.inputs import NewBids, ServiceChange, VehicleChange, nothing_ignored
 from fleetreserve.web.reads import ConnectorNumber, From, To
 
 if TYPE_CHECKING:
-    from fleetreserve.service import Service
+    from fleetreserve.service.service import Service
 
 
 async def _who(

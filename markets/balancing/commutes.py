@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Floats
+from simulators.fleets.sessions import draw_mix
 from simulators.fleets.settings import FleetSettings
-from simulators.fleets.stays import draw_mix
-from simulators.fleets.trips import trip_stays
+from simulators.fleets.trips import trip_sessions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,14 +38,15 @@ class Commutes:
 def draw_commutes(fleet: FleetSettings, seed: int) -> Commutes:
     rng, count = np.random.default_rng(seed), fleet.vehicles
     capacity_kwh = draw_mix(fleet.capacity_kwh, count, rng)
-    # With a charger at both ends and no day off, every vehicle has the same number of stays.
+    # With a charger at both ends and no day off, every vehicle has the same number of sessions.
     anywhere = ((1.0, 1.0),)
     regular = fleet.model_copy(
         update={"home_kw": anywhere, "work_kw": anywhere, "work_share": 1.0, "weekend_share": 1.0}
     )
-    stays = trip_stays(regular, capacity_kwh, 0, 1, rng)
+    sessions = trip_sessions(regular, capacity_kwh, 0, 1, rng)
     reach_s, leave_s, trip_kwh = (
-        column.reshape(count, -1) for column in (stays.plug_in_utc_s, stays.plug_out_utc_s, stays.trip_kwh)
+        column.reshape(count, -1)
+        for column in (sessions.plug_in_utc_s, sessions.plug_out_utc_s, sessions.trip_kwh)
     )
     home_kw = draw_mix(fleet.home_kw, count, rng)
     work_kw = draw_mix(fleet.work_kw, count, rng) * (rng.random(count) < fleet.work_share)

@@ -6,13 +6,13 @@ import numpy as np
 import plotly.graph_objects as go
 
 from controller.clock import iso
-from drivers.csvout import write_csv
-from markets import report
+from drivers.files.csv import write_csv
 from markets.balancing.accounts import Year, summarise
 from markets.balancing.commutes import Commutes
 from markets.balancing.heuristic import DAY_SLOTS, SLOT_H, WORKING_DAYS
 from markets.balancing.settings import BalanceScenario
 from markets.balancing.weeks import Weeks
+from markets.reports import html
 
 CASE_NAMES = {"home": "Home", "home_and_work": "Home and work"}
 CONVENTIONS = {
@@ -63,7 +63,7 @@ def write_files(
     ]
     parties = [f"{name}: {party}" for name in CASE_NAMES.values() for party in ("owner", "aggregator")]
     blocks = [
-        report.key_figures(
+        html.key_figures(
             {
                 **{
                     f"Gain, {CASE_NAMES[c].lower()}": f"{cases[c]['gain_eur']:,.2f} EUR a year" for c in cases
@@ -72,35 +72,33 @@ def write_files(
                 "Tariff": f"{settings.tariff:g} EUR/MWh",
             }
         ),
-        report.paragraph(
+        html.paragraph(
             f"Series: {weeks.series}. Convention: {CONVENTIONS[settings.convention]}. Each week's prices are "
             "known in advance, the fleet does not move them, and balancing energy bears no network fee or "
             "tax, so the gains are optimistic."
         ),
-        report.heading("Accounts"),
-        report.table(["Per vehicle and year", *CASE_NAMES.values()], figure_rows(cases)),
-        report.table(["Owner's share", *parties], shares, caption="Sharing, EUR per vehicle and year"),
-        report.heading("Who gains, and when"),
-        report.figure(
+        html.heading("Accounts"),
+        html.table(["Per vehicle and year", *CASE_NAMES.values()], figure_rows(cases)),
+        html.table(["Owner's share", *parties], shares, caption="Sharing, EUR per vehicle and year"),
+        html.heading("Who gains, and when"),
+        html.figure(
             _gain_by_use(commutes, years),
             "Total gain against daily use; each point is an equal part of the fleet",
             x_title="Daily use, % of the battery",
             y_title="EUR per vehicle and year",
         ),
-        report.figure(
+        html.figure(
             _mean_day(years),
             "Mean balancing power of the fleet on a working day",
             x_title=f"Hour, {settings.timezone}",
             y_title="kW",
         ),
-        report.figure(_weekly_prices(weeks, years), "Mean downward price of each week", y_title="EUR/MWh"),
-        *([report.heading("Notes on the price file"), report.bullets(weeks.notes)] if weeks.notes else []),
+        html.figure(_weekly_prices(weeks, years), "Mean downward price of each week", y_title="EUR/MWh"),
+        *([html.heading("Notes on the price file"), html.bullets(weeks.notes)] if weeks.notes else []),
     ]
     name = settings.price_file.name if settings.price_file else ""
     subtitle = f"{name}: {len(weeks.mondays)} week(s) from {weeks.mondays[0]}"
-    report.write_report(
-        out / "report.html", "Charging on downward balancing energy", blocks, subtitle=subtitle
-    )
+    html.write_report(out / "report.html", "Charging on downward balancing energy", blocks, subtitle=subtitle)
 
 
 def _write_tables(

@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from drivers.settings import FilePath, Settings, Timezone
-from drivers.tables.options import TableOptions
+from drivers.config.base import FilePath, Settings, Timezone
+from drivers.config.table import TableOptions
 from markets.scenario import Scenario
 from simulators.fleets.settings import FleetSettings
 

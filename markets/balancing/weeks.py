@@ -9,9 +9,9 @@ import numpy as np
 from controller.arrays import Bools, Floats
 from controller.clock import DAY_S, iso
 from controller.errors import InputError
-from drivers.price_series import Activations, Prices
-from drivers.prices import read_activations, read_prices
-from drivers.tables.table import read_table
+from drivers.files.prices.reading import read_activations, read_prices
+from drivers.files.prices.series import Activations, Prices
+from drivers.files.tables.table import read_table
 from markets.balancing.heuristic import DAY_SLOTS, SLOT_S, WEEK_SLOTS, WORKING_DAYS
 from markets.balancing.settings import BalanceScenario
 from simulators.fleets.wallclock import to_utc, to_wall

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from controller.arrays import Floats
-from markets.bidding.bids import Bids, Terms
+from markets.bidding.bids import BidRules, Bids
 from markets.bidding.calendar import check_period
 from markets.bidding.risk import risk_bids
 from markets.bidding.runs import (
@@ -17,8 +17,8 @@ from markets.bidding.runs import (
     thesis_simulation,
 )
 from markets.scenario import MarketSettings, Scenario
-from simulators.fast_activation import ActivationDays
 from simulators.fleets.model import FleetModel
+from simulators.montecarlo.activation import ActivationDays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,11 +38,11 @@ class Bidder:
         other._worst_kw.update(self._worst_kw)
         return other
 
-    def terms(self, market: MarketSettings | None = None) -> Terms:
+    def terms(self, market: MarketSettings | None = None) -> BidRules:
         market = market or self.scenario.market
         product = self.scenario.model_copy(update={"market": market}).sold_product()
         check_period(product.period_s)
-        return Terms(product=product, market=market, margin=self.scenario.bid.held_back)
+        return BidRules(product=product, market=market, margin=self.scenario.bid.held_back)
 
     def grids(self, market: MarketSettings) -> int:
         """Into how many equal bids the fleet must be split."""
@@ -67,7 +67,7 @@ class Bidder:
         by_part = dict(zip(parts, found, strict=True))
         return [by_part[max(size // grids, 1)].times(min(grids, size)) for size in sizes]
 
-    def _minimum(self, sizes: tuple[int, ...], terms: Terms, progress: Progress) -> Floats:
+    def _minimum(self, sizes: tuple[int, ...], terms: BidRules, progress: Progress) -> Floats:
         """The thesis's method: the least that any run holds in each step."""
         simulation = thesis_simulation(self.fleet.resized(sizes[-1]), self.activation.halves[0], terms)
         key = (sizes, simulation.bound_s)
@@ -77,7 +77,7 @@ class Bidder:
             self._worst_kw[key] = least.min(axis=0)
         return terms.sized(terms.least(self._worst_kw[key], simulation.step_s))
 
-    def _risk(self, vehicles: int, terms: Terms, progress: Progress) -> Bids:
+    def _risk(self, vehicles: int, terms: BidRules, progress: Progress) -> Bids:
         market = terms.market
         sizing = (market.min_kw, market.step_kw, market.max_kw, market.admits_fleets)
         key = (vehicles, terms.product, terms.symmetric, market.aggregation, sizing)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Floats
-from controller.bids import Bid
 from controller.clock import DAY_S
-from controller.products import Product
+from controller.reserve.bids import Bid
+from controller.reserve.products import Product
 from markets.bidding.calendar import WEEK_S, dated_periods, period_minima
 from markets.scenario import MarketSettings
-from simulators.fast import DOWN, UP
+from simulators.montecarlo.engine import DOWN, UP
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,7 +54,7 @@ def per_step(per_period: Floats, period_s: float, step_s: int) -> Floats:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Terms:
+class BidRules:
     """All that turns the reserve a fleet holds into a bid."""
 
     product: Product

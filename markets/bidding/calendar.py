@@ -10,10 +10,10 @@ import numpy as np
 from controller.arrays import Floats, Ints
 from controller.clock import DAY_S
 from controller.errors import InputError
-from controller.periods import period_edges
-from controller.products import Product
-from simulators.fast import MONDAY_S
+from controller.reserve.periods import period_edges
+from controller.reserve.products import Product
 from simulators.fleets.wallclock import to_wall
+from simulators.montecarlo.engine import MONDAY_S
 
 WEEK_S = 7 * DAY_S
 QUARTER_HOUR_S = 900

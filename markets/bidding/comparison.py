@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from drivers.price_series import Prices
+from drivers.files.prices.series import Prices
 from markets.bidding.bidder import Bidder
 from markets.bidding.revenue import earnings
 from markets.bidding.runs import Progress, no_progress, part_of

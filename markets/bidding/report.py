@@ -11,16 +11,16 @@ import numpy as np
 import plotly.graph_objects as go
 
 from controller.arrays import Floats
-from controller.bids import Bid
 from controller.clock import iso
-from drivers.bidfile import write_bids
-from drivers.csvout import write_csv
-from drivers.price_series import Prices
-from markets import report
+from controller.reserve.bids import Bid
+from drivers.files.bids import write_bids
+from drivers.files.csv import write_csv
+from drivers.files.prices.series import Prices
+from markets.bidding.backtest import Validation
 from markets.bidding.bidder import Bidder
 from markets.bidding.comparison import Standing
 from markets.bidding.revenue import Earnings, paid_price
-from markets.bidding.validation import Validation
+from markets.reports import html
 from simulators.fleets.wallclock import to_wall
 
 Table = tuple[str, Sequence[str], list[Sequence[object]]]
@@ -168,26 +168,24 @@ def write_files(out: Path, outcome: Outcome) -> None:
         "Mean bid, kW": round(result["mean_bid_kw"], 1),
         "Mean bid per vehicle, kW": round(result["mean_bid_kw"] / result["vehicles"], 2),
     }
-    blocks = [report.key_figures(figures), report.bullets(outcome.notes)]
+    blocks = [html.key_figures(figures), html.bullets(outcome.notes)]
     for heading, header, cells in tables(outcome):
-        blocks.append(report.heading(heading))
+        blocks.append(html.heading(heading))
         if heading == "Bids":
             blocks.append(_bid_chart(outcome))
         elif header[0] == "Vehicles":
             blocks.append(_curve_chart(outcome))
-        blocks.append(report.table(header, cells))
+        blocks.append(html.table(header, cells))
     if not (outcome.validation and outcome.comparison and outcome.curves):
-        blocks.append(
-            report.paragraph("--validate, --compare and --curve each add a section to this report.")
-        )
-    report.write_report(out / "report.html", "Reserve bids", blocks, subtitle=title(outcome))
+        blocks.append(html.paragraph("--validate, --compare and --curve each add a section to this report."))
+    html.write_report(out / "report.html", "Reserve bids", blocks, subtitle=title(outcome))
 
 
-def _bid_chart(outcome: Outcome) -> report.Block:
+def _bid_chart(outcome: Outcome) -> html.Block:
     bids = [*outcome.schedule, outcome.schedule[-1]]
     zone = outcome.bidder.terms().product.timezone
     edges_utc_s = np.array([*(bid.start_utc_s for bid in outcome.schedule), bids[-1].end_utc_s])
-    times = report.datetimes(to_wall(edges_utc_s, zone))
+    times = html.datetimes(to_wall(edges_utc_s, zone))
     up_kw, down_kw = [bid.up_kw for bid in bids], [bid.down_kw for bid in bids]
     lines = {"Bid, each way": up_kw} if up_kw == down_kw else {"Up": up_kw, "Down": down_kw}
     if bids[0].baseline_kw is not None:
@@ -196,12 +194,12 @@ def _bid_chart(outcome: Outcome) -> report.Block:
         [go.Scatter(x=times, y=kw, name=name, mode="lines", line_shape="hv") for name, kw in lines.items()]
     )
     chart.update_layout(showlegend=True, yaxis_rangemode="tozero")
-    return report.figure(chart, x_title=zone, y_title="kW")
+    return html.figure(chart, x_title=zone, y_title="kW")
 
 
-def _curve_chart(outcome: Outcome) -> report.Block:
+def _curve_chart(outcome: Outcome) -> html.Block:
     chart = go.Figure(
         [go.Scatter(x=list(outcome.sizes), y=eur, name=name) for name, eur in outcome.curves.items()]
     )
     chart.update_layout(showlegend=True, yaxis_rangemode="tozero")
-    return report.figure(chart, x_title="Vehicles", y_title="EUR per vehicle and year")
+    return html.figure(chart, x_title="Vehicles", y_title="EUR per vehicle and year")

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Floats
-from drivers.price_series import Prices
+from drivers.files.prices.series import Prices
 from markets.bidding.bidder import Bidder
-from markets.bidding.bids import Bids, Terms
+from markets.bidding.bids import BidRules, Bids
 from markets.bidding.calendar import dated_periods
 from markets.bidding.runs import Progress, no_progress
 from markets.scenario import MarketSettings
@@ -40,7 +40,7 @@ def paid_price(market: MarketSettings, clearing: Floats, offer_price: float) -> 
     return paid * (1 + market.speed_bonus)
 
 
-def earnings(bids: Bids, terms: Terms, prices: Prices | None = None) -> Earnings:
+def earnings(bids: Bids, terms: BidRules, prices: Prices | None = None) -> Earnings:
     """With `prices`, the mean over the time they cover is scaled to a year. The fleet takes the price."""
     market, kw = terms.market, bids.sold_kw
     hours, clearing = np.ones_like(kw), np.full_like(kw, market.price)

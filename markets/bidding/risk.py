@@ -7,11 +7,11 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.errors import InputError
-from markets.bidding.bids import Bids, Terms, per_step
+from markets.bidding.bids import BidRules, Bids, per_step
 from markets.bidding.calendar import WEEK_S
 from markets.bidding.runs import BID_STREAM, PILOT_STREAM, Progress, gather, selling
 from markets.scenario import BiddingSettings
-from simulators.fast import DOWN, MONDAY_S, UP, Simulation
+from simulators.montecarlo.engine import DOWN, MONDAY_S, UP, Simulation
 
 _PILOTS = 3
 _PILOT_RUNS = 16
@@ -20,7 +20,7 @@ _SAMPLE_VEHICLES = 100
 
 
 def risk_bids(
-    simulation: Simulation, terms: Terms, settings: BiddingSettings, seed: int, progress: Progress
+    simulation: Simulation, terms: BidRules, settings: BiddingSettings, seed: int, progress: Progress
 ) -> Bids:
     """A fresh run undercuts the k-th lowest of n runs with chance k / (n + 1), for any distribution."""
     rank = math.floor(settings.risk_level * (settings.run_count + 1) + 1e-9)
@@ -83,9 +83,11 @@ def _heavy_use_kw(simulation: Simulation, risk: float, seed: int) -> float:
     """The mean power that the fleet's trips take from the grid, at a level exceeded with chance `risk`."""
     settings = simulation.fleet.settings
     sample = replace(simulation, fleet=simulation.fleet.resized(_SAMPLE_VEHICLES), warm_up_days=0, days=7)
-    weeks = (sample.draw((seed, PILOT_STREAM), run)[0].stays for run in range(_SAMPLE_FLEETS))
+    weeks = (sample.draw((seed, PILOT_STREAM), run)[0].sessions for run in range(_SAMPLE_FLEETS))
     end_s = MONDAY_S + simulation.day_start_s + WEEK_S
-    kwh = np.quantile([stays.trip_kwh[stays.plug_out_utc_s < end_s].sum() for stays in weeks], 1 - risk)
+    kwh = np.quantile(
+        [sessions.trip_kwh[sessions.plug_out_utc_s < end_s].sum() for sessions in weeks], 1 - risk
+    )
     return float(kwh) / (7 * 24 * settings.efficiency) * settings.vehicles / _SAMPLE_VEHICLES
 
 

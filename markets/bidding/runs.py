@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Floats
+from controller.dispatch.flexibility import HORIZON_S
 from controller.errors import InputError
-from controller.flexibility import HORIZON_S
-from markets.bidding.bids import Bids, Terms, per_step
+from markets.bidding.bids import BidRules, Bids, per_step
 from markets.bidding.calendar import WEEK_S
-from simulators.fast import Simulation
-from simulators.fast_activation import ActivationDays
-from simulators.fast_rules import LiveRule, ThesisRule
 from simulators.fleets.model import FleetModel
+from simulators.montecarlo.activation import ActivationDays
+from simulators.montecarlo.engine import Simulation
+from simulators.montecarlo.rules import LiveRule, ThesisRule
 
 Progress = Callable[[float], None]
 # Second entries of seeds, so that no two uses of one seed see the same fleets.
@@ -32,7 +32,7 @@ def part_of(progress: Progress, index: int, parts: int) -> Progress:
     return lambda done: progress((index + done) / parts)
 
 
-def thesis_simulation(fleet: FleetModel, activation: ActivationDays, terms: Terms) -> Simulation:
+def thesis_simulation(fleet: FleetModel, activation: ActivationDays, terms: BidRules) -> Simulation:
     """Whole half hours, proportional dispatch and one day of warm-up."""
     product = terms.product
     return Simulation(
@@ -45,7 +45,7 @@ def thesis_simulation(fleet: FleetModel, activation: ActivationDays, terms: Term
     )
 
 
-def live_simulation(fleet: FleetModel, activation: ActivationDays, terms: Terms) -> Simulation:
+def live_simulation(fleet: FleetModel, activation: ActivationDays, terms: BidRules) -> Simulation:
     """The controller's limits and dispatch, in finer steps."""
     thesis = thesis_simulation(fleet, activation, terms)
     return replace(

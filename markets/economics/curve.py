@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.arrays import Floats, Ints
-from drivers.price_series import Prices
+from drivers.files.prices.series import Prices
 from markets.bidding.bidder import Bidder
-from markets.bidding.bids import Bids, Terms
+from markets.bidding.bids import BidRules, Bids
 from markets.bidding.revenue import earnings
 from markets.bidding.runs import Progress, no_progress, part_of
 from markets.scenario import MarketSettings
@@ -28,7 +28,7 @@ _BATCH_SIZES = 2000
 
 @dataclass(frozen=True, kw_only=True)
 class RevenueCurve:
-    terms: Terms
+    terms: BidRules
     grids: int
     sizes: Ints
     """Those that were simulated. A larger fleet holds as much per vehicle as the last."""
@@ -86,7 +86,7 @@ def revenue_curves(
     return curves
 
 
-def _eur_per_kw(bids: Bids, terms: Terms, prices: Prices | None) -> Floats:
+def _eur_per_kw(bids: Bids, terms: BidRules, prices: Prices | None) -> Floats:
     """With the offer price that suits `bids` held fixed, earnings are linear in each period's bid."""
     market = terms.market.model_copy(update={"offer_price": earnings(bids, terms, prices).offer_price})
     fixed = replace(terms, market=market)

@@ -8,11 +8,11 @@ import numpy as np
 import plotly.graph_objects as go
 
 from controller.arrays import Ints
-from drivers.csvout import write_csv
-from markets import report
+from drivers.files.csv import write_csv
 from markets.economics import npv
 from markets.economics.appraisal import FACTORS, PRICE_FACTORS, Appraisal, at_size
 from markets.economics.settings import NpvScenario, NpvSettings
+from markets.reports import html
 
 _CSV_SIZES = 400
 
@@ -69,26 +69,24 @@ def write_files(
 
     verdicts, sizes = tables(result)
     blocks = [
-        report.table(*verdicts),
-        report.paragraph(
+        html.table(*verdicts),
+        html.paragraph(
             "Break-even is the smallest fleet that pays. Bid steps can make a larger one lose again; from "
             "the steady size to the best, all pay. Values are per vehicle."
         ),
-        report.bullets(result["notes"]),
-        report.heading("Value against fleet size"),
-        report.figure(_against_size(appraisals, "npv_eur"), "Net present value", y_title="EUR per vehicle"),
-        report.figure(
-            _against_size(appraisals, "revenue_eur"), "Revenue", y_title="EUR per vehicle and year"
-        ),
-        report.table(*sizes),
-        report.heading(f"Sensitivity: each parameter ± {100 * npv.SWING:g} %"),
+        html.bullets(result["notes"]),
+        html.heading("Value against fleet size"),
+        html.figure(_against_size(appraisals, "npv_eur"), "Net present value", y_title="EUR per vehicle"),
+        html.figure(_against_size(appraisals, "revenue_eur"), "Revenue", y_title="EUR per vehicle and year"),
+        html.table(*sizes),
+        html.heading(f"Sensitivity: each parameter ± {100 * npv.SWING:g} %"),
         *(
-            report.figure(
+            html.figure(
                 _tornado(each), each.name, x_title="Best net present value, EUR per vehicle", height=340
             )
             for each in appraisals
         ),
-        report.table(
+        html.table(
             ["Parameter", *(each.name for each in appraisals)],
             (
                 [
@@ -102,14 +100,14 @@ def write_files(
             ),
             caption="Break-even fleet size with the parameter lower / higher",
         ),
-        report.heading("Profitability boundary"),
-        report.paragraph(
+        html.heading("Profitability boundary"),
+        html.paragraph(
             "Costs below a design's line pay. Along it, 100 EUR more running cost a year equals "
             f"{100 * npv.annuity(costs.discount_rate, costs.years, costs.inflation):,.0f} EUR of investment. "
             "A design without a line allows no bid at that size."
         ),
         *(
-            report.figure(
+            html.figure(
                 _boundaries(appraisals, costs, vehicles),
                 f"Costs per vehicle in a fleet of {vehicles:,}",
                 x_title="Investment, EUR",
@@ -117,7 +115,7 @@ def write_files(
             )
             for vehicles in scenario.sizes()
         ),
-        report.table(
+        html.table(
             ["Market design", "Vehicles", "Your cost", *(f"Price × {factor:g}" for factor in PRICE_FACTORS)],
             (_cost_limits(each, costs, vehicles) for each in appraisals for vehicles in scenario.sizes()),
             caption="The highest running cost that pays at your investment, EUR per vehicle and year",
@@ -126,7 +124,7 @@ def write_files(
     subtitle = (
         f"{result['basis']}; {costs.years:g} years at a discount rate of {100 * costs.discount_rate:g} %"
     )
-    report.write_report(out / "report.html", "Net present value of a fleet", blocks, subtitle=subtitle)
+    html.write_report(out / "report.html", "Net present value of a fleet", blocks, subtitle=subtitle)
 
 
 def _size(vehicles: int | None) -> str:

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from drivers.settings import Settings
+from drivers.config.base import Settings
 from markets.scenario import MarketSettings, Scenario
 from simulators.fleets.settings import MAX_VEHICLES
 

@@ -8,14 +8,12 @@ import numpy as np
 import plotly.graph_objects as go
 
 from controller.arrays import Floats
-from drivers.csvout import write_csv
-from markets import report
+from drivers.files.csv import write_csv
 from markets.economics.settings import SharingScenario
 from markets.economics.sharing import CASES, GAMES, Outcome, play
+from markets.reports import html
 
-_COLOURS = dict(
-    zip(CASES, (report.GREY, report.PURPLE, report.RED, report.ORANGE, report.GREEN), strict=True)
-)
+_COLOURS = dict(zip(CASES, (html.GREY, html.PURPLE, html.RED, html.ORANGE, html.GREEN), strict=True))
 _DEMAND_FACTORS = np.arange(1, 61) / 20
 _POWERS = np.arange(11) / 10
 
@@ -78,8 +76,8 @@ def write_files(
         write_csv(out / f"{key}.csv", [key, *columns], rows)
 
     sizes = np.arange(1, len(revenue_eur) + 1)
-    x, y = report.thin(sizes, revenue_eur / sizes, 1000)
-    curve = report.figure(
+    x, y = html.thin(sizes, revenue_eur / sizes, 1000)
+    curve = html.figure(
         go.Figure(go.Scatter(x=x, y=y, mode="lines")),
         "Simulated revenue",
         x_title="Vehicles",
@@ -89,19 +87,19 @@ def write_files(
         f"Each of the first {scenario.max_vehicles:,} vehicles earns {settings.revenue_eur:g} EUR a year."
     )
     blocks = [
-        *(report.table(header, rows) for header, rows in tables(outcomes)),
-        report.bullets(remarks),
-        report.figure(_shares(outcomes), "Who gets what", x_title="Net present value, kEUR", height=280),
-        report.heading("Demand and bargaining power"),
-        report.figure(_totals(by_demand), "Total value against demand", x_title="Demand", y_title="kEUR"),
-        report.figure(
+        *(html.table(header, rows) for header, rows in tables(outcomes)),
+        html.bullets(remarks),
+        html.figure(_shares(outcomes), "Who gets what", x_title="Net present value, kEUR", height=280),
+        html.heading("Demand and bargaining power"),
+        html.figure(_totals(by_demand), "Total value against demand", x_title="Demand", y_title="kEUR"),
+        html.figure(
             _parties(by_power),
             "Value of the aggregator (solid) and of the maker (dashed)",
             x_title="Maker's bargaining power",
             y_title="kEUR",
         ),
-        report.heading("Assumptions"),
-        report.key_figures(
+        html.heading("Assumptions"),
+        html.key_figures(
             {
                 "Maker's cost of the option": f"{settings.investment_eur:g} EUR",
                 "Aggregator's running cost": f"{settings.yearly_cost_eur:g} EUR a year",
@@ -112,10 +110,10 @@ def write_files(
                 "Elasticity of demand": settings.elasticity,
             }
         ),
-        curve if scenario.curve == "simulated" else report.paragraph(revenue),
+        curve if scenario.curve == "simulated" else html.paragraph(revenue),
     ]
     heading = "Value sharing between car maker and aggregator"
-    report.write_report(out / "report.html", heading, blocks, subtitle=title(scenario))
+    html.write_report(out / "report.html", heading, blocks, subtitle=title(scenario))
 
 
 def _rows(outcomes: dict[str, Outcome]) -> list[list[object]]:
@@ -128,9 +126,9 @@ def _shares(outcomes: dict[str, Outcome]) -> go.Figure:
     )
     firms = [case for case in CASES if case != "integrated"]
     for name, key, cases, colour in (
-        ("One firm", "total_eur", ["integrated"], report.GREY),
-        ("Maker", "maker_eur", firms, report.ORANGE),
-        ("Aggregator", "aggregator_eur", firms, report.BLUE),
+        ("One firm", "total_eur", ["integrated"], html.GREY),
+        ("Maker", "maker_eur", firms, html.ORANGE),
+        ("Aggregator", "aggregator_eur", firms, html.BLUE),
     ):
         values = [getattr(outcomes[case], key) / 1000 for case in cases]
         chart.add_bar(x=values, y=[CASES[c] for c in cases], name=name, orientation="h", marker_color=colour)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.products import Product
+from controller.reserve.products import Product
 from markets.prequalification.trial import STEP_S, Log, Trial, directions, input_for, steps
 
 _MEAN_OVER_S = 60.0

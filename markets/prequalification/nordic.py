@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from controller.products import Product
+from controller.reserve.products import Product
 from markets.prequalification.criteria import Criterion, Programme, endurance_criteria, endurance_trials
 from markets.prequalification.sine import SineTests
 from markets.prequalification.trial import Log, Trial, steps

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.flexibility import offer_horizon_s
+from controller.dispatch.flexibility import offer_horizon_s
 from markets.prequalification.programmes import NORDIC_SERVICES, Qualification
 from markets.prequalification.trial import Log
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from controller.errors import InputError
-from controller.products import Product
+from controller.reserve.products import Product
 from markets.prequalification import german, nordic, scored, staircase
 from markets.prequalification.criteria import Criterion, Programme, unverified
 from markets.prequalification.trial import Log, directions

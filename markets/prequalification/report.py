@@ -6,14 +6,14 @@ import numpy as np
 import plotly.graph_objects as go
 
 from controller.clock import iso
-from drivers.csvout import write_csv
-from markets import report
+from drivers.files.csv import write_csv
 from markets.prequalification.nordic import sine_tests
 from markets.prequalification.nordic_log import write_nordic_log
 from markets.prequalification.programmes import NORDIC_SERVICES, Qualification
 from markets.prequalification.sine import STABILITY_RADIUS
 from markets.prequalification.trial import Log
-from markets.rules import rules_section
+from markets.reports import html
+from markets.reports.product import rules_section
 
 _LOG_HEADER = (
     "time",
@@ -48,19 +48,19 @@ def write_report(result: Qualification, folder: Path, *, resource: str, area: st
         "Fleet": "emulated, virtual clock" if result.virtual else "over its drivers, real time",
     }
     blocks = [
-        report.verdict(result.verdict == "pass", result.title, result.reasons),
-        report.key_figures(figures),
-        report.bullets(note[0].upper() + note[1:] + "." for note in result.notes),
-        report.heading("Criteria"),
-        report.table(*result.table(), flagged=failed),
-        report.heading("Request and response"),
+        html.verdict(result.verdict == "pass", result.title, result.reasons),
+        html.key_figures(figures),
+        html.bullets(note[0].upper() + note[1:] + "." for note in result.notes),
+        html.heading("Criteria"),
+        html.table(*result.table(), flagged=failed),
+        html.heading("Request and response"),
         *(_chart(log) for log in result.logs if not log.trial.name.startswith("sine")),
         *(_sine_section(result) if any(criterion.test == "sines" for criterion in result.criteria) else ()),
         *rules_section(result.product),
     ]
     path, started = folder / "report.html", iso(result.logs[0].utc_s[0] // 1) if result.logs else ""
     title = f"Prequalification: {result.product.title or result.product.name}"
-    report.write_report(path, title, blocks, subtitle=", ".join(filter(None, (source, started))))
+    html.write_report(path, title, blocks, subtitle=", ".join(filter(None, (source, started))))
     return path
 
 
@@ -79,21 +79,21 @@ def _rows(result: Qualification, log: Log) -> list[tuple[object, ...]]:
     return rows
 
 
-def _chart(log: Log) -> report.Block:
+def _chart(log: Log) -> html.Block:
     lines = (
-        ("Request", log.request_kw, report.BLUE),
-        ("Response", np.where(log.valid, log.response_kw, np.nan), report.ORANGE),
+        ("Request", log.request_kw, html.BLUE),
+        ("Response", np.where(log.valid, log.response_kw, np.nan), html.ORANGE),
     )
     chart = go.Figure()
     for name, power_kw, colour in lines:
-        x, y = report.thin(log.time_s, power_kw)
+        x, y = html.thin(log.time_s, power_kw)
         chart.add_scatter(x=x, y=y, name=name, mode="lines", line_color=colour)
-    return report.figure(
+    return html.figure(
         chart, log.trial.name.capitalize(), x_title="Time (s)", y_title="Power less baseline (kW)", height=280
     )
 
 
-def _sine_section(result: Qualification) -> list[report.Block]:
+def _sine_section(result: Qualification) -> list[html.Block]:
     sines, logs = sine_tests(result.product), {log.trial.name: log for log in result.logs}
     response, residuals = sines.measure(logs, result.tested_kw)
     curve, circle = (
@@ -102,7 +102,7 @@ def _sine_section(result: Qualification) -> list[report.Block]:
     )
     chart = go.Figure()
     chart.add_scatter(
-        x=circle.real, y=circle.imag, name="To be passed on the right", fill="toself", line_color=report.RED
+        x=circle.real, y=circle.imag, name="To be passed on the right", fill="toself", line_color=html.RED
     )
     chart.add_scatter(
         x=curve.real,
@@ -111,23 +111,21 @@ def _sine_section(result: Qualification) -> list[report.Block]:
         name="Open loop",
         mode="lines+markers+text",
         textposition="middle right",
-        line_color=report.BLUE,
+        line_color=html.BLUE,
     )
     # The long periods lie far out and decide nothing.
     chart.update_layout(xaxis_range=(-4, 4), yaxis_range=(-5, 2), yaxis_scaleanchor="x")
     phases = np.degrees(np.unwrap(np.angle(response[::-1])))[::-1]
     rows = zip(sines.periods_s, np.abs(response), phases, residuals, strict=True)
     return [
-        report.heading("Sine tests"),
+        html.heading("Sine tests"),
         _chart(logs["sine 10 s"]),
-        report.table(
+        html.table(
             ("Period s", "Gain", "Phase °", "Residual over fitted sine"),
             [
                 (period_s, f"{gain:.3f}", f"{phase:.1f}", round(residual, 3))
                 for period_s, gain, phase, residual in rows
             ],
         ),
-        report.figure(
-            chart, "Nyquist curve in the weak grid", x_title="Real", y_title="Imaginary", height=480
-        ),
+        html.figure(chart, "Nyquist curve in the weak grid", x_title="Real", y_title="Imaginary", height=480),
     ]

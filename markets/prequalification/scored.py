@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from controller.products import Product
+from controller.reserve.products import Product
 from markets.prequalification.criteria import Criterion, Programme, unverified
 from markets.prequalification.trial import Log, Trial, directions, input_for
 from markets.validation.score import performance_score

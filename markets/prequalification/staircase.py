@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from controller.products import Product
+from controller.reserve.products import Product
 from markets.prequalification.criteria import (
     Criterion,
     Programme,

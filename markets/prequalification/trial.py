@@ -8,8 +8,8 @@ import numpy as np
 
 from controller.arrays import Bools, Floats
 from controller.clock import Clock
-from controller.devices import Reading
-from controller.products import Product
+from controller.fleet.interfaces import Reading
+from controller.reserve.products import Product
 from controller.tick import Tick
 
 LEAD_IN_S = 30.0
@@ -154,7 +154,7 @@ class Player:
         index, time_s, value = self._played
         if not -1e-6 <= time_s <= self._trials[index].duration_s + STEP_S:
             return
-        capacity_kwh = tick.view.capacity_kwh * (tick.stays > 0)
+        capacity_kwh = tick.snapshot.capacity_kwh * (tick.sessions > 0)
         soc = float(np.nan_to_num(tick.socs) @ capacity_kwh) / (float(capacity_kwh.sum()) or math.nan)
         self._rows[index].append(
             (

@@ -100,8 +100,8 @@ def on_arrival(vehicles: Vehicles, step_h: float) -> Plan:
     goal = np.maximum(needed_kwh(vehicles, step_h)[:, 1:], vehicles.final_kwh[:, None])
     plugged = vehicles.charge_kw > 0
     for period in reversed(range(goal.shape[1] - 1)):
-        stays = plugged[:, period] & plugged[:, period + 1]
-        goal[stays, period] = np.maximum(goal[stays, period], goal[stays, period + 1])
+        sessions = plugged[:, period] & plugged[:, period + 1]
+        goal[sessions, period] = np.maximum(goal[sessions, period], goal[sessions, period + 1])
     return follow(vehicles, step_h, lambda period, level: np.maximum(goal[:, period] - level, 0.0))
 
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.clock import DAY_S
+from controller.dispatch.flexibility import offer_horizon_s
 from controller.errors import InputError
-from controller.flexibility import offer_horizon_s
-from controller.periods import period_edges
-from controller.products import Product
-from drivers.price_series import Prices as PriceSeries
+from controller.reserve.periods import period_edges
+from controller.reserve.products import Product
+from drivers.files.prices.series import Prices as PriceSeries
 from markets.bidding.calendar import day_start
 from markets.scheduling.balancing import deviated
 from markets.scheduling.day_prices import energy_file, energy_in_scenario, imbalance_prices, reserve_prices

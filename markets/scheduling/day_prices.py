@@ -8,9 +8,9 @@ import numpy as np
 from controller.arrays import Floats
 from controller.clock import DAY_S
 from controller.errors import InputError
-from controller.products import Product
-from drivers.price_series import Prices
-from drivers.prices import read_imbalance, read_prices
+from controller.reserve.products import Product
+from drivers.files.prices.reading import read_imbalance, read_prices
+from drivers.files.prices.series import Prices
 from markets.bidding.revenue import paid_price
 from markets.scheduling.settings import ScheduleScenario
 from simulators.fleets.wallclock import to_wall

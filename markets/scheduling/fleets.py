@@ -1,4 +1,4 @@
-"""Turns stays at chargers into periods. A vehicle is planned only for periods that it is there throughout."""
+"""Turns sessions into periods. A vehicle is planned only for periods that it is there throughout."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,11 +8,11 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.arrays import Floats
-from controller.flexibility import LEAD_S, PLANNING_SHARE
+from controller.dispatch.flexibility import LEAD_S, PLANNING_SHARE
 from markets.scheduling.charging import flat_out_kwh, missing_kwh, needed_kwh, refuse_impossible
 from markets.scheduling.problem import Vehicles
 from markets.scheduling.settings import VehicleType
-from simulators.fleets.stays import DrawnFleet, Stays
+from simulators.fleets.sessions import DrawnFleet, Sessions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,18 +27,20 @@ class _Batteries:
     discharge_share: Floats
 
 
-def _in_periods(batteries: _Batteries, stays: Stays, edges: Floats, horizon_s: float | None) -> Vehicles:
+def _in_periods(
+    batteries: _Batteries, sessions: Sessions, edges: Floats, horizon_s: float | None
+) -> Vehicles:
     """With a horizon, floors follow the live controller's rule for getting ready in time."""
-    capacity, row = batteries.capacity_kwh, stays.vehicle
+    capacity, row = batteries.capacity_kwh, sessions.vehicle
     charge_kw, driving_kwh = np.zeros((2, len(capacity), len(edges) - 1))
     floor_kwh = np.repeat((batteries.min_soc * capacity)[:, None], len(edges), axis=1)
-    come_s, go_s = stays.plug_in_utc_s[:, None], stays.plug_out_utc_s[:, None]
-    np.add.at(charge_kw, row, stays.charger_kw[:, None] * ((come_s <= edges[:-1]) & (edges[1:] <= go_s)))
+    come_s, go_s = sessions.plug_in_utc_s[:, None], sessions.plug_out_utc_s[:, None]
+    np.add.at(charge_kw, row, sessions.charger_kw[:, None] * ((come_s <= edges[:-1]) & (edges[1:] <= go_s)))
     leaves = (edges[:-1] <= go_s) & (go_s < edges[1:])
-    np.add.at(driving_kwh, row, stays.trip_kwh[:, None] * leaves)
+    np.add.at(driving_kwh, row, sessions.trip_kwh[:, None] * leaves)
 
-    wanted_kwh = (stays.departure_soc * capacity[row])[:, None]
-    kwh_per_s = (stays.charger_kw * batteries.efficiency[row])[:, None] / 3600
+    wanted_kwh = (sessions.departure_soc * capacity[row])[:, None]
+    kwh_per_s = (sessions.charger_kw * batteries.efficiency[row])[:, None] / 3600
     left_s = go_s - edges
     if horizon_s is not None:
         left_s, kwh_per_s = np.maximum(left_s - LEAD_S - horizon_s, 0), kwh_per_s * PLANNING_SHARE
@@ -69,7 +71,7 @@ def _within_reach(vehicles: Vehicles, step_h: float) -> Vehicles:
 
 
 def drawn_vehicles(fleet: DrawnFleet, edges: Floats, horizon_s: float | None) -> tuple[Vehicles, float]:
-    """Also the kWh that drivers must charge outside the plan: a drawn stay can be too short for its trip."""
+    """Also the kWh that drivers must charge outside the plan: a session can be too short for its trip."""
     step_h, each = float(edges[1] - edges[0]) / 3600, np.ones(fleet.vehicles)
     start_soc = np.clip(fleet.start_soc, 0, fleet.max_soc)
     batteries = _Batteries(
@@ -82,7 +84,7 @@ def drawn_vehicles(fleet: DrawnFleet, edges: Floats, horizon_s: float | None) ->
         efficiency=each * fleet.efficiency,
         discharge_share=each * fleet.bidirectional,
     )
-    vehicles = _in_periods(batteries, fleet.stays, edges, horizon_s)
+    vehicles = _in_periods(batteries, fleet.sessions, edges, horizon_s)
     least_kwh = batteries.min_soc * fleet.capacity_kwh
     bare = replace(vehicles, floor_kwh=np.outer(least_kwh, np.ones_like(edges)), final_kwh=least_kwh)
     outside_kwh = missing_kwh(bare, step_h)
@@ -109,7 +111,7 @@ def typed_vehicles(
             come_s = utc_s(trip.back)
         rows.append((number, come_s, utc_s(None), kind.charge_kw, 0.0, 0.0))
     vehicle, plug_in_s, plug_out_s, charger_kw, departure_soc, trip_kwh = np.array(rows).T
-    stays = Stays(
+    sessions = Sessions(
         vehicle=vehicle.astype(np.int64),
         plug_in_utc_s=plug_in_s,
         plug_out_utc_s=plug_out_s,
@@ -126,11 +128,11 @@ def typed_vehicles(
         ),
         **{name: np.array([getattr(kind, name) for kind in types], dtype=np.float64) for name in shared},
     )
-    refuse_impossible(_in_periods(batteries, stays, edges, None), edges, timezone)
-    for_trip_soc = batteries.min_soc[stays.vehicle] + trip_kwh / batteries.capacity_kwh[stays.vehicle]
-    stays = replace(stays, departure_soc=np.maximum(departure_soc, for_trip_soc))
+    refuse_impossible(_in_periods(batteries, sessions, edges, None), edges, timezone)
+    for_trip_soc = batteries.min_soc[sessions.vehicle] + trip_kwh / batteries.capacity_kwh[sessions.vehicle]
+    sessions = replace(sessions, departure_soc=np.maximum(departure_soc, for_trip_soc))
     one_each = _within_reach(
-        _in_periods(batteries, stays, edges, horizon_s), float(edges[1] - edges[0]) / 3600
+        _in_periods(batteries, sessions, edges, horizon_s), float(edges[1] - edges[0]) / 3600
     )
     names = tuple(f"{kind.name} {number + 1}" for kind in types for number in range(kind.count))
     return replace(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.bids import Bid
+from controller.reserve.bids import Bid
 from markets.scheduling.accounts import Accounts, accounts, trades_kw
 from markets.scheduling.balancing import Balancing, balance
 from markets.scheduling.charging import on_arrival

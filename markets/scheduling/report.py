@@ -11,9 +11,9 @@ import plotly.graph_objects as go
 
 from controller.arrays import Floats
 from controller.clock import iso
-from drivers.bidfile import write_bids
-from drivers.csvout import write_csv
-from markets import report
+from drivers.files.bids import write_bids
+from drivers.files.csv import write_csv
+from markets.reports import html
 from markets.scheduling.planner import PlannedDay, bids
 
 _BOOKS = {
@@ -74,7 +74,7 @@ def _vehicle_rows(planned: PlannedDay) -> Iterator[tuple[object, ...]]:
         yield from ((name, *cells) for cells in zip(starts, plugged, *columns[:, row].tolist(), strict=True))
 
 
-def _charts(planned: PlannedDay) -> list[report.Block]:
+def _charts(planned: PlannedDay) -> list[html.Block]:
     problem, plan, zone = planned.day.problem, planned.solution.plan, planned.day.product.timezone
     prices, vehicles = problem.prices, problem.vehicles
     # Hours since the start keep a clock change from folding the axis; the labels are local time.
@@ -89,47 +89,45 @@ def _charts(planned: PlannedDay) -> list[report.Block]:
     def levels(kwh: Floats, name: str, colour: str, **line: Any) -> go.Scatter:
         return go.Scatter(x=hours, y=kwh.sum(axis=0), name=name, mode="lines", line={"color": colour, **line})
 
-    def chart(caption: str, unit: str, *lines: go.Scatter) -> report.Block:
+    def chart(caption: str, unit: str, *lines: go.Scatter) -> html.Block:
         figure = go.Figure(lines).update_xaxes(tickvals=hours[ticks], ticktext=labels)
-        return report.figure(figure, caption, x_title=zone, y_title=unit, height=320)
+        return html.figure(figure, caption, x_title=zone, y_title=unit, height=320)
 
     baseline_kw = plan.power_kw.sum(axis=0)
     band = [
-        steps(baseline_kw - plan.offer_up_kw, "", report.BAND, width=0).update(
+        steps(baseline_kw - plan.offer_up_kw, "", html.BAND, width=0).update(
             showlegend=False, hoverinfo="skip"
         ),
-        steps(baseline_kw + plan.offer_down_kw, "Reserve", report.BAND, width=0).update(
-            fill="tonexty", fillcolor=report.BAND
+        steps(baseline_kw + plan.offer_down_kw, "Reserve", html.BAND, width=0).update(
+            fill="tonexty", fillcolor=html.BAND
         ),
     ]
-    priced = [steps(prices.sell * 1000, "Day ahead, EUR/MWh", report.BLUE)]
+    priced = [steps(prices.sell * 1000, "Day ahead, EUR/MWh", html.BLUE)]
     if problem.rules.offers:
         priced += [
-            steps(prices.up * 1000, "Up reserve, EUR/MW/h", report.GREEN),
-            steps(prices.down * 1000, "Down reserve, EUR/MW/h", report.PURPLE, dash="dot"),
+            steps(prices.up * 1000, "Up reserve, EUR/MW/h", html.GREEN),
+            steps(prices.down * 1000, "Down reserve, EUR/MW/h", html.PURPLE, dash="dot"),
         ]
     charts = [
         chart(
             "Fleet power (positive is charging)",
             "kW",
             *(band if problem.rules.offers else ()),
-            steps(planned.on_arrival.power_kw.sum(axis=0), "On arrival", report.ORANGE),
-            steps(baseline_kw, "Plan", report.BLUE, width=2),
+            steps(planned.on_arrival.power_kw.sum(axis=0), "On arrival", html.ORANGE),
+            steps(baseline_kw, "Plan", html.BLUE, width=2),
         ),
         chart("Prices", "EUR", *priced),
         chart(
             "Energy in the batteries",
             "kWh",
-            levels(vehicles.floor_kwh, "Needed for trips", report.GREY, dash="dot"),
-            levels(planned.on_arrival.stored_kwh, "On arrival", report.ORANGE),
-            levels(plan.stored_kwh, "Plan", report.BLUE, width=2),
+            levels(vehicles.floor_kwh, "Needed for trips", html.GREY, dash="dot"),
+            levels(planned.on_arrival.stored_kwh, "On arrival", html.ORANGE),
+            levels(plan.stored_kwh, "Plan", html.BLUE, width=2),
         ),
     ]
     imbalances = [
         steps(settled.solution.plan.power_kw.sum(axis=0) - baseline_kw, f"{name.title()} price", colour)
-        for (name, settled), colour in zip(
-            planned.balancing.items(), (report.BLUE, report.ORANGE), strict=False
-        )
+        for (name, settled), colour in zip(planned.balancing.items(), (html.BLUE, html.ORANGE), strict=False)
     ]
     if imbalances:
         charts.append(chart("Imbalance after deviations (positive is a shortfall)", "kW", *imbalances))
@@ -148,7 +146,7 @@ def write_files(out: Path, planned: PlannedDay, summary: Mapping[str, Any]) -> N
         "Saved per vehicle": f"{summary['savings_eur'] / summary['vehicles']:z,.2f} EUR",
         "Gap to the best possible plan": f"{summary['gap']:.2%}",
     }
-    *accounts, by_period = (report.table(*table) for table in tables(summary))
-    blocks = [report.key_figures(figures), report.bullets(summary["notes"]), *accounts]
-    blocks += [report.heading("The day"), *_charts(planned), report.heading("Periods"), by_period]
-    report.write_report(out / "report.html", "Day-ahead schedule", blocks, subtitle=title(summary))
+    *accounts, by_period = (html.table(*table) for table in tables(summary))
+    blocks = [html.key_figures(figures), html.bullets(summary["notes"]), *accounts]
+    blocks += [html.heading("The day"), *_charts(planned), html.heading("Periods"), by_period]
+    html.write_report(out / "report.html", "Day-ahead schedule", blocks, subtitle=title(summary))

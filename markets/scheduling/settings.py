@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from drivers.settings import FilePath, Settings
-from drivers.tables.options import TableOptions
+from drivers.config.base import FilePath, Settings
+from drivers.config.table import TableOptions
 from markets.scenario import Scenario
 from markets.scheduling.problem import Mode
 from simulators.fleets.settings import Share

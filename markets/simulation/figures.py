@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.dispatch import Strategy
+from controller.dispatch.merit_order import Strategy
 from markets.simulation.run import Experiment, Run
 from markets.simulation.tariff import Tariff
 
@@ -66,7 +66,7 @@ def figures(experiment: Experiment, run: Run, tariff: Tariff) -> Figures:
         shortfall_kwh=float(slots.shortfall_kwh.sum()),
         uncovered_s=int(slots.uncovered_s.sum()),
         unavailable_s=int(slots.unavailable_s.sum()),
-        departures=len(left.stays),
+        departures=len(left.sessions),
         missed_departures=int(left.missed.sum()),
         unreachable_departures=int(left.unreachable.sum()),
         inherited_departures=int(left.inherited.sum()),

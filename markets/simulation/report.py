@@ -9,8 +9,8 @@ import plotly.graph_objects as go
 
 from controller.arrays import Floats
 from controller.clock import iso
-from drivers.csvout import write_csv
-from markets import report as page
+from drivers.files.csv import write_csv
+from markets.reports import html as page
 from markets.simulation.figures import Figures, figures
 from markets.simulation.run import SOC_PERCENTILES, Experiment, Run
 from markets.simulation.tariff import Tariff
@@ -121,21 +121,21 @@ def comparison(outcome: Outcome) -> tuple[list[str], list[list[str]]]:
 
 
 def _departure_rows(run: Run) -> list[tuple[object, ...]]:
-    left, stays = run.departures, run.departures.stays
+    left, sessions = run.departures, run.departures.sessions
     results = np.select(
         [left.missed, left.inherited, left.unreachable], ["missed", "inherited", "unreachable"], "met"
     )
-    socs = np.stack([left.arrival_soc, stays.departure_soc, left.soc, left.flat_out_soc], 1).round(5)
+    socs = np.stack([left.arrival_soc, sessions.departure_soc, left.soc, left.flat_out_soc], 1).round(5)
     return [
         (
-            f"ev{stays.vehicle[n] + 1}",
-            iso(np.ceil(stays.plug_in_utc_s[n])),
-            iso(np.ceil(stays.plug_out_utc_s[n])),
-            float(stays.charger_kw[n]),
+            f"ev{sessions.vehicle[n] + 1}",
+            iso(np.ceil(sessions.plug_in_utc_s[n])),
+            iso(np.ceil(sessions.plug_out_utc_s[n])),
+            float(sessions.charger_kw[n]),
             *socs[n].tolist(),
             str(results[n]),
         )
-        for n in np.argsort(stays.plug_out_utc_s, kind="stable")
+        for n in np.argsort(sessions.plug_out_utc_s, kind="stable")
     ]
 
 

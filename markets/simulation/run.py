@@ -13,16 +13,16 @@ from typing import TextIO
 import numpy as np
 
 from controller.arrays import Floats
-from controller.bids import BidBook
 from controller.clock import DAY_S
-from controller.dispatch import Strategy
-from controller.products import Product
-from drivers.trace import Samples
+from controller.dispatch.merit_order import Strategy
+from controller.reserve.bids import BidBook
+from controller.reserve.products import Product
+from drivers.files.traces.trace import Samples
 from markets.bidding.runs import Progress, no_progress
-from markets.report import thin_indices
+from markets.reports.html import thin_indices
 from markets.simulation.settings import ChargerDynamics
-from simulators.days import Cars, Days, Seconds
-from simulators.departures import Departures, judge_departures, outside_window
+from simulators.closed_loop.days import Cars, Days, Seconds
+from simulators.closed_loop.departures import Departures, judge_departures, outside_window
 from simulators.frequency import synthetic_frequency
 
 SLOT_S = 300

@@ -2,8 +2,8 @@
 
 from pydantic import Field
 
-from drivers.settings import Settings
-from simulators.settings import Emulation
+from drivers.config.base import Settings
+from simulators.emulators.settings import Emulation
 
 _USUAL = Emulation()
 

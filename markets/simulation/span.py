@@ -7,8 +7,8 @@ from zoneinfo import ZoneInfo
 
 from controller.clock import DAY_S, iso
 from controller.errors import InputError
-from controller.products import Product
-from drivers.trace import Samples
+from controller.reserve.products import Product
+from drivers.files.traces.trace import Samples
 from markets.bidding.calendar import day_start
 
 MAX_DAYS = 366

@@ -6,7 +6,7 @@ from datetime import timedelta
 import numpy as np
 
 from controller.arrays import Floats
-from drivers.price_series import Prices
+from drivers.files.prices.series import Prices
 from markets.bidding.calendar import day_start
 from markets.scheduling.day_prices import energy_in_scenario, reserve_prices
 from markets.scheduling.settings import ScheduleScenario

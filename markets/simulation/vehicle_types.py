@@ -9,11 +9,11 @@ import numpy as np
 from controller.arrays import Floats
 from controller.clock import DAY_S
 from markets.scheduling.settings import VehicleType
-from simulators.days import Cars
-from simulators.fleets.stays import Stays
+from simulators.closed_loop.days import Cars
+from simulators.fleets.sessions import Sessions
 
 
-def _stays(kind: VehicleType, zone: ZoneInfo, start_s: float, end_s: float) -> tuple[Floats, float]:
+def _sessions(kind: VehicleType, zone: ZoneInfo, start_s: float, end_s: float) -> tuple[Floats, float]:
     """Rows of plug-in, plug-out and the kWh until the next plug-in; and the kWh driven before the first."""
     first, far_s = datetime.fromtimestamp(start_s, zone).date(), end_s + 2 * DAY_S
     rows: list[list[float]] = []
@@ -29,14 +29,14 @@ def _stays(kind: VehicleType, zone: ZoneInfo, start_s: float, end_s: float) -> t
                 before_kwh += trip.kwh
             back = (day, trip.back) if trip.back else (day + timedelta(1), time())
             come_s = max(datetime.combine(*back, zone).timestamp(), start_s)
-    stays = np.array(rows if kind.trips else [[start_s, far_s, 0.0]]).reshape(-1, 3)
-    return stays[stays[:, 0] < end_s], before_kwh
+    sessions = np.array(rows if kind.trips else [[start_s, far_s, 0.0]]).reshape(-1, 3)
+    return sessions[sessions[:, 0] < end_s], before_kwh
 
 
 def typed_cars(types: Sequence[VehicleType], timezone: str, start_utc_s: float, end_utc_s: float) -> Cars:
     """A trip without `back` ends at midnight."""
     zone = ZoneInfo(timezone)
-    of_type, before_kwh = zip(*(_stays(kind, zone, start_utc_s, end_utc_s) for kind in types), strict=True)
+    of_type, before_kwh = zip(*(_sessions(kind, zone, start_utc_s, end_utc_s) for kind in types), strict=True)
     numbers = np.repeat(np.arange(len(types)), [kind.count for kind in types])
 
     def each(name: str) -> Floats:
@@ -50,7 +50,7 @@ def typed_cars(types: Sequence[VehicleType], timezone: str, start_utc_s: float, 
         **{name: each(name) for name in ("capacity_kwh", "min_soc", "max_soc", "efficiency")},
         start_soc=np.maximum(each("start_soc") - np.array(before_kwh)[numbers] / each("capacity_kwh"), 0.0),
         discharge_share=np.array(shares, dtype=np.float64)[numbers],
-        stays=Stays(
+        sessions=Sessions(
             vehicle=vehicle,
             plug_in_utc_s=plug_in_s,
             plug_out_utc_s=plug_out_s,

@@ -5,11 +5,11 @@ import numpy as np
 from controller.arrays import Floats
 from markets.bidding.runs import BID_STREAM, gather
 from markets.studies.study import Figure, Inputs
-from simulators.fast import DOWN, Parked, Rule, Simulation, Step
-from simulators.fast_dispatch import Offer
-from simulators.fast_rules import power_range, spread_kw
 from simulators.fleets.model import FleetModel
 from simulators.fleets.settings import FleetSettings, Spread
+from simulators.montecarlo.dispatch import Offer
+from simulators.montecarlo.engine import DOWN, Parked, Rule, Simulation, Step
+from simulators.montecarlo.rules import power_range, spread_kw
 
 _QUANTILES = {"minimum": 0, "first quartile": 0.25, "median": 0.5, "third quartile": 0.75, "maximum": 1}
 _DOWN_1H, _DOWN_4H, _SYMMETRIC = "Down, 1 h", "Down, 4 h", "Symmetric, 1 h"

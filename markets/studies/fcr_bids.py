@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Floats
+from markets.bidding.backtest import RUNS, Validation, validate_bids
 from markets.bidding.bidder import Bidder
 from markets.bidding.revenue import THESIS_DESIGNS, revenue_curve
 from markets.bidding.runs import part_of
-from markets.bidding.validation import RUNS, Validation, validate_bids
 from markets.scenario import MarketSettings, Scenario
 from markets.studies.study import Figure, Inputs
 from simulators.fleets.model import FleetModel

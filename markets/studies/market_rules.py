@@ -13,10 +13,10 @@ from markets.bidding.revenue import earnings
 from markets.bidding.runs import BID_STREAM, gather
 from markets.scenario import MarketSettings, Scenario
 from markets.studies.study import Figure, Inputs
-from simulators.fast import UP, Simulation
-from simulators.fast_rules import ThesisRule
 from simulators.fleets.model import FleetModel
 from simulators.fleets.settings import FleetSettings
+from simulators.montecarlo.engine import UP, Simulation
+from simulators.montecarlo.rules import ThesisRule
 
 _BY_CHARGER_EUR = {
     (3, 0): 180, (3, 3): 310, (3, 7): 505, (3, 22): 1346,

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from drivers.csvout import write_csv
+from drivers.files.csv import write_csv
 from markets.studies.registry import STUDIES
 from markets.studies.study import Figure
 
@@ -59,7 +59,7 @@ def table(figures: Sequence[Figure]) -> tuple[list[Sequence[str]], list[str]]:
 
 
 def write_files(out: Path, results: Results, subtitle: str) -> None:
-    from markets import report
+    from markets.reports import html
 
     listed = rows(results)
     write_csv(out / "figures.csv", list(listed[0]), (row.values() for row in listed))
@@ -67,6 +67,6 @@ def write_files(out: Path, results: Results, subtitle: str) -> None:
     for study, figures in results.items():
         cells, notes = table(figures)
         outside = [index for index, figure in enumerate(figures) if figure.within is False]
-        blocks += [report.heading(STUDIES[study]), report.table(HEADER, cells, flagged=outside)]
-        blocks += map(report.paragraph, notes)
-    report.write_report(out / "report.html", "Published figures beside ours", blocks, subtitle=subtitle)
+        blocks += [html.heading(STUDIES[study]), html.table(HEADER, cells, flagged=outside)]
+        blocks += map(html.paragraph, notes)
+    html.write_report(out / "report.html", "Published figures beside ours", blocks, subtitle=subtitle)

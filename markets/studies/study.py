@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from markets.bidding.runs import Progress
-from simulators.fast_activation import ActivationDays
+from simulators.montecarlo.activation import ActivationDays
 
 
 @dataclass(frozen=True, kw_only=True)

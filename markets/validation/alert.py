@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.arrays import Bools
-from controller.products import Product
+from controller.reserve.products import Product
 from markets.validation.band import tolerance_band
 from markets.validation.timeline import Timeline, runs
 

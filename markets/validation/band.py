@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints
-from controller.products import Product
+from controller.reserve.products import Product
 from markets.validation.timeline import SLOWEST_STEP_S, Timeline, runs
 
 # After an interruption this long, the fleet starts again from whatever power it has.

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Bools, Floats
-from controller.products import Product
+from controller.reserve.products import Product
 from markets.validation.timeline import Timeline
 
 STANDARD_ERRORS = 3.0

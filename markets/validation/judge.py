@@ -10,8 +10,8 @@ import numpy as np
 from controller.arrays import Bools, Floats
 from controller.clock import iso
 from controller.errors import InputError
-from controller.periods import period_edges
-from controller.products import Product
+from controller.reserve.periods import period_edges
+from controller.reserve.products import Product
 from markets.validation.alert import alert_state, excused_rows
 from markets.validation.band import Band, tolerance_band
 from markets.validation.delivery import Delivery

@@ -8,11 +8,11 @@ import numpy as np
 from controller.arrays import Bools, Floats
 from controller.clock import iso
 from controller.errors import InputError
-from controller.products import Product
-from drivers.frequency_units import to_hz
-from drivers.tables.options import TableOptions
-from drivers.tables.table import Table, read_table
-from drivers.trace_settings import TraceOptions
+from controller.reserve.products import Product
+from drivers.config.table import TableOptions
+from drivers.config.trace import TraceOptions
+from drivers.files.tables.table import Table, read_table
+from drivers.files.traces.units import to_hz
 from markets.validation.delivery import MAX_KW, Delivery
 
 _YES, _NO = (

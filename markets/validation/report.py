@@ -7,9 +7,9 @@ import numpy as np
 import plotly.graph_objects as go
 
 from controller.clock import iso
-from drivers.csvout import write_csv
-from markets import report
-from markets.rules import rules_section
+from drivers.files.csv import write_csv
+from markets.reports import html
+from markets.reports.product import rules_section
 from markets.validation.result import Validation
 from markets.validation.table import period_table, summary
 from markets.validation.timeline import runs
@@ -40,33 +40,33 @@ def write_report(result: Validation, folder: Path, *, source: str = "") -> Path:
     failed = [index for index, period in enumerate(result.periods) if period.verdict == "fail"]
     judged = len(result.judged)
     blocks = [
-        report.verdict(
+        html.verdict(
             result.verdict == "pass",
             f"{judged - len(failed)} of {judged} judged periods pass.",
             result.reasons,
         ),
-        report.bullets(note[0].upper() + note[1:] + "." * (note[-1] != ".") for note in result.notes),
-        report.key_figures(summary(result)),
-        report.heading("Request and response"),
+        html.bullets(note[0].upper() + note[1:] + "." * (note[-1] != ".") for note in result.notes),
+        html.key_figures(summary(result)),
+        html.heading("Request and response"),
         *_time_charts(result),
-        report.heading("Periods"),
-        report.table(*period_table(result), flagged=failed),
+        html.heading("Periods"),
+        html.table(*period_table(result), flagged=failed),
         *rules_section(result.product),
-        report.heading("Method"),
-        report.bullets(_METHOD),
+        html.heading("Method"),
+        html.bullets(_METHOD),
     ]
     span = f"{iso(result.periods[0].start_utc_s // 1)} to {iso(result.periods[-1].end_utc_s // 1)}"
     path = folder / "report.html"
     title = f"Delivery report: {result.product.title or result.product.name}"
-    report.write_report(path, title, blocks, subtitle=", ".join(filter(None, (source, span))))
+    html.write_report(path, title, blocks, subtitle=", ".join(filter(None, (source, span))))
     return path
 
 
-def _time_charts(result: Validation) -> list[report.Block]:
+def _time_charts(result: Validation) -> list[html.Block]:
     line = result.timeline
     counted = line.sold & line.delivering
     if not counted.any():
-        return [report.paragraph("There is no measured delivery to show.")]
+        return [html.paragraph("There is no measured delivery to show.")]
     blocks = [_response_chart(result, slice(0, len(counted)), "The whole span")]
     if line.utc_s[-1] - line.utc_s[0] > 2 * _CLOSE_UP_S:
         if result.outside.any():
@@ -80,7 +80,7 @@ def _time_charts(result: Validation) -> list[report.Block]:
     return [*blocks, _curve_chart(result)]
 
 
-def _response_chart(result: Validation, rows: slice, caption: str) -> report.Block:
+def _response_chart(result: Validation, rows: slice, caption: str) -> html.Block:
     line = result.timeline[rows]
     # The band is drawn as the extremes of each stretch, so that thinning cannot make it look narrower.
     starts = np.arange(0, len(line.utc_s), math.ceil(len(line.utc_s) / 2000))
@@ -98,36 +98,36 @@ def _response_chart(result: Validation, rows: slice, caption: str) -> report.Blo
     chart = go.Figure(
         [
             go.Scatter(
-                x=report.datetimes(outline_s),
+                x=html.datetimes(outline_s),
                 y=np.array(outline_kw),
                 name="Tolerance band",
                 mode="none",
                 fill="toself",
-                fillcolor=report.BAND,
+                fillcolor=html.BAND,
                 hoverinfo="skip",
             ),
-            report.time_line(line.utc_s, line.request_kw, "Request", line_color=report.BLUE),
-            report.time_line(line.utc_s, response_kw, "Response", line={"color": report.ORANGE, "width": 1}),
+            html.time_line(line.utc_s, line.request_kw, "Request", line_color=html.BLUE),
+            html.time_line(line.utc_s, response_kw, "Response", line={"color": html.ORANGE, "width": 1}),
             go.Scatter(
-                x=report.datetimes(line.utc_s[outside]),
+                x=html.datetimes(line.utc_s[outside]),
                 y=response_kw[outside],
                 name="Outside the band",
                 mode="markers",
-                marker={"color": report.RED, "size": 4},
+                marker={"color": html.RED, "size": 4},
             ),
         ]
     )
     firsts, ends = runs(line.sold & ~line.delivering)
     gaps_s = np.column_stack([line.utc_s[firsts], line.utc_s[ends - 1] + line.seconds[ends - 1]])
-    style = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "fillcolor": report.GREY, "opacity": 0.2}
+    style = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "fillcolor": html.GREY, "opacity": 0.2}
     longest = gaps_s[np.argsort(gaps_s[:, 0] - gaps_s[:, 1])[:_SHADED_GAPS]]
-    shapes = [{**style, "x0": str(a), "x1": str(b), "line_width": 0} for a, b in report.datetimes(longest)]
+    shapes = [{**style, "x0": str(a), "x1": str(b), "line_width": 0} for a, b in html.datetimes(longest)]
     caption += "; grey is unavailable" * bool(shapes)
     chart.update_layout(shapes=shapes)
-    return report.figure(chart, caption, x_title="Time (UTC)", y_title="Power less baseline (kW)")
+    return html.figure(chart, caption, x_title="Time (UTC)", y_title="Power less baseline (kW)")
 
 
-def _curve_chart(result: Validation) -> report.Block:
+def _curve_chart(result: Validation) -> html.Block:
     line, product = result.timeline, result.product
     rows = np.flatnonzero(line.sold & line.delivering)
     # Thinned within slices of the axis, since the rare large deviations are what the chart is for.
@@ -146,17 +146,17 @@ def _curve_chart(result: Validation) -> report.Block:
                 y=100 * (line.power_kw[rows] - line.baseline_kw[rows]) / bid_kw,
                 name="Response",
                 mode="markers",
-                marker={"color": report.ORANGE, "size": 3, "opacity": 0.45},
+                marker={"color": html.ORANGE, "size": 3, "opacity": 0.45},
             ),
             go.Scatter(
                 x=grid,
                 y=100 * product.activations(grid),
                 name="Request",
                 mode="lines",
-                line_color=report.BLUE,
+                line_color=html.BLUE,
             ),
         ]
     )
     against = "signal" if product.follows_signal else "frequency"
     x_title = "Signal" if product.follows_signal else "Frequency (Hz)"
-    return report.figure(chart, f"Power against {against}", x_title=x_title, y_title="Share of the bid (%)")
+    return html.figure(chart, f"Power against {against}", x_title=x_title, y_title="Share of the bid (%)")

@@ -5,7 +5,7 @@ from typing import Literal
 
 from controller.arrays import Bools, Floats
 from controller.clock import iso
-from controller.products import Product
+from controller.reserve.products import Product
 from markets.validation.timeline import Timeline
 
 MAX_REASONS = 50

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Bools, Codes, Floats, Ints
 from controller.errors import InputError
-from controller.products import Product
+from controller.reserve.products import Product
 from markets.validation.delivery import Delivery
 
 SLOWEST_STEP_S = 15.0

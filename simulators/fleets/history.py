@@ -1,4 +1,4 @@
-"""Stays resampled from charging history."""
+"""Sessions resampled from charging history."""
 
 import heapq
 from collections.abc import Sequence
@@ -9,15 +9,15 @@ import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.clock import DAY_S
-from controller.devices import VehicleDefaults
 from controller.errors import InputError
+from controller.fleet.interfaces import VehicleDefaults
+from simulators.fleets.sessions import Sessions, draw_mix
 from simulators.fleets.settings import FleetSettings
-from simulators.fleets.stays import Stays, draw_mix
 from simulators.fleets.trips import HOUR_ERROR, RELATIVE_ERROR
 from simulators.fleets.wallclock import to_wall, weekday
 
 MAX_UNIT_DAYS = 20_000_000
-# Days drawn before and after those wanted: for stays that began earlier, and for the last stay's next trip.
+# Days drawn before and after those wanted: for sessions that began earlier, and for the last one's trip.
 _BEFORE_DAYS, _AFTER_DAYS = 7, 2
 
 
@@ -125,7 +125,7 @@ def _source_days(history: History, count: int, day: Ints, rng: np.random.Generat
     return source
 
 
-def resampled_stays(
+def resampled_sessions(
     history: History,
     settings: FleetSettings,
     capacity_kwh: Floats,
@@ -133,24 +133,24 @@ def resampled_stays(
     days: int,
     rng: np.random.Generator,
     forecast_error: bool,
-) -> tuple[Stays, Floats]:
-    """Stays in wall time, and the SOC at which each begins."""
+) -> tuple[Sessions, Floats]:
+    """Sessions in wall time, and the SOC at which each begins."""
     count = len(capacity_kwh)
     day = first_day + np.arange(-_BEFORE_DAYS, days + _AFTER_DAYS)
     source = _source_days(history, count, day, rng).ravel()
-    sessions = np.where(source >= 0, np.diff(history.first_session)[source], 0)
-    cell = np.repeat(np.arange(len(source)), sessions)
-    session = np.arange(len(cell)) + (history.first_session[source] - np.cumsum(sessions) + sessions)[cell]
+    counts = np.where(source >= 0, np.diff(history.first_session)[source], 0)
+    cell = np.repeat(np.arange(len(source)), counts)
+    drawn = np.arange(len(cell)) + (history.first_session[source] - np.cumsum(counts) + counts)[cell]
     vehicle = cell // len(day)
-    plug_in_s = DAY_S * day[cell % len(day)] + history.plug_in_s[session]
-    plug_out_s = plug_in_s + history.duration_s[session]
-    energy_kwh = settings.efficiency * history.energy_kwh[session]
+    plug_in_s = DAY_S * day[cell % len(day)] + history.plug_in_s[drawn]
+    plug_out_s = plug_in_s + history.duration_s[drawn]
+    energy_kwh = settings.efficiency * history.energy_kwh[drawn]
     if forecast_error:
         plug_in_s += 3600 * rng.normal(0, HOUR_ERROR)
         plug_out_s = plug_out_s + 3600 * rng.normal(0, HOUR_ERROR)
         energy_kwh *= rng.normal(1, RELATIVE_ERROR)
 
-    # Where a stay runs into the next, the next begins when it ends. Each vehicle has a time axis of its own.
+    # A session that runs into the next puts it off until its own end. Each vehicle has its own time axis.
     axis_s = vehicle * (plug_out_s.max(initial=0) - DAY_S * (day[0] - 1))
     busy_until_s = np.maximum.accumulate(np.ceil(plug_out_s) + np.ceil(axis_s)) - np.ceil(axis_s)
     follows = np.flatnonzero(np.diff(vehicle) == 0) + 1
@@ -159,11 +159,11 @@ def resampled_stays(
     kept = (plug_out_s > plug_in_s) & (charger_kw > 0)
     vehicle = vehicle[kept]
 
-    # Every stay ends at the same SOC, so the trip before it used what the session put back.
+    # Every session ends at the same SOC, so the trip before it used what it put back.
     target = settings.departure_soc or VehicleDefaults().target_soc
     target = min(max(target, settings.min_soc), settings.max_soc)
     energy_kwh = np.minimum(energy_kwh[kept], (target - settings.min_soc) * capacity_kwh[vehicle])
-    stays = Stays(
+    sessions = Sessions(
         vehicle=vehicle,
         plug_in_utc_s=plug_in_s[kept],
         plug_out_utc_s=plug_out_s[kept],
@@ -171,4 +171,4 @@ def resampled_stays(
         departure_soc=np.full(len(vehicle), target),
         trip_kwh=np.where(np.roll(vehicle, -1) == vehicle, np.roll(energy_kwh, -1), 0.0),
     )
-    return stays, target - energy_kwh / capacity_kwh[vehicle]
+    return sessions, target - energy_kwh / capacity_kwh[vehicle]

@@ -10,11 +10,11 @@ import orjson
 
 from controller.arrays import Floats
 from controller.errors import InputError
-from drivers.settings import known_timezone
-from drivers.tables.options import TableOptions
-from drivers.tables.spelling import words
-from drivers.tables.table import Table, parse_table
-from drivers.tables.unpack import read_content
+from drivers.config.base import known_timezone
+from drivers.config.table import TableOptions
+from drivers.files.tables.spelling import words
+from drivers.files.tables.table import Table, parse_table
+from drivers.files.tables.unpack import read_content
 from simulators.fleets.history import History, history_of
 
 MAX_SESSIONS = 5_000_000

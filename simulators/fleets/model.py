@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.clock import DAY_S
-from simulators.fleets.history import History, resampled_stays
+from simulators.fleets.history import History, resampled_sessions
+from simulators.fleets.sessions import DrawnFleet, draw_mix
 from simulators.fleets.settings import FleetSettings
-from simulators.fleets.stays import DrawnFleet, draw_mix
-from simulators.fleets.trips import misjudged, trip_stays
+from simulators.fleets.trips import misjudged, trip_sessions
 from simulators.fleets.wallclock import to_utc, to_wall
 
 
@@ -27,7 +27,7 @@ class FleetModel:
     def draw(
         self, start_utc_s: float, days: float, seed: int | Sequence[int], *, forecast_error: bool = False
     ) -> DrawnFleet:
-        """The stays that touch `days` × 24 h from the start. The same arguments give the same fleet.
+        """The sessions that touch `days` × 24 h from the start. The same arguments give the same fleet.
 
         With `forecast_error` the fleet's habits are themselves drawn, around those of the settings.
         """
@@ -38,29 +38,31 @@ class FleetModel:
         capacity_kwh = draw_mix(settings.capacity_kwh, settings.vehicles, rng)
         arrival_soc = None
         if self.history:
-            stays, arrival_soc = resampled_stays(
+            sessions, arrival_soc = resampled_sessions(
                 self.history, settings, capacity_kwh, *span, rng, forecast_error
             )
         else:
-            stays = trip_stays(
+            sessions = trip_sessions(
                 misjudged(settings, rng) if forecast_error else settings, capacity_kwh, *span, rng
             )
-        plug_in_s = to_utc(stays.plug_in_utc_s, self.timezone)
-        plug_out_s = to_utc(stays.plug_out_utc_s, self.timezone)
-        stays = replace(stays, plug_in_utc_s=np.maximum(plug_in_s, start_utc_s), plug_out_utc_s=plug_out_s)
-        kept = (stays.plug_out_utc_s > stays.plug_in_utc_s) & (plug_in_s < end_utc_s)
-        stays = stays.where(kept)
+        plug_in_s = to_utc(sessions.plug_in_utc_s, self.timezone)
+        plug_out_s = to_utc(sessions.plug_out_utc_s, self.timezone)
+        sessions = replace(
+            sessions, plug_in_utc_s=np.maximum(plug_in_s, start_utc_s), plug_out_utc_s=plug_out_s
+        )
+        kept = (sessions.plug_out_utc_s > sessions.plug_in_utc_s) & (plug_in_s < end_utc_s)
+        sessions = sessions.where(kept)
 
         start_soc = np.full(
             settings.vehicles, np.clip(settings.start_soc, settings.min_soc, settings.max_soc)
         )
         if arrival_soc is not None:
-            first = np.flatnonzero(np.diff(stays.vehicle, prepend=-1))
+            first = np.flatnonzero(np.diff(sessions.vehicle, prepend=-1))
             # A vehicle that is already there has been charging evenly since it came.
             came_s = plug_in_s[kept][first]
-            done = (stays.plug_in_utc_s[first] - came_s) / (stays.plug_out_utc_s[first] - came_s)
+            done = (sessions.plug_in_utc_s[first] - came_s) / (sessions.plug_out_utc_s[first] - came_s)
             soc = arrival_soc[kept][first]
-            start_soc[stays.vehicle[first]] = soc + done * (stays.departure_soc[first] - soc)
+            start_soc[sessions.vehicle[first]] = soc + done * (sessions.departure_soc[first] - soc)
         return DrawnFleet(
             capacity_kwh=capacity_kwh,
             start_soc=start_soc,
@@ -68,5 +70,5 @@ class FleetModel:
             max_soc=settings.max_soc,
             efficiency=settings.efficiency,
             bidirectional=settings.bidirectional,
-            stays=stays,
+            sessions=sessions,
         )

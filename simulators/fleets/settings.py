@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from drivers.settings import FilePath, Settings, Timezone
+from drivers.config.base import FilePath, Settings, Timezone
 
 MAX_VEHICLES = 200_000
 Share = Annotated[float, Field(ge=0, le=1)]

@@ -1,11 +1,11 @@
-"""Stays from trip statistics: two trips a day, and a charger wherever the settings put one."""
+"""Sessions from trip statistics: two trips a day, and a charger wherever the settings put one."""
 
 import numpy as np
 
 from controller.arrays import Floats
 from controller.clock import DAY_S
+from simulators.fleets.sessions import Sessions, draw_mix
 from simulators.fleets.settings import FleetSettings, Spread
-from simulators.fleets.stays import Stays, draw_mix
 from simulators.fleets.wallclock import weekday
 
 # Forecast errors of the FCR business-model thesis, table 3.3.
@@ -49,14 +49,14 @@ def _duration_s(settings: FleetSettings, km: Floats, rng: np.random.Generator) -
     return np.minimum(3600 * km / np.maximum(speed, 1), DAY_S / 2)
 
 
-def trip_stays(
+def trip_sessions(
     settings: FleetSettings, capacity_kwh: Floats, first_day: int, days: int, rng: np.random.Generator
-) -> Stays:
-    """Stays in wall time, from the midnight that starts `first_day` to beyond the last day."""
+) -> Sessions:
+    """Sessions in wall time, from the midnight that starts `first_day` to beyond the last day."""
     count = len(capacity_kwh)
     home_kw = draw_mix(settings.home_kw, count, rng)
     work_kw = draw_mix(settings.work_kw, count, rng) * (rng.random(count) < settings.work_share)
-    # The last evening's stay ends with a trip of the next working day.
+    # The last evening's session ends with a trip of the next working day.
     day = first_day + np.arange(days + (3 if settings.weekly else 1))
     shape = (count, len(day))
 
@@ -89,7 +89,7 @@ def trip_stays(
         settings.min_soc + wanted_kwh / capacity_kwh[:, None], settings.departure_soc or 0, settings.max_soc
     )
     plugged = made & (origin_kw > 0)
-    return Stays(
+    return Sessions(
         vehicle=np.nonzero(plugged)[0],
         plug_in_utc_s=parked_s[plugged],
         plug_out_utc_s=leave_s[plugged],

@@ -123,15 +123,15 @@ def reachable_departures(evidence):
     """Each charger whose car left and could have reached its target, with the least SOC that it may have."""
     for charger in evidence.run.chargers:
         rows = evidence.devices[charger.id]
-        stay = [row for row in rows if row.plugged]
-        if charger.departure_s is None or rows[-1].plugged or not stay:
+        session = [row for row in rows if row.plugged]
+        if charger.departure_s is None or rows[-1].plugged or not session:
             continue
         soc_per_s = charger.assured_kw * EFFICIENCY / 3600 / charger.capacity_kwh
         starting_s = RESUME_S + _settling_s(charger)
-        if charger.soc + (stay[-1].time - stay[0].time - starting_s) * soc_per_s < charger.target_soc:
+        if charger.soc + (session[-1].time - session[0].time - starting_s) * soc_per_s < charger.target_soc:
             continue
         stopped_s = 0.0
-        for before, row in pairwise(stay if charger.stops else ()):
+        for before, row in pairwise(session if charger.stops else ()):
             was, now = (_stopped(evidence, charger, line) for line in (before, row))
             stopped_s += now * (row.time - before.time) + (was and not now) * starting_s
         yield charger, charger.target_soc - stopped_s * soc_per_s

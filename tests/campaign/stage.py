@@ -11,8 +11,8 @@ from dataclasses import asdict
 
 import httpx
 
+from fleetreserve.commands.emulation import build_rig
 from fleetreserve.config import load_config
-from fleetreserve.emulation import build_rig
 from fleetreserve.record.export import write_chargers, write_delivery
 from fleetreserve.record.reading import open_record
 from tests.campaign.configs import Wiring
@@ -101,7 +101,7 @@ class Stage:
                 group.create_task(asyncio.sleep(self.plan.length_s))
                 group.create_task(self._step_grid())
                 for charger in self.plan.chargers:
-                    group.create_task(self._stay(charger))
+                    group.create_task(self._session(charger))
                 for fault in self.plan.faults:
                     group.create_task(self._inflict(fault))
             await self._under_control("the last fault")
@@ -156,7 +156,7 @@ class Stage:
             await asyncio.sleep(start_s + at_s - time.monotonic())
             self._frequency_hz = frequency_hz
 
-    async def _stay(self, charger):
+    async def _session(self, charger):
         (row,) = self.rig.rows[charger.id]
         self.rig.bank.plug(row)
         if charger.departure_s is not None:

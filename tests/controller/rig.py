@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.bids import Bid, BidBook
 from controller.clock import VirtualClock
-from controller.control import Controller
-from controller.devices import ConnectorSpec, Reading, VehicleDefaults
-from controller.fleet import Fleet
-from controller.meters import Meter
-from controller.products import PRODUCTS
-from simulators.settings import Emulation
-from simulators.virtual import VirtualFleet
+from controller.controller import Controller
+from controller.fleet.interfaces import ConnectorSpec, Reading, VehicleDefaults
+from controller.fleet.table import Fleet
+from controller.reserve.bids import Bid, BidBook
+from controller.reserve.frequency import Meter
+from controller.reserve.products import PRODUCTS
+from simulators.emulators.settings import Emulation
+from simulators.emulators.virtual import VirtualFleet
 
 NOON = 1_750_075_200.0  # Monday 2025-06-16, 12:00 UTC
 FAR = NOON + 20 * 3600

@@ -3,12 +3,12 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from controller.bids import Bid, Schedule, check_bid
 from controller.clock import VirtualClock
 from controller.errors import InputError
 from controller.loop import Loop
-from controller.periods import period_edges
-from controller.products import PRODUCTS
+from controller.reserve.bids import Bid, Schedule, check_bid
+from controller.reserve.periods import period_edges
+from controller.reserve.products import PRODUCTS
 from tests.controller.rig import Rig, car
 
 

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.baseline import HYSTERESIS_SOC
-from controller.devices import Device, Vehicle
-from controller.sites import Site
+from controller.dispatch.baseline import HYSTERESIS_SOC
+from controller.fleet.interfaces import Device, Vehicle
+from controller.sites.limits import Site
 from tests.controller.rig import NOON, Rig, car
 
 socs = st.floats(0.05, 0.98)
@@ -55,9 +55,9 @@ def test_1_the_target_is_baseline_plus_request(fleet, bid_kw, path, strategy):
         tick = rig.step(frequency_hz)
         assert tick.p_reg_kw == pytest.approx(bid_kw * np.clip((frequency_hz - 50) / 0.2, -1, 1), abs=1e-5)
         assert tick.baseline_kw == pytest.approx(tick.decision.plan.operating_kw.sum())
-        if -tick.available_up_kw <= tick.p_reg_kw <= tick.available_down_kw and tick.view.active.all():
-            expected_kw = np.minimum(tick.setpoints_kw, tick.view.charge_cap_kw).sum()
-            unbiased = not np.any(tick.view.bias_kw)
+        if -tick.available_up_kw <= tick.p_reg_kw <= tick.available_down_kw and tick.snapshot.active.all():
+            expected_kw = np.minimum(tick.setpoints_kw, tick.snapshot.charge_cap_kw).sum()
+            unbiased = not np.any(tick.snapshot.bias_kw)
             assert not unbiased or expected_kw == pytest.approx(tick.baseline_kw + tick.p_reg_kw, abs=0.26)
 
 

@@ -7,8 +7,8 @@ import pytest
 import yaml
 
 from deploy.grafana.generate import FOLDER, dashboards
-from fleetreserve.alarms import KINDS
-from fleetreserve.metrics import METRICS
+from fleetreserve.monitoring.alarms import KINDS
+from fleetreserve.monitoring.metrics import METRICS
 from tests.deploy.rig import DEPLOY, background, prometheus
 from tests.support import COMMAND, ROOT, program, wait_for
 

@@ -9,8 +9,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from fleetreserve import systemd
 from fleetreserve.cli import build_app
+from fleetreserve.runtime import systemd
 from tests.deploy.rig import DEPLOY, answers, background, http
 from tests.support import COMMAND, free_port, program, wait_for
 

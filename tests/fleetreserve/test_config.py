@@ -2,11 +2,11 @@ import json
 
 import pytest
 
-from controller.bids import BidBook
 from controller.errors import InputError
-from fleetreserve.advice import warnings
+from controller.reserve.bids import BidBook
+from fleetreserve.commands.advice import warnings
 from fleetreserve.config import load_config
-from fleetreserve.devices import load_checked
+from fleetreserve.service.devices import load_checked
 from tests.support import ROOT, cli, refusal
 
 MINIMAL = (ROOT / "config/minimal.toml").read_text()

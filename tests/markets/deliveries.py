@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.products import PRODUCTS
+from controller.reserve.products import PRODUCTS
 from markets.validation.delivery import Delivery
 from simulators.frequency import synthetic_frequency
 

@@ -6,19 +6,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.bids import check_bid
 from controller.errors import InputError
-from controller.products import PRODUCTS
-from drivers.price_series import Prices
+from controller.reserve.bids import check_bid
+from controller.reserve.products import PRODUCTS
+from drivers.files.prices.series import Prices
+from markets.bidding.backtest import validate_bids
 from markets.bidding.bidder import Bidder
-from markets.bidding.bids import Bids, Terms
+from markets.bidding.bids import BidRules, Bids
 from markets.bidding.calendar import day_start, first_open_day
 from markets.bidding.comparison import compare_rules
 from markets.bidding.revenue import earnings, revenue_curve
-from markets.bidding.validation import validate_bids
 from markets.scenario import MarketSettings, Scenario
-from simulators.fast_activation import ActivationDays
 from simulators.fleets.model import FleetModel
+from simulators.montecarlo.activation import ActivationDays
 
 FCR = PRODUCTS["fcr-ce"]
 DAYS = ActivationDays(values=np.random.default_rng(0).normal(0, 0.12, (2, 86_400)), label="noise")
@@ -32,7 +32,7 @@ def bidder(fleet=(), market=(), product="fcr-ce", **bid):
 
 
 def terms(margin=0.0, **market):
-    return Terms(product=FCR, market=MarketSettings(**market), margin=margin)
+    return BidRules(product=FCR, market=MarketSettings(**market), margin=margin)
 
 
 def both(*kw, product=FCR):

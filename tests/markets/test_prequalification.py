@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.products import PRODUCTS
-from drivers.product_settings import ProductSettings
+from controller.reserve.products import PRODUCTS
+from drivers.config.product import ProductSettings
 from markets.prequalification.nordic import sine_tests
 from markets.prequalification.programmes import programme_for, qualify
 from markets.prequalification.report import write_report

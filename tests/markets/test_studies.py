@@ -1,10 +1,10 @@
 import pytest
 
-from controller.products import PRODUCTS
+from controller.reserve.products import PRODUCTS
 from markets.studies import report
 from markets.studies.registry import run_study
 from markets.studies.study import Figure, Inputs
-from simulators.fast_activation import synthetic_days
+from simulators.montecarlo.activation import synthetic_days
 
 
 @pytest.fixture(scope="module")

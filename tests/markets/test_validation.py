@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.errors import InputError
-from controller.products import PRODUCTS
+from controller.reserve.products import PRODUCTS
 from markets.validation.band import _trailing_range
 from markets.validation.judge import judge
 from tests.markets.deliveries import (

@@ -4,14 +4,14 @@ import asyncio
 from contextlib import asynccontextmanager
 
 from controller.clock import VirtualClock
-from controller.devices import Reading
-from controller.fleet import Fleet
+from controller.fleet.interfaces import Reading
+from controller.fleet.table import Fleet
 from drivers.modbus.catalogue import SHIPPED, load_profile, profile_files
 from drivers.modbus.driver import ModbusDevices
 from drivers.modbus.settings import ModbusCharger
-from simulators.bank import Bank
-from simulators.modbus.server import ModbusEmulators
-from simulators.settings import Emulation
+from simulators.emulators.bank import Bank
+from simulators.emulators.modbus.server import ModbusEmulators
+from simulators.emulators.settings import Emulation
 from tests.support import free_port, until
 
 POLL_S = 0.01

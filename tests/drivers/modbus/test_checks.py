@@ -4,13 +4,13 @@ from collections import Counter
 import pytest
 
 from controller.errors import InputError
-from controller.products import PRODUCTS
+from controller.reserve.products import PRODUCTS
+from drivers.config.base import parse_settings
+from drivers.modbus.bus import Endpoint, Link
 from drivers.modbus.catalogue import SHIPPED, load_profile, profile_files
 from drivers.modbus.driver import check
-from drivers.modbus.link import Endpoint, Link
 from drivers.modbus.settings import ModbusMeter, ModbusSiteMeter
 from drivers.modbus.unit import ForbiddenWriteError, Unit
-from drivers.settings import parse_settings
 from tests.drivers.modbus.bench import charger, link, quasar
 
 FCR = PRODUCTS["fcr-ce"]

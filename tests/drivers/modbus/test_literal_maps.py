@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 import pytest
 
 from controller.clock import SystemClock
-from controller.fleet import Fleet
+from controller.fleet.table import Fleet
 from drivers.modbus.driver import ModbusDevices
 from drivers.modbus.settings import ModbusMeter, ModbusSiteMeter
 from tests.drivers.modbus.bench import POLL_S, charger, link, shipped, unhurried

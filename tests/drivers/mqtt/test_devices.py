@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.clock import VirtualClock
-from controller.fleet import Fleet
+from controller.fleet.table import Fleet
 from drivers.mqtt.driver import MqttDevices
-from drivers.mqtt.link import Message
+from drivers.mqtt.session import Message
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttSettings, MqttSiteMeter
 from drivers.mqtt.topics import level
 from tests.support import until
@@ -133,9 +133,14 @@ def test_a_state_fills_the_row_and_a_new_session_forgets_the_car():
     desk.state(time=NOW - 2, session=1, power_kw=4, soc=0.5, currents_a=[17], max_charge_kw=7, vehicle=car)
     desk.state(session=1, soc=55)
     assert (fleet.power_kw[0], fleet.power_at_s[0], fleet.soc[0], fleet.l1_a[0]) == (4, -2, 0.5, 17)
-    assert (fleet.target_soc[0], fleet.departure_utc_s[0], fleet.stay[0]) == (0.7, NOW + 9000, 1)
+    assert (fleet.target_soc[0], fleet.departure_utc_s[0], fleet.session[0]) == (0.7, NOW + 9000, 1)
     desk.state(session=2, max_charge_kw=7, faulted=True)
-    assert (fleet.target_soc[0], fleet.stay[0], fleet.max_charge_kw[0], fleet.faulted[0]) == (0.8, 2, 7, True)
+    assert (fleet.target_soc[0], fleet.session[0], fleet.max_charge_kw[0], fleet.faulted[0]) == (
+        0.8,
+        2,
+        7,
+        True,
+    )
     assert math.isnan(fleet.soc[0])
 
 

@@ -14,9 +14,9 @@ from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosed
 
 from controller.clock import VirtualClock, iso
-from controller.devices import MemoryStore
-from controller.fleet import Fleet
-from drivers.ocpp.server import CentralSystem
+from controller.fleet.interfaces import MemoryStore
+from controller.fleet.table import Fleet
+from drivers.ocpp.central_system import CentralSystem
 from drivers.ocpp.settings import OcppCharger, OcppSettings
 from tests.support import until
 
@@ -113,7 +113,7 @@ class Script:
         station = self.rig.central.stations[self.id]
         await self.call("Heartbeat")
         async with asyncio.timeout(15):
-            while not (station.setup.finished and station.link.idle):
+            while not (station.provisioning.finished and station.link.idle):
                 await asyncio.sleep(0.001)
 
     async def boot(self):

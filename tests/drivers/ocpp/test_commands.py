@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from drivers.ocpp.frames import timestamp
+from drivers.ocpp.transport.messages import timestamp
 from tests.drivers.ocpp.rig import SILENCE, V16, V21, V201, VERSIONS, Error, charger, profile_of
 from tests.support import until
 
@@ -277,7 +277,7 @@ async def test_stop_ends_discharge_then_clears_the_profile(rig, version):
 
 
 async def test_stop_does_not_wait_for_a_silent_charger(rig, monkeypatch):
-    monkeypatch.setattr("drivers.ocpp.server.RELEASE_S", 0.05)
+    monkeypatch.setattr("drivers.ocpp.central_system.RELEASE_S", 0.05)
     cp = await rig.charging(V21, UpdateDynamicSchedule=SILENCE)
     await cp.command(-3)
     await rig.central.stop()

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from websockets.frames import Frame, Opcode
 
-from drivers.ocpp import frames
-from drivers.ocpp.handshake import acceptance, parse_request
-from drivers.ocpp.websocket import TEXT, Turn, WebSocket, frame
+from drivers.ocpp.transport import messages
+from drivers.ocpp.transport.handshake import acceptance, parse_request
+from drivers.ocpp.transport.websocket import TEXT, Turn, WebSocket, frame
 from tests.drivers.ocpp.test_quirks import Sink
 
 text = partial(st.text, 'a1 .,"\\\x00\né😀[{')
@@ -68,20 +68,20 @@ def test_our_frames_equal_those_of_an_independent_library(size):
 @given(text(min_size=1, max_size=36), st.dictionaries(text(max_size=5), JSON, max_size=3), st.data())
 def test_a_call_is_read_whole_and_a_damaged_one_never_raises(message_id, payload, data):
     raw = json.dumps([2, message_id, "Action", payload]).encode()
-    assert frames.parse(raw) == (2, message_id, "Action", payload, False)
+    assert messages.parse(raw) == (2, message_id, "Action", payload, False)
     at = data.draw(st.integers(0, len(raw) - 1))
-    cut = frames.parse(raw[:at])
+    cut = messages.parse(raw[:at])
     assert cut is None or (cut.flawed and cut.payload is None)
-    damaged = frames.parse(raw[:at] + data.draw(st.binary(max_size=3)) + raw[at + 1 :])
+    damaged = messages.parse(raw[:at] + data.draw(st.binary(max_size=3)) + raw[at + 1 :])
     assert damaged is None or 2 <= damaged.kind <= 6
 
 
 @given(JSON)
 def test_any_value_is_read_as_something_usable(value):
-    number, moment = frames.number(value), frames.timestamp(value)
+    number, moment = messages.number(value), messages.timestamp(value)
     assert all(found is None or math.isfinite(found) for found in (number, moment))
-    assert isinstance(frames.whole(value), int | None)
-    assert all(isinstance(item, dict) for item in frames.tables(value))
+    assert isinstance(messages.whole(value), int | None)
+    assert all(isinstance(item, dict) for item in messages.tables(value))
 
 
 @given(st.binary(max_size=30), st.binary(max_size=30), st.binary(max_size=30))

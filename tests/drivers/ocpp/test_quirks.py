@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.clock import VirtualClock
-from controller.devices import MemoryStore
-from controller.fleet import Fleet
+from controller.fleet.interfaces import MemoryStore
+from controller.fleet.table import Fleet
 from drivers.ocpp import v2, v16
-from drivers.ocpp.server import CentralSystem
+from drivers.ocpp.central_system import CentralSystem
 from drivers.ocpp.settings import OcppSettings
 from tests.drivers.ocpp.rig import NOW, SILENCE, V16, V21, V201, VERSIONS, Error, charger, validate
 from tests.drivers.ocpp.test_commands import refusing, says
@@ -56,7 +56,7 @@ async def test_a_reconnect_without_boot_is_served_and_closes_the_old_socket(rig,
     new = await rig.connect(version)
     await old.reader
     await new.command(6)
-    assert (rig.value("online"), rig.value("stay")) == (True, 1)
+    assert (rig.value("online"), rig.value("session")) == (True, 1)
     assert new.got("TriggerMessage")[0]["requestedMessage"] == "StatusNotification"
     assert new.profiles()[-1]["transactionId"] == old.transaction
     assert not new.profiles(fallback=True)

@@ -9,11 +9,11 @@ from typer.testing import CliRunner
 from websockets.exceptions import InvalidHandshake, InvalidStatus
 
 from controller.errors import InputError
-from drivers.ocpp.profiles import load_profiles
-from drivers.ocpp.server import CentralSystem, check
+from drivers.config.base import parse_settings
+from drivers.config.passwords import PasswordHash
+from drivers.ocpp.central_system import CentralSystem, check
+from drivers.ocpp.models import load_profiles
 from drivers.ocpp.settings import OcppCharger, OcppSettings
-from drivers.passwords import PasswordHash
-from drivers.settings import parse_settings
 from fleetreserve.cli import build_app
 from tests.drivers.ocpp.rig import PASSWORD, V16, V21, V201, VERSIONS, charger
 from tests.support import until
@@ -223,7 +223,7 @@ async def test_a_charger_that_stops_reading_is_dropped(rig):
 
 
 async def test_idle_connections_give_way_at_the_handshake_limit(rig, monkeypatch):
-    monkeypatch.setattr("drivers.ocpp.listener.CROWDED_TIMEOUT_S", 0.05)
+    monkeypatch.setattr("drivers.ocpp.transport.listener.CROWDED_TIMEOUT_S", 0.05)
     await rig.serve(max_pending_handshakes=2)
     idle = [await asyncio.open_connection(*rig.address) for _ in range(2)]
     await rig.connect()

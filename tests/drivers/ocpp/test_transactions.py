@@ -4,7 +4,7 @@ import pytest
 
 from controller.clock import iso
 from controller.errors import InputError
-from drivers.charger import MAX_CONNECTORS
+from drivers.config.charger import MAX_CONNECTORS
 from tests.drivers.ocpp.rig import NOW, START_UTC_S, V16, V21, V201, VERSIONS, charger
 from tests.drivers.ocpp.test_commands import says
 from tests.support import until
@@ -208,7 +208,7 @@ async def test_a_transaction_unknown_to_us_is_taken_up(rig):
     await cp.meter(5000, transactionId=77)
     await cp.command(6)
     assert cp.profiles()[0].get("transactionId") is None
-    assert (cp.profiles()[-1]["transactionId"], rig.value("stay")) == (77, 1)
+    assert (cp.profiles()[-1]["transactionId"], rig.value("session")) == (77, 1)
 
 
 async def test_a_repeated_start_keeps_its_id_and_a_new_one_is_a_new_stay(rig):
@@ -221,7 +221,7 @@ async def test_a_repeated_start_keeps_its_id_and_a_new_one_is_a_new_stay(rig):
         for wh in (10, 10, 20)
     ]
     assert ids[0] == ids[1] != ids[2]
-    assert rig.value("stay") == 2
+    assert rig.value("session") == 2
 
 
 async def test_reload_keeps_changes_and_releases(rig):

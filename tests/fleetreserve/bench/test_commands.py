@@ -14,10 +14,10 @@ from controller.errors import InputError
 from fleetreserve.bench.probe import outline, probe
 from fleetreserve.bench.step import conclusions, make_plan, run_steps
 from fleetreserve.cli import build_app
+from fleetreserve.commands.emulation import build_rig
 from fleetreserve.config import load_config
-from fleetreserve.devices import load_checked
-from fleetreserve.emulation import build_rig
 from fleetreserve.record.writer import lock_folder
+from fleetreserve.service.devices import load_checked
 from tests.support import COMMAND, ROOT, free_port, until
 
 
@@ -114,7 +114,7 @@ async def test_probe_reads_and_writes_nothing(tmp_path):
 
 @pytest.mark.parametrize("charger", ["cp1", "q"])
 def test_probe_of_an_absent_charger_exits_1(tmp_path, charger, monkeypatch):
-    monkeypatch.setattr("fleetreserve.process.log_to_stderr", lambda: None)
+    monkeypatch.setattr("fleetreserve.runtime.process.log_to_stderr", lambda: None)
     done = invoke("bench", "probe", write_config(tmp_path), "--charger", charger, "--wait", 0.1, "--json")
     assert (done.exit_code, json.loads(done.stdout)["online"]) == (1, False)
 

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from controller.clock import VirtualClock
-from controller.devices import ConnectorSpec, Device
-from controller.fleet import Fleet
-from fleetreserve.bench.guarded import Abort
-from fleetreserve.bench.hookup import Hookup
+from controller.fleet.interfaces import ConnectorSpec, Device
+from controller.fleet.table import Fleet
+from fleetreserve.bench.connection import Connection
+from fleetreserve.bench.interlock import Abort
 from fleetreserve.bench.procedure import StepTest
 from fleetreserve.bench.report import write_files
 from fleetreserve.bench.step import conclusions
-from simulators.settings import Emulation
-from simulators.virtual import VirtualFleet
+from simulators.emulators.settings import Emulation
+from simulators.emulators.virtual import VirtualFleet
 
 DT_S = 0.05
 
@@ -38,7 +38,7 @@ class Bench(VirtualClock):
         self.history.append((self.bank.command_kw[0], self.bank.power_kw[0]))
 
     async def run(self, charge_kw=11, discharge_kw=11):
-        self.test, reasons = StepTest(Hookup(connector=self.connector), charge_kw, discharge_kw), []
+        self.test, reasons = StepTest(Connection(connector=self.connector), charge_kw, discharge_kw), []
         try:
             await self.test.run(5, try_watchdog=True)
         except Abort as abort:

@@ -6,18 +6,18 @@ from contextlib import AsyncExitStack
 import numpy as np
 
 from controller.clock import VirtualClock
-from controller.devices import ConnectorSpec, Reading, VehicleDefaults
-from controller.meters import Meter
-from drivers.mqtt.link import Link, Message
-from drivers.settings import parse_settings
+from controller.fleet.interfaces import ConnectorSpec, Reading, VehicleDefaults
+from controller.reserve.frequency import Meter
+from drivers.config.base import parse_settings
+from drivers.mqtt.session import Link, Message
 from fleetreserve.config import Config
-from fleetreserve.gateway.service import Gateway
+from fleetreserve.gateway.uplink.uplink import Gateway
 from fleetreserve.record import writer
 from fleetreserve.record.reading import open_record
-from fleetreserve.service import Service
+from fleetreserve.service.service import Service
 from fleetreserve.web import server
-from simulators.settings import Emulation
-from simulators.virtual import VirtualFleet
+from simulators.emulators.settings import Emulation
+from simulators.emulators.virtual import VirtualFleet
 
 START = 1_750_075_200.0  # A whole hour.
 PERIOD_S = 300

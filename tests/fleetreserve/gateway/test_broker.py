@@ -4,14 +4,14 @@ import asyncio
 
 import pytest
 
-from controller.devices import ConnectorSpec, VehicleDefaults
 from controller.errors import InputError
-from drivers.settings import parse_settings
+from controller.fleet.interfaces import ConnectorSpec, VehicleDefaults
+from drivers.config.base import parse_settings
 from fleetreserve.config import Config
-from fleetreserve.gateway.service import Gateway
-from fleetreserve.service import Service
-from simulators.settings import Emulation
-from simulators.virtual import VirtualFleet
+from fleetreserve.gateway.uplink.uplink import Gateway
+from fleetreserve.service.service import Service
+from simulators.emulators.settings import Emulation
+from simulators.emulators.virtual import VirtualFleet
 from tests.mosquitto import mosquitto  # noqa: F401
 from tests.support import ROOT, cli_json, free_port, until
 

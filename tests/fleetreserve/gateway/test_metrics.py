@@ -1,4 +1,4 @@
-from fleetreserve.metrics import registry
+from fleetreserve.monitoring.metrics import registry
 
 
 async def test_a_lost_gateway_shows_at_both_ends(rig):

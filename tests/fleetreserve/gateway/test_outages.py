@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from drivers.mqtt.link import Message
-from fleetreserve.evidence import read_record
+from drivers.mqtt.session import Message
+from fleetreserve.monitoring.status import chargers
+from fleetreserve.record.delivery import read_record
 from fleetreserve.record.export import write_delivery
 from fleetreserve.record.reading import open_record
-from fleetreserve.status import chargers
 from tests.fleetreserve.gateway.rig import PERIOD_S, START
 
 

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.bids import Bid
-from controller.devices import SiteReading, Vehicle
 from controller.errors import InputError
-from controller.sites import Site, Sites
-from drivers.gateway import hub
-from fleetreserve.status import chargers, status
+from controller.fleet.interfaces import SiteReading, Vehicle
+from controller.reserve.bids import Bid
+from controller.sites.limits import Site, Sites
+from fleetreserve.gateway.hub import hub
+from fleetreserve.monitoring.status import chargers, status
 from tests.fleetreserve.gateway.rig import PERIOD_S, START
 
 
@@ -48,7 +48,7 @@ async def test_cars_faults_and_removals_are_mirrored(rig):
     states = {row["id"]: row["state"] for row in chargers(rig.service) if row["id"][0] == "a"}
     assert states == {"a:cp0": "unplugged", "a:cp1": "active", "a:cp2": "faulted"}
     row = fleet.find("a:cp1").row
-    assert (fleet.stay[row], fleet.capacity_kwh[row], fleet.max_discharge_kw[row]) == (2, 80, 5)
+    assert (fleet.session[row], fleet.capacity_kwh[row], fleet.max_discharge_kw[row]) == (2, 80, 5)
     assert (fleet.soc[row], fleet.target_soc[row]) == approx((0.3, 0.7), abs=1e-3)
 
 

@@ -8,14 +8,14 @@ from contextlib import asynccontextmanager
 
 import pytest
 
-from controller.bids import BidBook
 from controller.errors import InputError
-from drivers.settings import parse_settings
-from fleetreserve.advice import warnings
+from controller.reserve.bids import BidBook
+from drivers.config.base import parse_settings
+from fleetreserve.commands.advice import warnings
+from fleetreserve.commands.emulation import build_rig
 from fleetreserve.config import Config
-from fleetreserve.devices import load_checked
-from fleetreserve.emulation import build_rig
-from fleetreserve.service import Service
+from fleetreserve.service.devices import load_checked
+from fleetreserve.service.service import Service
 from tests.support import ROOT, free_port, program, until
 
 V1 = "fleetreserve/v1"
@@ -227,5 +227,6 @@ def test_devices_on_a_remote_broker_are_emulated_only_on_request(tmp_path):
 
 
 def test_aiomqtt_is_not_loaded_without_the_table():
-    code = "import sys, fleetreserve.service, fleetreserve.emulation; sys.exit('aiomqtt' in sys.modules)"
+    modules = "fleetreserve.service.service, fleetreserve.commands.emulation"
+    code = f"import sys, {modules}; sys.exit('aiomqtt' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=ROOT, timeout=100)

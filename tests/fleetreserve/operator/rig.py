@@ -6,13 +6,13 @@ from contextlib import asynccontextmanager
 import httpx
 
 from controller.clock import VirtualClock
-from controller.meters import Meter
-from fleetreserve.devices import load_checked
+from controller.reserve.frequency import Meter
 from fleetreserve.record import writer
 from fleetreserve.record.reading import open_record
-from fleetreserve.service import Service
-from simulators.settings import Emulation
-from simulators.virtual import VirtualFleet
+from fleetreserve.service.devices import load_checked
+from fleetreserve.service.service import Service
+from simulators.emulators.settings import Emulation
+from simulators.emulators.virtual import VirtualFleet
 from tests.controller.rig import NOON, Dial
 
 TOKEN = "a-token-for-tests"

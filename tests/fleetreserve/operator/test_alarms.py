@@ -1,5 +1,5 @@
-from controller.meters import Meter
-from controller.sites import Site, Sites
+from controller.reserve.frequency import Meter
+from controller.sites.limits import Site, Sites
 from tests.controller.rig import NOON, Dial
 from tests.fleetreserve.operator.rig import running, write_config
 

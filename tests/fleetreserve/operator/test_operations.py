@@ -2,11 +2,11 @@ import math
 
 import pytest
 
-from controller.bids import Bid
 from controller.errors import InputError
-from controller.snapshot import State
-from fleetreserve.needs import RESUMES_WITHIN_S
-from fleetreserve.operations import NotSaved, UnknownCharger
+from controller.estimation.snapshot import State
+from controller.reserve.bids import Bid
+from fleetreserve.operations.operations import NotSaved, UnknownCharger
+from fleetreserve.operations.overrides import RESUMES_WITHIN_S
 from tests.controller.rig import NOON
 from tests.fleetreserve.operator.rig import charger, running, write_config
 from tests.support import until

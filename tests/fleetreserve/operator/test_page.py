@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from controller.devices import Device
+from controller.fleet.interfaces import Device
 from tests.controller.rig import NOON
 from tests.fleetreserve.operator.rig import TOKEN, running, write_config
 from tests.support import program, until

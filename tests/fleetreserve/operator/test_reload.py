@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from controller.errors import InputError
-from fleetreserve import reload
+from fleetreserve.service import reload
 from tests.fleetreserve.operator.rig import charger, running, write_config
 from tests.support import until
 

@@ -1,10 +1,10 @@
 import pytest
 
-from controller.products import product_named
+from controller.reserve.products import product_named
 from markets.bidding.runs import no_progress
 from markets.studies.registry import run_study
 from markets.studies.study import Inputs
-from simulators.fast_activation import synthetic_days
+from simulators.montecarlo.activation import synthetic_days
 
 
 @pytest.fixture(scope="module")

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from drivers.price_series import Prices
-from fleetreserve.scenario_files import load_bidder
+from drivers.files.prices.series import Prices
+from fleetreserve.commands.common.scenario_files import load_bidder
 from markets.bidding.revenue import revenue_curve
 from markets.economics import npv
 from markets.economics.curve import revenue_curves

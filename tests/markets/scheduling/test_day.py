@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from controller.errors import InputError
-from drivers.settings import load_settings, parse_settings
-from fleetreserve.scenario_files import load_fleet, load_prices
+from drivers.config.base import load_settings, parse_settings
+from fleetreserve.commands.common.scenario_files import load_fleet, load_prices
 from markets.scheduling.day import planning_day
 from markets.scheduling.planner import bids, plan_day, summary
 from markets.scheduling.settings import ScheduleScenario

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from drivers.prices import read_prices
+from drivers.files.prices.reading import read_prices
 from fleetreserve.cli import build_app
 from tests.support import shared
 

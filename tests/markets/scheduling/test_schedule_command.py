@@ -5,8 +5,8 @@ import pytest
 from typer.testing import CliRunner
 
 from controller.errors import InputError
-from controller.products import product_named
-from drivers.bidfile import read_bids
+from controller.reserve.products import product_named
+from drivers.files.bids import read_bids
 from fleetreserve.cli import build_app
 
 

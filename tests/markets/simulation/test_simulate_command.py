@@ -7,10 +7,10 @@ from typer.testing import CliRunner
 
 from controller.errors import InputError
 from fleetreserve.cli import build_app
-from fleetreserve.simulation import Flags, prepare
+from fleetreserve.commands.simulation import Flags, prepare
 from markets.scheduling.settings import ScheduleScenario
 from markets.simulation import run as running
-from simulators.virtual import VirtualFleet
+from simulators.emulators.virtual import VirtualFleet
 from tests.support import ROOT, cli_json, shared
 
 BRIEF = ("--vehicles", 10, "--no-compare", "--duration", 120)

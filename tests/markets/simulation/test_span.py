@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from controller.errors import InputError
-from controller.products import PRODUCTS
-from drivers.price_series import Prices
-from drivers.trace import Trace
+from controller.reserve.products import PRODUCTS
+from drivers.files.prices.series import Prices
+from drivers.files.traces.trace import Trace
 from markets.bidding.calendar import day_start
 from markets.scheduling.settings import ScheduleScenario, VehicleType
 from markets.simulation.span import choose_span
@@ -73,11 +73,11 @@ def test_vehicle_types_make_their_trips_every_day():
     trips = [{"leave": "00:00", "back": "06:00", "kwh": 5}, {"leave": "21:00", "kwh": 20}]
     types = [VehicleType(name="night", count=2, discharge_kw=0, trips=trips), VehicleType(name="parked")]
     cars = typed_cars(types, FCR.timezone, APRIL, APRIL + 2 * 86_400)
-    stays = cars.stays
-    assert stays.vehicle.tolist() == [0, 0, 1, 1, 2]
-    assert ((stays.plug_in_utc_s - APRIL) / 3600).tolist() == [6, 30, 6, 30, 0]
-    assert ((stays.plug_out_utc_s[:2] - APRIL) / 3600).tolist() == [21, 45]
-    assert stays.trip_kwh.tolist() == [25, 25, 25, 25, 0]
-    assert stays.departure_soc.tolist() == pytest.approx([0.7, 0.7, 0.7, 0.7, 0.2])
+    sessions = cars.sessions
+    assert sessions.vehicle.tolist() == [0, 0, 1, 1, 2]
+    assert ((sessions.plug_in_utc_s - APRIL) / 3600).tolist() == [6, 30, 6, 30, 0]
+    assert ((sessions.plug_out_utc_s[:2] - APRIL) / 3600).tolist() == [21, 45]
+    assert sessions.trip_kwh.tolist() == [25, 25, 25, 25, 0]
+    assert sessions.departure_soc.tolist() == pytest.approx([0.7, 0.7, 0.7, 0.7, 0.2])
     assert cars.discharge_share.tolist() == [0, 0, 1]
     assert cars.start_soc.tolist() == pytest.approx([0.4, 0.4, 0.5])

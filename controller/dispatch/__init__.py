@@ -1,0 +1,1 @@
+"""From a snapshot and a request to every connector's setpoint."""

@@ -1,0 +1,221 @@
+"""Operating points: the power each vehicle takes when no reserve is requested. Their sum is the baseline."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from controller.arrays import Floats, rows_where, total
+from controller.dispatch.flexibility import Ranges, ranges
+from controller.dispatch.merit_order import dispatch
+from controller.estimation.snapshot import Snapshot
+from controller.fleet.levels import between
+from controller.sites.limits import SiteRoom
+
+HYSTERESIS_SOC = 0.01
+_HYSTERESIS_LAXITY_S = 300.0
+# A new plan that differs by less than this is not worth a command.
+_PLAN_DEADBAND_KW = 0.25
+# A single-phase car takes less at 16 A than a three-phase one at 6 A, and shows it only once it has started.
+_EARLY_START_SHARE = 0.7
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    ranges: Ranges
+    """Narrowed by the sites, and to one value for a connector that is not active."""
+    own_kw: Floats
+    """Each connector's setpoint if nothing is requested."""
+    operating_kw: Floats
+    """The same as it counts in the baseline: no more than the vehicle takes, and zero outside the pool."""
+    merit: Floats
+    """SOC relative to need, leaning towards what the vehicle is already doing."""
+
+    @cached_property
+    def baseline_kw(self) -> float:
+        return float(self.operating_kw.sum())
+
+    @cached_property
+    def available_up_kw(self) -> float:
+        return max(float((self.own_kw - self.ranges.low_kw).sum()), 0.0)
+
+    @cached_property
+    def available_down_kw(self) -> float:
+        return max(float((self.ranges.high_kw - self.own_kw).sum()), 0.0)
+
+
+def plan(snapshot: Snapshot) -> Plan:
+    limits = ranges(snapshot)
+    known = ~np.isnan(snapshot.operating_kw)
+    previous_kw = np.where(known, snapshot.operating_kw, 0.0)
+    lean = snapshot.setpoint_kw - previous_kw
+    lean = np.sign(lean) * (
+        0.5 + 0.5 * np.minimum(np.abs(lean) / np.maximum(snapshot.max_charge_kw, 1.0), 1.0)
+    )
+    merit = snapshot.soc - snapshot.target_soc - HYSTERESIS_SOC * np.where(np.isnan(lean), 0.0, lean)
+
+    own_kw = previous_kw
+    if snapshot.replan or rows_where(snapshot.commanded & ~(known & snapshot.active)).size:
+        rest_kw = _resting(snapshot, limits, previous_kw)
+        own_kw = rest_kw if snapshot.replan else np.where(known & snapshot.active, previous_kw, rest_kw)
+    own_kw = snapshot.levels.below(own_kw)  # The device's levels may have changed since it was chosen.
+    if snapshot.hold_baseline:
+        own_kw = between(own_kw, limits.hard_low_kw, limits.hard_high_kw)
+    else:
+        own_kw = between(own_kw, limits.low_kw, limits.high_kw)
+    own_kw, limits = _pin_inactive(snapshot, limits, own_kw)
+    if snapshot.sites is not None:
+        own_kw, limits = _fit_sites(snapshot, snapshot.sites, limits, own_kw, merit)
+    if snapshot.replan and snapshot.bid.baseline_kw is not None:
+        own_kw = _follow_position(snapshot, limits, own_kw, snapshot.bid.baseline_kw)
+    elif snapshot.replan and snapshot.may_discharge:
+        own_kw = _centred(snapshot, limits, own_kw, previous_kw)
+    return Plan(ranges=limits, own_kw=own_kw, operating_kw=_as_counted(snapshot, own_kw), merit=merit)
+
+
+def _as_counted(snapshot: Snapshot, own_kw: Floats) -> Floats:
+    counted: Floats = np.minimum(own_kw, snapshot.charge_cap_kw) * (snapshot.counted & snapshot.following)
+    return counted
+
+
+def _resting(snapshot: Snapshot, limits: Ranges, previous_kw: Floats) -> Floats:
+    """No more than the trip needs. A charge-only vehicle spreads it out, to have something to give up."""
+    wanted_kw = limits.spread_kw * ((snapshot.max_discharge_kw == 0) & snapshot.offers_up)
+    first_kw = snapshot.levels.first_charge_kw
+    wanted_kw = np.maximum(wanted_kw, first_kw * (wanted_kw >= _EARLY_START_SHARE * first_kw))
+    return _steady(snapshot, limits, np.maximum(wanted_kw, limits.low_kw), previous_kw)
+
+
+def _steady(snapshot: Snapshot, limits: Ranges, wanted_kw: Floats, previous_kw: Floats) -> Floats:
+    """The nearest efficient level, with hysteresis against both small moves and switching on and off."""
+    levels = snapshot.levels.avoiding(snapshot.efficient_kw)
+    first_kw = np.where(wanted_kw > 0, levels.first_charge_kw, levels.first_discharge_kw)
+    running = wanted_kw * previous_kw > 0
+    on = np.abs(wanted_kw) >= np.where(running, first_kw / 2, first_kw)
+    level_kw = levels.nearest(np.sign(wanted_kw) * np.maximum(np.abs(wanted_kw), first_kw)) * on
+    level_kw = np.where(
+        running & on & (np.abs(level_kw - previous_kw) < _PLAN_DEADBAND_KW), previous_kw, level_kw
+    )
+    return between(snapshot.levels.nearest(level_kw), limits.low_kw, limits.high_kw)
+
+
+def _pin_inactive(snapshot: Snapshot, limits: Ranges, own_kw: Floats) -> tuple[Floats, Ranges]:
+    """A connector outside the reserve just charges for its trip, flat out, or not at all."""
+    rows = rows_where(~snapshot.active)
+    fixed_kw = np.zeros(rows.size)
+    free = rows_where(snapshot.commanded[rows] & ~snapshot.halted[rows])
+    if free.size:
+        own = rows[free]
+        probe_kw = snapshot.levels.take(own).nearest(snapshot.probe_kw[own])
+        probe_kw = between(probe_kw, limits.low_kw[own], limits.hard_high_kw[own])
+        trip_kw = np.where(snapshot.following[own], np.maximum(own_kw[own], 0.0), probe_kw)
+        fixed_kw[free] = np.where(snapshot.charge_now[own], limits.hard_high_kw[own], trip_kw)
+    for column in (own_kw, limits.low_kw, limits.high_kw, limits.hard_low_kw, limits.hard_high_kw):
+        column[rows] = fixed_kw
+    return own_kw, limits
+
+
+def _fit_sites(
+    snapshot: Snapshot, sites: SiteRoom, limits: Ranges, own_kw: Floats, merit: Floats
+) -> tuple[Floats, Ranges]:
+    """Hands out each site's room: to trips by urgency, then to operating points, then to the reserve."""
+    # A larger share counts for more, or the one partly served vehicle would be another at every tick.
+    share = np.fmax(snapshot.setpoint_kw, 0.0) / np.maximum(snapshot.max_charge_kw, 1.0)
+    urgency = limits.laxity_s - _HYSTERESIS_LAXITY_S * ((share > 0) + share)
+
+    def layers(sign: int, *wants: tuple[Floats, Floats]) -> list[Floats]:
+        granted = [np.zeros_like(own_kw)]
+        for wanted_kw, priority in wants:
+            granted.append(sites.grant(granted[-1], sign * wanted_kw, priority, snapshot.levels, sign))
+        return granted[1:]
+
+    need, own_in, high, hard_high = layers(
+        1,
+        (limits.hard_low_kw, urgency),
+        (own_kw, urgency),
+        (limits.high_kw, merit),
+        (limits.hard_high_kw, merit),
+    )
+    own_out, low, hard_low = layers(
+        -1, (own_kw, -merit), (limits.low_kw, -merit), (limits.hard_low_kw, -merit)
+    )
+    return own_in - own_out, replace(
+        limits,
+        hard_low_kw=np.where(limits.hard_low_kw > 0, need, -hard_low),
+        low_kw=np.where(limits.low_kw > 0, np.minimum(limits.low_kw, own_in), -low),
+        high_kw=np.where(limits.high_kw < 0, -own_out, high),
+        hard_high_kw=np.where(limits.hard_high_kw < 0, -own_out, hard_high),
+    )
+
+
+def _leaving_room(snapshot: Snapshot, limits: Ranges, wanted_kw: float, headroom: float) -> float:
+    """The fleet power nearest to `wanted_kw` that leaves room for the bid, or as much of it as there is."""
+    low_kw, high_kw = float(limits.low_kw.sum()), float(limits.high_kw.sum())
+    up_kw, down_kw = snapshot.bid.up_kw, snapshot.bid.down_kw
+    if up_kw + down_kw == 0:
+        return wanted_kw
+    times = min(headroom, (high_kw - low_kw) / (up_kw + down_kw))
+    return min(max(wanted_kw, low_kw + times * up_kw), high_kw - times * down_kw)
+
+
+def _centred(snapshot: Snapshot, limits: Ranges, rest_kw: Floats, previous_kw: Floats) -> Floats:
+    """Moves as many vehicles to the middle of their range as the bid needs, in merit order.
+
+    With infinite headroom and a symmetric bid that is all of them, which is the published model.
+    """
+    resting_kw, always = total(rest_kw), math.isinf(snapshot.headroom)
+    needed_kw = _leaving_room(snapshot, limits, resting_kw, snapshot.headroom) - resting_kw
+    if not always and abs(needed_kw) < _PLAN_DEADBAND_KW:
+        return rest_kw
+    stages = [_steady(snapshot, limits, (limits.low_kw + limits.high_kw) / 2, previous_kw)]
+    if always:
+        stages[0] = np.where(snapshot.max_discharge_kw > 0, stages[0], rest_kw)
+        if snapshot.bid.up_kw == snapshot.bid.down_kw > 0:
+            return stages[0]
+    elif needed_kw > 0:
+        stages.append(limits.high_kw)  # For those whose middle lies in their forbidden band.
+    merit = snapshot.soc - snapshot.target_soc - HYSTERESIS_SOC * np.sign(previous_kw - rest_kw)
+    moved_kw = _shifted(snapshot, rest_kw, stages, needed_kw, merit)
+    return _steady(snapshot, limits, moved_kw, previous_kw)
+
+
+def _shifted(
+    snapshot: Snapshot, rest_kw: Floats, stages: list[Floats], change_kw: float, merit: Floats
+) -> Floats:
+    return dispatch(
+        rest_kw,
+        stages,
+        change_kw,
+        merit=merit,
+        levels=snapshot.levels,
+        efficient_kw=snapshot.efficient_kw,
+        strategy="lowest-soc",
+    )
+
+
+def _follow_position(snapshot: Snapshot, limits: Ranges, rest_kw: Floats, position_kw: float) -> Floats:
+    """Bought energy goes first to the vehicles that can wait least, and sold energy comes from the others."""
+    outside_kw = float((rest_kw - _as_counted(snapshot, rest_kw)).sum())
+    change_kw = _leaving_room(snapshot, limits, position_kw + outside_kw, 1.0) - float(rest_kw.sum())
+    stages = [limits.high_kw] if change_kw > 0 else [np.maximum(limits.low_kw, 0.0), limits.low_kw]
+    urgency = limits.laxity_s - _HYSTERESIS_LAXITY_S * np.sign(np.nan_to_num(snapshot.operating_kw))
+    return _shifted(snapshot, rest_kw, stages, change_kw, urgency)
+
+
+def offers_kw(snapshot: Snapshot, until_utc_s: float) -> tuple[float, float, float]:
+    """The sum of what the vehicles can offer from now until then: up, down, and equally both ways.
+
+    A vehicle that is due to leave before then offers nothing, though it is dispatched while it is there.
+    """
+    snapshot = replace(snapshot, replan=True, hold_baseline=False, headroom=math.inf, may_discharge=True)
+    now = plan(snapshot)
+    gain = now.own_kw * snapshot.efficiency * (until_utc_s - snapshot.utc_s) / (3600 * snapshot.capacity_kwh)
+    soc = between(snapshot.soc + gain, snapshot.soc, np.maximum(snapshot.soc, snapshot.target_soc))
+    then = plan(replace(snapshot, utc_s=until_utc_s, soc=soc))
+    sessions = snapshot.active & (
+        np.isinf(snapshot.departure_utc_s) | (snapshot.departure_utc_s >= until_utc_s)
+    )
+    up_kw = np.minimum(now.own_kw - now.ranges.low_kw, then.own_kw - then.ranges.low_kw)[sessions]
+    down_kw = np.minimum(now.ranges.high_kw - now.own_kw, then.ranges.high_kw - then.own_kw)[sessions]
+    return float(up_kw.sum()), float(down_kw.sum()), float(np.minimum(up_kw, down_kw).sum())

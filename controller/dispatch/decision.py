@@ -1,0 +1,149 @@
+"""The decision: a pure function from a snapshot and a request to every connector's setpoint."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Bools, Floats, rows_where, total
+from controller.dispatch.baseline import Plan, plan
+from controller.dispatch.merit_order import Strategy, dispatch
+from controller.estimation.snapshot import Snapshot, offsets_kw
+from controller.fleet.levels import EPSILON_KW, between
+
+# Changes smaller than these are not sent: the first to any unit, the second to one that wears its flash.
+_DEADBAND_KW = 0.02
+_SLOW_DEADBAND_KW = 0.25
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Decision:
+    plan: Plan
+    setpoint_kw: Floats
+    """Zero for a connector that gets no command."""
+    shortfall_kw: float
+    """How far from baseline plus request the fleet is expected to settle."""
+
+
+def decide(
+    snapshot: Snapshot,
+    request_kw: float | None,
+    strategy: Strategy = "lowest-soc",
+    planned: Plan | None = None,
+) -> Decision:
+    """`request_kw` is P_reg, or None if no reserve is being delivered and each vehicle goes its own way.
+
+    `planned` saves working out the snapshot's plan, where a recent one still holds.
+    """
+    planned = planned or plan(snapshot)
+    locked = _locked(snapshot, planned)
+    start_kw = planned.own_kw if locked is None else np.where(locked, snapshot.setpoint_kw, planned.own_kw)
+    if request_kw is None:
+        return Decision(plan=planned, setpoint_kw=_finished(snapshot, planned, start_kw), shortfall_kw=0.0)
+
+    # Counted chargers that are not active are taken as they are, and the active ones make up for them.
+    target_kw = (
+        planned.baseline_kw + request_kw - total(snapshot.power_kw * (snapshot.counted & ~snapshot.active))
+    )
+    wanted_kw = target_kw - _commanded_kw(snapshot, start_kw)
+    # A charger's offset depends on whether it charges, idles or discharges, which depends on the result.
+    # Starting from the setpoints in force, a second pass is needed only after a large move.
+    offset_kw = _offset_kw(snapshot, snapshot.setpoint_kw)
+    for _ in range(2):
+        shared_kw = dispatch(
+            start_kw,
+            _stages(snapshot, planned, start_kw, locked, wanted_kw > offset_kw, strategy),
+            wanted_kw - offset_kw,
+            merit=planned.merit,
+            levels=snapshot.levels,
+            efficient_kw=snapshot.efficient_kw,
+            strategy=strategy,
+        )
+        setpoint_kw = _finished(snapshot, planned, shared_kw)
+        assumed_kw, offset_kw = offset_kw, _offset_kw(snapshot, setpoint_kw)
+        if abs(offset_kw - assumed_kw) <= max(_DEADBAND_KW, 0.005 * abs(request_kw)):
+            break
+    shortfall_kw = abs(target_kw - _commanded_kw(snapshot, setpoint_kw) - offset_kw)
+    return Decision(plan=planned, setpoint_kw=setpoint_kw, shortfall_kw=round(shortfall_kw, 6))
+
+
+def _commanded_kw(snapshot: Snapshot, setpoint_kw: Floats) -> float:
+    return total(np.minimum(setpoint_kw, snapshot.charge_cap_kw) * snapshot.active)
+
+
+def _offset_kw(snapshot: Snapshot, setpoint_kw: Floats) -> float:
+    return (
+        0.0
+        if snapshot.bias_kw is None
+        else total(offsets_kw(snapshot.bias_kw, setpoint_kw) * snapshot.active)
+    )
+
+
+def _finished(snapshot: Snapshot, planned: Plan, setpoint_kw: Floats) -> Floats:
+    # Rounded, so that a setpoint reached in two ways compares equal and is not sent again.
+    setpoint_kw = np.rint(setpoint_kw * 1e6) / 1e6 + 0.0
+    _apply_deadband(snapshot, planned, setpoint_kw)
+    if snapshot.sites is None:
+        return setpoint_kw
+    # Room that one charger has been told to give up is not another's until it has had time to.
+    for sign, acting_kw in ((1, snapshot.highest_kw), (-1, snapshot.lowest_kw)):
+        held_kw = np.maximum(sign * acting_kw, 0.0) * snapshot.commanded
+        allowed_kw = snapshot.sites.grant(
+            held_kw, sign * setpoint_kw, sign * planned.ranges.laxity_s, snapshot.levels, sign
+        )
+        setpoint_kw = sign * np.minimum(sign * setpoint_kw, allowed_kw)
+    level_kw = np.where(
+        setpoint_kw > 0, snapshot.levels.below(setpoint_kw), snapshot.levels.above(setpoint_kw)
+    )
+    return np.rint(level_kw * 1e6) / 1e6 + 0.0
+
+
+def _locked(snapshot: Snapshot, planned: Plan) -> Bools | None:
+    """A minimum interval holds a setpoint in place, unless it has become unsafe."""
+    if not np.count_nonzero(snapshot.locked):
+        return None
+    last_kw = snapshot.setpoint_kw
+    safe = (last_kw <= snapshot.max_charge_kw + EPSILON_KW) & (
+        last_kw >= -snapshot.max_discharge_kw - EPSILON_KW
+    )
+    safe &= (last_kw >= 0) | (planned.ranges.hard_low_kw < 0)
+    safe &= snapshot.levels.below(last_kw) >= last_kw - 2 * EPSILON_KW
+    if snapshot.sites is not None:
+        rows = snapshot.sites.rows
+        safe[rows] &= last_kw[rows] <= np.maximum(planned.ranges.hard_high_kw[rows], 0.0) + EPSILON_KW
+        safe[rows] &= last_kw[rows] >= np.minimum(planned.ranges.hard_low_kw[rows], 0.0) - EPSILON_KW
+    return snapshot.locked & safe & ~snapshot.halted
+
+
+def _stages(
+    snapshot: Snapshot, planned: Plan, start_kw: Floats, locked: Bools | None, more: bool, strategy: Strategy
+) -> Iterator[Floats]:
+    """Fast units before slow, less charging before discharging, offered power before the last reserves."""
+    limits = planned.ranges
+    offered_kw, hard_kw = (
+        (limits.high_kw, limits.hard_high_kw) if more else (limits.low_kw, limits.hard_low_kw)
+    )
+    if locked is not None:
+        offered_kw, hard_kw = np.where(locked, start_kw, offered_kw), np.where(locked, start_kw, hard_kw)
+    fast_kw = [np.where(snapshot.slow, start_kw, offered_kw)] if np.count_nonzero(snapshot.slow) else []
+    for bound_kw in (*fast_kw, offered_kw):
+        if not more and strategy == "lowest-soc":
+            yield np.maximum(bound_kw, 0.0)
+        yield bound_kw
+    yield hard_kw
+
+
+def _apply_deadband(snapshot: Snapshot, planned: Plan, setpoint_kw: Floats) -> None:
+    """Keeps the setpoint in force where the new one is hardly different."""
+    change_kw = np.abs(setpoint_kw - snapshot.setpoint_kw)
+    rows = rows_where((change_kw > 0) & (change_kw < _SLOW_DEADBAND_KW))
+    rows = rows[snapshot.slow[rows] | (change_kw[rows] < _DEADBAND_KW)]
+    if not rows.size:
+        return
+    last_kw, limits = snapshot.setpoint_kw[rows], planned.ranges
+    keep = last_kw * setpoint_kw[rows] > 0
+    keep &= between(last_kw, limits.hard_low_kw[rows], limits.hard_high_kw[rows]) == last_kw
+    keep &= snapshot.levels.take(rows).below(last_kw) >= last_kw - 2 * EPSILON_KW
+    # Many small differences could add up, so together they may not exceed one unit's deadband.
+    keep &= np.cumsum(change_kw[rows] * keep) < _SLOW_DEADBAND_KW
+    setpoint_kw[rows[keep]] = last_kw[keep]

@@ -1,0 +1,128 @@
+"""What each vehicle can do without leaving its SOC window or missing its departure."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Bools, Floats, rows_where
+from controller.estimation.snapshot import Snapshot
+from controller.estimation.tracking import taken_kw
+from controller.fleet.levels import between
+
+HORIZON_S = 1800.0
+"""Offered power is sustainable for this long, or for the product's endurance if that is longer."""
+HARD_HORIZON_S = 90.0
+"""Power fades over this time, plus three reaction times, as a vehicle reaches a limit."""
+PLANNING_SHARE = 0.85
+"""Departures are planned at this share of full power, for chargers and losses that are worse than stated."""
+LEAD_S = 120.0
+"""The target is to be reached this long before departure."""
+TAPER_END_SHARE = 0.2
+"""Charge power is expected to fall linearly from full at the taper SOC to this share at SOC 1."""
+# Energy-bound limits move in steps of this size, so that a drifting SOC does not cause a command each tick.
+_LIMIT_STEP_KW = 0.1
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Ranges:
+    """hard_low <= low <= high <= hard_high, each a level that the device accepts."""
+
+    low_kw: Floats
+    high_kw: Floats
+    """Sustainable for the horizon. This is what the fleet offers."""
+    hard_low_kw: Floats
+    hard_high_kw: Floats
+    """Safe for the next minutes. A long activation uses this, as that is what the energy was held for."""
+    spread_kw: Floats
+    """The constant power that reaches the target at departure."""
+    laxity_s: Floats
+    """How long charging for the trip can still wait."""
+
+
+def offer_horizon_s(endurance_s: float) -> float:
+    return max(HORIZON_S, endurance_s + 2 * HARD_HORIZON_S)
+
+
+def ranges(snapshot: Snapshot) -> Ranges:
+    levels, efficiency = snapshot.levels, snapshot.efficiency
+    top_kw = levels.below(snapshot.max_charge_kw)
+    taking_kw, sure_kw = top_kw.copy(), top_kw.copy()
+    if (rows := rows_where(snapshot.charge_cap_kw < np.inf)).size:
+        cap_kw = snapshot.charge_cap_kw[rows]
+        taking_kw[rows] = levels.take(rows).below(np.minimum(top_kw[rows], cap_kw))
+        sure_kw[rows] = np.minimum(top_kw[rows], taken_kw(cap_kw, snapshot.max_charge_kw[rows]))
+    plan_kw = sure_kw
+    if snapshot.sites is not None:
+        plan_kw = plan_kw * snapshot.sites.fair_share(plan_kw * snapshot.commanded)
+    # The kW·s that charging takes from the grid, and discharging gives to it, per unit of SOC.
+    taken = snapshot.capacity_kwh * 3600 / efficiency
+    given = snapshot.capacity_kwh * 3600 * efficiency
+    soc_per_s = np.maximum(PLANNING_SHARE * plan_kw, 1e-3) / taken
+    left_s = np.maximum(
+        snapshot.departure_utc_s - (snapshot.utc_s + LEAD_S) - _taper_soc_lost(snapshot) / soc_per_s, 0.0
+    )
+    hard_s = HARD_HORIZON_S + 3 * snapshot.reaction_s
+    bottom_kw = -snapshot.max_discharge_kw if snapshot.may_discharge else np.zeros_like(top_kw)
+    room = np.maximum(snapshot.max_soc - snapshot.soc, 0.0) * taken
+
+    def low(horizon_s: Floats | float) -> Floats:
+        floor = np.maximum(
+            snapshot.min_soc, snapshot.target_soc - np.maximum(left_s - horizon_s, 0.0) * soc_per_s
+        )
+        lacking = floor - snapshot.soc
+        charge_kw = np.maximum(lacking, 0.0) * taken / between(left_s, snapshot.reaction_s, horizon_s)
+        power_kw = charge_kw + np.minimum(lacking, 0.0) * given / horizon_s
+        return between(np.ceil(power_kw / _LIMIT_STEP_KW - 1e-6) * _LIMIT_STEP_KW, bottom_kw, top_kw)
+
+    def high(limit_kw: Floats) -> Floats:
+        power_kw = np.floor(limit_kw / _LIMIT_STEP_KW + 1e-6) * _LIMIT_STEP_KW
+        return levels.below(np.minimum(power_kw, taking_kw))
+
+    hard_low_kw = low(hard_s)
+    # A vehicle that needs all it is thought to take is given all there is, in case it takes more.
+    hard_low_kw = levels.above(np.where((hard_low_kw >= plan_kw) & (hard_low_kw > 0), top_kw, hard_low_kw))
+    low_kw = np.minimum(low(snapshot.horizon_s), taking_kw)
+    # A need too small to charge for efficiently waits, as long as the hard limit lets it.
+    low_kw *= (low_kw < 0) | (low_kw >= np.maximum(levels.first_charge_kw, snapshot.efficient_kw))
+    low_kw = np.maximum(levels.above(low_kw), hard_low_kw)
+    # What the taper is expected to refuse is not offered. The hard limit still tries for it.
+    high_kw = np.maximum(high(np.minimum(room / snapshot.horizon_s, _tapered_kw(snapshot))), low_kw)
+    lacking = snapshot.target_soc - snapshot.soc
+    return Ranges(
+        low_kw=low_kw,
+        high_kw=high_kw,
+        hard_low_kw=hard_low_kw,
+        hard_high_kw=np.maximum(high(room / hard_s), high_kw),
+        spread_kw=np.maximum(lacking, 0.0) * taken / np.maximum(left_s, hard_s),
+        laxity_s=left_s - lacking * taken / np.maximum(PLANNING_SHARE * sure_kw, 1e-3),
+    )
+
+
+def _tapered_kw(snapshot: Snapshot) -> Floats:
+    """Infinite up to the taper SOC."""
+    tapered = (snapshot.soc - snapshot.taper_soc) / (1 - snapshot.taper_soc)
+    return np.where(tapered > 0, snapshot.max_charge_kw * (1 - (1 - TAPER_END_SHARE) * tapered), np.inf)
+
+
+def _taper_soc_lost(snapshot: Snapshot) -> Floats:
+    """The SOC that full power would add in the extra time the taper takes; a trapezoid, so an upper bound."""
+    tapered = np.maximum(snapshot.target_soc - snapshot.taper_soc, 0.0)
+    share_at_target = 1 - (1 - TAPER_END_SHARE) * tapered / (1 - snapshot.taper_soc)
+    lost: Floats = tapered * (1 / share_at_target - 1) / 2
+    return lost
+
+
+def departure_at_risk(snapshot: Snapshot) -> Bools:
+    """Vehicles that would leave more than 1 % short even if charged flat out from now on."""
+    left_s = snapshot.departure_utc_s - snapshot.utc_s
+    power_kw = np.minimum(snapshot.max_charge_kw, taken_kw(snapshot.charge_cap_kw, snapshot.max_charge_kw))
+    if snapshot.sites is not None:
+        needy = snapshot.commanded & (snapshot.soc < snapshot.target_soc)
+        power_kw = power_kw * snapshot.sites.fair_share(power_kw * needy)
+    gain = np.maximum(left_s, 0.0) * power_kw * snapshot.efficiency / (3600 * snapshot.capacity_kwh)
+    short: Bools = snapshot.soc + gain < snapshot.target_soc - 0.01
+    # One that cannot be charged at present is at risk as soon as it has no time to spare.
+    stalled = snapshot.halted | ~snapshot.commanded | ~snapshot.following
+    return (left_s > 0) & (
+        short | (stalled & (snapshot.soc < snapshot.target_soc) & (ranges(snapshot).laxity_s < HORIZON_S))
+    )

@@ -1,0 +1,1 @@
+"""What measurements say of each charger and vehicle, frozen into a snapshot."""

@@ -1,0 +1,241 @@
+"""Freezes the fleet into a snapshot, with what has been learnt of each charger and vehicle."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from controller.arrays import Bools, Codes, Floats, Ints, rows_where
+from controller.dispatch.baseline import Plan
+from controller.estimation.snapshot import Snapshot, State
+from controller.estimation.soc import SocEstimate
+from controller.estimation.tracking import Tracker
+from controller.fleet.columns import Columns
+from controller.fleet.levels import Levels, between
+from controller.fleet.table import Fleet
+from controller.reserve.bids import Bid
+from controller.sites.limits import SiteRoom, Sites
+
+PLAN_S = 5.0
+"""Limits and the merit order drift slowly, so a plan serves this long if nothing else changes."""
+SLOW_INTERVAL_S = 2.0
+SLOW_SAMPLE_S = 5.0
+SILENCE_S = 3.0
+"""A charger is silent this long after it has missed two samples."""
+LEAVES_POOL_S = 300.0
+"""A charger that has not followed for this long is ordinary load, no longer made up for by the others."""
+_SOC_JUMP = 0.005
+
+
+class Terms(NamedTuple):
+    """The parts of a snapshot that do not come from the fleet."""
+
+    bid: Bid
+    horizon_s: float
+    offers_up: bool
+    headroom: float
+    hold_baseline: bool
+    may_discharge: bool
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class _Fixed:
+    """What changes only with a connector's spec, device or vehicle."""
+
+    levels: Levels
+    slow: Bools
+    silent_after_s: Floats
+    reaction_s: Floats
+    with_goal: Ints
+    first_lapse_utc_s: float
+
+    @classmethod
+    def of(cls, fleet: Fleet) -> "_Fixed":
+        return cls(
+            levels=Levels.of(fleet.step_kw, fleet.min_charge_kw, fleet.min_discharge_kw),
+            slow=(fleet.min_interval_s > SLOW_INTERVAL_S) | (fleet.sample_s > SLOW_SAMPLE_S),
+            silent_after_s=2 * fleet.sample_s + SILENCE_S,
+            reaction_s=fleet.delay_s + fleet.min_interval_s + fleet.sample_s + PLAN_S,
+            with_goal=rows_where(~np.isnan(fleet.goal_kwh)),
+            first_lapse_utc_s=float(fleet.departure_lapses_utc_s.min(initial=math.inf)),
+        )
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Observation:
+    snapshot: Snapshot
+    metered: Bools
+    soc_trusted: Bools
+    sessions: Ints
+    reasons: Codes
+    plan: Plan | None
+    """The last plan, if it still holds."""
+
+
+class Observer(Columns):
+    session: Ints
+    operating_kw: Floats
+    soc_seen: Bools
+    heard: Bools
+
+    blank: ClassVar[dict[str, Any]] = {
+        "session": -1,
+        "operating_kw": math.nan,
+        "soc_seen": False,
+        "heard": False,
+    }
+
+    def __init__(self, fleet: Fleet) -> None:
+        super().__init__()
+        self.tracker = Tracker()
+        self._fleet = fleet
+        self._charge = SocEstimate()
+        self._started_s = self._last_s = fleet.clock.monotonic()
+        self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
+        self._situation: tuple[object, ...] = ()
+        self._reasons: Codes = np.zeros(0, np.uint8)
+        self._plan: tuple[Plan, Floats, float] | None = None
+
+    def observe(self, terms: Terms, sites: Sites, *, stopped: bool) -> Observation:
+        fleet, tracker = self._fleet, self.tracker
+        now_s, utc_s = fleet.clock.monotonic(), fleet.clock.utc()
+        arrived = self._note_changes(now_s, utc_s)
+        fixed = self._fixed
+        commanded = fleet.online & fleet.plugged
+        metered = commanded & (now_s - fleet.power_at_s <= fixed.silent_after_s)
+        power_kw = np.where(metered, fleet.power_kw, 0.0)
+        # A long pause in the loop says nothing about what flowed during it.
+        dt_s, self._last_s = min(now_s - self._last_s, 10.0), now_s
+        soc, trusted = self._charge.update(fleet, arrived, power_kw, metered, dt_s)
+        halted = commanded if stopped else commanded & (fleet.faulted | ~fleet.in_service)
+        tracker.observe(fleet, metered, halted, power_kw, now_s)
+        active = metered & ~halted & tracker.following & ~fleet.charge_now
+        counted = metered & (tracker.following | (tracker.failed_at_s > now_s - LEAVES_POOL_S))
+
+        masks = (fleet.online, fleet.faulted, fleet.in_service, fleet.charge_now, metered, counted, trusted)
+        learnt = (tracker.following, tracker.probe_kw, tracker.charge_cap_kw, tracker.discharge_cap_kw)
+        situation = (terms, stopped, fleet.revision, *(column.tobytes() for column in masks + learnt))
+        if situation != self._situation:
+            self._situation, self._plan = situation, None
+            # An operating point that rests on an assumed SOC is not worth holding once there is a real one.
+            self.operating_kw[trusted & ~self.soc_seen] = math.nan
+            self.soc_seen |= trusted
+            self._reasons = self._find_reasons(active, metered, stopped)
+        elif self._plan is not None:
+            _, planned_soc, planned_s = self._plan
+            if (
+                sites.sites
+                or now_s - planned_s >= PLAN_S
+                or rows_where(abs(soc - planned_soc) > _SOC_JUMP).size
+            ):
+                self._plan = None
+
+        target_soc, max_soc = fleet.target_soc, fleet.max_soc
+        if (rows := fixed.with_goal).size:
+            lacking = (fleet.goal_kwh[rows] - fleet.gained_kwh[rows]) / fleet.capacity_kwh[rows]
+            target_soc = target_soc.copy()
+            target_soc[rows] = between(soc[rows] + lacking, 0.0, 1.0)
+            max_soc = np.maximum(max_soc, target_soc)
+        snapshot = Snapshot(
+            utc_s=utc_s,
+            **terms._asdict(),
+            replan=False,
+            commanded=commanded,
+            active=active,
+            counted=counted,
+            halted=halted,
+            following=tracker.following,
+            charge_now=fleet.charge_now,
+            slow=fixed.slow,
+            locked=commanded & (now_s - tracker.sent_at_s < fleet.min_interval_s),
+            probe_kw=tracker.probe_kw,
+            soc=soc,
+            target_soc=target_soc,
+            min_soc=fleet.min_soc,
+            max_soc=max_soc,
+            taper_soc=fleet.taper_soc,
+            capacity_kwh=fleet.capacity_kwh,
+            efficiency=fleet.efficiency,
+            departure_utc_s=fleet.departure_utc_s,
+            levels=fixed.levels,
+            efficient_kw=fleet.efficient_kw,
+            max_charge_kw=fleet.max_charge_kw,
+            max_discharge_kw=np.minimum(fleet.max_discharge_kw, tracker.discharge_cap_kw) * trusted,
+            charge_cap_kw=tracker.charge_cap_kw,
+            reaction_s=fixed.reaction_s,
+            power_kw=power_kw,
+            setpoint_kw=tracker.setpoint_kw,
+            lowest_kw=tracker.lowest_kw,
+            highest_kw=tracker.highest_kw,
+            bias_kw=tracker.bias_kw,
+            operating_kw=self.operating_kw,
+            sites=self._site_room(sites, now_s, metered),
+        )
+        return Observation(
+            snapshot=snapshot,
+            metered=metered,
+            soc_trusted=trusted,
+            sessions=self.session,
+            reasons=self._reasons,
+            plan=self._plan and self._plan[0],
+        )
+
+    def _site_room(self, sites: Sites, now_s: float, metered: Bools) -> SiteRoom | None:
+        fleet, tracker = self._fleet, self.tracker
+        if not sites.sites:
+            return None
+        lowest_kw, highest_kw = tracker.lowest_kw, tracker.highest_kw
+        # Until it is heard from, a charger may be acting on any command of the run before this one.
+        self.heard |= metered | (fleet.online & ~fleet.plugged)
+        unheard = ~self.heard & (now_s - self._started_s < fleet.watchdog_s + fleet.delay_s)
+        if (rows := rows_where(unheard)).size:
+            specs = [fleet.connectors[row].spec for row in rows.tolist()]
+            lowest_kw, highest_kw = lowest_kw.copy(), highest_kw.copy()
+            lowest_kw[rows] = [-spec.max_discharge_kw for spec in specs]
+            highest_kw[rows] = [spec.max_charge_kw for spec in specs]
+        return sites.room(now_s, metered, lowest_kw, highest_kw, tracker.lost_at_s)
+
+    def keep(self, plan: Plan, snapshot: Snapshot) -> None:
+        """Takes a new plan as the one to reuse, and its operating points as those to hold."""
+        self._plan = (plan, snapshot.soc, self._last_s)
+        self.operating_kw = np.where(snapshot.active, plan.own_kw, math.nan)
+
+    def _note_changes(self, now_s: float, utc_s: float) -> Ints:
+        """Forgets departed vehicles and lost commands. Returns the rows whose vehicle has changed."""
+        fleet, tracker = self._fleet, self.tracker
+        lost = ~fleet.online | (fleet.resend & fleet.plugged)
+        arrived = np.zeros(0, np.int64)
+        if utc_s >= self._fixed.first_lapse_utc_s:
+            for row in rows_where(fleet.departure_lapses_utc_s <= utc_s):
+                fleet.connectors[row].merge()
+        if self._revision != fleet.revision or self.size != fleet.size:
+            self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
+            for columns in (self, tracker, self._charge):
+                columns.grow(fleet.size)
+            session = fleet.session * fleet.plugged
+            arrived, self.session = rows_where(session != self.session), session
+            tracker.reset(arrived)
+            self.operating_kw[arrived], self.soc_seen[arrived] = math.nan, False
+            lost[arrived] |= fleet.plugged[arrived]
+        if (rows := rows_where(lost)).size:
+            tracker.lose_control(fleet, rows, now_s)
+            fleet.resend[rows] = False
+        return arrived
+
+    def _find_reasons(self, active: Bools, metered: Bools, stopped: bool) -> Codes:
+        fleet = self._fleet
+        reasons = np.zeros(fleet.size, np.uint8)
+        for state, applies in (  # The last that applies is the one shown.
+            (State.STOPPED, ~active),
+            (State.CHARGE_NOW, fleet.charge_now & (not stopped)),
+            (State.NOT_FOLLOWING, ~self.tracker.following),
+            (State.SILENT, ~metered),
+            (State.UNPLUGGED, ~fleet.plugged),
+            (State.FAULTED, fleet.faulted),
+            (State.OFFLINE, ~fleet.online),
+            (State.OUT_OF_SERVICE, ~fleet.in_service),
+            (State.RETIRED, fleet.retired),
+        ):
+            np.putmask(reasons, applies, int(state))
+        return reasons

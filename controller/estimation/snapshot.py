@@ -1,0 +1,104 @@
+"""Everything that one decision may look at."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from controller.arrays import Bools, Floats
+from controller.fleet.levels import Levels
+from controller.reserve.bids import Bid
+from controller.sites.limits import SiteRoom
+
+
+class State(IntEnum):
+    """Whether a connector takes part in the reserve, or why not. The record stores these numbers."""
+
+    ACTIVE = 0
+    UNPLUGGED = 1
+    OFFLINE = 2
+    FAULTED = 3
+    SILENT = 4
+    NOT_FOLLOWING = 5
+    OUT_OF_SERVICE = 6
+    CHARGE_NOW = 7
+    NEEDS_CHARGE = 8
+    NO_ROOM = 9
+    STOPPED = 10
+    RETIRED = 11
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class Snapshot:
+    """One entry per connector in every column. It holds no frequency, so the baseline cannot depend on it."""
+
+    utc_s: float
+    bid: Bid
+    horizon_s: float
+    """How long offered power must be sustainable."""
+    offers_up: bool
+    headroom: float
+    """Operating points leave their resting values to make this multiple of the bid available."""
+    replan: bool
+    """Choose operating points afresh rather than keep those in `operating_kw`."""
+    hold_baseline: bool
+    """A large activation is under way: only hard limits may move an operating point."""
+    may_discharge: bool
+
+    commanded: Bools
+    """Online with a vehicle, so it gets a setpoint."""
+    active: Bools
+    """Free to follow the request."""
+    counted: Bools
+    """Part of the baseline and of measured fleet power."""
+    halted: Bools
+    """Held at zero."""
+    following: Bools
+    charge_now: Bools
+    slow: Bools
+    locked: Bools
+    """Commanded too recently for another command."""
+    probe_kw: Floats
+    """For a charger that is not following, the setpoint by which it can prove itself; else zero."""
+
+    soc: Floats
+    target_soc: Floats
+    min_soc: Floats
+    max_soc: Floats
+    taper_soc: Floats
+    capacity_kwh: Floats
+    efficiency: Floats
+    departure_utc_s: Floats
+
+    levels: Levels
+    efficient_kw: Floats
+    max_charge_kw: Floats
+    max_discharge_kw: Floats
+    """Zero without a trustworthy SOC or a watchdog."""
+    charge_cap_kw: Floats
+    """The most the vehicle has been seen to take, if that is less than its rating; else infinity."""
+    reaction_s: Floats
+    """Longest time from a decision to its effect."""
+
+    power_kw: Floats
+    """Zero where not measured."""
+    setpoint_kw: Floats
+    """The one in force; NaN if none."""
+    lowest_kw: Floats
+    highest_kw: Floats
+    """The range of the commands that may still be acting."""
+    bias_kw: tuple[Floats, Floats, Floats] | None
+    """Measured minus commanded power when discharging, idle and charging; None if all are zero."""
+    operating_kw: Floats
+    """Of the previous tick; NaN for a newcomer."""
+    sites: SiteRoom | None
+
+
+def offsets_kw(bias_kw: tuple[Floats, Floats, Floats], setpoint_kw: Floats) -> Floats:
+    """The entry of `Snapshot.bias_kw` that applies at each setpoint."""
+    discharging, idle, charging = bias_kw
+    return np.where(setpoint_kw > 0, charging, np.where(setpoint_kw < 0, discharging, idle))

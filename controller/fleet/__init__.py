@@ -1,0 +1,1 @@
+"""The connectors, their sessions, and the doors through which they are written."""

@@ -1,0 +1,183 @@
+"""What drivers and the controller tell each other. Positive power is charging; limits are magnitudes."""
+
+import math
+from dataclasses import dataclass
+from datetime import time, tzinfo
+from typing import Any, NamedTuple, Protocol
+
+LOAN_KW = 0.01
+LOAN_SHARE = 0.5
+"""See `ConnectorSpec.borrows` and `loan_s`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class VehicleDefaults:
+    """The operator's word on the vehicle at a connector, used for whatever the car does not report."""
+
+    capacity_kwh: float = 60.0
+    target_soc: float = 0.8
+    min_soc: float = 0.2
+    max_soc: float = 0.9
+    assumed_soc: float = 0.2
+    """SOC at plug-in of a car that reports none."""
+    taper_soc: float = 0.8
+    """Above this the car is expected to take less than full power."""
+    departure: time | float | None = None
+    """A time of every day in `timezone`, or UTC seconds. None: the car may leave at any moment."""
+    timezone: tzinfo | None = None
+    """None is the machine's own zone."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConnectorSpec:
+    """One connector as configured. A None is left to the driver's `Device`, then to a cautious default."""
+
+    id: str
+    connector: int = 1
+    max_charge_kw: float
+    max_discharge_kw: float = 0.0
+    min_charge_kw: float | None = None
+    min_discharge_kw: float | None = None
+    step_kw: float | None = None
+    min_interval_s: float | None = None
+    delay_s: float | None = None
+    ramp_kw_per_s: float | None = None
+    efficient_kw: float | None = None
+    """Below this power, conversion losses are high."""
+    efficiency: float = 0.9
+    watchdog_s: float = 30.0
+    """The life that the driver is to give each discharge command on the device."""
+    discharge_without_watchdog: bool = False
+    fallback_kw: float | None = None
+    """What the device may charge at with no controller. None is `max_charge_kw`."""
+    site: str | None = None
+    phases: tuple[int, ...] = (1, 2, 3)
+    """The site's phases that the connector is wired to, in the order of its own L1, L2, L3."""
+    voltage_v: float = 230.0
+    vehicle: VehicleDefaults = VehicleDefaults()
+
+    @property
+    def kw_per_amp(self) -> float:
+        return self.voltage_v * len(self.phases) / 1000
+
+    @property
+    def unattended_kw(self) -> float:
+        return self.max_charge_kw if self.fallback_kw is None else self.fallback_kw
+
+    def borrows(self, power_kw: float) -> bool:
+        """This much uses room that the other chargers of its site take back when their commands expire."""
+        return self.site is not None and power_kw > self.unattended_kw + LOAN_KW
+
+    def loan_s(self, min_interval_s: float) -> float:
+        """Life of a command that borrows: over before the others' are, as far as it can be renewed."""
+        return max(LOAN_SHARE * self.watchdog_s, 3 * min_interval_s, 3.0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Device:
+    """What the driver knows of the hardware behind a connector. It can only tighten the spec."""
+
+    protocol: str = ""
+    vendor: str = ""
+    model: str = ""
+    firmware: str = ""
+    max_charge_kw: float = math.inf
+    max_discharge_kw: float = 0.0
+    """Zero until the driver has a way to command discharge; then the device's limit, or infinity."""
+    min_charge_kw: float = 0.0
+    """Setpoints between zero and this are forbidden; likewise `min_discharge_kw`."""
+    min_discharge_kw: float = 0.0
+    step_kw: float = 0.0
+    min_interval_s: float = 0.0
+    """Least time between two commands."""
+    sample_s: float = 1.0
+    """Time between two power measurements."""
+    delay_s: float | None = None
+    ramp_kw_per_s: float | None = None
+    watchdog_s: float | None = None
+    """Life of a discharge command on the device. None: it never expires."""
+    hold_s: float | None = None
+    """Life of a command of zero or more, after which the device charges at its fallback power."""
+    by_current: bool = False
+    """Commands are amps on each phase, so a vehicle on fewer phases than are wired takes less."""
+    local_droop: bool = False
+    """The device measures frequency, and its actuator is a `CurveActuator`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vehicle:
+    """What a car reports, or an operator says, of the present session. None is "not said"."""
+
+    capacity_kwh: float | None = None
+    target_soc: float | None = None
+    min_soc: float | None = None
+    max_soc: float | None = None
+    departure_utc_s: float | None = None
+    energy_request_kwh: float | None = None
+    """Energy wanted from now until departure; stands in for `target_soc`."""
+    max_charge_kw: float | None = None
+    max_discharge_kw: float | None = None
+    min_charge_kw: float | None = None
+    min_discharge_kw: float | None = None
+    phases: int | None = None
+    """How many phases it charges on."""
+
+
+class Actuator(Protocol):
+    """The writing half of a driver, one per connector."""
+
+    def set_power(self, power_kw: float) -> None:
+        """Puts a setpoint in the connector's one slot and returns at once; a newer one replaces it.
+
+        The controller repeats an unchanged setpoint well within `Device.watchdog_s` or `hold_s`, and the
+        driver passes each repeat on. It never renews a discharge by itself, so a hung loop ends it too.
+        """
+
+
+class CurveActuator(Actuator, Protocol):
+    def set_curve(self, baseline_kw: float, points: tuple[tuple[float, float], ...]) -> None:
+        """Has the device add a (Hz, kW) curve to a baseline, until its watchdog or the next command."""
+
+
+class Reading(NamedTuple):
+    value: float
+    at_s: float
+    """When it arrived, on the monotonic clock."""
+
+
+class Source(Protocol):
+    """A frequency meter (Hz) or an external regulation signal (-1 to 1, positive raises consumption)."""
+
+    def latest(self) -> Reading | None:
+        """The newest reading, however old, without waiting. The controller judges age and plausibility."""
+
+
+class SiteReading(NamedTuple):
+    power_kw: float
+    """Import at the grid connection, chargers included; NaN if only currents are measured."""
+    currents_a: tuple[float, float, float] | None
+    """Positive is import."""
+    at_s: float
+
+
+class SiteMeter(Protocol):
+    def latest(self) -> SiteReading | None: ...
+
+
+class Store(Protocol):
+    """Small JSON values that outlive a restart, such as running transactions. Never blocks."""
+
+    def get(self, key: str) -> Any: ...
+
+    def put(self, key: str, value: Any) -> None:
+        """None deletes the key."""
+
+
+class MemoryStore(dict[str, Any]):
+    """A `Store` that forgets at exit, for benches and tests."""
+
+    def put(self, key: str, value: Any) -> None:
+        if value is None:
+            self.pop(key, None)
+        else:
+            self[key] = value

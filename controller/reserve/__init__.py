@@ -1,0 +1,1 @@
+"""What is sold and what the grid asks for: products, bids, market periods and frequency."""

@@ -1,0 +1,114 @@
+"""What has been sold for which time."""
+
+import math
+from bisect import bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from controller.clock import iso
+from controller.errors import InputError
+from controller.reserve.periods import period_edges
+from controller.reserve.products import Product
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bid:
+    up_kw: float = 0.0
+    down_kw: float = 0.0
+    start_utc_s: float = -math.inf
+    end_utc_s: float = math.inf
+    baseline_kw: float | None = None
+    """A planned energy position, which the baseline follows as far as departures and limits allow."""
+
+    def request_kw(self, activation: float) -> float:
+        """P_reg."""
+        return activation * (self.down_kw if activation > 0 else self.up_kw) + 0.0
+
+
+NO_BID = Bid()
+
+
+def check_bid(bid: Bid, product: Product) -> None:
+    """Raises InputError if the product cannot be sold this way."""
+    if not (0 <= bid.up_kw < math.inf and 0 <= bid.down_kw < math.inf):
+        raise InputError("a bid is zero or more kW")
+    if not bid.start_utc_s < bid.end_utc_s:
+        raise InputError("a bid must end after it starts")
+    if product.symmetric and bid.up_kw != bid.down_kw:
+        raise InputError(f"{product.name} is symmetric: the up and down bids must be equal")
+    if (product.directions == "up" and bid.down_kw) or (product.directions == "down" and bid.up_kw):
+        raise InputError(f"{product.name} is {product.directions} only: the other bid must be 0")
+
+
+def both_ways(kw: float, product: Product) -> Bid:
+    """`kw` in each direction that the product has."""
+    return Bid(
+        up_kw=0.0 if product.directions == "down" else kw, down_kw=0.0 if product.directions == "up" else kw
+    )
+
+
+class Schedule:
+    """Bids for spans of time that do not overlap."""
+
+    def __init__(self, bids: Iterable[Bid] = ()) -> None:
+        self.bids = sorted(bids, key=lambda bid: bid.start_utc_s)
+        for earlier, later in pairwise(self.bids):
+            if later.start_utc_s < earlier.end_utc_s:
+                raise InputError(f"two bids overlap at {iso(later.start_utc_s)}")
+        self._starts = [bid.start_utc_s for bid in self.bids]
+
+    def at(self, utc_s: float) -> Bid | None:
+        index = bisect_right(self._starts, utc_s) - 1
+        return self.bids[index] if index >= 0 and utc_s < self.bids[index].end_utc_s else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class AutomaticBids:
+    """Turns the vehicles' offers into a bid at the start of each period."""
+
+    margin: float = 0.2
+    min_kw: float = 0.0
+    step_kw: float = 0.0
+    max_kw: float = math.inf
+    symmetric: bool = True
+    period_s: float | None = None
+    """None is the product's market period."""
+
+    def period(self, product: Product, utc_s: float) -> tuple[float, float]:
+        edges = period_edges(
+            utc_s, utc_s, self.period_s or product.period_s, product.timezone, product.day_start_s
+        )
+        return float(edges[0]), float(edges[1])
+
+    def size_kw(self, offered_kw: float) -> float:
+        kw = min(offered_kw * (1 - self.margin), self.max_kw)
+        step = self.step_kw or 0.001
+        kw = round(math.floor(kw / step + 1e-9) * step, 6)
+        return kw if kw >= self.min_kw else 0.0
+
+
+class BidBook:
+    """The bid in force: a submitted one, else the schedule's, else the automatic or the standing one."""
+
+    def __init__(
+        self,
+        *,
+        standing: Bid = NO_BID,
+        schedule: Schedule | None = None,
+        automatic: AutomaticBids | None = None,
+    ) -> None:
+        self.standing = standing
+        self.schedule = schedule or Schedule()
+        self.automatic = automatic
+        self.submitted = Schedule()
+        self.placed: Bid | None = None
+        """The latest automatic bid."""
+
+    def at(self, utc_s: float) -> Bid | None:
+        """None means that an automatic bid is due."""
+        bid = self.submitted.at(utc_s) or self.schedule.at(utc_s)
+        if bid is not None or self.automatic is None:
+            return bid or self.standing
+        placed = self.placed
+        return placed if placed and placed.start_utc_s <= utc_s < placed.end_utc_s else None

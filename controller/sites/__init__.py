@@ -1,0 +1,1 @@
+"""Limits shared by the chargers behind one grid connection."""

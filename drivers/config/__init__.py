@@ -1,0 +1,1 @@
+"""The base of all configuration tables, and the tables that several drivers share."""

@@ -1,0 +1,1 @@
+"""Data files: frequency traces, prices, bids and tables of any kind."""

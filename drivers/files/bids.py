@@ -1,0 +1,100 @@
+"""Bid schedules as CSV: `start,end,up_kw,down_kw[,baseline_kw]`."""
+
+import math
+from collections.abc import Iterable
+from itertools import pairwise
+from pathlib import Path
+from typing import TextIO
+
+import numpy as np
+
+from controller.arrays import Floats
+from controller.clock import iso
+from controller.errors import InputError
+from controller.reserve.bids import Bid, Schedule, both_ways, check_bid
+from controller.reserve.periods import period_edges
+from controller.reserve.products import Product
+from drivers.config.table import TableOptions
+from drivers.files.csv import write_csv
+from drivers.files.tables.table import START_NAMES, Table, read_table
+
+MAX_BIDS = 200_000
+MAX_KW = 1e8
+
+
+def read_bids(path: Path, product: Product, options: TableOptions | None = None) -> Schedule:
+    """One `kw` column may stand for both directions. A row with no end lasts to its market period's end."""
+    table = read_table(path, options)
+    if len(table) > MAX_BIDS:
+        raise InputError(f"{path}: has more than the limit of {MAX_BIDS:,} bids")
+    start_column = table.time_column(*START_NAMES)
+    start_s, end_s = table.spans(start_column, table.end_column(start_column))
+    up_kw, down_kw = _sizes_kw(table, product)
+    baseline_kw = _power_kw(table, "baseline", required=False)
+    bids = []
+    for row, (start, end) in enumerate(zip(start_s.tolist(), end_s.tolist(), strict=True)):
+        if math.isnan(end):
+            end = float(
+                period_edges(start, start, product.period_s, product.timezone, product.day_start_s)[1]
+            )
+        bid = Bid(
+            start_utc_s=start,
+            end_utc_s=end,
+            up_kw=float(up_kw[row]),
+            down_kw=float(down_kw[row]),
+            baseline_kw=None
+            if baseline_kw is None or np.isnan(baseline_kw[row])
+            else float(baseline_kw[row]),
+        )
+        try:
+            check_bid(bid, product)
+        except InputError as error:
+            raise table.error(row, str(error)) from None
+        bids.append(bid)
+    for earlier, later in pairwise(np.argsort(start_s, kind="stable")):
+        if bids[later].start_utc_s < bids[earlier].end_utc_s:
+            raise table.error(
+                later, f"overlaps the bid of line {table.line(earlier)} at {iso(start_s[later])}"
+            )
+    return Schedule(bids)
+
+
+def _sizes_kw(table: Table, product: Product) -> tuple[Floats, Floats]:
+    up_kw, down_kw = _power_kw(table, "up"), _power_kw(table, "down")
+    if up_kw is None and down_kw is None and (kw := _power_kw(table, "")) is not None:
+        share = both_ways(1, product)
+        return kw * share.up_kw, kw * share.down_kw
+    if up_kw is None and product.directions == "down":
+        up_kw = np.zeros(len(table))
+    if down_kw is None and product.directions == "up":
+        down_kw = np.zeros(len(table))
+    if up_kw is None or down_kw is None:
+        raise InputError(f"{table.path}: needs the columns up_kw and down_kw, or kw; {table.listing()}")
+    return up_kw, down_kw
+
+
+def _power_kw(table: Table, name: str, required: bool = True) -> Floats | None:
+    """The column `name` in kW or MW. Bare numbers could be either, so the header must say."""
+    for unit, scale in (("kW", 1), ("MW", 1000)):
+        column = table.find(f"{name} {unit}", f"bid {name} {unit}", f"{name} bid {unit}")
+        if column is not None:
+            power_kw = (table.numbers(column, unit=unit) * scale).round(9)
+            if required and (empty := np.flatnonzero(np.isnan(power_kw))).size:
+                raise table.error(empty[0], "is no bid; write 0 for none", column)
+            if (huge := np.flatnonzero(np.abs(power_kw) > MAX_KW)).size:
+                raise table.error(huge[0], f"is past the limit of {MAX_KW:,.0f} kW", column)
+            return power_kw
+    if name and (bare := table.find(name)) is not None:
+        raise InputError(f"{table.path}: the column {table.names[bare]!r} has no unit; name it {name}_kw")
+    return None
+
+
+def write_bids(target: Path | TextIO, bids: Iterable[Bid]) -> None:
+    """`baseline_kw` is written only if some bid has one."""
+    rows = [
+        (iso(bid.start_utc_s), iso(bid.end_utc_s), bid.up_kw, bid.down_kw, bid.baseline_kw) for bid in bids
+    ]
+    width = 5 if any(row[4] is not None for row in rows) else 4
+    write_csv(
+        target, ("start", "end", "up_kw", "down_kw", "baseline_kw")[:width], (row[:width] for row in rows)
+    )

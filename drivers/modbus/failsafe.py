@@ -1,0 +1,74 @@
+"""Keeps a charger's standing settings in place: remote control, fallback power and the watchdog."""
+
+import asyncio
+import logging
+
+from controller.fleet.interfaces import ConnectorSpec
+from drivers.modbus.bus import RefusedError
+from drivers.modbus.commands import Write, standing_writes
+from drivers.modbus.profile import ChargerProfile
+from drivers.modbus.unit import ForbiddenWriteError, Unit
+
+log = logging.getLogger(__name__)
+
+
+class Failsafe:
+    """Settings are often kept in flash, so each is read first and written only if it differs."""
+
+    def __init__(self, unit: Unit, charger: ChargerProfile, name: str, *, passive: bool) -> None:
+        self.timeout_s: float | None = None
+        """That of the device's watchdog, if it is known to be armed; when passive, as it would be armed."""
+        self._unit = unit
+        self._charger = charger
+        self._name = name
+        self._passive = passive
+        self._written: set[Write] = set()
+        self._refused: set[Write] = set()
+
+    async def enforce(self, spec: ConnectorSpec, *, connecting: bool) -> bool:
+        """Returns whether a setting had to be put right, which means that the setpoint may be gone too."""
+        if connecting:
+            self._written.clear()
+            self._refused.clear()
+        writes = standing_writes(self._unit, self._charger, spec)
+        self._written.intersection_update(writes)
+        self._refused.intersection_update(writes)
+        restored = False
+        for write in () if self._passive else writes:
+            if await self._holds(write):
+                self._written.add(write)
+                self._refused.discard(write)
+            elif write not in self._refused:
+                if write in self._written:
+                    log.warning("%s: %s has changed; setting it to %g again", self._name, *write)
+                    self._unit.link.counters["restored_settings"] += 1
+                    restored = True
+                await self._put(write)
+        fixed_s = self._charger.watchdog.fixed_s if self._charger.watchdog else None
+        # A watchdog is only as good as the settings that go with it, such as the power it falls back to.
+        self.timeout_s = None if self._refused else dict(writes).get("watchdog_s", fixed_s)
+        return restored
+
+    async def _put(self, write: Write) -> None:
+        await asyncio.sleep(self._unit.write_wait_s)
+        try:
+            await self._unit.write(*write)
+            self._written.add(write)
+            if await self._holds(write):
+                return
+            cause = "it reads back otherwise"
+        except (RefusedError, ForbiddenWriteError) as error:
+            cause = str(error)
+        self._refused.add(write)
+        log.warning("%s does not take %s = %g (%s); its watchdog is not relied on", self._name, *write, cause)
+
+    async def _holds(self, write: Write) -> bool:
+        readback = self._unit.profile.registers[write.name].readback
+        if readback is False:
+            return write in self._written
+        name = write.name if readback is True else readback
+        try:
+            value = await self._unit.get(name)
+        except RefusedError:
+            return False
+        return isinstance(value, int | float) and abs(value - write.value) <= self._unit.step(name) / 2 + 1e-4

@@ -1,0 +1,181 @@
+"""Prepares a station after it boots or connects. Control waits for none of it, and any step may fail."""
+
+import asyncio
+import logging
+import math
+from collections import Counter
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from controller.clock import DAY_S
+from drivers.ocpp import charging_profiles, variables
+from drivers.ocpp.charging_profiles import Form
+from drivers.ocpp.transport.messages import Payload
+from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Link
+
+if TYPE_CHECKING:
+    from drivers.ocpp.station import Station
+
+log = logging.getLogger(__name__)
+# This many boots within the window is a boot loop, perhaps of our making: settings are then left alone.
+_LOOP_BOOTS, _LOOP_WINDOW_S = 3, 600.0
+_CRASHES_TO_SKIP = 2
+_SLOWER_SAMPLES_S = (5, 10, 30)
+
+
+class Provisioning:
+    def __init__(self, station: "Station") -> None:
+        self._station = station
+        self._task: asyncio.Task[None] | None = None
+        self._done: set[str] = set()
+        self._asking = ""
+        self._crashes: Counter[str] = Counter()
+        self._unanswered: set[str] = set()
+        self._resume_s = math.inf
+        self.fallback_installed = False
+
+    @property
+    def finished(self) -> bool:
+        return self._task is not None and self._task.done()
+
+    def reset(self) -> None:
+        """What was set may be lost or out of date."""
+        self._done.clear()
+
+    def start(self) -> None:
+        self.cancel()
+        if self._station.link is not None and not self._station.leaving:
+            self._unanswered.clear()
+            self._task = asyncio.create_task(self._run(self._station.link))
+
+    def cancel(self) -> None:
+        if self._task is not None:
+            self._task.cancel()
+        self._task, self._asking, self._resume_s = None, "", math.inf
+
+    def interrupt(self) -> None:
+        """The station has dropped the link or rebooted, perhaps because of what it was just asked."""
+        if self._asking:
+            self._crashes[self._asking] += 1
+        self.cancel()
+
+    def sweep(self, now_s: float) -> None:
+        if now_s >= self._resume_s:
+            self.start()
+        self._station.wake_at(self._resume_s)
+
+    async def _ask(self, action: str, payload: Payload) -> Answer:
+        link = self._station.link
+        if link is None or action in self._unanswered:
+            return Answer({}, CLOSED)
+        # Without its fallback profile a station could overload its site, so that one is always tried.
+        if self._crashes[action] >= _CRASHES_TO_SKIP and action != "SetChargingProfile":
+            return Answer({}, CLOSED)
+        self._asking = action
+        answer = await link.ask(action, payload)
+        self._asking = ""
+        if answer.error in (TIMEOUT, "NotImplemented"):
+            self._unanswered.add(action)
+        elif answer.error != CLOSED:
+            self._crashes.pop(action, None)
+        return answer
+
+    async def _run(self, link: Link) -> None:
+        station = self._station
+        recent = [boot_s for boot_s in station.boots_s if link.now() - boot_s < _LOOP_WINDOW_S]
+        looping = len(recent) >= _LOOP_BOOTS
+        if looping:
+            log.warning("Charger %r keeps rebooting; its settings are left alone for now", station.id)
+            self._resume_s = recent[-1] + _LOOP_WINDOW_S
+            station.wake_at(self._resume_s)
+        for name, step, wanted in (
+            ("read", self._read, station.profile.read_configuration and not looping),
+            ("fallback", self._install_fallback, not station.shared.passive),
+            ("sampling", self._ask_for_samples, not station.shared.passive and not looping),
+        ):
+            if wanted and name not in self._done:
+                await step(link)
+                self._done.add(name)
+        await self._recheck(link)
+
+    async def _read(self, link: Link) -> None:
+        if values := await variables.read(self._ask, link.version, variables.readable(link.version)):
+            self._station.learn(variables.capabilities(values))
+
+    async def _install_fallback(self, link: Link) -> None:
+        """What holds once our commands have expired."""
+        station = self._station
+        spec, profile = station.evses[1].connector.spec, station.profile
+        self.fallback_installed = False
+        for unit in dict.fromkeys(form.unit for form in station.forms()):
+            form = Form(mode="limit", dynamic=False, unit=unit, stack_level=0, purpose="TxDefaultProfile")
+            limit = charging_profiles.in_unit(spec.unattended_kw, unit, spec, profile)
+            request = charging_profiles.set_charging_profile(
+                link.version,
+                form,
+                0,
+                charging_profiles.power_period(form, limit, spec, profile),
+                # A day back covers a station that keeps local time.
+                start_utc_s=int(station.shared.fleet.clock.utc()) - DAY_S,
+                duration_s=None,
+            )
+            if (await self._ask("SetChargingProfile", request)).accepted:
+                self.fallback_installed = True
+                if not charging_profiles.in_unit(spec.max_charge_kw, unit, spec, profile):
+                    log.warning(
+                        "Charger %r cannot charge: max_charge_kw is below its least current on %d phases",
+                        station.id,
+                        len(spec.phases),
+                    )
+                for evse in station.evses.values():
+                    evse.smart_charging.repeat()
+                return
+        log.warning("Charger %r took no fallback profile: left alone, it charges at full power", station.id)
+
+    async def _ask_for_samples(self, link: Link) -> None:
+        station, wanted_s = self._station, self._station.profile.sample_s
+        for interval_s in (wanted_s, *(slower for slower in _SLOWER_SAMPLES_S if slower > wanted_s)):
+            if (station.capabilities.sample_s or math.inf) <= interval_s:
+                break
+            status = await variables.write(
+                self._ask, link.version, variables.SAMPLE_INTERVAL, str(interval_s)
+            )
+            if status == "Accepted":
+                station.learn(replace(station.capabilities, sample_s=interval_s))
+            if status != "Rejected":
+                break
+        wanted = list(station.profile.measurands)
+        if not station.charger.max_discharge_kw:
+            wanted = [name for name in wanted if ".Export" not in name]
+        # One measurand that the station lacks makes it refuse the list, so the list is then built up singly.
+        if wanted and await self._set_measurands(link, wanted) == "Rejected":
+            granted: list[str] = []
+            for name in wanted:
+                if await self._set_measurands(link, [*granted, name]) == "Accepted":
+                    granted.append(name)
+
+    async def _set_measurands(self, link: Link, names: list[str]) -> str:
+        return await variables.write(self._ask, link.version, variables.MEASURANDS, ",".join(names))
+
+    async def _recheck(self, link: Link) -> None:
+        """Asks for what may have changed while we were not listening."""
+        station = self._station
+        for evse in list(station.evses.values()):
+            transaction_id = evse.transaction_id
+            if evse.unconfirmed and link.version != "ocpp1.6":
+                answer = await self._ask("GetTransactionStatus", {"transactionId": transaction_id})
+                if answer.payload.get("ongoingIndicator") is False and evse.unconfirmed:
+                    evse.end()
+        for evse in list(station.evses.values()):
+            if link.version == "ocpp1.6":
+                await self._trigger("StatusNotification", {"connectorId": evse.number})
+                if evse.transaction_id is None and evse.status != "available":
+                    await self._trigger("MeterValues", {"connectorId": evse.number})
+            else:
+                plug = {"id": evse.number, "connectorId": evse.plug or 1}
+                await self._trigger("StatusNotification", {"evse": plug})
+                if evse.transaction_id is None and evse.status != "available":
+                    await self._trigger("TransactionEvent", {"evse": {"id": evse.number}})
+
+    async def _trigger(self, message: str, where: Payload) -> None:
+        await self._ask("TriggerMessage", {"requestedMessage": message, **where})

@@ -1,0 +1,1 @@
+"""From a TCP connection to OCPP-J calls: login, WebSocket framing and RPC."""

@@ -1,1 +1,0 @@
-"""The one reader of tables as people save them: `drivers.tables.table.read_table`."""

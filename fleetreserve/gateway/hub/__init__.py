@@ -1,0 +1,1 @@
+"""The controller's side: each gateway's connectors as rows of its own fleet."""

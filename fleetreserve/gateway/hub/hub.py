@@ -1,0 +1,153 @@
+"""The controller's tick with gateways: who is there, the decision, the shares, and one order to each."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from controller.arrays import total
+from controller.controller import Controller
+from controller.dispatch.delegated import DelegatedShares
+from controller.sites.limits import Sites
+from controller.tick import Tick
+from drivers.config.product import ProductSettings
+from drivers.mqtt.session import Link, Message
+from fleetreserve.gateway.hub.remote import GatewayStore, Remote
+from fleetreserve.gateway.hub.shares import share_out, share_span
+from fleetreserve.gateway.protocol.channel import Refused, new_counters, topic
+from fleetreserve.gateway.protocol.settings import SEPARATOR, GatewaySettings
+
+# Taking in a connector's spec costs 0.1 to 0.2 ms, so a large fleet joins over several ticks.
+_ROWS_PER_S = 2500
+_ROWS_PER_REPORT = 50
+# Only a gateway that has answered one of the last ticks is likely to hear of a new share.
+_PROMPT_S = 1.5
+
+log = logging.getLogger(__name__)
+
+
+class Hub:
+    def __init__(
+        self,
+        gateways: Sequence[GatewaySettings],
+        link: Link,
+        controller: Controller,
+        product: ProductSettings,
+        store: GatewayStore,
+        period_s: float,
+    ) -> None:
+        self.remotes = [Remote(entry, link, controller.fleet, store, period_s) for entry in gateways]
+        self.counters = new_counters()
+        self.missing: tuple[str, ...] = ()
+        """The gateways that the latest tick's baseline and power lack."""
+        self.held_until_utc_s = self._last_share_end()
+        """Before the latest tick: until when some gateway would have delivered without the controller."""
+        self._controller, self._product, self._period_s = controller, product, period_s
+        self._budget = 0
+        self._span = (math.inf, -math.inf)
+        self._shared_for: object = None
+        self._warned: set[tuple[str, str]] = set()
+        for remote in self.remotes:
+            link.subscribe(topic(link.settings.root, remote.id, "report"), partial(self._receive, remote))
+
+    def tick(self) -> Tick:
+        controller = self._controller
+        self._budget = int(_ROWS_PER_S * self._period_s)
+        self.held_until_utc_s = self._last_share_end()
+        outside = [remote for remote in self.remotes if not remote.attached]
+        for remote in self.remotes:
+            # A gateway's own meter would not see an injected sequence.
+            remote.refresh(may_droop=not controller.injected)
+        sites = [site for site in controller.sites.sites if SEPARATOR not in site.id]
+        sites += [site for remote in self.remotes for site in remote.mirror.sites]
+        if sites != controller.sites.sites:
+            controller.sites = Sites(controller.fleet, sites)
+        local = [remote for remote in self.remotes if remote.state == "local_droop"]
+        returned = [remote for remote in outside if remote.attached]
+        tick = controller.tick(delegated=self._delegated(local, returned))
+        if returned:  # Makes the sites forget the power that these drew beyond our commands.
+            controller.fleet.layout += 1
+        self._share(tick)
+        for remote in self.remotes:
+            remote.send(tick, self._product)
+        unmeasured = [remote for remote in self.remotes if remote.unmeasured]
+        self.missing = tuple(remote.id for remote in unmeasured)
+        return _as_measured(tick, local, [remote for remote in unmeasured if remote.attached])
+
+    def _last_share_end(self) -> float:
+        return max((remote.share.end_utc_s for remote in self.remotes if remote.share), default=-math.inf)
+
+    def _receive(self, remote: Remote, message: Message) -> None:
+        try:
+            used = remote.receive(message, max(self._budget, _ROWS_PER_REPORT))
+        except Refused as refusal:
+            self.counters[f"refused_{refusal.cause}"] += 1
+            if (remote.id, refusal.cause) not in self._warned:
+                self._warned.add((remote.id, refusal.cause))
+                log.warning(
+                    "refused a report of gateway %r (%s); more are only counted", remote.id, refusal.cause
+                )
+            return
+        if used is not None:
+            self.counters["accepted"] += 1
+            self._budget -= used
+
+    def _delegated(self, local: Sequence[Remote], returned: Sequence[Remote]) -> DelegatedShares:
+        size = self._controller.fleet.size
+        rows, setpoint_kw = np.zeros(size, np.bool_), np.zeros(size)
+        for remote in local:
+            rows[remote.rows] = True
+            setpoint_kw[remote.rows] = np.nan_to_num(remote.setpoints_kw[remote.mirror.rows >= 0])
+        return DelegatedShares(
+            absent=tuple(remote.share.bid() for remote in self.remotes if remote.away and remote.share),
+            present=tuple(remote.share.bid() for remote in local if remote.share),
+            rows=rows,
+            setpoint_kw=setpoint_kw,
+            returned=np.concatenate([np.zeros(0, np.int64), *(remote.rows for remote in returned)]),
+        )
+
+    def _share(self, tick: Tick) -> None:
+        """Shares change seldom, so that both sides still agree on them when the link goes."""
+        controller, now_s = self._controller, self._controller.fleet.clock.monotonic()
+        takers, keepers = [], []
+        for remote in self.remotes:
+            prompt = remote.attached and now_s - remote.channel.answered_s <= self._period_s + _PROMPT_S
+            if not prompt:
+                keepers.append(remote)
+            elif remote.report and remote.report.metering and tick.mode == "running" and not tick.injected:
+                takers.append(remote)
+            else:
+                remote.give(None)
+        offering = [bool(tick.snapshot.active[remote.rows].any()) for remote in takers]
+        held = [remote.share for remote in keepers]
+        # The schedules are compared by identity, and are replaced whenever they change.
+        situation = (takers, offering, held, controller.bids.submitted, controller.bids.schedule)
+        if (
+            tick.snapshot.replan
+            or situation != self._shared_for
+            or not self._span[0] <= tick.utc_s < self._span[1]
+        ):
+            self._shared_for, self._span = situation, share_span(tick, controller.product, controller.bids)
+            share_out(tick, self._span, takers, keepers)
+
+
+def _as_measured(tick: Tick, local: Sequence[Remote], quiet: Sequence[Remote]) -> Tick:
+    """Leaves out the quiet gateways. Those on local droop fix their own baselines, so their sums count."""
+    if not (local or quiet):
+        return tick
+    view, operating_kw = tick.snapshot, tick.decision.plan.operating_kw
+    kept = view.counted.copy()
+    for remote in (*local, *quiet):
+        kept[remote.rows] = False
+    parts = [remote.report.latest for remote in local if remote.report and remote not in quiet]
+    powers_kw = [part.power_kw for part in parts if part.power_kw is not None]
+    powers_kw += [total(view.power_kw * kept)] if kept.any() else []
+    return replace(
+        tick,
+        baseline_kw=total(operating_kw * kept) + sum(part.baseline_kw for part in parts),
+        power_kw=sum(powers_kw) if powers_kw else math.nan,
+        shortfall_kw=tick.shortfall_kw + sum(part.shortfall_kw for part in parts) * tick.available,
+    )

@@ -1,0 +1,198 @@
+"""One gateway's connectors and sites as rows and sites of the controller's fleet."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from controller.arrays import Bools, Floats, Ints, rows_where
+from controller.fleet.interfaces import ConnectorSpec, Device, SiteReading, VehicleDefaults
+from controller.fleet.table import Fleet
+from controller.sites.limits import Site
+from fleetreserve.gateway.protocol.channel import LIFE_S, Refused
+from fleetreserve.gateway.protocol.settings import SEPARATOR
+from fleetreserve.gateway.protocol.wire import (
+    LIMITS,
+    MAX_CONNECTORS,
+    Entry,
+    Roster,
+    SiteEntry,
+    SiteValue,
+    Table,
+)
+
+# Rows are never freed, so a gateway that keeps renaming its chargers must not fill the memory.
+_MAX_NAMES = 2 * MAX_CONNECTORS
+# After a gateway's restart a car is taken to be the same one if it shows up this soon, about as full.
+_REAPPEARS_WITHIN_S = 30.0
+_SAME_CAR_SOC = 0.05
+_VEHICLE_KEYS = ("capacity_kwh", "target_soc", "min_soc", "max_soc", "assumed_soc", "taper_soc")
+
+
+class _RelayedMeter:
+    reading: SiteReading | None = None
+
+    def latest(self) -> SiteReading | None:
+        return self.reading
+
+
+class Mirror:
+    """Its arrays have one value for each entry of the gateway's roster."""
+
+    def __init__(self, fleet: Fleet, gateway_id: str, period_s: float) -> None:
+        self.rows: Ints = np.zeros(0, np.int64)
+        """The fleet's row, or -1 for an entry that is retired or has yet to be taken in."""
+        self.sessions: Ints = np.zeros(0, np.int64)
+        """The gateway's number for the session that the row shows; zero without a vehicle, -1 if unknown."""
+        self.sites: list[Site] = []
+        self.complete = False
+        """Every row shows the gateway's latest report."""
+        self._fleet, self._prefix, self._period_s = fleet, gateway_id + SEPARATOR, period_s
+        self._entries: list[Entry] = []
+        self._site_entries: list[SiteEntry] = []
+        self._names: set[tuple[str, int]] = set()
+        self._limits: Floats = np.zeros((len(LIMITS), 0))
+        self._due: Bools = np.zeros(0, np.bool_)
+        """The entry has changed, and the row's spec not yet."""
+        self._online: Bools = np.zeros(0, np.bool_)
+        self._clock_offset_s = math.inf
+        self._restarted_s = -math.inf
+
+    def restart(self) -> None:
+        """The gateway's session numbers and monotonic clock have begun anew."""
+        self.sessions[:] = -1
+        self._clock_offset_s, self._restarted_s = math.inf, self._fleet.clock.monotonic()
+
+    def check(self, roster: Roster | None, table: Table, sites: Sequence[SiteValue | None]) -> None:
+        """Refuses a report whose parts do not fit together."""
+        entries, site_entries = (roster.connectors, roster.sites) if roster else (self._entries, self.sites)
+        if table["session"].size != len(entries) or len(sites) != len(site_entries):
+            raise Refused("malformed")
+        if roster and len(self._names.union(entry[:2] for entry in entries)) > _MAX_NAMES:
+            raise Refused("oversized")
+
+    def set_roster(self, roster: Roster) -> None:
+        fleet, entries = self._fleet, roster.connectors
+        places = {entry[:2]: place for place, entry in enumerate(self._entries) if self.rows[place] >= 0}
+        before = np.array([-1 if e.retired else places.pop(e[:2], -1) for e in entries], dtype=np.int64)
+        for place in places.values():
+            fleet.retire(fleet.connectors[self.rows[place]])
+        changed = [p < 0 or self._entries[p] != e for p, e in zip(before.tolist(), entries, strict=True)]
+        # Each array gets one more value, for the index -1 of an entry that is new.
+        self.rows, self.sessions = np.append(self.rows, -1)[before], np.append(self.sessions, -1)[before]
+        self._limits = np.column_stack([self._limits, np.zeros(len(LIMITS))])[:, before]
+        self._due = np.append(self._due, True)[before] | np.array(changed, dtype=np.bool_)
+        self._due &= np.array([not entry.retired for entry in entries], dtype=np.bool_)
+        self._entries = entries
+        self._names.update(entry[:2] for entry in entries)
+        if roster.sites != self._site_entries:
+            self._site_entries, self.sites = roster.sites, [self._site(entry) for entry in roster.sites]
+
+    def update(self, table: Table, sites: Sequence[SiteValue | None], clock_s: float, budget: int) -> int:
+        """Takes in a report. At most `budget` rows get a new spec or vehicle; returns how many did."""
+        fleet, now_s = self._fleet, self._fleet.clock.monotonic()
+        # Kept steady, since a measurement counts as new whenever its time changes.
+        if not -0.1 < now_s - clock_s - self._clock_offset_s < 2 * LIFE_S:
+            self._clock_offset_s = now_s - clock_s
+        limits = np.array([table[name] for name in LIMITS])
+        sessions = (table["session"] * (table["plugged"] > 0)).astype(np.int64)
+        young = now_s - self._restarted_s < _REAPPEARS_WITHIN_S
+        awaited = (self.sessions < 0) & (table["session"] == 0) & ((table["online"] == 0) | young)
+        awaited &= self.rows >= 0
+        awaited[awaited] = fleet.plugged[self.rows[awaited]]
+        differs = ((sessions != self.sessions) & ~awaited) | (limits != self._limits).any(axis=0)
+        waiting = rows_where(self._due | (differs & (self.rows >= 0)))
+        places = waiting[:budget]
+        self._respecify(places, limits)
+        for place in places.tolist():
+            revision = fleet.revision
+            if not awaited[place]:
+                self._replug(place, int(sessions[place]), float(table["soc"][place]))
+            if fleet.revision == revision:  # A change of vehicle has merged the row already.
+                fleet.connectors[self.rows[place]].merge()
+        self.complete = places.size == waiting.size
+
+        shown = (self.rows >= 0) & (sessions == self.sessions)
+        self._online = shown & (table["online"] > 0)
+        rows = self.rows[shown]
+        fleet.faulted[rows] = table["faulted"][shown] > 0
+        for name in ("power_kw", "soc", "metered_kwh", "l1_a", "l2_a", "l3_a"):
+            getattr(fleet, name)[rows] = table[name][shown]
+        for name, value in (("power_at_s", "power_kw"), ("soc_at_s", "soc")):
+            at_s = np.minimum(table[name], clock_s) + self._clock_offset_s
+            getattr(fleet, name)[rows] = np.where(np.isnan(table[value]), -math.inf, at_s)[shown]
+        for site, said in zip(self.sites, sites, strict=True):
+            if isinstance(site.meter, _RelayedMeter) and said is not None:
+                power_kw = math.nan if said.power_kw is None else said.power_kw
+                site.meter.reading = SiteReading(power_kw, said.currents_a, now_s - said.age_s)
+        return places.size
+
+    def show(self, attached: bool) -> None:
+        """The rows are online only while the controller counts on the gateway."""
+        fleet, known = self._fleet, self.rows >= 0
+        rows, online = self.rows[known], self._online[known] & attached
+        fleet.resend[rows] |= online & ~fleet.online[rows]
+        fleet.online[rows] = online
+
+    def _respecify(self, places: Ints, limits: Floats) -> None:
+        fleet = self._fleet
+        places = places[self._due[places] | (limits[:, places] != self._limits[:, places]).any(axis=0)]
+        columns = zip(places.tolist(), limits[:, places].T.tolist(), strict=True)
+        described = {place: self._describe(self._entries[place], values) for place, values in columns}
+        if new := places[self._due[places]].tolist():
+            self.rows[new] = [c.row for c in fleet.configure(described[place][0] for place in new)]
+        for place, (spec, device) in described.items():
+            connector = fleet.connectors[self.rows[place]]
+            fleet.layout += spec.voltage_v != connector.spec.voltage_v
+            connector.spec, connector.device = spec, device
+        self._due[places], self._limits[:, places] = False, limits[:, places]
+
+    def _replug(self, place: int, session: int, soc: float) -> None:
+        if session != self.sessions[place]:
+            connector = self._fleet.connectors[self.rows[place]]
+            alike = not abs(soc - self._fleet.soc[connector.row]) > _SAME_CAR_SOC
+            if not (self.sessions[place] < 0 and session == 1 and alike):
+                connector.set_plugged(False)
+            connector.set_plugged(session > 0)
+            self.sessions[place] = session
+
+    def _describe(self, entry: Entry, values: list[float]) -> tuple[ConnectorSpec, Device]:
+        limit = dict(zip(LIMITS, values, strict=True))
+        vehicle = VehicleDefaults(
+            **{key: limit.pop(key) for key in _VEHICLE_KEYS},
+            departure=limit.pop("departure_utc_s") or None,
+            timezone=None,
+        )
+        device = Device(
+            protocol=entry.protocol,
+            vendor=entry.vendor,
+            model=entry.model,
+            max_discharge_kw=math.inf,
+            # A measurement waits up to a tick for its report, and a setpoint has further to go.
+            sample_s=limit.pop("sample_s") + self._period_s,
+            watchdog_s=limit["watchdog_s"],
+        )
+        limit["delay_s"] += LIFE_S / 2
+        spec = ConnectorSpec(
+            id=self._prefix + entry.id,
+            connector=entry.connector,
+            site=entry.site and self._prefix + entry.site,
+            phases=entry.phases,
+            # A car on fewer phases draws more amps per kW, just as it would at a lower voltage.
+            voltage_v=entry.voltage_v * limit.pop("phase_share"),
+            vehicle=vehicle,
+            discharge_without_watchdog=False,
+            **limit,
+        )
+        return spec, device
+
+    def _site(self, entry: SiteEntry) -> Site:
+        return Site(
+            id=self._prefix + entry.id,
+            import_kw=math.inf if entry.import_kw is None else entry.import_kw,
+            export_kw=math.inf if entry.export_kw is None else entry.export_kw,
+            phase_a=math.inf if entry.phase_a is None else entry.phase_a,
+            other_load_kw=entry.other_load_kw,
+            voltage_v=entry.voltage_v,
+            meter=_RelayedMeter() if entry.metered else None,
+        )

@@ -1,0 +1,212 @@
+"""One gateway as the controller knows it: its latest report, its share, and what it is told."""
+
+import logging
+import math
+from typing import Any, Literal, Protocol, TypeAlias
+
+import numpy as np
+
+from controller.arrays import Floats, Ints, rows_where, total
+from controller.clock import iso
+from controller.fleet.interfaces import Store
+from controller.fleet.table import Fleet
+from controller.tick import Tick
+from drivers.config.product import ProductSettings
+from drivers.mqtt.session import Link, Message
+from fleetreserve.gateway.hub.mirror import Mirror
+from fleetreserve.gateway.protocol.channel import TIMEOUT_S, Channel, topic
+from fleetreserve.gateway.protocol.settings import GatewaySettings
+from fleetreserve.gateway.protocol.wire import (
+    Backfill,
+    NeedEntry,
+    Order,
+    Report,
+    Share,
+    Steering,
+    decode,
+    encode,
+    or_none,
+)
+
+State: TypeAlias = Literal["absent", "lost", "joining", "steered", "local_droop", "withdrawn"]
+MAX_SKEW_S = 2.0
+_CURRENT_S = 2.0
+_STEERING: dict[State, Steering] = {"steered": "setpoints", "local_droop": "droop"}
+
+log = logging.getLogger(__name__)
+
+
+class GatewayStore(Store, Protocol):
+    """The record, as far as gateways need it."""
+
+    def event(self, kind: str, subject: str = "", **detail: object) -> None: ...
+
+    def wanted(self, gateway: str) -> list[int]: ...
+
+    def backfill(self, gateway: str, answers: Backfill) -> None: ...
+
+
+def share_status(share: Share | None) -> dict[str, Any]:
+    return {
+        "share_up_kw": share.up_kw if share else 0.0,
+        "share_down_kw": share.down_kw if share else 0.0,
+        "share_end": share and iso(share.end_utc_s),
+    }
+
+
+def _widest(newer: Share | None, older: Share | None, utc_s: float) -> Share | None:
+    if older is None or older == newer or older.end_utc_s <= utc_s:
+        return newer
+    if newer is None:
+        return older
+    names = ("up_kw", "down_kw", "end_utc_s")
+    return newer.model_copy(update={name: max(getattr(newer, name), getattr(older, name)) for name in names})
+
+
+class Remote:
+    def __init__(
+        self, settings: GatewaySettings, link: Link, fleet: Fleet, store: GatewayStore, period_s: float
+    ) -> None:
+        self.id = settings.id
+        self.mirror = Mirror(fleet, self.id, period_s)
+        self.channel = Channel(link, topic(link.settings.root, self.id, "order"), fleet.clock)
+        self.report: Report | None = None
+        self.setpoints_kw: Floats = np.zeros(0)
+        """As last reported, for each entry of the roster."""
+        self._settings, self._fleet, self._store = settings, fleet, store
+        self._key = f"gateways/{self.id}"
+        # A gateway that was there before a restart is still delivering the share it was given.
+        stored = store.get(self._key)
+        self.state: State = "absent" if stored is None else "lost"
+        self.share = Share(**stored["share"]) if stored and stored["share"] else None
+        self._possible = self.share
+        """The most that it may hold, as it may have missed the latest shares."""
+        self.baseline_kw = 0.0
+        """For local droop."""
+        self._session = self._digest = ""
+        self._skewed = False
+
+    @property
+    def attached(self) -> bool:
+        return self.state in _STEERING
+
+    @property
+    def away(self) -> bool:
+        """It is taken to be delivering its share, out of the controller's sight."""
+        return self.state in ("lost", "joining")
+
+    @property
+    def unmeasured(self) -> bool:
+        """Also while it is not yet given up: an old report is no measurement of this tick."""
+        quiet = self._fleet.clock.monotonic() - self.channel.heard_s > _CURRENT_S
+        return self.away or (self.attached and quiet)
+
+    @property
+    def rows(self) -> Ints:
+        rows: Ints = self.mirror.rows[self.mirror.rows >= 0]
+        return rows
+
+    def status(self) -> dict[str, Any]:
+        silent_s = self._fleet.clock.monotonic() - self.channel.heard_s
+        return {
+            "id": self.id,
+            "state": self.state,
+            "connectors": self.rows.size,
+            **share_status(self.share),
+            "silent_s": or_none(round(silent_s, 1)),
+            "clock_skew_s": self.report and round(self.report.skew_s, 1),
+            "backfill_due": bool(self._store.wanted(self.id)),
+        }
+
+    def receive(self, message: Message, budget: int) -> int | None:
+        """Raises Refused, having changed nothing. Returns how much of `budget` it has used, if accepted."""
+        if (opened := self.channel.open(message)) is None:
+            return None
+        envelope, data = opened
+        report, table = decode(Report, data)
+        if report.roster is None and report.digest != self._digest:
+            self._digest = ""  # Asks for the roster.
+            return None
+        self.mirror.check(report.roster, table, report.sites)
+        self.channel.accept(envelope)
+        if envelope.session != self._session:
+            self._session = envelope.session
+            self.mirror.restart()
+        if report.roster is not None and report.digest != self._digest:
+            self.mirror.set_roster(report.roster)
+            self._digest = report.digest
+        self.report, self.setpoints_kw = report, table["setpoint_kw"]
+        unsettled = None if report.share == self.share else self._possible
+        self._possible = _widest(report.share, unsettled, self._fleet.clock.utc())
+        if report.backfill:
+            self._store.backfill(self.id, report.backfill)
+        if self._skewed != (abs(report.skew_s) > MAX_SKEW_S):
+            self._skewed = not self._skewed
+            log.warning("the clock of gateway %r is %+.1f s off; it goes by ours", self.id, report.skew_s)
+            self._store.event("gateway-clock", self.id, skew_s=round(report.skew_s, 1))
+        return self.mirror.update(table, report.sites, envelope.clock_s, budget)
+
+    def refresh(self, *, may_droop: bool) -> None:
+        """Settles the state for this tick."""
+        clock, report, state = self._fleet.clock, self.report, self.state
+        now_s, share = clock.monotonic(), self.share
+        if report is not None and report.withdrawn:
+            state, share = "withdrawn", None
+        elif report is not None and (now_s - self.channel.answered_s > TIMEOUT_S or not report.linked):
+            state = "lost" if self.attached or state == "lost" else "joining"
+            heard = now_s - self.channel.heard_s <= TIMEOUT_S
+            # One that cannot hear us may still say what it is delivering.
+            share = self._possible = report.share if heard else self._possible
+        elif report is not None and (self.attached or self.mirror.complete):
+            local = self._settings.local_droop and report.metering and may_droop
+            state = "local_droop" if local else "steered"
+        elif report is not None:
+            state = "joining"
+        changed, self.state = state != self.state, state
+        self.give(share if share and clock.utc() < share.end_utc_s else None)
+        self.mirror.show(self.attached)
+        if changed:
+            up_kw, down_kw = (self.share.up_kw, self.share.down_kw) if self.share else (0.0, 0.0)
+            if state == "lost":
+                log.warning("gateway %r is lost; it keeps %g kW up and %g kW down", self.id, up_kw, down_kw)
+            else:
+                log.info("gateway %r: %s", self.id, state)
+            self._store.event("gateway", self.id, state=state, up_kw=up_kw, down_kw=down_kw)
+
+    def give(self, share: Share | None) -> None:
+        self.share = share
+        held = self._possible = _widest(share, self._possible, self._fleet.clock.utc())
+        stored = None if self.state in ("absent", "withdrawn") else {"share": held and dict(held)}
+        if stored != self._store.get(self._key):
+            self._store.put(self._key, stored)
+
+    def send(self, tick: Tick, product: ProductSettings) -> None:
+        fleet, mirror = self._fleet, self.mirror
+        places = rows_where(mirror.rows >= 0) if self.attached else np.zeros(0, np.int64)
+        rows, table, baseline_kw = mirror.rows[places], None, self.baseline_kw
+        if self.state == "steered":
+            setpoints_kw = np.full(mirror.rows.size, math.nan)
+            setpoints_kw[places] = tick.setpoints_kw[rows]
+            table = {"session": mirror.sessions.astype(np.float64), "setpoint_kw": setpoints_kw}
+            baseline_kw = total(tick.decision.plan.operating_kw[rows])
+        needs = [
+            NeedEntry(place, int(mirror.sessions[place]), said.departure_utc_s, said.target_soc, now)
+            for place, row, now in zip(
+                places.tolist(), rows.tolist(), fleet.charge_now[rows].tolist(), strict=True
+            )
+            if (said := fleet.connectors[row].override).departure_utc_s or said.target_soc is not None or now
+        ]
+        order = Order(
+            mode=tick.mode,
+            product=product,
+            steering=_STEERING.get(self.state, "none"),
+            share=self.share,
+            baseline_kw=baseline_kw,
+            frequency_hz=or_none(tick.frequency_hz),
+            signal=or_none(tick.signal),
+            digest=self._digest,
+            needs=needs,
+            out_of_service=places[~fleet.in_service[rows]].tolist(),
+            wanted=self._store.wanted(self.id) if self.attached or self.state == "withdrawn" else [],
+        )
+        self.channel.send(encode(order, table))

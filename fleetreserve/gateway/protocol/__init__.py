@@ -1,0 +1,1 @@
+"""The messages between a controller and its gateways."""

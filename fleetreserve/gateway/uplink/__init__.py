@@ -1,0 +1,1 @@
+"""The gateway's side: the devices of one site or shard, under a remote controller."""

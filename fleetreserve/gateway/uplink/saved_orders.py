@@ -1,0 +1,69 @@
+"""What a gateway goes by without its controller. It is saved, so it also outlives the gateway's restart."""
+
+import math
+
+import numpy as np
+from pydantic import ValidationError
+
+from controller.fleet.interfaces import Store
+from controller.fleet.table import Fleet
+from controller.tick import Mode
+from drivers.config.product import ProductSettings
+from fleetreserve.gateway.protocol.channel import Wire
+from fleetreserve.gateway.protocol.wire import NeedEntry, Order, Share
+from fleetreserve.operations.overrides import Need, Needs
+
+_KEY = "uplink/terms"
+
+
+class Terms(Wire):
+    product: ProductSettings
+    mode: Mode = "running"
+    share: Share | None = None
+    out_of_service: tuple[tuple[str, int], ...] = ()
+    skew_s: float = 0.0
+
+    @classmethod
+    def load(cls, store: Store, product: ProductSettings) -> "Terms":
+        try:
+            return cls.model_validate(store.get(_KEY))
+        except ValidationError:  # There are none yet.
+            return cls(product=product)
+
+    def save(self, store: Store) -> None:
+        store.put(_KEY, self.model_dump(mode="json", exclude_none=True))
+
+    def after(self, order: Order, fleet: Fleet, skew_s: float) -> "Terms":
+        out = self.out_of_service
+        if order.steering != "none":
+            specs = [fleet.connectors[row].spec for row in order.out_of_service if row < fleet.size]
+            out = tuple((spec.id, spec.connector) for spec in specs)
+        # Drift alone is not worth a write.
+        skew_s = self.skew_s if math.isclose(skew_s, self.skew_s, abs_tol=0.5) else skew_s
+        return Terms(
+            product=order.product, mode=order.mode, share=order.share, out_of_service=out, skew_s=skew_s
+        )
+
+    def hold_out_of_service(self, fleet: Fleet) -> None:
+        fleet.in_service[:] = True
+        for name in self.out_of_service:
+            if (connector := fleet.find(*name)) is not None:
+                fleet.in_service[connector.row] = False
+
+
+def apply_needs(entries: list[NeedEntry], fleet: Fleet, needs: Needs) -> None:
+    """Makes these the operator's only words on vehicles. One for a car that has left is passed over."""
+    wanted = {
+        entry.row: Need(
+            departure_utc_s=entry.departure_utc_s, target_soc=entry.target_soc, charge_now=entry.charge_now
+        )
+        for entry in entries
+        if entry.row < fleet.size and fleet.plugged[entry.row] and fleet.session[entry.row] == entry.session
+    }
+    held = [
+        c.row for c in fleet.connectors if c.override.departure_utc_s or c.override.target_soc is not None
+    ]
+    for row in {*wanted, *held, *np.flatnonzero(fleet.charge_now).tolist()}:
+        connector, need = fleet.connectors[row], wanted.get(row, Need())
+        if needs.of(connector) != need:
+            needs.set(connector, need)

@@ -1,0 +1,67 @@
+"""Logs what an operator would want to find afterwards, and puts it in the record's events."""
+
+import logging
+
+import numpy as np
+
+from controller.arrays import Codes
+from controller.controller import Controller
+from controller.estimation.snapshot import State
+from controller.reserve.bids import Bid
+from controller.tick import Tick
+from fleetreserve.record.writer import Recorder
+
+_TROUBLE = np.isin(np.arange(256), [State.OFFLINE, State.FAULTED, State.SILENT, State.NOT_FOLLOWING])
+_NAMED_PER_TICK = 10
+_JUMP_S = 2.0
+
+log = logging.getLogger(__name__)
+
+
+class EventLog:
+    def __init__(self, controller: Controller, recorder: Recorder) -> None:
+        self._controller = controller
+        self._recorder = recorder
+        self._health: dict[str, str] = {}
+        self._bid: Bid | None = None
+        self._alert = False
+        self._reasons: Codes = np.zeros(0, np.uint8)
+        self._clock_offset_s: float | None = None
+
+    def add(self, tick: Tick) -> None:
+        controller = self._controller
+        for meter in [*controller.meters, *([controller.signal] if controller.signal else [])]:
+            if self._health.get(meter.name, "no-reading") != meter.health:
+                self._health[meter.name] = meter.health
+                level = logging.INFO if meter.health == "ok" else logging.WARNING
+                log.log(level, "meter %s is %s at %g", meter.name, meter.health, meter.value)
+                self._recorder.event("meter", meter.name, health=meter.health)
+        if tick.bid != self._bid:
+            self._bid = tick.bid
+            log.info("bid: %g kW up, %g kW down", tick.bid.up_kw, tick.bid.down_kw)
+            self._recorder.event("bid", up_kw=tick.bid.up_kw, down_kw=tick.bid.down_kw)
+        if tick.alert != self._alert:
+            self._alert = tick.alert
+            log.warning("the grid's alert state has %s", "begun" if tick.alert else "ended")
+            self._recorder.event("alert-state", active=tick.alert)
+        offset_s = tick.utc_s - controller.fleet.clock.monotonic()
+        if self._clock_offset_s is not None and abs(jump_s := offset_s - self._clock_offset_s) > _JUMP_S:
+            log.warning("the wall clock jumped by %+.0f s; bids and departures follow it", jump_s)
+            self._recorder.event("clock-jump", seconds=round(jump_s, 1))
+        self._clock_offset_s = offset_s
+        self._add_chargers(tick.reasons)
+
+    def _add_chargers(self, reasons: Codes) -> None:
+        before = np.full(reasons.size, State.OFFLINE, np.uint8)
+        before[: self._reasons.size], self._reasons = self._reasons, reasons
+        # Every arrival is silent until its first measurement, which is no news.
+        arriving = (reasons == State.SILENT) & np.isin(before, [State.OFFLINE, State.UNPLUGGED])
+        self._reasons = np.where(arriving, before, reasons)
+        rows = np.flatnonzero((before != self._reasons) & (_TROUBLE[before] | _TROUBLE[reasons]))
+        for row in rows[:_NAMED_PER_TICK].tolist():
+            spec, state = self._controller.fleet.connectors[row].spec, State(reasons[row]).label
+            level = logging.WARNING if _TROUBLE[reasons[row]] else logging.INFO
+            log.log(level, "charger %r connector %d: %s", spec.id, spec.connector, state)
+            self._recorder.event("charger", spec.id, connector=spec.connector, state=state)
+        if rows.size > _NAMED_PER_TICK:
+            log.info("%d more connectors changed state", rows.size - _NAMED_PER_TICK)

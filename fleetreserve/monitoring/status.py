@@ -1,0 +1,132 @@
+"""The service's present state as plain data, for HTTP, MQTT and the terminal. Unknown is None."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from controller.arrays import Floats, Ints
+from controller.clock import iso
+from controller.estimation.snapshot import State
+from controller.reserve.bids import Bid
+
+if TYPE_CHECKING:
+    from fleetreserve.service.service import Service
+
+_KW = ("p_reg_kw", "baseline_kw", "power_kw", "shortfall_kw", "available_up_kw", "available_down_kw")
+_LABELS = {int(state): state.label for state in State}
+
+
+def known(value: float, digits: int = 3) -> float | None:
+    return round(value, digits) + 0.0 if math.isfinite(value) else None
+
+
+def state_counts(service: "Service") -> dict[str, int]:
+    states = _column(service, "states", State.OFFLINE)
+    counts = np.bincount(states.astype(np.int64), minlength=len(State))
+    return {state.label: int(counts[state]) for state in State if state != State.RETIRED}
+
+
+def status(service: "Service") -> dict[str, Any]:
+    tick, fleet = service.latest, service.fleet
+    return {
+        "time": tick and iso(tick.utc_s),
+        "alive": service.alive,
+        "product": service.product.name,
+        "nominal_hz": service.product.nominal_hz,
+        "follows_signal": service.product.follows_signal,
+        "mode": service.controller.mode,
+        "available": bool(tick and tick.available),
+        "alert": bool(tick and tick.alert),
+        "injected": service.controller.injected,
+        "frequency_hz": tick and known(tick.frequency_hz, 4),
+        "signal": tick and known(tick.signal, 4),
+        "bid_up_kw": tick and tick.bid.up_kw,
+        "bid_down_kw": tick and tick.bid.down_kw,
+        **{name: tick and known(getattr(tick, name)) for name in _KW},
+        "meter": tick and tick.meter,
+        "meters": [
+            {"name": meter.name, "health": meter.health, "frequency_hz": known(meter.value, 4)}
+            for meter in service.controller.meters
+        ],
+        "chargers_online": len(
+            {fleet.connectors[row].spec.id for row in np.flatnonzero(fleet.online).tolist()}
+        ),
+        "connectors": state_counts(service),
+        **service.links(),
+        "ticks": service.loop.ticks,
+        "missed_ticks": service.loop.missed,
+        "alarms": [
+            {"kind": a.kind, "severity": a.severity, "text": a.text, "since": iso(a.since_utc_s)}
+            for a in service.alarms.current
+        ],
+    }
+
+
+def _column(service: "Service", name: str, blank: float = math.nan) -> Floats:
+    """One of the latest tick's columns, extended to the connectors that have appeared since."""
+    column = np.full(service.fleet.size, float(blank))
+    if service.latest is not None:
+        values = getattr(service.latest, name)
+        column[: values.size] = values
+    return column
+
+
+def matching(service: "Service", search: str = "", state: str | None = None, at_risk: bool = False) -> Ints:
+    """The fleet's rows that are in this state and have every word of `search` in their names."""
+    fleet = service.fleet
+    kept = ~fleet.retired
+    if state is not None:
+        kept &= _column(service, "states", State.OFFLINE) == State[state.upper()]
+    if at_risk:
+        kept &= _column(service, "at_risk", 0) > 0
+    if words := set(search.casefold().split()):
+        texts = [
+            f"{c.spec.id} {c.spec.site or ''} {c.device.vendor} {c.device.model}".casefold()
+            for c in fleet.connectors
+        ]
+        for word in words:
+            kept &= np.array([word in text for text in texts], dtype=np.bool_)
+    return np.flatnonzero(kept)
+
+
+def chargers(service: "Service", rows: Ints | None = None) -> list[dict[str, Any]]:
+    """Of these rows of the fleet; by default of all that are configured."""
+    fleet = service.fleet
+    rows = matching(service) if rows is None else rows
+    connectors, plugged = [fleet.connectors[row] for row in rows.tolist()], fleet.plugged[rows]
+
+    def numbers(values: Floats, digits: int) -> list[float | None]:
+        return [None if value != value else value for value in (values.round(digits) + 0.0).tolist()]
+
+    def latest(name: str, blank: float = math.nan) -> Floats:
+        return _column(service, name, blank)[rows]
+
+    departures = np.where(plugged, fleet.departure_utc_s[rows], -math.inf).tolist()
+    spelt = {utc_s: iso(utc_s) if 0 < utc_s < 2**37 else None for utc_s in set(departures)}
+    columns = {
+        "id": [connector.spec.id for connector in connectors],
+        "connector": [connector.spec.connector for connector in connectors],
+        "online": fleet.online[rows].tolist(),
+        "plugged": plugged.tolist(),
+        "state": [_LABELS[int(state)] for state in latest("states", State.OFFLINE).tolist()],
+        "soc": numbers(latest("socs"), 4),
+        "soc_trusted": (latest("soc_trusted", 0) > 0).tolist(),
+        "setpoint_kw": numbers(latest("setpoints_kw"), 3),
+        "power_kw": numbers(latest("powers_kw"), 3),
+        "target_soc": numbers(np.where(plugged, fleet.target_soc[rows], math.nan), 4),
+        "departure": [spelt[utc_s] for utc_s in departures],
+        "departure_at_risk": (latest("at_risk", 0) > 0).tolist(),
+        "in_service": fleet.in_service[rows].tolist(),
+        "charge_now": fleet.charge_now[rows].tolist(),
+        "site": [connector.spec.site for connector in connectors],
+        "protocol": [connector.device.protocol for connector in connectors],
+        "vendor": [connector.device.vendor for connector in connectors],
+        "model": [connector.device.model for connector in connectors],
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def bid_fields(bid: Bid) -> dict[str, Any]:
+    times = {"start": iso(bid.start_utc_s), "end": iso(bid.end_utc_s)}
+    return {**times, "up_kw": bid.up_kw, "down_kw": bid.down_kw, "baseline_kw": bid.baseline_kw}

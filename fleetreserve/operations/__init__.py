@@ -1,0 +1,1 @@
+"""What an operator may change while the service runs."""

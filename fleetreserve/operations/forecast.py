@@ -1,0 +1,109 @@
+"""What the fleet can be expected to offer in a span of time: from its vehicles, or from earlier days."""
+
+import asyncio
+import contextlib
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import datetime, tzinfo
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, TypeAlias
+
+from controller.dispatch.baseline import offers_kw
+from controller.errors import InputError
+from controller.reserve.bids import Bid
+from fleetreserve.record.reading import open_record
+
+if TYPE_CHECKING:
+    from fleetreserve.service.service import Service
+
+NEAR_S = 3600.0
+"""For a span that starts within this time, the vehicles now plugged in say more than earlier days do."""
+_DAYS = 14
+_SLOT_S = 900
+_WEEK_S = 7 * 86400
+# Each costs two plans of the whole fleet on the event loop.
+_MOST_PLANS = 12
+
+_Slot: TypeAlias = tuple[bool, int]
+_Profile: TypeAlias = dict[_Slot, tuple[float, float]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Capacity:
+    up_kw: float
+    down_kw: float
+    basis: Literal["vehicles", "history"]
+
+    def covers(self, bid: Bid) -> bool:
+        return bid.up_kw <= self.up_kw + 1e-3 and bid.down_kw <= self.down_kw + 1e-3
+
+
+def _slot(utc_s: float, zone: tzinfo | None) -> _Slot:
+    """Whether it is the weekend, and the quarter of an hour: trips follow the local clock."""
+    local = datetime.fromtimestamp(utc_s, zone)
+    return local.weekday() >= 5, (local.hour * 3600 + local.minute * 60) // _SLOT_S
+
+
+def _read_profile(path: Path, utc_s: float, zone: tzinfo | None) -> _Profile:
+    """The median over recent days of one tick in each quarter of an hour."""
+    query = (
+        "SELECT available_up_kw, available_down_kw FROM ticks WHERE utc_ms >= ? AND utc_ms < ?"
+        " AND available AND NOT injected ORDER BY utc_ms LIMIT 1"
+    )
+    seen: dict[_Slot, list[tuple[float, float]]] = {}
+    last_s = int(utc_s) // _SLOT_S * _SLOT_S
+    with contextlib.suppress(InputError), open_record(path) as record:
+        for start_s in range(last_s - _DAYS * 86400, last_s, _SLOT_S):
+            span = ((start_s + _SLOT_S // 2) * 1000, (start_s + _SLOT_S) * 1000)
+            if row := record.database.execute(query, span).fetchone():
+                seen.setdefault(_slot(start_s, zone), []).append(row)
+    return {
+        slot: (statistics.median(up for up, _ in rows), statistics.median(down for _, down in rows))
+        for slot, rows in seen.items()
+    }
+
+
+class Forecast:
+    def __init__(self, service: "Service") -> None:
+        self._service = service
+        self._profile: _Profile = {}
+        self._read_s = -math.inf
+
+    async def capacities(self, bids: Sequence[Bid]) -> list[Capacity | None]:
+        """For each bid's span, the least that is expected in it; None where there is nothing to go by."""
+        service, now_s = self._service, self._service.clock.monotonic()
+        if now_s - self._read_s > _SLOT_S:
+            zone, utc_s = service.config.service.zone, service.clock.utc()
+            self._profile = await asyncio.to_thread(_read_profile, service.recorder.path, utc_s, zone)
+            self._read_s = now_s
+        result, plans = [], 0
+        for bid in bids:
+            await asyncio.sleep(0)
+            ahead_s = bid.start_utc_s - service.clock.utc()
+            capacity = self._from_history(bid) if ahead_s > NEAR_S or plans >= _MOST_PLANS else None
+            if capacity is None and plans < _MOST_PLANS and ahead_s < 86400:
+                capacity, plans = self._from_vehicles(bid), plans + 1
+            result.append(capacity)
+        return result
+
+    def _from_vehicles(self, bid: Bid) -> Capacity | None:
+        if (tick := self._service.latest) is None:
+            return None
+        view = replace(tick.snapshot, bid=replace(bid, baseline_kw=None))
+        up_kw, down_kw, _ = offers_kw(view, max(bid.end_utc_s, tick.utc_s))
+        return Capacity(
+            up_kw=max(round(up_kw, 3), 0.0), down_kw=max(round(down_kw, 3), 0.0), basis="vehicles"
+        )
+
+    def _from_history(self, bid: Bid) -> Capacity | None:
+        zone, profile, found = self._service.config.service.zone, self._profile, []
+        end_s = min(bid.end_utc_s, bid.start_utc_s + _WEEK_S)
+        for start_s in range(int(bid.start_utc_s) // _SLOT_S * _SLOT_S, math.ceil(end_s), _SLOT_S):
+            weekend, quarter = _slot(start_s, zone)
+            if offered := profile.get((weekend, quarter)) or profile.get((not weekend, quarter)):
+                found.append(offered)
+        if not found:
+            return None
+        return Capacity(up_kw=min(up for up, _ in found), down_kw=min(kw for _, kw in found), basis="history")

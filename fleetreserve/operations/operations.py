@@ -1,0 +1,304 @@
+"""Everything that an operator may change while the service runs, whatever the transport.
+
+Each operation takes `who` for the audit log and raises InputError, having changed nothing, if it is refused.
+It takes effect before it first waits, so calls apply in their order, and returns once it is saved.
+"""
+
+import logging
+import math
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from controller.clock import iso
+from controller.errors import InputError
+from controller.fleet.table import Connector
+from controller.reserve.bids import Bid, Schedule, check_bid
+from controller.tick import Mode
+from fleetreserve.operations.forecast import Forecast
+from fleetreserve.operations.overrides import Need, Needs
+
+if TYPE_CHECKING:
+    from fleetreserve.service.service import Service
+
+MAX_BIDS = 3000
+MAX_BID_KW = 1e7
+MAX_BID_AHEAD_DAYS = 400
+MAX_DEPARTURE_AHEAD_DAYS = 90
+_SHOWN_WARNINGS = 10
+_BIDS, _MODE, _OUT = "operations/bids", "operations/mode", "operations/out-of-service"
+_BASIS = {"vehicles": "the vehicles now plugged in", "history": "the same time of earlier days"}
+
+log = logging.getLogger(__name__)
+
+
+class UnknownCharger(InputError):
+    pass
+
+
+class NotSaved(InputError):
+    """The record cannot be written. The message says whether the change is in force."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Receipt:
+    message: str
+    warnings: tuple[str, ...] = ()
+    saved: bool = True
+    """False only for a change of mode, which is made even if it cannot be recorded."""
+
+
+def _outside(bids: Sequence[Bid], spans: Sequence[tuple[float, float]]) -> Iterator[Bid]:
+    """The parts of `bids` that no span covers. The spans are in order and do not overlap."""
+    ends = [end_s for _, end_s in spans]
+    for bid in bids:
+        start_s, index = bid.start_utc_s, bisect_right(ends, bid.start_utc_s)
+        while index < len(spans) and spans[index][0] < bid.end_utc_s:
+            if start_s < spans[index][0]:
+                yield replace(bid, start_utc_s=start_s, end_utc_s=spans[index][0])
+            start_s, index = ends[index], index + 1
+        if start_s < bid.end_utc_s:
+            yield bid if start_s == bid.start_utc_s else replace(bid, start_utc_s=start_s)
+
+
+class Operations:
+    """Restores, when made, what was in force at the last stop."""
+
+    def __init__(self, service: "Service") -> None:
+        self._service = service
+        self._recorder = recorder = service.recorder
+        self.needs = Needs(service.fleet, recorder)
+        self.forecast = Forecast(service)
+        self._out: set[tuple[str, int | None]] = {(name, n) for name, n in recorder.get(_OUT) or []}
+        """A connector of None is all of the charger's, also those it has yet to report."""
+        self._layout = -1
+        service.controller.mode = recorder.get(_MODE) or "running"
+        if (stored := recorder.get(_BIDS)) and stored["product"] == service.product.name:
+            service.bids.submitted = Schedule(Bid(**bid) for bid in stored["bids"])
+        elif stored:
+            log.warning("the bids submitted for %r do not apply to this product", stored["product"])
+        self.before_tick()
+
+    def before_tick(self) -> None:
+        """Keeps a connector that is out of service so from the moment it appears."""
+        fleet = self._service.fleet
+        if self._layout != fleet.layout:
+            self._layout = fleet.layout
+            fleet.in_service[:] = [
+                not self._out or self._out.isdisjoint([(c.spec.id, None), (c.spec.id, c.spec.connector)])
+                for c in fleet.connectors
+            ]
+
+    async def submit_bids(self, bids: Sequence[Bid], *, who: str) -> Receipt:
+        """All or none. They outrank the configured bids, and replace submitted ones where they overlap."""
+        if not 0 < len(bids) <= MAX_BIDS:
+            raise InputError(f"give from 1 to {MAX_BIDS:,} bids")
+        for number, bid in enumerate(bids, 1):
+            try:
+                self._check(bid)
+            except InputError as error:
+                raise InputError(f"bid {number}: {error}" if len(bids) > 1 else str(error)) from None
+        new = Schedule(bids).bids
+        kept = list(_outside(self.submitted(), [(bid.start_utc_s, bid.end_utc_s) for bid in new]))
+        if len(kept) + len(new) > MAX_BIDS:
+            raise InputError(f"more than the limit of {MAX_BIDS:,} submitted bids would be waiting")
+        self._require_record()
+        self._keep([*kept, *new])
+        rows = [(iso(b.start_utc_s), iso(b.end_utc_s), b.up_kw, b.down_kw, b.baseline_kw) for b in new]
+        what = (
+            f"{new[0].up_kw:g} kW up and {new[0].down_kw:g} kW down" if len(new) == 1 else f"{len(new)} bids"
+        )
+        message = f"submitted {what} from {rows[0][0]} to {rows[-1][1]}"
+        receipt = await self.commit("submit-bids", who, message, bids=rows)
+        return replace(receipt, warnings=await self._capacity_warnings(new))
+
+    async def withdraw_bids(
+        self, start_utc_s: float = -math.inf, end_utc_s: float = math.inf, *, who: str
+    ) -> Receipt:
+        """Takes a span out of the submitted bids. The configured bid, if any, applies there again."""
+        if not start_utc_s < end_utc_s:
+            raise InputError("the span must end after it starts")
+        before = self.submitted()
+        hit = [bid for bid in before if bid.start_utc_s < end_utc_s and bid.end_utc_s > start_utc_s]
+        if not hit:
+            raise InputError("no submitted bid lies in that time; to cancel a configured one, submit 0 kW")
+        self._require_record()
+        self._keep(list(_outside(before, [(start_utc_s, end_utc_s)])))
+        start, end = iso(max(start_utc_s, hit[0].start_utc_s)), iso(min(end_utc_s, hit[-1].end_utc_s))
+        book = self._service.bids
+        configured = book.standing.up_kw or book.standing.down_kw or book.automatic or book.schedule.bids
+        message = f"withdrew the submitted bids from {start} to {end}"
+        receipt = await self.commit("withdraw-bids", who, message, start=start, end=end)
+        warning = "the configured bid applies in that time again; submit 0 kW to sell nothing"
+        return replace(receipt, warnings=(warning,) if configured else ())
+
+    async def set_vehicle(
+        self,
+        charger: str,
+        connector: int = 1,
+        *,
+        departure_utc_s: float | None = None,
+        target_soc: float | None = None,
+        charge_now: bool | None = None,
+        who: str,
+    ) -> Receipt:
+        """For the vehicle now plugged in, until it leaves. None leaves a value as it is."""
+        found, utc_s = self._plugged(charger, connector), self._service.clock.utc()
+        given = {"departure_utc_s": departure_utc_s, "target_soc": target_soc, "charge_now": charge_now}
+        if all(value is None for value in given.values()):
+            raise InputError("give a departure, a target_soc or charge_now")
+        if target_soc is not None and not 0 <= target_soc <= 1:
+            raise InputError("target_soc: must lie from 0 to 1, such as 0.8 for 80%")
+        if (
+            departure_utc_s is not None
+            and not 0 < departure_utc_s - utc_s <= MAX_DEPARTURE_AHEAD_DAYS * 86400
+        ):
+            raise InputError(f"departure: must lie in the next {MAX_DEPARTURE_AHEAD_DAYS} days")
+        before = self.needs.of(found)
+        need = Need(
+            departure_utc_s=departure_utc_s or before.departure_utc_s,
+            target_soc=before.target_soc if target_soc is None else target_soc,
+            charge_now=before.charge_now if charge_now is None else charge_now,
+        )
+        return await self._set_need(found, need, "set-vehicle", who)
+
+    async def clear_vehicle(self, charger: str, connector: int = 1, *, who: str) -> Receipt:
+        """Goes back to what the car reports and the configuration says."""
+        return await self._set_need(self._plugged(charger, connector), Need(), "clear-vehicle", who)
+
+    async def set_in_service(
+        self, charger: str, connector: int | None = None, *, in_service: bool, who: str
+    ) -> Receipt:
+        """Out of service, a connector is held at 0 kW. A connector of None is the whole charger."""
+        self.find(charger, 1 if connector is None else connector)
+        self._require_record()
+        if connector is None:
+            self._out = {entry for entry in self._out if entry[0] != charger}
+        elif in_service and (charger, None) in self._out:
+            specs = (c.spec for c in self._service.fleet.connectors)
+            self._out.remove((charger, None))
+            self._out.update((charger, spec.connector) for spec in specs if spec.id == charger)
+        (self._out.discard if in_service else self._out.add)((charger, connector))
+        self._recorder.put(_OUT, list(self._out) or None)
+        self._layout = -1
+        self.before_tick()
+        name = charger if connector is None else f"{charger} connector {connector}"
+        action = "in-service" if in_service else "out-of-service"
+        message = f"{name} is {action.replace('-', ' ')}"
+        return await self.commit(action, who, message, charger=charger, connector=connector)
+
+    async def pause(self, *, who: str) -> Receipt:
+        if self._service.controller.mode == "stopped":
+            raise InputError("the emergency stop is in force; only resume lifts it")
+        return await self._set_mode("paused", "pause", who, "the reserve is paused; vehicles still charge")
+
+    async def resume(self, *, who: str) -> Receipt:
+        return await self._set_mode("running", "resume", who, "the reserve is running")
+
+    async def emergency_stop(self, *, who: str) -> Receipt:
+        message = "emergency stop: every charger is held at 0 kW until resume"
+        return await self._set_mode("stopped", "emergency-stop", who, message)
+
+    def _require_record(self) -> None:
+        if (failure := self._recorder.failure) is not None:
+            raise NotSaved(f"nothing was changed, because the record cannot be written: {failure}")
+
+    async def commit(self, action: str, who: str, message: str, **detail: object) -> Receipt:
+        """Enters a change that has been made in the audit log, and waits until both are on disk."""
+        log.info("%s by %r: %r", action, who, message)
+        self._recorder.event("audit", action, who=who, message=message, **detail)
+        await self.needs.flush()
+        if not await self._recorder.saved():
+            cause = self._recorder.failure or "the disk is too slow"
+            raise NotSaved(f"the change is in force but not yet saved, so a restart may undo it: {cause}")
+        return Receipt(message=message)
+
+    async def _set_mode(self, mode: Mode, action: str, who: str, message: str) -> Receipt:
+        fleet = self._service.fleet
+        self._service.controller.mode = mode
+        self._recorder.put(_MODE, mode)
+        offline = int((~fleet.online & ~fleet.retired).sum()) if mode == "stopped" else 0
+        warnings = (
+            (f"offline connectors cannot be stopped and may be charging: {offline}",) if offline else ()
+        )
+        try:
+            return replace(await self.commit(action, who, message), warnings=warnings)
+        except NotSaved as error:
+            return Receipt(message=message, warnings=(str(error), *warnings), saved=False)
+
+    def _check(self, bid: Bid) -> None:
+        check_bid(bid, self._service.product)
+        utc_s = self._service.clock.utc()
+        if not all(abs(kw) <= MAX_BID_KW for kw in (bid.up_kw, bid.down_kw, bid.baseline_kw or 0.0)):
+            raise InputError(f"a power is past the limit of {MAX_BID_KW:,.0f} kW")
+        if bid.end_utc_s <= utc_s:
+            raise InputError("the bid ends in the past")
+        if max(bid.end_utc_s - utc_s, utc_s - bid.start_utc_s) > MAX_BID_AHEAD_DAYS * 86400:
+            raise InputError(f"a bid must start and end within {MAX_BID_AHEAD_DAYS} days of now")
+
+    def submitted(self) -> list[Bid]:
+        utc_s = self._service.clock.utc()
+        return [bid for bid in self._service.bids.submitted.bids if bid.end_utc_s > utc_s]
+
+    def _keep(self, bids: list[Bid]) -> None:
+        self._service.bids.submitted = Schedule(bids)
+        self._recorder.put(_BIDS, {"product": self._service.product.name, "bids": bids} if bids else None)
+
+    async def _capacity_warnings(self, bids: list[Bid]) -> tuple[str, ...]:
+        bids = [bid for bid in bids if bid.up_kw or bid.down_kw]
+        capacities = await self.forecast.capacities(bids)
+        warnings = [
+            f"the bid from {iso(bid.start_utc_s)} is above the forecast capacity, {capacity.up_kw:.1f} kW up"
+            f" and {capacity.down_kw:.1f} kW down, going by {_BASIS[capacity.basis]}"
+            for bid, capacity in zip(bids, capacities, strict=True)
+            if capacity is not None and not capacity.covers(bid)
+        ]
+        if len(warnings) > _SHOWN_WARNINGS:
+            warnings[_SHOWN_WARNINGS:] = [f"and so are {len(warnings) - _SHOWN_WARNINGS} more bids"]
+        if None in capacities:
+            first = iso(bids[capacities.index(None)].start_utc_s)
+            warnings.append(
+                f"there is no forecast yet for {capacities.count(None)} of the bids, from {first}"
+            )
+        return tuple(warnings)
+
+    def find(self, charger: str, connector: int) -> Connector:
+        fleet = self._service.fleet
+        if (found := fleet.find(charger, connector)) is not None:
+            return found
+        if fleet.find(charger) is None:
+            raise UnknownCharger(f"there is no charger {charger[:60]!r}")
+        raise UnknownCharger(f"charger {charger!r} has no connector {connector}")
+
+    def _plugged(self, charger: str, connector: int) -> Connector:
+        found = self.find(charger, connector)
+        if not self._service.fleet.plugged[found.row]:
+            raise InputError(f"no vehicle is plugged in at charger {charger!r} connector {connector}")
+        return found
+
+    async def _set_need(self, found: Connector, need: Need, action: str, who: str) -> Receipt:
+        self._require_record()
+        self.needs.set(found, need)
+        fleet, spec, row = self._service.fleet, found.spec, found.row
+        departure = need.departure_utc_s and iso(need.departure_utc_s)
+        said = [f"departure {departure}"] if departure else []
+        said += [f"target {need.target_soc:.0%}"] if need.target_soc is not None else []
+        said += ["charge now"] if need.charge_now else []
+        warnings = [] if fleet.in_service[row] else ["the charger is out of service, so it will not charge"]
+        hours = (fleet.departure_utc_s[row] - fleet.clock.utc()) / 3600
+        if hours > 0:
+            gain = fleet.max_charge_kw[row] * fleet.efficiency[row] * hours / fleet.capacity_kwh[row]
+            if (reached := fleet.soc[row] + gain) < fleet.target_soc[row]:
+                warnings.append(f"even at full power the vehicle reaches at most {reached:.0%} by departure")
+        receipt = await self.commit(
+            action,
+            who,
+            f"{spec.id} connector {spec.connector}: {', '.join(said) or 'its usual needs apply'}",
+            charger=spec.id,
+            connector=spec.connector,
+            departure=departure,
+            target_soc=need.target_soc,
+            charge_now=need.charge_now,
+        )
+        return replace(receipt, warnings=tuple(warnings))

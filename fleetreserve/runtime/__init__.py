@@ -1,0 +1,1 @@
+"""What the process needs of its machine: logs, signals, systemd and worker processes."""

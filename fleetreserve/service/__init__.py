@@ -1,0 +1,1 @@
+"""The wiring of the running service, from start to an orderly stop."""

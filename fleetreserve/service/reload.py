@@ -1,0 +1,163 @@
+"""Applies a changed configuration file to the running service: all of it, or nothing."""
+
+import asyncio
+import logging
+import pickle
+import signal
+import sys
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from controller.errors import InputError
+from controller.fleet.interfaces import ConnectorSpec
+from controller.reserve.bids import BidBook
+from controller.sites.limits import Sites
+from drivers.config.base import Settings
+from fleetreserve.config import ChargerEntry, Config, OcppEntry
+from fleetreserve.operations.operations import Receipt
+from fleetreserve.runtime.worker import WorkerFailed, in_worker
+from fleetreserve.service.devices import load_checked
+
+if TYPE_CHECKING:
+    from fleetreserve.service.service import Service
+
+RELOADABLE = (
+    "charger",
+    "site",
+    "bid",
+    "control.dispatch",
+    "control.headroom",
+    "service.token",
+    "service.public_reads",
+    "service.timezone",
+)
+"""Any other key needs a restart."""
+_PER_SLICE = 100
+
+log = logging.getLogger(__name__)
+
+
+def _read(path: Path) -> tuple[Config, BidBook, list[bytes]]:
+    """Runs in the worker. Chargers and their specs come in slices, to be unpacked between ticks."""
+    config = load_checked(path)
+    items = [*config.charger, *config.specs()]
+    slices = [pickle.dumps(items[n : n + _PER_SLICE]) for n in range(0, len(items), _PER_SLICE)]
+    return config.model_copy(update={"charger": []}), config.bid.book(config.product.product()), slices
+
+
+def _changed_keys(old: Settings, new: Settings, prefix: str = "") -> Iterator[str]:
+    for name, before in old:
+        after = getattr(new, name)
+        if isinstance(before, Settings) and type(before) is type(after):
+            yield from _changed_keys(before, after, f"{prefix}{name}.")
+        elif before != after:
+            yield prefix + name
+
+
+def _changes(what: str, old: Mapping[str, object], new: Mapping[str, object]) -> dict[str, list[str]]:
+    both = [name for name in new if name in old and old[name] is not new[name]]
+    return {
+        f"{what} added": [name for name in new if name not in old],
+        f"{what} changed": [name for name in both if old[name] != new[name]],
+        f"{what} removed": [name for name in old if name not in new],
+    }
+
+
+class Reloader:
+    def __init__(self, service: "Service", path: Path | None) -> None:
+        self._service = service
+        self._path = path and path.absolute()
+        self._turn = asyncio.Lock()
+
+    async def reload(self, *, who: str) -> Receipt:
+        async with self._turn:
+            try:
+                message, changes = await self._apply()
+            except (InputError, WorkerFailed) as error:
+                log.error("reload refused, and nothing has changed: %s", error)
+                self._service.recorder.event("audit", "reload-refused", who=who, message=str(error))
+                raise
+        return await self._service.operations.commit("reload", who, message, changes=changes)
+
+    @asynccontextmanager
+    async def on_sighup(self) -> AsyncIterator[None]:
+        """Signals that come during a reload lead to one more."""
+        asked = asyncio.Event()
+
+        async def serve() -> None:
+            while await asked.wait():
+                asked.clear()
+                try:
+                    await self.reload(who="SIGHUP")
+                except (InputError, WorkerFailed):
+                    pass  # Already in the log.
+                except Exception:
+                    log.exception("the reload failed")
+
+        if sys.platform != "win32":
+            # Left in place afterwards: the default action would cut the chargers' release short.
+            asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, asked.set)
+        task = asyncio.create_task(serve())
+        try:
+            yield
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
+
+    async def _apply(self) -> tuple[str, dict[str, list[str]]]:
+        service, old = self._service, self._service.config
+        if self._path is None:
+            raise InputError("this service was not started from a configuration file")
+        new, book, slices = await in_worker(partial(_read, self._path))
+        keys = [key for key in _changed_keys(old, new) if key not in ("charger", "site")]
+        if fixed := [key for key in keys if key not in RELOADABLE and key.split(".")[0] not in RELOADABLE]:
+            raise InputError(f"{self._path}: a change of {', '.join(fixed)} needs a restart")
+        if book.schedule.bids != service.bids.schedule.bids and "bid.schedule" not in keys:
+            keys.append("bid.schedule")
+        chargers, specs = await self._unpack(slices)
+        new = new.model_copy(update={"charger": chargers})
+        if service.devices.ocpp_address is None and any(isinstance(c, OcppEntry) for c in chargers):
+            # The port may be taken, which has to be known before anything changes.
+            service.devices.ocpp_address = await service.devices.ocpp.start()
+        self._switch(new, specs, book)
+        await service.devices.start()
+        changes = {
+            **_changes("chargers", {c.id: c for c in old.charger}, {c.id: c for c in chargers}),
+            **_changes("sites", {s.id: s for s in old.site}, {s.id: s for s in new.site}),
+        }
+        changes = {what: names for what, names in changes.items() if names}
+        said = [f"{what}: {len(names):,}" for what, names in changes.items()]
+        said += [f"new {', '.join(keys)}"] if keys else []
+        return f"reloaded; {'; '.join(said) or 'the configuration is as it was'}", changes
+
+    async def _unpack(self, slices: list[bytes]) -> tuple[list[ChargerEntry], list[ConnectorSpec]]:
+        """What is unchanged stays the same object, so that all later comparisons of it are instant."""
+        known = {charger.id: charger for charger in self._service.config.charger}
+        chargers, specs = [], []
+        for data in slices:
+            await asyncio.sleep(0)
+            for item in pickle.loads(data):
+                if isinstance(item, ConnectorSpec):
+                    present = self._service.fleet.find(item.id, item.connector)
+                    specs.append(present.spec if present and present.spec == item else item)
+                else:
+                    chargers.append(known[item.id] if known.get(item.id) == item else item)
+        return chargers, specs
+
+    def _switch(self, new: Config, specs: list[ConnectorSpec], book: BidBook) -> None:
+        service, old = self._service, self._service.config
+        controller, bids = service.controller, service.bids
+        try:
+            service.devices.configure(new, specs)
+        except InputError:  # A profile has changed on disk since it was checked.
+            service.devices.configure(old)
+            raise
+        finally:
+            if service.devices.sites != controller.sites.sites:
+                controller.sites = Sites(service.fleet, service.devices.sites)
+        controller.strategy, controller.headroom = new.control.dispatch, new.control.headroom
+        bids.standing, bids.schedule, bids.automatic = book.standing, book.schedule, book.automatic
+        service.config = new

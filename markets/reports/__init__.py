@@ -1,0 +1,1 @@
+"""The HTML report, and the sections that several commands share."""

@@ -1,0 +1,1 @@
+"""The live controller against emulated chargers, over simulated days."""

@@ -1,0 +1,1 @@
+"""Emulated chargers and meters, on sockets or joined straight to a fleet."""

@@ -1,0 +1,90 @@
+"""An emulated station's WebSocket: logging in, staying connected, and failing on request."""
+
+import asyncio
+import base64
+import logging
+import random
+import ssl
+from dataclasses import dataclass, field
+from urllib.parse import quote
+
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import WebSocketException
+from websockets.frames import Frame, Opcode
+from websockets.typing import Subprotocol
+
+from simulators.emulators.ocpp.session import POLL_S, Session
+from simulators.emulators.ocpp.station import Station
+from simulators.emulators.ocpp.v2 import Session21, Session201
+from simulators.emulators.ocpp.v16 import Session16
+
+log = logging.getLogger(__name__)
+
+_SESSIONS: dict[str, type[Session]] = {"1.6": Session16, "2.0.1": Session201, "2.1": Session21}
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.2, 2.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Login:
+    url: str
+    """The central system, without the station's id."""
+    password: str | None = field(default=None, repr=False)
+    tls: ssl.SSLContext | None = None
+
+
+async def stay_connected(station: Station, login: Login) -> None:
+    """Runs until cancelled. Transactions and profiles outlive each connection."""
+    name, version = station.spec.id, station.emulation.version
+    headers = {}
+    if login.password is not None:
+        headers["Authorization"] = "Basic " + base64.b64encode(f"{name}:{login.password}".encode()).decode()
+    retry_s, last_trouble = _FIRST_RETRY_S, ""
+    while True:
+        while station.is_down:  # noqa: ASYNC110 - faults are polled, they raise no event.
+            await asyncio.sleep(POLL_S)
+        try:
+            connection = await connect(
+                f"{login.url.rstrip('/')}/{quote(name, safe='')}",
+                subprotocols=[Subprotocol(f"ocpp{version}")],
+                additional_headers=headers,
+                ssl=login.tls,
+                compression=None,
+                ping_interval=None,
+                proxy=None,
+            )
+        except (OSError, EOFError, WebSocketException) as error:
+            trouble = str(error) or type(error).__name__
+            if trouble != last_trouble:
+                # Starting before the central system is normal; being turned away by it is not.
+                level = logging.INFO if isinstance(error, ConnectionRefusedError) else logging.WARNING
+                log.log(level, "%r cannot connect to %s: %r", name, login.url, trouble)
+            last_trouble, retry_s = trouble, min(1.5 * retry_s, _LONGEST_RETRY_S)
+        else:
+            last_trouble, retry_s = "", _FIRST_RETRY_S
+            await _hold(station, connection)
+        await asyncio.sleep(retry_s * random.uniform(0.5, 1))
+
+
+async def _hold(station: Station, connection: ClientConnection) -> None:
+    send_frame = connection.protocol.send_frame
+
+    def send_unless_mute(frame: Frame) -> None:
+        # websockets answers pings by itself and has no setting to stop that.
+        if frame.opcode is not Opcode.PONG or not (station.has("no_pong") or station.has("hang")):
+            send_frame(frame)
+
+    connection.protocol.send_frame = send_unless_mute  # type: ignore[method-assign]
+    session = _SESSIONS[station.emulation.version](station, connection)
+    station.set_online(True)
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            for work in (session.start(), session.converse(), session.make_noise()):
+                tasks.create_task(work)
+            while not station.is_down:  # noqa: ASYNC110
+                await asyncio.sleep(POLL_S)
+            raise ConnectionAbortedError
+    except* (OSError, WebSocketException):
+        log.info("%r is disconnected", station.spec.id)
+    finally:
+        station.set_online(False)
+        connection.transport.abort()

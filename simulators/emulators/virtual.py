@@ -1,0 +1,148 @@
+"""Emulated chargers joined straight to a `Fleet`, with no sockets, on any clock."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Bools, Floats, Ints
+from controller.fleet.interfaces import Device, Vehicle
+from controller.fleet.table import Fleet
+from simulators.emulators.bank import REBOOT_S, Bank
+from simulators.emulators.settings import Emulation, FaultKind
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class _RowActuator:
+    chargers: "VirtualFleet"
+    row: int
+
+    def set_power(self, power_kw: float) -> None:
+        self.chargers.command(self.row, power_kw)
+
+
+class VirtualFleet:
+    """Stands in for the drivers of every connector in `fleet`; the bank's rows are the fleet's rows.
+
+    Advance the clock, then call `step` with the same time, so that measurements are stamped as fresh.
+    A car takes no power until its first command. Commands of zero or more last `hold_s`, by default for good.
+    """
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        emulations: Emulation | Sequence[Emulation] | None = None,
+        *,
+        seed: int = 0,
+        hold_s: float | None = None,
+    ) -> None:
+        if emulations is None or isinstance(emulations, Emulation):
+            emulations = [emulations or Emulation()] * fleet.size
+        specs = [connector.spec for connector in fleet.connectors]
+        self.fleet = fleet
+        self.bank = Bank(specs, emulations, seed)
+        self._hold_s = hold_s
+        self._watchdog_s: Floats = np.array([spec.watchdog_s for spec in specs], dtype=np.float64)
+        self._sample_s: Floats = np.array([emulation.sample_s for emulation in emulations], dtype=np.float64)
+        self._slowest_sample_s = float(self._sample_s.max(initial=0.0))
+        self._sample_due_s: Floats = np.zeros(fleet.size)
+        self._listening: Bools = np.ones(fleet.size, dtype=np.bool_)
+        self._reporting: Bools = np.zeros(fleet.size, dtype=np.bool_)
+        self._knows_soc: Bools = np.ones(fleet.size, dtype=np.bool_)
+        self._rebooting: dict[int, float] = {}
+        for row, connector in enumerate(fleet.connectors):
+            connector.actuator = _RowActuator(chargers=self, row=row)
+            self._report_state(row)
+        self._take_timed_faults()
+        self._measure(0.0)
+
+    def command(self, rows: int | Ints | Bools, power_kw: float | Floats) -> None:
+        """Setpoints for many rows at once. Those for a hung or disconnected charger are lost."""
+        if np.count_nonzero(self._listening) < self.bank.size:
+            heard = self._listening[rows]
+            if not heard.any():
+                return
+            rows = np.arange(self.bank.size)[rows][heard]
+            power_kw = np.broadcast_to(power_kw, heard.shape)[heard]
+        life_s = np.where(np.less(power_kw, 0), self._watchdog_s[rows], self._hold_s or math.inf)
+        self.bank.command(rows, power_kw, life_s)
+
+    def step(self, dt_s: float) -> None:
+        self.bank.step(dt_s)
+        if self.bank.fault_changes or self._rebooting:
+            self._take_timed_faults()
+        self._measure(dt_s)
+
+    def plug(self, row: int, soc: float | None = None, vehicle: Vehicle | None = None) -> None:
+        """A car arrives, by default the one that left. `vehicle` is what it reports, and is true."""
+        self.unplug(row)
+        self.bank.plug(row, soc, vehicle.capacity_kwh if vehicle else None)
+        self._report_state(row)
+        connector = self.fleet.connectors[row]
+        if vehicle is not None:
+            connector.set_vehicle(vehicle)
+        if self._reporting[row]:
+            connector.measure(0.0, float(self.bank.soc[row]) if self._knows_soc[row] else None)
+
+    def unplug(self, row: int) -> None:
+        self.bank.unplug(row)
+        self._report_state(row)
+
+    def inject(self, row: int, kind: FaultKind, on: bool = True) -> None:
+        """Begins or ends a fault: `hang` is deaf and mute, `silence` only mute, `stuck` ignores setpoints."""
+        self.bank.inject(row, kind, on)
+        self._on_fault(row, kind)
+
+    def _take_timed_faults(self) -> None:
+        for row, kind in self.bank.fault_changes:
+            self._on_fault(row, kind)
+        for row in [row for row, until_s in self._rebooting.items() if until_s <= self.bank.time_s]:
+            del self._rebooting[row]
+            self._report_state(row)
+
+    def _on_fault(self, row: int, kind: FaultKind) -> None:
+        if kind == "reboot" and self.bank.has(row, kind):
+            self.bank.inject(row, kind, False)
+            self.bank.halt(row)
+            self._rebooting[row] = self.bank.time_s + REBOOT_S
+        self._report_state(row)
+
+    def _report_state(self, row: int) -> None:
+        bank, connector = self.bank, self.fleet.connectors[row]
+        emulation = bank.emulations[row]
+        online = not (bank.has(row, "disconnect") or row in self._rebooting)
+        self._listening[row] = listening = online and not bank.has(row, "hang")
+        self._reporting[row] = listening and bank.plugged[row] and not bank.has(row, "silence")
+        self._knows_soc[row] = not bank.has(row, "no_soc")
+        connector.set_online(online)
+        connector.set_device(
+            Device(
+                protocol="virtual",
+                vendor=emulation.vendor,
+                model=emulation.model,
+                max_discharge_kw=math.inf,
+                min_charge_kw=emulation.min_charge_kw,
+                min_discharge_kw=emulation.min_discharge_kw,
+                step_kw=emulation.step_kw,
+                min_interval_s=emulation.min_interval_s,
+                sample_s=emulation.sample_s,
+                watchdog_s=None if bank.has(row, "no_watchdog") else connector.spec.watchdog_s,
+                hold_s=self._hold_s,
+            )
+        )
+        if listening:
+            connector.set_plugged(bool(bank.plugged[row]))
+            connector.set_faulted(bank.has(row, "error"))
+
+    def _measure(self, dt_s: float) -> None:
+        bank, fleet, now_s = self.bank, self.fleet, self.fleet.clock.monotonic()
+        due = self._reporting
+        if dt_s < self._slowest_sample_s:
+            due = due & (self._sample_due_s <= bank.time_s + dt_s / 2)
+            np.copyto(self._sample_due_s, bank.time_s + self._sample_s, where=due)
+        np.putmask(fleet.power_kw, due, bank.measured_kw())
+        np.putmask(fleet.power_at_s, due, now_s)
+        due = due & self._knows_soc
+        np.putmask(fleet.soc, due, bank.soc)
+        np.putmask(fleet.soc_at_s, due, now_s)

@@ -1,0 +1,1 @@
+"""The fast simulation of many fleets at once, for bids and studies."""

@@ -1,0 +1,84 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from controller.estimation.snapshot import State
+from controller.reserve.products import PRODUCTS
+from tests.controller.rig import Rig, car, response_kw
+
+
+class Station:
+    """Follows a curve by the grid's true frequency."""
+
+    def __init__(self, rig, row):
+        self.rig, self.row, self.curve, self.curves, self.setpoints = rig, row, None, [], []
+        connector = rig.fleet.connectors[row]
+        connector.actuator = self
+        connector.set_device(replace(connector.device, local_droop=True))
+
+    def set_power(self, power_kw):
+        self.curve = None
+        self.setpoints.append(power_kw)
+        self.rig.chargers.command(self.row, power_kw)
+
+    def set_curve(self, baseline_kw, points):
+        self.curve = (baseline_kw, points)
+        self.curves.append(self.curve)
+
+    def follow(self, frequency_hz):
+        if self.curve:
+            self.rig.chargers.command(
+                self.row, self.curve[0] + np.interp(frequency_hz, *np.array(self.curve[1]).T)
+            )
+
+
+def run(rig, stations, frequencies_hz):
+    ticks = []
+    for rig.dials[0].value in frequencies_hz:
+        rig.controller.write(tick := rig.controller.tick())
+        for station in stations:
+            station.follow(rig.dials[0].value or 50)
+        rig.coast()
+        ticks.append(tick)
+    return ticks
+
+
+def test_stations_get_curves_in_merit_order_and_no_setpoints():
+    product = replace(PRODUCTS["fcr-ce"], deadband_hz=0.01)
+    rig = Rig([car(0.4), car(0.7)], 10, product=product, local_droop=True)
+    empty, full = stations = [Station(rig, 0), Station(rig, 1)]
+    ticks = run(rig, stations, [50 + 0.09 * np.sin(s / 4) for s in range(35)])
+    assert response_kw(ticks[1:]) == pytest.approx([tick.p_reg_kw for tick in ticks[:-1]], abs=0.01)
+    assert empty.curve == (
+        0,
+        ((49.8, 0), (49.989, 0), (49.99, 0), (50, 0), (50.01, 0), (50.011, 0.55), (50.2, 10)),
+    )
+    assert full.curve[1][0] == (49.8, -10)
+    assert (empty.setpoints, empty.curves) == ([], [empty.curve] * 4)
+
+
+def test_other_chargers_deliver_what_the_curves_leave_and_no_more():
+    rig = Rig([car(0.7), car(0.6), car(0.5)], 20, local_droop=True)
+    tick = run(rig, [Station(rig, 2)], [49.9] * 3)[-1]
+    assert list(tick.powers_kw) == pytest.approx([-4.5, 0, -5.5])
+
+
+def test_a_station_that_ignores_its_curve_loses_its_share():
+    rig = Rig([car(0.7), car(0.6)], 10, local_droop=True)
+    rig.chargers.inject(0, "stuck")
+    stations = [Station(rig, 0), Station(rig, 1)]
+    tick = run(rig, stations, [49.8] * 25)[-1]
+    assert (State(tick.states[0]), stations[0].curve) == (State.NOT_FOLLOWING, None)
+    assert (stations[1].curve[1][0], tick.power_kw) == ((49.8, -10), pytest.approx(-10))
+
+
+@pytest.mark.parametrize("cause", ["paused", "stopped", "no meter"])
+def test_curves_are_withdrawn_when_the_reserve_is_unavailable(cause):
+    rig = Rig([car(0.7)], 5, local_droop=True)
+    station = Station(rig, 0)
+    run(rig, [station], [50.0] * 2)
+    if cause != "no meter":
+        rig.controller.mode = cause
+    run(rig, [station], [None if cause == "no meter" else 50.0] * 6)
+    assert (station.curve, station.setpoints) == (None, [0])

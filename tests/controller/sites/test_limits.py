@@ -1,0 +1,175 @@
+import numpy as np
+import pytest
+
+from controller.fleet.interfaces import SiteReading
+from controller.sites.limits import Site
+from tests.controller.rig import NOON, Rig, car
+
+
+class Building:
+    """A site meter that sees the chargers and another load, all of it on L1."""
+
+    def __init__(self):
+        self.rig, self.load_kw, self.silent = None, 0.0, False
+
+    def latest(self):
+        chargers_kw = self.rig.bank.power_kw.sum()
+        amps = chargers_kw / 0.69
+        currents = (amps + self.load_kw / 0.23, amps, amps)
+        return (
+            None
+            if self.silent
+            else SiteReading(chargers_kw + self.load_kw, currents, self.rig.clock.monotonic())
+        )
+
+
+def sited(cars, bid_kw, **limits):
+    building = Building()
+    building.rig = Rig(cars, bid_kw, sites=[Site(id="s", meter=building, **limits)])
+    return building.rig, building
+
+
+def test_the_site_limit_caps_the_offer_and_other_sites_take_over():
+    cars = [car(0.4, site="s", fallback_kw=7), car(0.5, site="s", fallback_kw=7), car(0.7)]
+    rig = Rig(cars, 20, sites=[Site(id="s", import_kw=15, export_kw=4)], headroom=1)
+    tick = rig.run(20, 50.2)[-1]
+    assert tick.available_down_kw + tick.baseline_kw == pytest.approx(26)
+    assert tick.setpoints_kw[:2].sum() <= 15
+    assert tick.power_kw - tick.baseline_kw == pytest.approx(20)
+    assert rig.run(20, 49.8)[-1].setpoints_kw[:2].sum() == pytest.approx(-4)
+
+
+def test_metered_load_takes_room_from_the_chargers_and_a_silent_meter_gives_none_back():
+    rig, building = sited([car(0.5, site="s", fallback_kw=5)] * 3, 33, import_kw=25)
+    assert rig.run(20, 50.2)[-1].power_kw == pytest.approx(25)
+    building.load_kw = 12
+    assert rig.run(3)[-1].power_kw == pytest.approx(13)
+    building.silent, building.load_kw = True, 0
+    assert rig.run(30)[-1].power_kw == pytest.approx(13)
+    assert rig.controller.sites.stale == ["s"]
+
+
+def test_the_most_loaded_phase_binds():
+    rig, building = sited([car(0.5, site="s", fallback_kw=5)] * 2, 22, phase_a=25)
+    building.load_kw = 2.3
+    assert rig.run(30, 50.2)[-1].power_kw == pytest.approx(15 * 0.69, abs=0.01)
+
+
+def test_room_is_passed_on_only_after_a_late_charger_has_given_it_up():
+    cars = [car(0.4, site="s", fallback_kw=5, emulate={"delay_s": 7}), car(0.6, site="s", fallback_kw=5)]
+    rig = Rig(cars, 11, sites=[Site(id="s", import_kw=11)], headroom=1)
+    rig.run(40, 50.2)
+    rig.fleet.in_service[0] = False
+    drawn_kw = [rig.step().power_kw for _ in range(40)]
+    assert max(drawn_kw) <= 11 + 1e-6
+    assert rig.bank.power_kw == pytest.approx([0, 11])
+
+
+def test_an_offline_charger_keeps_its_fallback_share():
+    rig = Rig([car(0.5, site="s", fallback_kw=6)] * 2, 22, sites=[Site(id="s", import_kw=12)])
+    rig.run(1)
+    rig.chargers.inject(0, "disconnect")
+    assert rig.run(20, 50.2)[-1].setpoints_kw[1] == pytest.approx(6)
+
+
+def test_vehicles_behind_a_tight_limit_all_make_their_departures():
+    def needy(hours):
+        usual = {"capacity_kwh": 20, "target_soc": 0.7, "departure": NOON + hours * 3600}
+        return car(0.3, site="s", fallback_kw=3, vehicle=usual)
+
+    rig = Rig([needy(1), needy(3), needy(3)], 30, sites=[Site(id="s", import_kw=11)])
+    first = rig.run(3600, 49.8, dt_s=5)
+    assert rig.bank.soc[0] >= 0.699
+    rig.chargers.unplug(0)
+    rest = rig.run(7200, dt_s=5)
+    assert (rig.bank.soc[1:] >= 0.699).all()
+    assert max(np.nansum(np.maximum(tick.powers_kw, 0)) for tick in first + rest) <= 11 + 1e-6
+
+
+def hungry(count, **emulate):
+    return [car(0.3, site="s", fallback_kw=5, emulate=emulate, vehicle={"departure": None})] * count
+
+
+def test_equal_vehicles_do_not_take_turns_at_being_partly_served():
+    ticks = Rig(hungry(4), 0, sites=[Site(id="s", import_kw=30)]).run(100, 50.0)
+    assert {tuple(tick.setpoints_kw) for tick in ticks[30:]} == {(11, 11, 8, 0)}
+
+
+def test_an_offset_keeps_its_room():
+    rig = Rig(hungry(4, delay_s=5, charge_offset_kw=0.7), 0, sites=[Site(id="s", import_kw=30)])
+    rig.run(40, 50.0)
+    assert [tick.power_kw for tick in rig.run(90)] == pytest.approx([30] * 90)
+
+
+@pytest.mark.parametrize("sample_s", [10, 30])
+def test_a_change_that_a_charger_has_yet_to_report_is_not_taken_for_other_load(sample_s):
+    rig, building = sited(hungry(4, delay_s=4, sample_s=sample_s), 0, import_kw=35)
+    building.load_kw = 10
+    rig.run(60, 50.0)
+    for _ in range(100):
+        rig.step()
+        assert rig.bank.power_kw.sum() == pytest.approx(25)
+    building.load_kw = 20
+    rig.run(6)
+    assert rig.bank.power_kw.sum() == pytest.approx(15)
+
+
+def lending(**options):
+    """The first car charges flat out on room that the second, which is full, would fall back to."""
+    cars = [car(soc, site="s", fallback_kw=6, delay_s=1, vehicle={"max_soc": 0.8}) for soc in (0.4, 0.8)]
+    rig = Rig(cars, 11, sites=[Site(id="s", import_kw=12)], headroom=1, **options)
+    assert rig.run(40, 50.2)[-1].setpoints_kw == pytest.approx([11, 0])
+    return rig
+
+
+@pytest.mark.parametrize("row", [0, 1])
+def test_a_charger_that_hangs_keeps_the_room_that_it_may_be_using(row):
+    rig = lending(hold_s=30)
+    rig.chargers.inject(row, "hang")
+    assert max(rig.step() and rig.bank.power_kw.sum() for _ in range(60)) <= 12 + 1e-6
+    assert rig.bank.power_kw[row] == 6
+
+
+def test_a_charger_that_loses_its_commands_keeps_its_fallback_share():
+    rig = lending()
+    for _ in range(10):
+        rig.fleet.connectors[1].resend()
+        assert rig.run(10)[-1].setpoints_kw[0] == 6
+    assert rig.run(40)[-1].setpoints_kw[0] == 11
+
+
+def test_lenders_are_renewed_at_every_tick_and_borrowers_within_their_short_life():
+    written = np.concatenate([tick.written for tick in lending(hold_s=30).run(30)])
+    assert np.bincount(written).tolist() == [6, 30]
+
+
+def test_a_site_meter_that_lags_behind_the_chargers_starts_no_oscillation():
+    rig, building = sited([car(0.5, site="s", fallback_kw=5, delay_s=1)] * 3, 33, import_kw=25)
+    readings, read = [building.latest()] * 2, building.latest
+    building.latest, building.load_kw, drawn_kw = lambda: readings[-2], 3, []
+    for frequency_hz in [50.0] * 10 + [50.2] * 30 + [49.8] * 10 + [50.2] * 30:
+        rig.step(frequency_hz)
+        readings.append(read())
+        drawn_kw.append(rig.bank.power_kw.sum())
+    assert max(drawn_kw[10:]) <= 22 + 1e-6
+    assert drawn_kw[-10:] == pytest.approx([22] * 10)
+
+
+@pytest.mark.parametrize(("power_kw", "life_s", "frequency_hz"), [(11, 15, 50.2), (-11, 30, 49.8)])
+def test_after_a_restart_an_unheard_charger_may_still_obey_the_last_run(power_kw, life_s, frequency_hz):
+    cars = [car(0.6, site="s", fallback_kw=6)] * 2
+    rig = Rig(cars, 11, sites=[Site(id="s", import_kw=12, export_kw=12)], headroom=1)
+    rig.bank.command(0, power_kw, life_s)
+    rig.chargers.inject(0, "disconnect")
+    assert max(rig.step(frequency_hz) and abs(rig.bank.power_kw.sum()) for _ in range(50)) <= 12 + 1e-6
+    assert abs(rig.bank.power_kw[1]) >= 6
+
+
+def test_a_charger_that_comes_online_is_no_longer_taken_for_load_that_makes_room_for_export():
+    cars = [car(0.6, site="s", fallback_kw=7, delay_s=1)] * 3
+    rig, _ = sited(cars, 33, import_kw=21, export_kw=10)
+    rig.chargers.inject(0, "disconnect")
+    rig.bank.command(0, 7)
+    rig.run(60, 50.0)
+    rig.chargers.inject(0, "disconnect", False)
+    assert min(rig.step(49.8) and rig.bank.power_kw.sum() for _ in range(30)) == pytest.approx(-10)

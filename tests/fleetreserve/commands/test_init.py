@@ -1,0 +1,49 @@
+import json
+import re
+
+import pytest
+
+from controller.errors import InputError
+from fleetreserve.cli import build_app
+from fleetreserve.service.devices import load_checked
+
+
+def command(*args):
+    build_app(args[0])([*map(str, args)], standalone_mode=False)
+
+
+def test_it_passes_check_with_fresh_private_secrets(tmp_path, capsys):
+    secrets = set()
+    for config in (tmp_path / "a.toml", tmp_path / "new/b.toml"):
+        command("init", config)
+        capsys.readouterr()
+        command("check", config, "--json")
+        assert json.loads(capsys.readouterr().out)["warnings"] == []
+        assert config.stat().st_mode & 0o777 == 0o600
+        settings = load_checked(config)
+        found = [settings.service.token, *(charger.password for charger in settings.charger)]
+        secrets |= {secret.get_secret_value() for secret in found}
+    assert len(secrets) == 8 and all(len(secret) == 32 for secret in secrets)
+
+
+def test_the_commented_keys_are_real(tmp_path, monkeypatch):
+    monkeypatch.setenv("MQTT_PASSWORD", "secret")
+    command("init", tmp_path)
+    config = tmp_path / "fleet.toml"
+    config.write_text(re.sub(r"^# (\w+ = |\[mqtt\])", r"\1", config.read_text(), flags=re.M))
+    with pytest.raises(InputError, match=r"server\.pem"):  # Only the certificate itself is missing.
+        load_checked(config)
+
+
+def test_a_data_folder_stays_text(tmp_path):
+    command("init", tmp_path, "--data-dir", name := 'dä\\ta "<secret>"')
+    assert load_checked(tmp_path / "fleet.toml").service.data_dir == tmp_path / name
+
+
+def test_it_never_overwrites(tmp_path):
+    (tmp_path / "mine.toml").write_text("mine")
+    (tmp_path / "link.toml").symlink_to(tmp_path / "elsewhere")
+    for name in ("mine.toml", "link.toml"):
+        with pytest.raises(InputError, match="never overwrites"):
+            command("init", tmp_path / name)
+    assert (tmp_path / "mine.toml").read_text() == "mine" and not (tmp_path / "elsewhere").exists()

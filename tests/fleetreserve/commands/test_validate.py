@@ -1,0 +1,150 @@
+import csv
+import json
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+
+from controller.clock import VirtualClock, iso
+from controller.errors import InputError
+from controller.fleet.table import Fleet
+from fleetreserve.cli import build_app
+from fleetreserve.record.writer import Recorder
+from tests.markets.deliveries import BLOCK_START, changed, delivery, ordinary
+
+COLUMNS = ("frequency_hz", "bid_up_kw", "bid_down_kw", "baseline_kw", "power_kw")
+GOOD = delivery(np.round(ordinary(900), 3))
+GAP = changed(GOOD, slice(100, 400), power_kw=np.nan)
+
+
+def text_of(made, **more):
+    rows = zip(
+        map(iso, made.utc_s), *(getattr(made, name).round(4) for name in COLUMNS), *more.values(), strict=True
+    )
+    lines = [("time", *COLUMNS, *more), *rows]
+    return "".join(",".join(map(str, line)).replace("nan", "") + "\n" for line in lines)
+
+
+@pytest.fixture
+def validate(tmp_path):
+    def run(content, *flags, product="fcr-ce", as_json=True):
+        path = content
+        if isinstance(content, str | bytes):
+            path = tmp_path / "delivery.csv"
+            path.write_bytes(content.encode() if isinstance(content, str) else content)
+        args = ["validate", path, *flags, *(["--product", product] if product else []), *["--json"] * as_json]
+        done = CliRunner().invoke(build_app("validate"), list(map(str, args)), catch_exceptions=False)
+        if not as_json:
+            return done.stdout
+        result = json.loads(done.stdout)
+        assert done.exit_code == (result["verdict"] == "fail") == bool(result["reasons"])
+        return result
+
+    return run
+
+
+def test_json_csv_and_report_agree(validate, tmp_path):
+    result = validate(text_of(GAP), "--price", 40, "--out", tmp_path / "out")
+    (period,) = result["periods"]
+    assert (period["start"], period["end"]) == ("2025-03-31T22:00:00Z", "2025-03-31T22:15:00Z")
+    assert (result["revenue_eur"], result["penalty_eur"]) == pytest.approx((1, 1 / 3), abs=1e-5)
+    assert "tolerance" in result["unverified"]
+    with (tmp_path / "out" / "periods.csv").open() as file:
+        (row,) = csv.DictReader(file)
+    assert (row["verdict"], float(row["availability"])) == ("fail", period["availability"])
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert all(
+        text in page for text in ("FAIL", period["reasons"][0], "Power against frequency", "unverified")
+    )
+
+
+def test_the_terminal_names_the_verdict_and_the_unverified_figures(validate):
+    shown = validate(text_of(GOOD), as_json=False)
+    assert "Verdict: pass" in shown
+    assert "unverified figures of fcr-ce" in shown
+
+
+def test_a_spreadsheet_copy_gives_the_same_result(validate):
+    text = text_of(GOOD)
+    saved = ("Fleet 1\n" + text.replace(",", ";").replace(".", ",").upper()).replace("\n", "\r\n")
+    assert validate(saved.encode("utf-16"))["periods"] == validate(text)["periods"]
+
+
+def test_the_logged_request_is_not_trusted(validate):
+    idle = changed(GOOD, slice(None), power_kw=30)
+    assert "no response" in validate(text_of(idle, p_reg_kw=[0] * 900))["reasons"][-1]
+
+
+def test_the_flags_of_our_record_are_read(validate):
+    result = validate(text_of(GOOD, injected=[0] * 810 + [1] * 90, available=["false"] * 90 + [""] * 810))
+    assert result["availability"] == 0.8
+
+
+def test_a_signal_product_follows_the_signal_column(validate):
+    signal = (GOOD.frequency_hz - 50) * 5
+    assert validate(text_of(GOOD, signal=signal), product="pjm-reg")["verdict"] == "pass"
+    assert validate(text_of(GOOD, signal=-signal), product="pjm-reg")["verdict"] == "fail"
+
+
+def test_a_configured_product(validate, tmp_path):
+    config = tmp_path / "c.toml"
+    config.write_text('[service]\ntoken = { env = "UNSET" }\n[product]\nmin_availability = 0.5\n')
+    result = validate(text_of(GAP), "--config", config, product=None)
+    assert (result["verdict"], result["changed"]) == ("pass", ["min_availability"])
+    with pytest.raises(InputError, match="configures fcr-ce, but --product asks for 'dc'"):
+        validate(text_of(GAP), "--config", config, product="dc")
+
+
+def test_a_price_file(validate, tmp_path):
+    prices = tmp_path / "prices.csv"
+    prices.write_text("time,price_eur_mw_h\n2025-03-31T22:00Z,80\n2025-03-31T23:00Z,1\n")
+    assert validate(text_of(GOOD), "--price", prices)["revenue_eur"] == 2
+
+
+def test_a_record_by_file_or_folder_and_span(validate, tmp_path):
+    recorder = Recorder(
+        tmp_path / "data", Fleet(VirtualClock()), retention_days=1e4, charger_retention_days=0
+    )
+    recorder.close()
+    rows = np.column_stack([GAP.utc_s * 1000, *(getattr(GAP, name) for name in COLUMNS)]).tolist()
+    with closing(sqlite3.connect(recorder.path)) as database, database:
+        insert = f"INSERT INTO ticks (utc_ms, {', '.join(COLUMNS)}) VALUES (?, ?, ?, ?, ?, ?)"
+        database.executemany(insert, rows[:700] + rows[695:])
+    result = validate(recorder.path)
+    assert result["availability"] == pytest.approx(2 / 3)
+    assert "5 ticks with times that had already passed" in result["notes"][-1]
+    span = ("--from", "2025-04-01 00:07", "--to", iso(BLOCK_START + 840), "--timezone", "Europe/Berlin")
+    (period,) = validate(tmp_path / "data", *span)["periods"]
+    assert (period["verdict"], period["sold_s"]) == ("pass", 420)
+
+
+def edited(line, column, cell):
+    rows = [row.split(",") for row in text_of(GOOD, injected=[0] * 900).splitlines()]
+    rows[line - 1][column] = cell
+    return "\n".join(map(",".join, rows))
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        ("", (), "delivery.csv"),
+        (edited(1, 4, "other"), (), "has no column 'baseline_kw'"),
+        (edited(9, 5, "lots"), (), "line 9, power_kw: 'lots'"),
+        (edited(9, 5, "2e9"), (), "line 9, power_kw: '2e9' is past the limit"),
+        (edited(9, 2, "-5"), (), "line 9, bid_up_kw: '-5' is negative"),
+        (edited(9, 6, "2"), (), "line 9, injected: '2' is neither 0 nor 1"),
+        (edited(9, 0, "2025-03-31T22:00:00Z"), (), "line 9: time runs backwards"),
+        (edited(9, 0, "2025-03-31T22:00:06Z"), (), "line 9: repeats the time"),
+        (edited(901, 0, "2035-03-31T22:00:06Z"), (), "more than the limit of 400 days"),
+        (text_of(GOOD), ("--from", "2026-01-01"), "has no rows in the time asked for"),
+        (text_of(GOOD), ("--price", "nan"), "--price"),
+        (text_of(GOOD), ("--price", "12,5"), "neither a number"),
+        (text_of(GOOD), ("--penalty-factor", "-1"), "--penalty-factor"),
+    ],
+    ids=lambda value: "" if len(value) > 60 else None,
+)
+def test_bad_input_names_the_place_and_the_cause(validate, content, flags, message):
+    with pytest.raises(InputError, match=message):
+        validate(content, *flags)

@@ -1,0 +1,178 @@
+import csv
+import io
+import math
+import sqlite3
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from controller.errors import InputError
+from controller.estimation.snapshot import State
+from controller.fleet.interfaces import ConnectorSpec
+from fleetreserve.record import schema, writer
+from fleetreserve.record.export import write_chargers, write_delivery
+from fleetreserve.record.reading import open_record
+from fleetreserve.record.writer import Recorder
+from tests.controller.rig import NOON, Rig, car
+from tests.support import wait_for
+
+
+@contextmanager
+def recording(folder, rig, retention_days=400, charger_retention_days=30):
+    recorder = Recorder(
+        folder, rig.fleet, retention_days=retention_days, charger_retention_days=charger_retention_days
+    )
+    try:
+        yield recorder
+    finally:
+        recorder.close()
+
+
+def record(folder, rig, seconds, frequency_hz=49.9, **retention):
+    with recording(folder, rig, **retention) as recorder:
+        for _ in range(seconds):
+            recorder.add(rig.step(frequency_hz))
+
+
+def exported(folder, write=write_delivery, *span):
+    with open_record(folder) as opened:
+        write(text := io.StringIO(), opened, *span)
+    return list(csv.reader(io.StringIO(text.getvalue())))
+
+
+def count(folder, table):
+    with closing(sqlite3.connect(folder / schema.FILE_NAME)) as database:
+        return database.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
+
+
+def test_ticks_export_as_delivery_csv_with_unknown_values_empty(tmp_path):
+    rig = Rig([car(0.7)], 10)
+    record(tmp_path, rig, 2)
+    rig.chargers.inject(0, "disconnect")
+    record(tmp_path, rig, 1, 40.0)
+    header, *rows = exported(tmp_path)
+    assert header[:6] == ["time", "frequency_hz", "bid_up_kw", "bid_down_kw", "baseline_kw", "power_kw"]
+    assert [row[:6] for row in rows] == [
+        ["2025-06-16T12:00:00Z", "49.9", "10.0", "10.0", "0.0", "0.0"],
+        ["2025-06-16T12:00:01Z", "49.9", "10.0", "10.0", "0.0", "-5.0"],
+        ["2025-06-16T12:00:02Z", "", "10.0", "10.0", "0.0", ""],
+    ]
+    assert exported(tmp_path, write_delivery, NOON + 1, NOON + 2)[1:] == rows[1:2]
+
+
+def test_every_connector_is_recorded_also_one_added_later_and_its_name_stays_text(tmp_path):
+    rig = Rig([car(0.7)], 10)
+    with recording(tmp_path, rig) as recorder:
+        recorder.add(rig.step(49.9))
+        rig.fleet.configure([ConnectorSpec(id="=1+1'; DROP TABLE ticks", max_charge_kw=11)])
+        recorder.add(rig.controller.tick())
+    assert [row[1:] for row in exported(tmp_path, write_chargers)[1:]] == [
+        ["c0", "1", "-5.0", "0.0", "0.7", "active"],
+        ["c0", "1", "-5.0", "-5.0", "0.7", "active"],
+        ["'=1+1'; DROP TABLE ticks", "1", "", "", "", "offline"],
+    ]
+
+
+@given(st.lists(st.tuples(*[st.just(math.nan) | st.floats(-15000, 15000)] * 3, st.sampled_from(State))))
+def test_samples_survive_packing_to_the_watt(rows):
+    setpoint_kw, power_kw, soc, state = np.array(rows, dtype=float).reshape(-1, 4).T
+    samples = schema.Samples(
+        setpoint_kw=setpoint_kw, power_kw=power_kw, soc=soc, state=state.astype(np.uint8)
+    )
+    for name, column in vars(schema.unpack(schema.pack(samples))).items():
+        np.testing.assert_allclose(column, getattr(samples, name), atol=0.00051, rtol=0)
+
+
+def test_a_record_of_format_1_opens_whole(tmp_path):
+    with closing(sqlite3.connect(tmp_path / schema.FILE_NAME)) as database:
+        database.executescript(Path(__file__).with_name("record_v1.sql").read_text())
+    rig = Rig([car()])
+    with recording(tmp_path, rig) as recorder:
+        assert recorder.get("kept") == {"a": 1}
+    assert exported(tmp_path)[2][:6] == ["2025-06-16T12:00:01Z", "49.9", "10.0", "10.0", "0.0", "-5.0"]
+    assert exported(tmp_path, write_chargers)[2][1:] == ["c0", "1", "-5.0", "-5.0", "0.7", "active"]
+    with open_record(tmp_path) as opened:
+        assert [(event.kind, event.detail) for event in opened.events()] == [("note", {"text": "hello"})]
+        assert [(session.charger, session.plug_in_utc_s) for session in opened.sessions()] == [("c0", NOON)]
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        (f"PRAGMA application_id = {schema.APPLICATION_ID}; PRAGMA user_version = 99", "is in format 99"),
+        ("CREATE TABLE theirs (a)", "not a fleetreserve record"),
+        (None, "not a database"),
+    ],
+)
+def test_a_file_that_is_not_ours_is_refused_and_left_alone(tmp_path, script, message):
+    path = tmp_path / schema.FILE_NAME
+    if script is None:
+        path.write_text("time,frequency_hz\n" * 20)
+    else:
+        with closing(sqlite3.connect(path)) as database:
+            database.executescript(script)
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=message):
+        record(tmp_path, Rig([]), 1)
+    with pytest.raises(InputError, match=message):
+        exported(tmp_path)
+    assert path.read_bytes() == before
+
+
+def test_charger_samples_expire_before_ticks(tmp_path):
+    rig = Rig([car()])
+    record(tmp_path, rig, 3)
+    for days, ticks, samples in ((31, 4, 1), (370, 2, 1)):
+        rig.clock.advance(days * 86400)
+        with recording(tmp_path, rig) as recorder:
+            recorder.add(rig.step())
+            expected = (ticks, samples)
+            wait_for(
+                lambda expected=expected: (count(tmp_path, "ticks"), count(tmp_path, "samples")) == expected
+            )
+
+
+async def test_a_wall_clock_that_jumps_ahead_deletes_nothing(tmp_path):
+    rig = Rig([car()])
+    with recording(tmp_path, rig) as recorder:
+        recorder.add(rig.step())
+        rig.clock.epoch_s += 1000 * 86400
+        recorder.add(rig.step())
+        assert await recorder.saved(20)
+    assert count(tmp_path, "samples") == 2
+
+
+def test_a_full_disk_loses_nothing_until_the_buffer_is_full_and_then_only_the_oldest(tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "MAX_WAITING_TICKS", 300)
+    rig = Rig([car(0.7)], 10)
+    with recording(tmp_path, rig) as recorder:
+        recorder._database.execute("PRAGMA max_page_count = 1")  # SQLite's own "database or disk is full".
+        recorder.put("big", "x" * 100_000)
+        assert "full" in wait_for(lambda: recorder.failure)
+        for _ in range(320):
+            recorder.add(rig.step(49.9))
+        recorder._database.execute("PRAGMA max_page_count = 1000000")
+        wait_for(lambda: recorder.failure is None)
+    times = [row[0] for row in exported(tmp_path)[1:]]
+    assert (len(times) + recorder.dropped_ticks, times[-1]) == (320, "2025-06-16T12:05:19Z")
+    assert 19 <= recorder.dropped_ticks <= 20
+    assert times == sorted(times)
+    assert count(tmp_path, "state") == 1
+
+
+def test_a_stay_goes_on_across_a_restart_and_ends_at_unplugging(tmp_path):
+    rig = Rig([car(0.4)], 9)
+    record(tmp_path, rig, 61, 50.2)
+    with recording(tmp_path, rig) as recorder:
+        for second in range(21):
+            if second == 20:
+                rig.chargers.unplug(0)
+            recorder.add(rig.step())
+    with open_record(tmp_path) as opened:
+        (session,) = opened.sessions()
+    assert (session.plug_in_utc_s, session.plug_out_utc_s) == (NOON, NOON + 81)
+    assert session.energy_kwh == pytest.approx(9 * 80 / 3600, abs=0.006)
