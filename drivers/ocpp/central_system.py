@@ -14,15 +14,16 @@ from controller.errors import InputError
 from controller.fleet.interfaces import Store
 from controller.fleet.table import Fleet
 from drivers.config.base import HostPort
-from drivers.ocpp import variables
+from drivers.ocpp import v2, v16, variables
 from drivers.ocpp.models import ModelProfile, load_profiles
 from drivers.ocpp.settings import OcppCharger, OcppSettings
 from drivers.ocpp.shared import Shared
-from drivers.ocpp.station import Station
+from drivers.ocpp.station import Handler, Station
 from drivers.ocpp.transport import counters, handshake
 from drivers.ocpp.transport.credentials import secrets_of, tls_context
 from drivers.ocpp.transport.frame_log import FrameLog
 from drivers.ocpp.transport.listener import Handshake, Listener
+from drivers.ocpp.transport.rpc import Version
 
 log = logging.getLogger(__name__)
 SWEEP_S = 0.2
@@ -30,6 +31,11 @@ SWEEP_S = 0.2
 _OVERRUN_S = 0.1
 RELEASE_S = 2.5
 _LOGGED_REFUSALS_PER_MINUTE = 20
+_HANDLERS: dict[Version, dict[str, Handler]] = {
+    "ocpp1.6": v16.HANDLERS,
+    "ocpp2.0.1": v2.HANDLERS,
+    "ocpp2.1": v2.HANDLERS,
+}
 
 
 def check(
@@ -68,7 +74,7 @@ class CentralSystem:
         *,
         passive: bool = False,
     ) -> None:
-        self._shared = Shared(settings=settings, fleet=fleet, store=store, passive=passive)
+        self._shared = Shared(settings=settings, clock=fleet.clock, fleet=fleet, store=store, passive=passive)
         self.counters: Counter[str] = self._shared.counters
         self.stations: dict[str, Station] = {}
         self._profile_dir = profile_dir
@@ -87,7 +93,9 @@ class CentralSystem:
             if station := self.stations.get(charger.id):
                 station.reconfigure(charger, profiles[charger.profile])
             else:
-                self.stations[charger.id] = Station(charger, profiles[charger.profile], self._shared)
+                self.stations[charger.id] = Station(
+                    charger, profiles[charger.profile], self._shared, _HANDLERS
+                )
 
     async def start(self) -> HostPort:
         shared, settings = self._shared, self._shared.settings
@@ -96,9 +104,7 @@ class CentralSystem:
             settings.listen, tls, settings.max_pending_handshakes, self._admit, self.counters
         )
         try:
-            shared.frame_log = (
-                FrameLog(settings.frame_log, shared.fleet.clock) if settings.frame_log else None
-            )
+            shared.frame_log = FrameLog(settings.frame_log, shared.clock) if settings.frame_log else None
         except InputError:
             await self.stop()
             raise
@@ -159,7 +165,7 @@ class CentralSystem:
             self._leaving[station] = time.monotonic() + RELEASE_S
 
     def _see_off(self) -> None:
-        now_s, real_s = self._shared.fleet.clock.monotonic(), time.monotonic()
+        now_s, real_s = self._shared.clock.monotonic(), time.monotonic()
         for station, deadline_s in list(self._leaving.items()):
             if station.link is None or station.link.idle or real_s > deadline_s:
                 station.disconnect()
@@ -174,7 +180,7 @@ class CentralSystem:
 
     def sweep(self) -> None:
         """One pass over the stations stands in for a timer on every call and connection."""
-        now_s, turn = self._shared.fleet.clock.monotonic(), self._shared.turn
+        now_s, turn = self._shared.clock.monotonic(), self._shared.turn
         turn.ends_s = time.monotonic() + _OVERRUN_S
         for station in self.stations.values():
             try:

@@ -4,17 +4,14 @@ import math
 import statistics
 from collections import deque
 from dataclasses import asdict, fields, replace
-from typing import TYPE_CHECKING
 
 from controller.fleet.interfaces import Device, Vehicle
 from controller.fleet.table import FLOWING_A
 from drivers.ocpp.charging_needs import read_needs
 from drivers.ocpp.meter_values import Readings
 from drivers.ocpp.smart_charging import SmartCharging
+from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport.messages import Payload, number, table, text
-
-if TYPE_CHECKING:
-    from drivers.ocpp.station import Station
 
 OUT_OF_ORDER = ("faulted", "unavailable")
 _MAX_PLUGS = 8
@@ -24,7 +21,7 @@ _ODD_GAPS, _ODD_RATIO = 3, 1.5
 
 
 class Evse:
-    def __init__(self, station: "Station", connector_number: int) -> None:
+    def __init__(self, station: StationState, connector_number: int) -> None:
         self.station, self.number = station, connector_number
         self.connector = station.shared.fleet.connector(station.id, connector_number)
         self.transaction_id: str | int | None = None
@@ -43,7 +40,7 @@ class Evse:
         self.bidirectional_offered = self.token_accepted = False
         self._needs_awaiting_soc: Payload | None = None
         self.has_own_meter = False
-        self.smart_charging = SmartCharging(self)
+        self.smart_charging = SmartCharging(station, self)
         self._key = f"ocpp/{station.id}/{connector_number}"
         self._reports_power = self._register_runs = False
         self._early_soc = (0.0, -math.inf)
@@ -92,7 +89,7 @@ class Evse:
             self.end()
         if active and transaction_id != self.transaction_id:
             # Not every station says that a fault has cleared, but a broken one starts no transaction.
-            self.station.out_of_order = False
+            self.station.set_out_of_order(False)
             self.statuses = {plug: s for plug, s in self.statuses.items() if s not in OUT_OF_ORDER}
         self.transaction_id, self.active, self.barred = transaction_id, active, False
         self.smart_charging.choose_forms(afresh=True)

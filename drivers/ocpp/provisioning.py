@@ -3,18 +3,17 @@
 import asyncio
 import logging
 import math
-from collections import Counter
+from collections import Counter, deque
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from controller.clock import DAY_S
 from drivers.ocpp import charging_profiles, variables
-from drivers.ocpp.charging_profiles import Form
+from drivers.ocpp.charging_profiles import Capabilities, Form
+from drivers.ocpp.evse import Evse
+from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport.messages import Payload
 from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Link
-
-if TYPE_CHECKING:
-    from drivers.ocpp.station import Station
 
 log = logging.getLogger(__name__)
 # This many boots within the window is a boot loop, perhaps of our making: settings are then left alone.
@@ -24,8 +23,11 @@ _SLOWER_SAMPLES_S = (5, 10, 30)
 
 
 class Provisioning:
-    def __init__(self, station: "Station") -> None:
-        self._station = station
+    def __init__(
+        self, station: StationState, evses: Mapping[int, Evse], learn: Callable[[Capabilities], None]
+    ) -> None:
+        self._station, self._evses, self._learn = station, evses, learn
+        self._boots_s: deque[float] = deque(maxlen=8)
         self._task: asyncio.Task[None] | None = None
         self._done: set[str] = set()
         self._asking = ""
@@ -41,6 +43,11 @@ class Provisioning:
     def reset(self) -> None:
         """What was set may be lost or out of date."""
         self._done.clear()
+
+    def rebooted(self) -> None:
+        self._boots_s.append(self._station.shared.clock.monotonic())
+        self.interrupt()
+        self.reset()
 
     def start(self) -> None:
         self.cancel()
@@ -82,7 +89,7 @@ class Provisioning:
 
     async def _run(self, link: Link) -> None:
         station = self._station
-        recent = [boot_s for boot_s in station.boots_s if link.now() - boot_s < _LOOP_WINDOW_S]
+        recent = [boot_s for boot_s in self._boots_s if link.now() - boot_s < _LOOP_WINDOW_S]
         looping = len(recent) >= _LOOP_BOOTS
         if looping:
             log.warning("Charger %r keeps rebooting; its settings are left alone for now", station.id)
@@ -100,12 +107,12 @@ class Provisioning:
 
     async def _read(self, link: Link) -> None:
         if values := await variables.read(self._ask, link.version, variables.readable(link.version)):
-            self._station.learn(variables.capabilities(values))
+            self._learn(variables.capabilities(values))
 
     async def _install_fallback(self, link: Link) -> None:
         """What holds once our commands have expired."""
         station = self._station
-        spec, profile = station.evses[1].connector.spec, station.profile
+        spec, profile = self._evses[1].connector.spec, station.profile
         self.fallback_installed = False
         for unit in dict.fromkeys(form.unit for form in station.forms()):
             form = Form(mode="limit", dynamic=False, unit=unit, stack_level=0, purpose="TxDefaultProfile")
@@ -116,7 +123,7 @@ class Provisioning:
                 0,
                 charging_profiles.power_period(form, limit, spec, profile),
                 # A day back covers a station that keeps local time.
-                start_utc_s=int(station.shared.fleet.clock.utc()) - DAY_S,
+                start_utc_s=int(station.shared.clock.utc()) - DAY_S,
                 duration_s=None,
             )
             if (await self._ask("SetChargingProfile", request)).accepted:
@@ -127,7 +134,7 @@ class Provisioning:
                         station.id,
                         len(spec.phases),
                     )
-                for evse in station.evses.values():
+                for evse in self._evses.values():
                     evse.smart_charging.repeat()
                 return
         log.warning("Charger %r took no fallback profile: left alone, it charges at full power", station.id)
@@ -141,7 +148,7 @@ class Provisioning:
                 self._ask, link.version, variables.SAMPLE_INTERVAL, str(interval_s)
             )
             if status == "Accepted":
-                station.learn(replace(station.capabilities, sample_s=interval_s))
+                self._learn(replace(station.capabilities, sample_s=interval_s))
             if status != "Rejected":
                 break
         wanted = list(station.profile.measurands)
@@ -159,14 +166,13 @@ class Provisioning:
 
     async def _recheck(self, link: Link) -> None:
         """Asks for what may have changed while we were not listening."""
-        station = self._station
-        for evse in list(station.evses.values()):
+        for evse in list(self._evses.values()):
             transaction_id = evse.transaction_id
             if evse.unconfirmed and link.version != "ocpp1.6":
                 answer = await self._ask("GetTransactionStatus", {"transactionId": transaction_id})
                 if answer.payload.get("ongoingIndicator") is False and evse.unconfirmed:
                     evse.end()
-        for evse in list(station.evses.values()):
+        for evse in list(self._evses.values()):
             if link.version == "ocpp1.6":
                 await self._trigger("StatusNotification", {"connectorId": evse.number})
                 if evse.transaction_id is None and evse.status != "available":

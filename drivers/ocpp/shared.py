@@ -1,28 +1,21 @@
 """What all stations of one central system have in common."""
 
-from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from controller.fleet.interfaces import Store
 from controller.fleet.table import Fleet
-from drivers.ocpp.settings import OcppSettings
 from drivers.ocpp.transport import counters as names
-from drivers.ocpp.transport.frame_log import FrameLog
-from drivers.ocpp.transport.websocket import Turn
+from drivers.ocpp.transport.rpc import LinkContext
 
 _LAST_ID_KEY = "ocpp/last-transaction-id"
 _ID_EPOCH_S = 1_700_000_000
 
 
 @dataclass(kw_only=True)
-class Shared:
-    settings: OcppSettings
+class Shared(LinkContext):
     fleet: Fleet
     store: Store
     passive: bool
-    counters: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(names.ALL, 0)))
-    turn: Turn = field(default_factory=Turn)
-    frame_log: FrameLog | None = None
 
     def __post_init__(self) -> None:
         self._id_tags = {tag.strip().casefold() for tag in self.settings.id_tags or ()}

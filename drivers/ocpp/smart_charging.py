@@ -3,19 +3,18 @@
 import logging
 import math
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import orjson
 
 from controller.fleet.interfaces import Device
+from controller.fleet.table import Connector
 from drivers.ocpp import charging_profiles
 from drivers.ocpp.charging_profiles import FALLBACK_PROFILE_ID, Form
+from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport import counters
 from drivers.ocpp.transport.messages import Payload, table, text
 from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Link, is_accepted
-
-if TYPE_CHECKING:
-    from drivers.ocpp.evse import Evse
 
 log = logging.getLogger(__name__)
 # A form that has worked is given up only after this many refusals in a row: one may be a passing state.
@@ -30,10 +29,19 @@ _POWER: Payload = {}
 """In place of a curve: the command is a plain power."""
 
 
+class CommandedEvse(Protocol):
+    number: int
+    connector: Connector
+    active: bool
+    transaction_id: str | int | None
+
+    def publish(self) -> None: ...
+
+
 class SmartCharging:
-    def __init__(self, evse: "Evse") -> None:
-        self._evse, self._station = evse, evse.station
-        self._counters, self._clock = self._station.shared.counters, self._station.shared.fleet.clock
+    def __init__(self, station: StationState, evse: CommandedEvse) -> None:
+        self._station, self._evse = station, evse
+        self._counters, self._clock = self._station.shared.counters, self._station.shared.clock
         self._profile_id = FALLBACK_PROFILE_ID + evse.number
         self._forms: tuple[Form, ...] = ()
         self.form = Form(mode="limit", dynamic=False, unit="W", stack_level=0)

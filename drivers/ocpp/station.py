@@ -3,18 +3,19 @@
 import asyncio
 import logging
 import math
-from collections import deque
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import TypeAlias
 
 from drivers.config.charger import MAX_CONNECTORS
-from drivers.ocpp import charging_profiles, v2, v16
-from drivers.ocpp.charging_profiles import FALLBACK_PROFILE_ID, Capabilities, Form
-from drivers.ocpp.evse import Evse
+from drivers.ocpp.charging_profiles import FALLBACK_PROFILE_ID, Capabilities
+from drivers.ocpp.evse import OUT_OF_ORDER, Evse
 from drivers.ocpp.meter_values import Readings, read_meter_values
 from drivers.ocpp.models import ModelProfile
 from drivers.ocpp.provisioning import Provisioning
 from drivers.ocpp.settings import OcppCharger
 from drivers.ocpp.shared import Shared
+from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport import counters
 from drivers.ocpp.transport.credentials import Credentials, secrets_of
 from drivers.ocpp.transport.messages import Payload, table, text, timestamp, whole
@@ -26,32 +27,29 @@ BOOT_WAIT_S = 2.0
 _RELEASE_TIMEOUT_S = 0.6
 # A station's clock that is ahead by this much shows local time as UTC.
 _ZONE_AHEAD_S = (1500.0, 14.5 * 3600)
-_HANDLERS = {"ocpp1.6": v16.HANDLERS, "ocpp2.0.1": v2.HANDLERS, "ocpp2.1": v2.HANDLERS}
+
+Handler: TypeAlias = Callable[["Station", Payload], Payload]
 
 
-class Station:
-    def __init__(self, charger: OcppCharger, profile: ModelProfile, shared: Shared) -> None:
-        self.id, self.charger, self.profile, self.shared = charger.id, charger, profile, shared
+class Station(StationState):
+    def __init__(
+        self,
+        charger: OcppCharger,
+        profile: ModelProfile,
+        shared: Shared,
+        handlers: Mapping[Version, Mapping[str, Handler]],
+    ) -> None:
+        super().__init__(charger, profile, shared)
         self.credentials = Credentials(charger)
-        self.link: Link | None = None
-        self.ready = False
-        """Connected, and past the moment at which it would have booted."""
-        self.leaving = False
-        self.out_of_order = False
-        self.clock_ahead_s = 0.0
-        """Departure times come from the station's clock, and would be late by as much."""
         self.authorized = False
         """Has been told the allowed energy transfers since its last transaction began."""
-        self.capabilities = Capabilities()
-        self.boots_s: deque[float] = deque(maxlen=8)
-        self.due_s = math.inf
-        self.provisioning = Provisioning(self)
+        self.evses: dict[int, Evse] = {}
+        self.provisioning = Provisioning(self, self.evses, self.learn)
+        self._handlers = handlers
+        self._connected_s = 0.0
         self._key = f"ocpp/{self.id}"
         saved = table(shared.store.get(self._key))
         self.vendor, self.model, self.firmware = (text(saved.get(k)) for k in ("vendor", "model", "firmware"))
-        self.version: Version | None = None
-        self._connected_s = 0.0
-        self.evses: dict[int, Evse] = {}
         for number in range(1, max(charger.connectors, whole(saved.get("connectors")) or 0) + 1):
             self.evse(number)
         self._spec = self.evses[1].connector.spec
@@ -106,12 +104,6 @@ class Station:
         saved = {"vendor": self.vendor, "model": self.model, "firmware": self.firmware}
         self.shared.store.put(self._key, saved | {"connectors": max(self.evses)})
 
-    def forms(self) -> tuple[Form, ...]:
-        charger, profile = self.charger, self.profile
-        negative = profile.negative_limits if charger.negative_limits is None else charger.negative_limits
-        unit = charger.unit or profile.unit
-        return charging_profiles.forms(self.version or "ocpp1.6", self.capabilities, profile, unit, negative)
-
     def learn(self, capabilities: Capabilities) -> None:
         self.capabilities = capabilities
         for evse in self.evses.values():
@@ -123,10 +115,20 @@ class Station:
         for evse in self.evses.values():
             evse.publish()
 
+    def set_status(self, number: int | None, status: str, plug: int = 1) -> None:
+        """Number 0 is the station as a whole."""
+        if number == 0:
+            self.set_out_of_order(status in OUT_OF_ORDER)
+            self.publish()
+        elif evse := self.evse(number):
+            evse.set_status(status, plug)
+        else:
+            self.deviation("a status of no possible connector")
+
     def compare_clocks(self, written: object) -> None:
         """A time in the past proves nothing, as messages may have been queued."""
         if (stamp_s := timestamp(written)) is not None:
-            ahead_s = stamp_s - self.shared.fleet.clock.utc()
+            ahead_s = stamp_s - self.shared.clock.utc()
             in_zone = _ZONE_AHEAD_S[0] < ahead_s < _ZONE_AHEAD_S[1]
             self.clock_ahead_s = 900.0 * round(ahead_s / 900) if in_zone else 0.0
 
@@ -171,15 +173,13 @@ class Station:
         if identity != (self.vendor, self.model, self.firmware):
             self.vendor, self.model, self.firmware = identity
             self._save()
-        self.boots_s.append(self.shared.fleet.clock.monotonic())
         self.out_of_order = False
         self.capabilities = replace(self.capabilities, sample_s=None)
         for evse in self.evses.values():
             evse.unconfirmed = evse.active
             evse.statuses.clear()
             evse.smart_charging.choose_forms(afresh=True)
-        self.provisioning.interrupt()
-        self.provisioning.reset()
+        self.provisioning.rebooted()
         self._become_ready()
 
     def _become_ready(self) -> None:
@@ -190,7 +190,7 @@ class Station:
     def answer(self, action: str, payload: Payload) -> Payload | None:
         if not self.ready and action != "BootNotification":
             self._become_ready()
-        handler = _HANDLERS[self.version or "ocpp1.6"].get(action)
+        handler = self._handlers[self.version or "ocpp1.6"].get(action)
         return handler(self, payload) if handler else None
 
     def read(self, evse: Evse, meter_values: object) -> Readings:
@@ -209,9 +209,6 @@ class Station:
         if number and (readings.power_kw is not None or readings.power_from_currents_kw is not None):
             evse.has_own_meter = True
         evse.measure(readings)
-
-    def wake_at(self, due_s: float) -> None:
-        self.due_s = min(self.due_s, due_s)
 
     def sweep(self, now_s: float) -> None:
         """Called once `due_s` has passed."""

@@ -1,16 +1,10 @@
 """Calls from an OCPP 1.6 charger. Transaction messages always get a result: after an error they repeat."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
-
 from controller.clock import iso
 from drivers.ocpp.evse import OUT_OF_ORDER
+from drivers.ocpp.station import Handler, Station
 from drivers.ocpp.transport.messages import Payload, text, whole
 
-if TYPE_CHECKING:
-    from drivers.ocpp.station import Station
-
-Handler = Callable[["Station", Payload], Payload]
 _IN_TRANSACTION = ("charging", "suspendedev", "suspendedevse")
 _STATUSES = (*_IN_TRANSACTION, *OUT_OF_ORDER, "available", "preparing", "finishing", "reserved")
 _FLOWING_KW = 0.2
@@ -20,46 +14,42 @@ def constant(**result: str) -> Handler:
     return lambda station, payload: dict(result)
 
 
-def heartbeat(station: "Station", payload: Payload) -> Payload:
-    return {"currentTime": iso(station.shared.fleet.clock.utc())}
+def heartbeat(station: Station, payload: Payload) -> Payload:
+    return {"currentTime": iso(station.shared.clock.utc())}
 
 
-def accept_boot(station: "Station") -> Payload:
+def accept_boot(station: Station) -> Payload:
     return {"status": "Accepted", "interval": station.shared.settings.heartbeat_s, **heartbeat(station, {})}
 
 
-def _boot(station: "Station", payload: Payload) -> Payload:
+def _boot(station: Station, payload: Payload) -> Payload:
     station.booted(
         *(payload.get(key) for key in ("chargePointVendor", "chargePointModel", "firmwareVersion"))
     )
     return accept_boot(station)
 
 
-def _authorize(station: "Station", payload: Payload) -> Payload:
+def _authorize(station: Station, payload: Payload) -> Payload:
     allowed = station.shared.allows(text(payload.get("idTag")))
     return {"idTagInfo": {"status": "Accepted" if allowed else "Invalid"}}
 
 
-def _status(station: "Station", payload: Payload) -> Payload:
+def _status(station: Station, payload: Payload) -> Payload:
     number, status = whole(payload.get("connectorId")), text(payload.get("status")).lower()
     if status not in _STATUSES:
         station.deviation(f"the unknown status {status!r}")
-    elif number == 0:
-        station.out_of_order = status in OUT_OF_ORDER
-        station.publish()
-    elif evse := station.evse(number):
+        return {}
+    if evse := station.evse(number):
         if status in _IN_TRANSACTION and not evse.barred:
             evse.begin(evse.transaction_id)
         # "Preparing" may be sent just after StartTransaction, so it ends only what was in doubt.
         elif status == "finishing" or (status in ("preparing", "reserved") and evse.unconfirmed):
             evse.end()
-        evse.set_status(status)
-    else:
-        station.deviation("a status of no possible connector")
+    station.set_status(number, status)
     return {}
 
 
-def _start(station: "Station", payload: Payload) -> Payload:
+def _start(station: Station, payload: Payload) -> Payload:
     result = _authorize(station, payload)
     evse = station.evse(whole(payload.get("connectorId"))) or station.only_evse()
     key = [text(payload.get("timestamp"), 40), text(payload.get("meterStart"), 20)]
@@ -79,7 +69,7 @@ def _start(station: "Station", payload: Payload) -> Payload:
     return result | {"transactionId": transaction_id}
 
 
-def _stop(station: "Station", payload: Payload) -> Payload:
+def _stop(station: Station, payload: Payload) -> Payload:
     transaction_id = whole(payload.get("transactionId"))
     if evse := station.evse_of(transaction_id):
         evse.end(for_good=True)
@@ -92,7 +82,7 @@ def _stop(station: "Station", payload: Payload) -> Payload:
     return {"idTagInfo": {"status": "Accepted"}} if "idTag" in payload else {}
 
 
-def _meter_values(station: "Station", payload: Payload) -> Payload:
+def _meter_values(station: Station, payload: Payload) -> Payload:
     number, transaction_id = whole(payload.get("connectorId")), whole(payload.get("transactionId"))
     values = payload.get("meterValue")
     evse = station.evse(number)

@@ -1,13 +1,9 @@
 """Calls from an OCPP 2.0.1 or 2.1 station. Its EVSEs are our connectors."""
 
-from typing import TYPE_CHECKING
-
 from drivers.ocpp.evse import OUT_OF_ORDER, Evse
+from drivers.ocpp.station import Handler, Station
 from drivers.ocpp.transport.messages import Payload, table, tables, text, whole
-from drivers.ocpp.v16 import Handler, accept_boot, constant, heartbeat
-
-if TYPE_CHECKING:
-    from drivers.ocpp.station import Station
+from drivers.ocpp.v16 import accept_boot, constant, heartbeat
 
 _CHARGE_ONLY = ["AC_single_phase", "AC_two_phase", "AC_three_phase", "DC"]
 _BIDIRECTIONAL = [*_CHARGE_ONLY, "AC_BPT", "DC_BPT"]
@@ -15,18 +11,18 @@ _STATUSES = (*OUT_OF_ORDER, "available", "occupied", "reserved")
 _MAX_TRANSACTION_ID = 36
 
 
-def _boot(station: "Station", payload: Payload) -> Payload:
+def _boot(station: Station, payload: Payload) -> Payload:
     about = table(payload.get("chargingStation"))
     station.booted(about.get("vendorName"), about.get("model"), about.get("firmwareVersion"))
     return accept_boot(station)
 
 
-def _token_info(station: "Station", token: object) -> Payload:
+def _token_info(station: Station, token: object) -> Payload:
     allowed = station.shared.allows(text(table(token).get("idToken")))
     return {"idTokenInfo": {"status": "Accepted" if allowed else "Invalid"}}
 
 
-def _authorize(station: "Station", payload: Payload) -> Payload:
+def _authorize(station: Station, payload: Payload) -> Payload:
     result = _token_info(station, payload.get("idToken"))
     if station.version == "ocpp2.1" and result["idTokenInfo"]["status"] == "Accepted":
         station.authorized = True
@@ -34,7 +30,7 @@ def _authorize(station: "Station", payload: Payload) -> Payload:
     return result
 
 
-def _allow_discharge(station: "Station", evse: Evse) -> None:
+def _allow_discharge(station: Station, evse: Evse) -> None:
     """Once per transaction, since it makes the car negotiate again."""
     if station.version != "ocpp2.1" or not station.charger.max_discharge_kw or station.shared.passive:
         return
@@ -44,25 +40,20 @@ def _allow_discharge(station: "Station", evse: Evse) -> None:
         station.link.tell("NotifyAllowedEnergyTransfer", request)
 
 
-def _set_status(station: "Station", evse_id: object, plug: object, written: object) -> None:
+def _set_status(station: Station, evse_id: object, plug: object, written: object) -> None:
     number, status = whole(evse_id), text(written).lower()
     if status not in _STATUSES:
         station.deviation(f"the unknown status {status!r}")
-    elif number == 0:
-        station.out_of_order = status in OUT_OF_ORDER
-        station.publish()
-    elif evse := station.evse(number):
-        evse.set_status(status, whole(plug) or 1)
     else:
-        station.deviation("a status of no possible EVSE")
+        station.set_status(number, status, whole(plug) or 1)
 
 
-def _status(station: "Station", payload: Payload) -> Payload:
+def _status(station: Station, payload: Payload) -> Payload:
     _set_status(station, payload.get("evseId"), payload.get("connectorId"), payload.get("connectorStatus"))
     return {}
 
 
-def _event(station: "Station", payload: Payload) -> Payload:
+def _event(station: Station, payload: Payload) -> Payload:
     """2.1 may report a status as an event instead."""
     for event in tables(payload.get("eventData")):
         if table(event.get("variable")).get("name") == "AvailabilityState":
@@ -75,7 +66,7 @@ def _event(station: "Station", payload: Payload) -> Payload:
     return {}
 
 
-def _transaction_event(station: "Station", payload: Payload) -> Payload:
+def _transaction_event(station: Station, payload: Payload) -> Payload:
     info, place = table(payload.get("transactionInfo")), table(payload.get("evse"))
     written, event = info.get("transactionId"), payload.get("eventType")
     transaction_id = written if type(written) is str else text(written)
@@ -118,12 +109,12 @@ def _transaction_event(station: "Station", payload: Payload) -> Payload:
     return result
 
 
-def _meter_values(station: "Station", payload: Payload) -> Payload:
+def _meter_values(station: Station, payload: Payload) -> Payload:
     station.measure(whole(payload.get("evseId")), payload.get("meterValue"))
     return {}
 
 
-def _charging_needs(station: "Station", payload: Payload) -> Payload:
+def _charging_needs(station: Station, payload: Payload) -> Payload:
     evse = station.evse(whole(payload.get("evseId"))) or station.only_evse()
     if evse is None:
         station.deviation("charging needs of no possible EVSE")
@@ -142,7 +133,7 @@ def _charging_needs(station: "Station", payload: Payload) -> Payload:
     return {"status": "Accepted"}
 
 
-def _pull_update(station: "Station", payload: Payload) -> Payload:
+def _pull_update(station: Station, payload: Payload) -> Payload:
     for evse in station.evses.values():
         if update := evse.smart_charging.pulled(whole(payload.get("chargingProfileId"))):
             return {"status": "Accepted", "scheduleUpdate": update}

@@ -4,16 +4,19 @@ import asyncio
 import logging
 import math
 import secrets
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
 import orjson
 
-from drivers.ocpp.shared import Shared
+from controller.clock import Clock
+from drivers.ocpp.settings import OcppSettings
 from drivers.ocpp.transport import counters, messages
+from drivers.ocpp.transport.frame_log import FrameLog
 from drivers.ocpp.transport.messages import Payload
-from drivers.ocpp.transport.websocket import CAUGHT_UP_S, PING, TEXT, WebSocket
+from drivers.ocpp.transport.websocket import CAUGHT_UP_S, PING, TEXT, Turn, WebSocket
 
 log = logging.getLogger(__name__)
 Version = Literal["ocpp1.6", "ocpp2.0.1", "ocpp2.1"]
@@ -41,6 +44,17 @@ def is_accepted(payload: Payload) -> bool:
     return status == "Accepted" or messages.text(status).lower() == "accepted"
 
 
+@dataclass(kw_only=True)
+class LinkContext:
+    """What all connections of one central system have in common."""
+
+    settings: OcppSettings
+    clock: Clock
+    counters: Counter[str] = field(default_factory=lambda: Counter(dict.fromkeys(counters.ALL, 0)))
+    turn: Turn = field(default_factory=Turn)
+    frame_log: FrameLog | None = None
+
+
 class Peer(Protocol):
     def answer(self, action: str, payload: Payload) -> Payload | None:
         """None for an unknown action."""
@@ -50,12 +64,12 @@ class Peer(Protocol):
 
 class Link(WebSocket):
     def __init__(
-        self, transport: asyncio.Transport, version: Version, charger_id: str, peer: Peer, shared: Shared
+        self, transport: asyncio.Transport, version: Version, charger_id: str, peer: Peer, shared: LinkContext
     ) -> None:
         settings = shared.settings
         super().__init__(
             transport,
-            shared.fleet.clock.monotonic,
+            shared.clock.monotonic,
             shared.turn,
             max_bytes=settings.max_frame_bytes,
             messages_per_s=settings.max_messages_per_s,

@@ -1,0 +1,40 @@
+"""What a station's EVSEs, its smart charging and its provisioning may know of it."""
+
+import math
+
+from drivers.ocpp import charging_profiles
+from drivers.ocpp.charging_profiles import Capabilities, Form
+from drivers.ocpp.models import ModelProfile
+from drivers.ocpp.settings import OcppCharger
+from drivers.ocpp.shared import Shared
+from drivers.ocpp.transport.rpc import Link, Version
+
+
+class StationState:
+    """`Station` writes these attributes. Its parts read them, and change them only through the methods."""
+
+    def __init__(self, charger: OcppCharger, profile: ModelProfile, shared: Shared) -> None:
+        self.id, self.charger, self.profile, self.shared = charger.id, charger, profile, shared
+        self.link: Link | None = None
+        self.version: Version | None = None
+        self.ready = False
+        """Connected, and past the moment at which it would have booted."""
+        self.leaving = False
+        self.out_of_order = False
+        self.clock_ahead_s = 0.0
+        """Departure times come from the station's clock, and would be late by as much."""
+        self.capabilities = Capabilities()
+        self.vendor = self.model = self.firmware = ""
+        self.due_s = math.inf
+
+    def forms(self) -> tuple[Form, ...]:
+        charger, profile = self.charger, self.profile
+        negative = profile.negative_limits if charger.negative_limits is None else charger.negative_limits
+        unit = charger.unit or profile.unit
+        return charging_profiles.forms(self.version or "ocpp1.6", self.capabilities, profile, unit, negative)
+
+    def set_out_of_order(self, out_of_order: bool) -> None:
+        self.out_of_order = out_of_order
+
+    def wake_at(self, due_s: float) -> None:
+        self.due_s = min(self.due_s, due_s)
