@@ -17,6 +17,7 @@ from controller.controller import Controller
 from controller.dispatch.decision import decide
 from controller.fleet.interfaces import ConnectorSpec, VehicleDefaults
 from controller.fleet.table import Fleet
+from controller.inputs import TickInputs
 from controller.reserve.bids import Bid, BidBook
 from controller.reserve.frequency import Meter
 from controller.reserve.products import PRODUCTS
@@ -44,11 +45,12 @@ def _median_ms(vehicles: int, ticks: int) -> tuple[float, float, float]:
     chargers = VirtualFleet(fleet, [kinds[2 if row % 10 == 9 else row % 4 == 0] for row in range(vehicles)])
     chargers.bank.soc[:] = random.uniform(0.25, 0.9, vehicles)
     bids = BidBook(standing=Bid(up_kw=4 * vehicles, down_kw=4 * vehicles))
-    controller = Controller(fleet, PRODUCTS["fcr-ce"], bids, [Meter("synthetic", SyntheticSource(clock))])
+    controller = Controller(fleet, [Meter("synthetic", SyntheticSource(clock))])
+    inputs = TickInputs(product=PRODUCTS["fcr-ce"], bids=bids)
     taken = []
     for _ in range(ticks):
         marks = [time.perf_counter()]
-        tick = controller.tick()
+        tick = controller.tick(inputs)
         marks.append(time.perf_counter())
         for replan in (False, True):
             decide(replace(tick.snapshot, replan=replan), tick.p_reg_kw)

@@ -27,7 +27,6 @@ from controller.reserve.frequency import Meter
 from controller.tick import Tick
 from drivers.config.base import parse_settings
 from fleetreserve.config import Config
-from fleetreserve.gateway.uplink.uplink import Gateway
 from fleetreserve.runtime.process import StopSignal, run_async
 from fleetreserve.service.service import Service
 from simulators.emulators.settings import Emulation
@@ -77,7 +76,7 @@ async def _run_gateways(folder: Path, port: int, count: int, each: int) -> None:
         gateways, fleets = [], []
         for name in (f"g{n}" for n in range(count)):
             uplink = {"id": name, **_login(port, name)}
-            gateway = Gateway(_config(folder, name, uplink=uplink, record={"charger_retention_days": 0}))
+            gateway = Service(_config(folder, name, uplink=uplink, record={"charger_retention_days": 0}))
             gateways.append(await stack.enter_async_context(gateway))
             gateway.controller.meters = [Meter("sine", _Sine())]
             gateway.fleet.configure(
@@ -99,7 +98,7 @@ async def _run_gateways(folder: Path, port: int, count: int, each: int) -> None:
         began_s, began_cpu_s = time.monotonic(), time.process_time()
         await stop.guard(asyncio.gather(move_cars(), *(gateway.run() for gateway in gateways)))
         counted = {
-            "missed": sum(gateway.loop.missed + gateway.totals.errors for gateway in gateways),
+            "missed": sum(gateway.loop.missed + gateway.progress.errors for gateway in gateways),
             "cores": (time.process_time() - began_cpu_s) / (time.monotonic() - began_s),
         }
         print(orjson.dumps(counted).decode(), flush=True)
@@ -115,8 +114,8 @@ async def _run_controller(folder: Path, port: int, count: int, each: int, durati
         gateway=[{"id": f"g{n}"} for n in range(count)],
     )
     async with Service(config) as service:
-        hub = service.hub
-        assert hub is not None and service.devices.mqtt is not None
+        hub = service.decider
+        assert service.devices.mqtt is not None
         service.controller.meters = [Meter("sine", _Sine())]
         sizes: list[int] = []
         service.devices.mqtt.link.subscribe(
@@ -132,12 +131,18 @@ async def _run_controller(folder: Path, port: int, count: int, each: int, durati
             if joined.is_set():
                 response_kw = tick.power_kw - tick.baseline_kw
                 ticks.append(
-                    (tick.p_reg_kw, response_kw, active, service.totals.durations.sum_s, time.process_time())
+                    (
+                        tick.p_reg_kw,
+                        response_kw,
+                        active,
+                        service.view.totals.durations.sum_s,
+                        time.process_time(),
+                    )
                 )
             if len(ticks) > duration_s:
                 done.set()
 
-        service.listeners.append(note)
+        service.progress.listen(note)
         running = asyncio.create_task(service.run())
         try:
             await asyncio.wait_for(joined.wait(), _JOINS_WITHIN_S)
@@ -152,7 +157,7 @@ async def _run_controller(folder: Path, port: int, count: int, each: int, durati
         lag = min(errors_kw, key=lambda lag: errors_kw[lag])
         return {
             "ticks": service.loop.ticks,
-            "missed": service.loop.missed + service.totals.errors,
+            "missed": service.loop.missed + service.progress.errors,
             "joined_ticks": joined_ticks,
             "short": int((active < count * each).sum()),
             "refused": hub.counters.total() - hub.counters["accepted"],

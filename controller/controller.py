@@ -3,176 +3,112 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from controller.arrays import Floats, rows_where, total
-from controller.dispatch.baseline import offers_kw, plan
-from controller.dispatch.decision import decide
+from controller.arrays import Bools, Floats, Ints, rows_where, total
+from controller.dispatch.automatic_bids import AutomaticBidder
+from controller.dispatch.baseline import Plan, Pool
+from controller.dispatch.decision import Decision, decide
 from controller.dispatch.delegated import DelegatedShares, without
-from controller.dispatch.flexibility import offer_horizon_s
-from controller.dispatch.local_droop import LocalDroop
-from controller.dispatch.merit_order import Strategy
-from controller.estimation.observer import Observer, Terms
+from controller.dispatch.local_droop import Curve, LocalDroop
+from controller.dispatch.planner import Planner
+from controller.estimation.observer import Observation, Observer
 from controller.estimation.snapshot import Snapshot
 from controller.fleet.interfaces import CurveActuator
 from controller.fleet.table import Fleet
-from controller.reserve.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways
-from controller.reserve.frequency import AlertState, Meter, choose_meter
-from controller.reserve.products import Product
-from controller.sites.limits import Site, Sites
-from controller.tick import Mode, Tick
+from controller.inputs import TickInputs
+from controller.reserve.bids import NO_BID, Bid
+from controller.reserve.frequency import AlertState, Meter
+from controller.reserve.grid import GridReading, read_grid
+from controller.tick import Tick
 
-HEADROOM = 1.25
-REPLAN_S = 60.0
-WARM_UP_S = 20.0
-"""After a start, an automatic bid waits this long for chargers to connect."""
+
+class _Situation(NamedTuple):
+    """What a tick knows before it plans."""
+
+    inputs: TickInputs
+    now_s: float
+    grid: GridReading
+    available: bool
+    bid: Bid
+    seen: Observation
+
+    @property
+    def delivering(self) -> bool:
+        return self.available and (self.bid.up_kw > 0 or self.bid.down_kw > 0)
+
+
+class _Commands(NamedTuple):
+    decision: Decision
+    written: Ints
+    curves: tuple[Curve, ...] = ()
 
 
 class Controller:
-    """Its public attributes may be changed between ticks."""
+    """It has three kinds of tick: alone, with gateways, and as a gateway. Only `write` sends anything."""
 
     def __init__(
         self,
         fleet: Fleet,
-        product: Product,
-        bids: BidBook,
         meters: Sequence[Meter],
         *,
         signal: Meter | None = None,
-        sites: Sequence[Site] = (),
-        strategy: Strategy = "lowest-soc",
-        headroom: float = HEADROOM,
         injected: bool = False,
         local_droop: bool = False,
+        placed_bid: Bid | None = None,
     ) -> None:
+        """`placed_bid` is the automatic bid of before a restart."""
         self.fleet = fleet
-        self.product = product
-        self.bids = bids
         self.meters = list(meters)
         self.signal = signal
-        self.sites = Sites(fleet, sites)
-        self.strategy = strategy
-        self.headroom = headroom
         self.injected = injected
         """The meter is a test sequence; every tick says so."""
-        self.mode: Mode = "running"
         self._observer = Observer(fleet)
+        self._planner = Planner()
+        self._bidder = AutomaticBidder(fleet, placed_bid)
         self._alert = AlertState()
+        self._held_plan: Plan | None = None
         # A station's own meter would not see an injected sequence.
         self._local = LocalDroop() if local_droop and not injected else None
-        self._started_s = fleet.clock.monotonic()
-        self._planned_s = -math.inf
-        self._planned_for: tuple[Bid, bool] | None = None
-        self._planned_active = 0
 
-    def tick(
-        self,
-        *,
-        delegated: DelegatedShares | None = None,
-        ordered_kw: Floats | None = None,
-        renew: bool = True,
-    ) -> Tick:
-        """Reads the inputs and decides. Nothing is sent until `write`.
+    @property
+    def placed_bid(self) -> Bid | None:
+        """The latest automatic bid."""
+        return self._bidder.placed
 
-        On a gateway, `ordered_kw` are the setpoints that it has been told, NaN for none. They stand in for
-        operating points, so every limit applies to them. Without `renew` no discharge starts or is repeated.
+    def tick(self, inputs: TickInputs) -> Tick:
+        """Delivers the whole bid with the whole fleet."""
+        situation = self._observe(inputs)
+        pool = self._plan(situation, situation.bid)
+        return self._report(situation, pool, pool, self._deliver(situation, pool))
+
+    def tick_with_gateways(self, inputs: TickInputs, delegated: DelegatedShares) -> Tick:
+        """Delivers the bid less the shares of the gateways that go by their own meters."""
+        situation = self._observe(inputs)
+        self._observer.take_over(delegated.returned)
+        whole = self._plan(situation, without(situation.bid, delegated.absent))
+        pool = delegated.narrow(whole)
+        return self._report(situation, whole, pool, self._deliver(situation, pool))
+
+    def tick_on_orders(self, inputs: TickInputs, ordered_kw: Floats, *, fresh: bool) -> Tick:
+        """On a gateway: passes on the controller's setpoints, NaN for none, as far as the limits allow.
+
+        Only `fresh` orders start or renew a discharge, so that a silent controller lets each one expire.
         """
-        fleet, product = self.fleet, self.product
-        now_s, utc_s = fleet.clock.monotonic(), fleet.clock.utc()
-        meter = choose_meter(self.meters, product.nominal_hz, now_s)
-        frequency_hz, signal = (meter.value if meter else math.nan), math.nan
-        if self.signal is not None:
-            self.signal.check(now_s, 0.0, 1.0 + 1e-6)
-            signal = self.signal.value if self.signal.health == "ok" else math.nan
-        activation = product.activation(signal if product.follows_signal else frequency_hz)
-        available = self.mode == "running" and (ordered_kw is not None or not math.isnan(activation))
-        alert = self._alert.update(product, frequency_hz, now_s)
-        if product.recharge_band_hz is None or product.follows_signal:
-            strained = abs(activation) > 0.5
-        else:
-            strained = round(abs(frequency_hz - product.nominal_hz), 9) > product.recharge_band_hz
-
-        bid = self.bids.at(utc_s)
-        terms = Terms(
-            bid=bid or NO_BID,
-            horizon_s=offer_horizon_s(product.endurance_s),
-            offers_up=product.directions != "down",
-            headroom=self.headroom if self.bids.automatic is None else math.inf,
-            hold_baseline=available and (alert or strained),
-            may_discharge=available,
-        )
-        seen = self._observer.observe(terms, self.sites, stopped=self.mode == "stopped")
-        snapshot = seen.snapshot
-        if bid is None and self.bids.automatic is not None:
-            bid = self._place_bid(self.bids.automatic, snapshot, now_s)
-        bid = bid or NO_BID
-        planned = seen.plan
-        tracker, left = self._observer.tracker, without(bid, delegated.absent) if delegated else bid
-        if delegated is not None:
-            tracker.lowest_kw[delegated.returned] = -fleet.max_discharge_kw[delegated.returned]
-            tracker.highest_kw[delegated.returned] = fleet.max_charge_kw[delegated.returned]
-        if ordered_kw is not None:
-            if not renew:
-                ordered_kw = np.maximum(ordered_kw, np.fmin(tracker.setpoint_kw, 0.0))
-            snapshot, planned = replace(snapshot, operating_kw=ordered_kw, hold_baseline=True), None
-            self._planned_for = None
-        elif self._replan(
-            now_s, left, available, int(np.count_nonzero(snapshot.active)), terms.hold_baseline
-        ):
-            snapshot, planned = replace(snapshot, bid=left, replan=True), None
-        p_reg_kw = 0.0 if math.isnan(activation) else bid.request_kw(activation)
-        delivering = available and (bid.up_kw > 0 or bid.down_kw > 0)
-        if planned is None:
-            self._observer.keep(planned := plan(snapshot), snapshot)
-        free_snapshot, free_plan, local = snapshot, planned, self._local
-        if delegated is not None:
-            left, (free_snapshot, free_plan) = (
-                without(left, delegated.present),
-                delegated.pin(snapshot, planned),
-            )
-        if local is not None:
-            released = local.share_out(fleet, free_snapshot, free_plan, delivering=delivering)
-            free_snapshot, free_plan = local.pin(free_snapshot, free_plan, activation)
-        request_kw = left.request_kw(activation) if delivering else None
-        decision = decide(free_snapshot, request_kw, self.strategy, free_plan)
+        situation = self._observe(inputs, needs_grid=False)
+        in_force_kw = situation.seen.snapshot.setpoint_kw
+        if not fresh:
+            ordered_kw = np.maximum(ordered_kw, np.fmin(in_force_kw, 0.0))
+        snapshot, plan = self._planner.for_orders(situation.seen, ordered_kw)
+        pool = self._hold(snapshot, plan, NO_BID)
+        decision = decide(snapshot, None, inputs.strategy, plan)
         sendable = snapshot.commanded
-        if not renew:
-            sendable = sendable & ((decision.setpoint_kw >= 0) | (decision.setpoint_kw > tracker.setpoint_kw))
-        written = tracker.command(fleet, decision.setpoint_kw, sendable, now_s, snapshot.sites)
-        if local is not None:
-            written = np.union1d(written[~local.holding[written]], rows_where(released))
-        if free_plan is not planned:
-            decision = replace(decision, plan=planned)
-        # With no vehicle anywhere the fleet's power is known to be zero; otherwise it takes a measurement.
-        measured = np.count_nonzero(free_snapshot.counted) or (fleet.online.any() and not fleet.plugged.any())
-        return Tick(
-            utc_s=utc_s,
-            frequency_hz=frequency_hz,
-            signal=signal,
-            meter=meter.name if meter else None,
-            injected=self.injected,
-            mode=self.mode,
-            available=available,
-            alert=alert,
-            bid=bid,
-            p_reg_kw=p_reg_kw,
-            baseline_kw=free_plan.baseline_kw,
-            power_kw=total(snapshot.power_kw * free_snapshot.counted) if measured else math.nan,
-            shortfall_kw=decision.shortfall_kw if delivering else abs(p_reg_kw),
-            available_up_kw=planned.available_up_kw if available else 0.0,
-            available_down_kw=planned.available_down_kw if available else 0.0,
-            written=written,
-            curves=() if local is None else local.due(fleet, product, now_s),
-            setpoints_kw=np.where(snapshot.commanded, decision.setpoint_kw, math.nan),
-            powers_kw=np.where(seen.metered, snapshot.power_kw, math.nan),
-            socs=np.where(fleet.plugged, snapshot.soc, math.nan),
-            soc_trusted=seen.soc_trusted,
-            sessions=seen.sessions,
-            reasons=seen.reasons,
-            snapshot=snapshot,
-            decision=decision,
+        if not fresh:
+            sendable = sendable & ((decision.setpoint_kw >= 0) | (decision.setpoint_kw > in_force_kw))
+        return self._report(
+            situation, pool, pool, _Commands(decision, self._command(situation, decision, sendable))
         )
 
     def write(self, tick: Tick) -> None:
@@ -185,31 +121,86 @@ class Controller:
         for row, baseline_kw, points in tick.curves:
             cast(CurveActuator, connectors[row].actuator).set_curve(baseline_kw, points)
 
-    def _replan(self, now_s: float, bid: Bid, available: bool, active: int, strained: bool) -> bool:
-        fleet_changed = abs(active - self._planned_active) > 0.1 * self._planned_active
-        due = not strained and (fleet_changed or now_s - self._planned_s >= REPLAN_S)
-        if due or (bid, available) != self._planned_for:
-            self._planned_s, self._planned_for, self._planned_active = now_s, (bid, available), active
-            return True
-        return False
-
-    def _place_bid(self, rule: AutomaticBids, snapshot: Snapshot, now_s: float) -> Bid | None:
-        fleet, product = self.fleet, self.product
-        all_here = (
-            fleet.retired | (fleet.online & (snapshot.active | ~fleet.plugged))
-        ).all() and snapshot.active.any()
-        waited_s = now_s - self._started_s
-        if waited_s < (WARM_UP_S / 4 if all_here else WARM_UP_S):
-            return None
-        start_utc_s, end_utc_s = rule.period(product, snapshot.utc_s)
-        ways = both_ways(1.0, product)
-        up_kw, down_kw, both_kw = offers_kw(replace(snapshot, bid=ways), end_utc_s)
-        if product.directions == "both" and (rule.symmetric or product.symmetric):
-            up_kw = down_kw = both_kw
-        self.bids.placed = Bid(
-            up_kw=rule.size_kw(up_kw * ways.up_kw),
-            down_kw=rule.size_kw(down_kw * ways.down_kw),
-            start_utc_s=start_utc_s,
-            end_utc_s=end_utc_s,
+    def _observe(self, inputs: TickInputs, *, needs_grid: bool = True) -> _Situation:
+        clock, bids = self.fleet.clock, inputs.bids
+        now_s, utc_s = clock.monotonic(), clock.utc()
+        grid = read_grid(self.meters, self.signal, self._alert, inputs.product, now_s)
+        available = inputs.mode == "running" and not (needs_grid and math.isnan(grid.activation))
+        bid = bids.at(utc_s, self.placed_bid)
+        seen = self._observer.observe(
+            inputs, utc_s, bid or NO_BID, available=available, strained=grid.strained
         )
-        return self.bids.placed
+        if bid is None and bids.automatic is not None:
+            bid = self._bidder.place(bids.automatic, inputs.product, seen.snapshot)
+        return _Situation(inputs, now_s, grid, available, bid or NO_BID, seen)
+
+    def _plan(self, situation: _Situation, bid: Bid) -> Pool:
+        return self._hold(*self._planner.for_bid(situation.seen, bid, situation.now_s), bid)
+
+    def _hold(self, snapshot: Snapshot, plan: Plan, bid: Bid) -> Pool:
+        if plan is not self._held_plan:
+            self._held_plan = plan
+            self._observer.hold_operating_points(snapshot, plan.own_kw)
+        return Pool(snapshot, plan, bid)
+
+    def _deliver(self, situation: _Situation, pool: Pool) -> _Commands:
+        if self._local is not None:
+            return self._deliver_with_curves(situation, pool, self._local)
+        return self._deliver_by_setpoints(situation, pool)
+
+    def _deliver_by_setpoints(self, situation: _Situation, pool: Pool) -> _Commands:
+        request_kw = pool.bid.request_kw(situation.grid.activation) if situation.delivering else None
+        decision = decide(pool.snapshot, request_kw, situation.inputs.strategy, pool.plan)
+        return _Commands(decision, self._command(situation, decision, pool.snapshot.commanded))
+
+    def _deliver_with_curves(self, situation: _Situation, pool: Pool, local: LocalDroop) -> _Commands:
+        released = local.share_out(self.fleet, pool.snapshot, pool.plan, delivering=situation.delivering)
+        decision, written, _ = self._deliver_by_setpoints(
+            situation, local.narrow(pool, situation.grid.activation)
+        )
+        written = np.union1d(written[~local.holding[written]], rows_where(released))
+        return _Commands(decision, written, local.due(self.fleet, situation.inputs.product, situation.now_s))
+
+    def _command(self, situation: _Situation, decision: Decision, sendable: Bools) -> Ints:
+        sites = situation.seen.snapshot.sites
+        return self._observer.tracker.command(
+            self.fleet, decision.setpoint_kw, sendable, situation.now_s, sites
+        )
+
+    def _report(self, situation: _Situation, whole: Pool, pool: Pool, commands: _Commands) -> Tick:
+        """Capacity is that of the `whole` fleet; baseline and power are those of the dispatched `pool`."""
+        fleet, grid, seen, snapshot = self.fleet, situation.grid, situation.seen, whole.snapshot
+        decision, counted = commands.decision, pool.snapshot.counted
+        if decision.plan is not whole.plan:
+            decision = replace(decision, plan=whole.plan)
+        p_reg_kw = 0.0 if math.isnan(grid.activation) else situation.bid.request_kw(grid.activation)
+        # With no vehicle anywhere the fleet's power is known to be zero; otherwise it takes a measurement.
+        measured = np.count_nonzero(counted) or (fleet.online.any() and not fleet.plugged.any())
+        return Tick(
+            utc_s=snapshot.utc_s,
+            frequency_hz=grid.frequency_hz,
+            signal=grid.signal,
+            meter=grid.meter,
+            injected=self.injected,
+            mode=situation.inputs.mode,
+            available=situation.available,
+            alert=grid.alert,
+            bid=situation.bid,
+            p_reg_kw=p_reg_kw,
+            baseline_kw=pool.plan.baseline_kw,
+            power_kw=total(snapshot.power_kw * counted) if measured else math.nan,
+            shortfall_kw=decision.shortfall_kw if situation.delivering else abs(p_reg_kw),
+            available_up_kw=whole.plan.available_up_kw if situation.available else 0.0,
+            available_down_kw=whole.plan.available_down_kw if situation.available else 0.0,
+            stale_site_meters=seen.stale_site_meters,
+            written=commands.written,
+            curves=commands.curves,
+            setpoints_kw=np.where(snapshot.commanded, decision.setpoint_kw, math.nan),
+            powers_kw=np.where(seen.metered, snapshot.power_kw, math.nan),
+            socs=np.where(fleet.plugged, snapshot.soc, math.nan),
+            soc_trusted=seen.soc_trusted,
+            sessions=seen.sessions,
+            reasons=seen.reasons,
+            snapshot=snapshot,
+            decision=decision,
+        )

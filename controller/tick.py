@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -11,14 +10,13 @@ from controller.dispatch.decision import Decision
 from controller.dispatch.flexibility import departure_at_risk
 from controller.dispatch.local_droop import Curve
 from controller.estimation.snapshot import Snapshot, State
+from controller.inputs import Mode
 from controller.reserve.bids import Bid
-
-Mode: TypeAlias = Literal["running", "paused", "stopped"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tick:
-    """An unknown number is NaN. The columns declared here are the tick's own and may go to another thread."""
+    """An unknown number is NaN. Nothing in it changes afterwards, so it may go to another thread."""
 
     utc_s: float
     frequency_hz: float
@@ -38,6 +36,8 @@ class Tick:
     shortfall_kw: float
     available_up_kw: float
     available_down_kw: float
+    stale_site_meters: tuple[str, ...]
+    """The sites whose meter is silent."""
 
     written: Ints
     """The rows whose setpoint is to be sent."""

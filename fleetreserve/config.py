@@ -9,10 +9,10 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Discriminator, Field, Tag, model_validator
 
-from controller.controller import HEADROOM
 from controller.dispatch.local_droop import MAX_POINTS, corner_frequencies_hz
 from controller.errors import InputError
 from controller.fleet.interfaces import ConnectorSpec, SiteMeter
+from controller.inputs import HEADROOM
 from controller.reserve.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways, check_bid
 from controller.reserve.frequency import MAX_AGE_S
 from controller.reserve.products import Product
@@ -151,14 +151,13 @@ class BidSettings(Settings):
     def book(self, product: Product) -> BidBook:
         """Reads the schedule file, if there is one."""
         rule = AutomaticSettings() if self.automatic is True else self.automatic
-        book = BidBook(
-            standing=self.standing(product), automatic=AutomaticBids(**dict(rule)) if rule else None
-        )
-        if self.schedule is not None:
-            from drivers.files.bids import read_bids
+        automatic = AutomaticBids(**dict(rule)) if rule else None
+        book = BidBook(standing=self.standing(product), automatic=automatic)
+        if self.schedule is None:
+            return book
+        from drivers.files.bids import read_bids
 
-            book.schedule = read_bids(self.schedule, product, self.schedule_options)
-        return book
+        return replace(book, schedule=read_bids(self.schedule, product, self.schedule_options))
 
 
 class SiteSettings(Settings):

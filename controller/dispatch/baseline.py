@@ -3,14 +3,16 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Floats, rows_where, total
+from controller.arrays import Bools, Floats, rows_where, total
 from controller.dispatch.flexibility import Ranges, ranges
 from controller.dispatch.merit_order import dispatch
 from controller.estimation.snapshot import Snapshot
 from controller.fleet.levels import between
+from controller.reserve.bids import Bid
 from controller.sites.limits import SiteRoom
 
 HYSTERESIS_SOC = 0.01
@@ -43,6 +45,21 @@ class Plan:
     @cached_property
     def available_down_kw(self) -> float:
         return max(float((self.ranges.high_kw - self.own_kw).sum()), 0.0)
+
+    def pinned(self, rows: Bools, power_kw: Floats) -> "Plan":
+        """With these connectors held at a power that something else has chosen."""
+        names = ("low_kw", "high_kw", "hard_low_kw", "hard_high_kw")
+        limits = {name: np.where(rows, power_kw, getattr(self.ranges, name)) for name in names}
+        own_kw = np.where(rows, power_kw, self.own_kw)
+        return replace(self, own_kw=own_kw, ranges=replace(self.ranges, **limits))
+
+
+class Pool(NamedTuple):
+    """The connectors that one decision dispatches, and the bid that they are to deliver."""
+
+    snapshot: Snapshot
+    plan: Plan
+    bid: Bid
 
 
 def plan(snapshot: Snapshot) -> Plan:

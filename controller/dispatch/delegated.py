@@ -2,11 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from controller.arrays import Bools, Floats, Ints
-from controller.dispatch.baseline import Plan
-from controller.estimation.snapshot import Snapshot
+from controller.dispatch.baseline import Pool
 from controller.reserve.bids import Bid
 
 
@@ -32,24 +29,17 @@ class DelegatedShares:
     returned: Ints
     """The connectors of gateways that are back as of this tick, and may be acting on any command."""
 
-    def pin(self, snapshot: Snapshot, plan: Plan) -> tuple[Snapshot, Plan]:
-        """The snapshot and plan of the other connectors, with these held at what they are doing."""
-        if not self.rows.any():
-            return snapshot, plan
-        free = ~self.rows
-
-        def pinned(column_kw: Floats) -> Floats:
-            return np.where(free, column_kw, self.setpoint_kw)
-
-        names = ("low_kw", "high_kw", "hard_low_kw", "hard_high_kw")
-        limits = replace(plan.ranges, **{name: pinned(getattr(plan.ranges, name)) for name in names})
-        return (
-            replace(
+    def narrow(self, pool: Pool) -> Pool:
+        """Leaves the gateways on local droop, and their shares, out of the pool."""
+        snapshot, plan, bid = pool
+        if self.rows.any():
+            free = ~self.rows
+            snapshot = replace(
                 snapshot,
                 bid=without(snapshot.bid, self.present),
                 active=snapshot.active & free,
                 counted=snapshot.counted & free,
                 locked=snapshot.locked & free,
-            ),
-            replace(plan, own_kw=pinned(plan.own_kw), operating_kw=plan.operating_kw * free, ranges=limits),
-        )
+            )
+            plan = replace(plan.pinned(self.rows, self.setpoint_kw), operating_kw=plan.operating_kw * free)
+        return Pool(snapshot, plan, without(bid, self.present))

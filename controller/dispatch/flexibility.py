@@ -61,6 +61,7 @@ def ranges(snapshot: Snapshot) -> Ranges:
     left_s = np.maximum(
         snapshot.departure_utc_s - (snapshot.utc_s + LEAD_S) - _taper_soc_lost(snapshot) / soc_per_s, 0.0
     )
+    offered_s = offer_horizon_s(snapshot.endurance_s)
     hard_s = HARD_HORIZON_S + 3 * snapshot.reaction_s
     bottom_kw = -snapshot.max_discharge_kw if snapshot.may_discharge else np.zeros_like(top_kw)
     room = np.maximum(snapshot.max_soc - snapshot.soc, 0.0) * taken
@@ -81,12 +82,12 @@ def ranges(snapshot: Snapshot) -> Ranges:
     hard_low_kw = low(hard_s)
     # A vehicle that needs all it is thought to take is given all there is, in case it takes more.
     hard_low_kw = levels.above(np.where((hard_low_kw >= plan_kw) & (hard_low_kw > 0), top_kw, hard_low_kw))
-    low_kw = np.minimum(low(snapshot.horizon_s), taking_kw)
+    low_kw = np.minimum(low(offered_s), taking_kw)
     # A need too small to charge for efficiently waits, as long as the hard limit lets it.
     low_kw *= (low_kw < 0) | (low_kw >= np.maximum(levels.first_charge_kw, snapshot.efficient_kw))
     low_kw = np.maximum(levels.above(low_kw), hard_low_kw)
     # What the taper is expected to refuse is not offered. The hard limit still tries for it.
-    high_kw = np.maximum(high(np.minimum(room / snapshot.horizon_s, _tapered_kw(snapshot))), low_kw)
+    high_kw = np.maximum(high(np.minimum(room / offered_s, _tapered_kw(snapshot))), low_kw)
     lacking = snapshot.target_soc - snapshot.soc
     return Ranges(
         low_kw=low_kw,

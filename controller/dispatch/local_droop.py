@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from controller.arrays import Bools, Floats, rows_where
-from controller.dispatch.baseline import Plan
+from controller.dispatch.baseline import Plan, Pool
 from controller.estimation.snapshot import Snapshot
 from controller.fleet.columns import Columns
 from controller.fleet.levels import EPSILON_KW, between
@@ -81,17 +81,12 @@ class LocalDroop(Columns):
         self.sent_at_s[np.isnan(snapshot.setpoint_kw)] = -math.inf
         return held & ~self.holding & snapshot.commanded
 
-    def pin(self, snapshot: Snapshot, plan: Plan, activation: float) -> tuple[Snapshot, Plan]:
-        """The snapshot and plan for dispatching the others, with each curve's station at what it is doing."""
+    def narrow(self, pool: Pool, activation: float) -> Pool:
+        """Holds each curve's station at what it is doing, so that only the others are dispatched."""
         holding = self.holding
         doing_kw = self.base_kw + activation * (self.down_kw if activation > 0 else self.up_kw)
-        limits = {
-            name: np.where(holding, doing_kw, getattr(plan.ranges, name))
-            for name in ("low_kw", "high_kw", "hard_low_kw", "hard_high_kw")
-        }
-        own_kw = np.where(holding, doing_kw, plan.own_kw)
-        pinned = replace(plan, own_kw=own_kw, ranges=replace(plan.ranges, **limits))
-        return replace(snapshot, locked=snapshot.locked & ~holding), pinned
+        snapshot = replace(pool.snapshot, locked=pool.snapshot.locked & ~holding)
+        return Pool(snapshot, pool.plan.pinned(holding, doing_kw), pool.bid)
 
     def due(self, fleet: Fleet, product: Product, now_s: float) -> tuple[Curve, ...]:
         """The curves to send: new ones, and all often enough to feed the stations' watchdogs."""

@@ -1,14 +1,12 @@
 """Shares a change of fleet power among the vehicles. It knows nothing of batteries or transport."""
 
 from collections.abc import Iterable
-from typing import Literal, TypeAlias
 
 import numpy as np
 
 from controller.arrays import Floats, Ints, rows_where, total
 from controller.fleet.levels import EPSILON_KW, Levels, between
-
-Strategy: TypeAlias = Literal["lowest-soc", "proportional"]
+from controller.inputs import Strategy
 
 # How many vehicles on each side of the marginal one may help it out of a band or take its rounding.
 _NEIGHBOURS = 8

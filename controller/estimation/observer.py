@@ -2,18 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 
 from controller.arrays import Bools, Codes, Floats, Ints, rows_where
-from controller.dispatch.baseline import Plan
 from controller.estimation.snapshot import Snapshot, State
 from controller.estimation.soc import SocEstimate
 from controller.estimation.tracking import Tracker
 from controller.fleet.columns import Columns
 from controller.fleet.levels import Levels, between
 from controller.fleet.table import Fleet
+from controller.inputs import TickInputs
 from controller.reserve.bids import Bid
 from controller.sites.limits import SiteRoom, Sites
 
@@ -25,24 +25,26 @@ SILENCE_S = 3.0
 """A charger is silent this long after it has missed two samples."""
 LEAVES_POOL_S = 300.0
 """A charger that has not followed for this long is ordinary load, no longer made up for by the others."""
-_SOC_JUMP = 0.005
-
-
-class Terms(NamedTuple):
-    """The parts of a snapshot that do not come from the fleet."""
-
-    bid: Bid
-    horizon_s: float
-    offers_up: bool
-    headroom: float
-    hold_baseline: bool
-    may_discharge: bool
+_LIMITS = (
+    "charge_now",
+    "min_soc",
+    "taper_soc",
+    "capacity_kwh",
+    "efficiency",
+    "departure_utc_s",
+    "efficient_kw",
+    "max_charge_kw",
+)
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class _Fixed:
     """What changes only with a connector's spec, device or vehicle."""
 
+    limits: dict[str, Any]
+    """Copies of the fleet's columns, which snapshots can share because nothing writes to them."""
+    target_soc: Floats
+    max_soc: Floats
     levels: Levels
     slow: Bools
     silent_after_s: Floats
@@ -53,6 +55,9 @@ class _Fixed:
     @classmethod
     def of(cls, fleet: Fleet) -> "_Fixed":
         return cls(
+            limits={name: getattr(fleet, name).copy() for name in _LIMITS},
+            target_soc=fleet.target_soc.copy(),
+            max_soc=fleet.max_soc.copy(),
             levels=Levels.of(fleet.step_kw, fleet.min_charge_kw, fleet.min_discharge_kw),
             slow=(fleet.min_interval_s > SLOW_INTERVAL_S) | (fleet.sample_s > SLOW_SAMPLE_S),
             silent_after_s=2 * fleet.sample_s + SILENCE_S,
@@ -69,8 +74,9 @@ class Observation:
     soc_trusted: Bools
     sessions: Ints
     reasons: Codes
-    plan: Plan | None
-    """The last plan, if it still holds."""
+    stale_site_meters: tuple[str, ...]
+    changed: bool
+    """Something other than the SOCs and the time has changed since the last observation."""
 
 
 class Observer(Columns):
@@ -95,11 +101,16 @@ class Observer(Columns):
         self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
         self._situation: tuple[object, ...] = ()
         self._reasons: Codes = np.zeros(0, np.uint8)
-        self._plan: tuple[Plan, Floats, float] | None = None
+        self._sites = Sites(fleet, ())
 
-    def observe(self, terms: Terms, sites: Sites, *, stopped: bool) -> Observation:
+    def observe(
+        self, inputs: TickInputs, utc_s: float, bid: Bid, *, available: bool, strained: bool
+    ) -> Observation:
+        if inputs.sites != self._sites.sites:
+            self._sites = Sites(self._fleet, inputs.sites)
+        stopped, hold_baseline = inputs.mode == "stopped", available and strained
         fleet, tracker = self._fleet, self.tracker
-        now_s, utc_s = fleet.clock.monotonic(), fleet.clock.utc()
+        now_s = fleet.clock.monotonic()
         arrived = self._note_changes(now_s, utc_s)
         fixed = self._fixed
         commanded = fleet.online & fleet.plugged
@@ -115,62 +126,54 @@ class Observer(Columns):
 
         masks = (fleet.online, fleet.faulted, fleet.in_service, fleet.charge_now, metered, counted, trusted)
         learnt = (tracker.following, tracker.probe_kw, tracker.charge_cap_kw, tracker.discharge_cap_kw)
+        terms = (bid, inputs.product, inputs.planned_headroom, hold_baseline, available)
         situation = (terms, stopped, fleet.revision, *(column.tobytes() for column in masks + learnt))
-        if situation != self._situation:
-            self._situation, self._plan = situation, None
+        changed, self._situation = situation != self._situation, situation
+        if changed:
             # An operating point that rests on an assumed SOC is not worth holding once there is a real one.
-            self.operating_kw[trusted & ~self.soc_seen] = math.nan
+            self.operating_kw = np.where(trusted & ~self.soc_seen, math.nan, self.operating_kw)
             self.soc_seen |= trusted
             self._reasons = self._find_reasons(active, metered, stopped)
-        elif self._plan is not None:
-            _, planned_soc, planned_s = self._plan
-            if (
-                sites.sites
-                or now_s - planned_s >= PLAN_S
-                or rows_where(abs(soc - planned_soc) > _SOC_JUMP).size
-            ):
-                self._plan = None
 
-        target_soc, max_soc = fleet.target_soc, fleet.max_soc
+        target_soc, max_soc = fixed.target_soc, fixed.max_soc
         if (rows := fixed.with_goal).size:
             lacking = (fleet.goal_kwh[rows] - fleet.gained_kwh[rows]) / fleet.capacity_kwh[rows]
             target_soc = target_soc.copy()
             target_soc[rows] = between(soc[rows] + lacking, 0.0, 1.0)
             max_soc = np.maximum(max_soc, target_soc)
+        bias_kw = tracker.bias_kw
         snapshot = Snapshot(
             utc_s=utc_s,
-            **terms._asdict(),
+            bid=bid,
+            endurance_s=inputs.product.endurance_s,
+            offers_up=inputs.product.directions != "down",
+            headroom=inputs.planned_headroom,
+            hold_baseline=hold_baseline,
+            may_discharge=available,
+            **fixed.limits,
             replan=False,
             commanded=commanded,
             active=active,
             counted=counted,
             halted=halted,
-            following=tracker.following,
-            charge_now=fleet.charge_now,
+            following=tracker.following.copy(),
             slow=fixed.slow,
             locked=commanded & (now_s - tracker.sent_at_s < fleet.min_interval_s),
-            probe_kw=tracker.probe_kw,
+            probe_kw=tracker.probe_kw.copy(),
             soc=soc,
             target_soc=target_soc,
-            min_soc=fleet.min_soc,
             max_soc=max_soc,
-            taper_soc=fleet.taper_soc,
-            capacity_kwh=fleet.capacity_kwh,
-            efficiency=fleet.efficiency,
-            departure_utc_s=fleet.departure_utc_s,
             levels=fixed.levels,
-            efficient_kw=fleet.efficient_kw,
-            max_charge_kw=fleet.max_charge_kw,
             max_discharge_kw=np.minimum(fleet.max_discharge_kw, tracker.discharge_cap_kw) * trusted,
-            charge_cap_kw=tracker.charge_cap_kw,
+            charge_cap_kw=tracker.charge_cap_kw.copy(),
             reaction_s=fixed.reaction_s,
             power_kw=power_kw,
-            setpoint_kw=tracker.setpoint_kw,
-            lowest_kw=tracker.lowest_kw,
-            highest_kw=tracker.highest_kw,
-            bias_kw=tracker.bias_kw,
+            setpoint_kw=tracker.setpoint_kw.copy(),
+            lowest_kw=tracker.lowest_kw.copy(),
+            highest_kw=tracker.highest_kw.copy(),
+            bias_kw=bias_kw and (bias_kw[0].copy(), bias_kw[1].copy(), bias_kw[2].copy()),
             operating_kw=self.operating_kw,
-            sites=self._site_room(sites, now_s, metered),
+            sites=self._site_room(self._sites, now_s, metered),
         )
         return Observation(
             snapshot=snapshot,
@@ -178,7 +181,8 @@ class Observer(Columns):
             soc_trusted=trusted,
             sessions=self.session,
             reasons=self._reasons,
-            plan=self._plan and self._plan[0],
+            stale_site_meters=tuple(self._sites.stale),
+            changed=changed,
         )
 
     def _site_room(self, sites: Sites, now_s: float, metered: Bools) -> SiteRoom | None:
@@ -196,10 +200,15 @@ class Observer(Columns):
             highest_kw[rows] = [spec.max_charge_kw for spec in specs]
         return sites.room(now_s, metered, lowest_kw, highest_kw, tracker.lost_at_s)
 
-    def keep(self, plan: Plan, snapshot: Snapshot) -> None:
-        """Takes a new plan as the one to reuse, and its operating points as those to hold."""
-        self._plan = (plan, snapshot.soc, self._last_s)
-        self.operating_kw = np.where(snapshot.active, plan.own_kw, math.nan)
+    def hold_operating_points(self, snapshot: Snapshot, own_kw: Floats) -> None:
+        """These are the `operating_kw` of the next snapshots."""
+        self.operating_kw = np.where(snapshot.active, own_kw, math.nan)
+
+    def take_over(self, rows: Ints) -> None:
+        """Something else has been steering these connectors, so they may be acting on any command."""
+        if rows.size:
+            self.tracker.expect_anything(self._fleet, rows)
+            self._sites.forget_excess()
 
     def _note_changes(self, now_s: float, utc_s: float) -> Ints:
         """Forgets departed vehicles and lost commands. Returns the rows whose vehicle has changed."""
@@ -216,6 +225,7 @@ class Observer(Columns):
             session = fleet.session * fleet.plugged
             arrived, self.session = rows_where(session != self.session), session
             tracker.reset(arrived)
+            self.operating_kw = self.operating_kw.copy()  # The last snapshot has the old one.
             self.operating_kw[arrived], self.soc_seen[arrived] = math.nan, False
             lost[arrived] |= fleet.plugged[arrived]
         if (rows := rows_where(lost)).size:

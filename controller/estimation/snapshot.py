@@ -38,8 +38,8 @@ class Snapshot:
 
     utc_s: float
     bid: Bid
-    horizon_s: float
-    """How long offered power must be sustainable."""
+    endurance_s: float
+    """How long a full activation must be sustainable."""
     offers_up: bool
     headroom: float
     """Operating points leave their resting values to make this multiple of the bid available."""

@@ -105,6 +105,9 @@ class Tracker(Columns):
         self.lowest_kw[idle], self.lowest_at_s[idle] = 0.0, now_s
         self.off_since_s[rows] = math.inf
 
+    def expect_anything(self, fleet: Fleet, rows: Ints) -> None:
+        self.lowest_kw[rows], self.highest_kw[rows] = -fleet.max_discharge_kw[rows], fleet.max_charge_kw[rows]
+
     def command(
         self, fleet: Fleet, setpoint_kw: Floats, commanded: Bools, now_s: float, sites: SiteRoom | None = None
     ) -> Ints:

@@ -62,6 +62,13 @@ class Schedule:
         index = bisect_right(self._starts, utc_s) - 1
         return self.bids[index] if index >= 0 and utc_s < self.bids[index].end_utc_s else None
 
+    def after(self, utc_s: float) -> list[Bid]:
+        """Those that have not ended by then."""
+        return [bid for bid in self.bids if bid.end_utc_s > utc_s]
+
+
+_NO_SCHEDULE = Schedule()
+
 
 @dataclass(frozen=True, kw_only=True)
 class AutomaticBids:
@@ -88,27 +95,18 @@ class AutomaticBids:
         return kw if kw >= self.min_kw else 0.0
 
 
+@dataclass(frozen=True, kw_only=True)
 class BidBook:
     """The bid in force: a submitted one, else the schedule's, else the automatic or the standing one."""
 
-    def __init__(
-        self,
-        *,
-        standing: Bid = NO_BID,
-        schedule: Schedule | None = None,
-        automatic: AutomaticBids | None = None,
-    ) -> None:
-        self.standing = standing
-        self.schedule = schedule or Schedule()
-        self.automatic = automatic
-        self.submitted = Schedule()
-        self.placed: Bid | None = None
-        """The latest automatic bid."""
+    standing: Bid = NO_BID
+    schedule: Schedule = _NO_SCHEDULE
+    automatic: AutomaticBids | None = None
+    submitted: Schedule = _NO_SCHEDULE
 
-    def at(self, utc_s: float) -> Bid | None:
-        """None means that an automatic bid is due."""
+    def at(self, utc_s: float, placed: Bid | None = None) -> Bid | None:
+        """`placed` is the latest automatic bid. None means that another is due."""
         bid = self.submitted.at(utc_s) or self.schedule.at(utc_s)
         if bid is not None or self.automatic is None:
             return bid or self.standing
-        placed = self.placed
         return placed if placed and placed.start_utc_s <= utc_s < placed.end_utc_s else None

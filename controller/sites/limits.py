@@ -102,7 +102,7 @@ class Sites:
     """Works out each tick's room from the limits, the site meters and the chargers that are out of hand."""
 
     def __init__(self, fleet: Fleet, sites: Sequence[Site]) -> None:
-        self.sites = list(sites)
+        self.sites = tuple(sites)
         self._fleet = fleet
         self._layout = -1
         self._last_load = np.zeros((2, 4, len(sites)))
@@ -112,6 +112,9 @@ class Sites:
         """Times, with the meters' readings and the chargers' sums."""
         self.stale: list[str] = []
         """Sites whose meter is silent."""
+
+    def forget_excess(self) -> None:
+        self._layout = -1
 
     def _lay_out(self) -> None:
         fleet, index = self._fleet, {site.id: n for n, site in enumerate(self.sites)}

@@ -3,13 +3,11 @@
 from controller.reserve.bids import BidBook
 from drivers.mqtt.settings import MqttMeter, MqttSignal, MqttSiteMeter
 from fleetreserve.config import Config, OcppEntry
-
-_NAMED = 3
+from fleetreserve.runtime.text import listed
 
 
 def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMED} more" if len(names) > _NAMED else ""
-    return ", ".join(map(repr, names[:_NAMED])) + more
+    return listed([repr(name) for name in names])
 
 
 def _of_mqtt(config: Config) -> list[str]:

@@ -13,6 +13,7 @@ from controller.controller import Controller
 from controller.dispatch.baseline import offers_kw
 from controller.errors import InputError
 from controller.fleet.table import Fleet
+from controller.inputs import TickInputs
 from controller.reserve.bids import NO_BID, AutomaticBids, BidBook, both_ways
 from controller.reserve.frequency import Meter, choose_meter
 from controller.tick import Tick
@@ -59,20 +60,19 @@ def rehearse(config: Config, kw: float | None, progress: Progress = lambda done:
     chargers = VirtualFleet(fleet, [emulations[spec.id] for spec in specs])
     player = Player(programme_for(product).trials, clock)
     meter = Meter("injected", player)
+    by_signal = product.follows_signal
     controller = Controller(
-        fleet,
-        product,
-        BidBook(),
-        [] if product.follows_signal else [meter],
-        signal=meter if product.follows_signal else None,
-        sites=[site.site() for site in config.site],
+        fleet, [] if by_signal else [meter], signal=meter if by_signal else None, injected=True
+    )
+    inputs = TickInputs(
+        product=product,
+        sites=tuple(site.site() for site in config.site),
         strategy=config.control.dispatch,
         headroom=config.control.headroom,
-        injected=True,
     )
 
     def tick() -> Tick:
-        made = controller.tick()
+        made = controller.tick(inputs)
         controller.write(made)
         clock.advance(step_s)
         chargers.step(step_s)
@@ -80,7 +80,8 @@ def rehearse(config: Config, kw: float | None, progress: Progress = lambda done:
 
     for _ in range(round(_VIRTUAL_SETTLE_S / step_s)):
         tick()
-    kw = _bid(controller, kw, player.duration_s)
+    kw = _test_kw(controller, inputs, kw, player.duration_s)
+    inputs = replace(inputs, bids=BidBook(standing=both_ways(kw, product)))
     player.start(clock.monotonic())
     playing = 0
     while player.done < 1:
@@ -100,14 +101,17 @@ async def run_live(
     from fleetreserve.runtime.process import StopSignal
     from fleetreserve.service.service import Service
 
+    if config.uplink is not None:
+        raise InputError("uplink: this is a gateway's configuration; prequalify at its controller")
     product, clock, stop = config.product.product(), clock or SystemClock(), StopSignal()
     player = Player(programme_for(product).trials, clock)
-    async with Service(config, injected=player, bid=NO_BID, clock=clock) as service:
+    async with Service(config, injected=player, test_bid=NO_BID, clock=clock) as service:
         log.info("waiting up to %.0f s for the chargers", CONNECT_S)
         await stop.guard(service.settle(CONNECT_S))
         if stop.received.is_set():
             return qualify(product, [], kw or 0.0, virtual=False)
-        kw = _bid(service.controller, kw, player.duration_s)
+        kw = _test_kw(service.controller, service.inputs(), kw, player.duration_s)
+        service.test_bid = both_ways(kw, product)
         log.info("testing %g kW; watch at http://%s", kw, service.http_address)
 
         def on_tick(tick: Tick) -> None:
@@ -117,7 +121,7 @@ async def run_live(
             player.note(tick, grid.value if grid else math.nan)
             progress(player.done)
 
-        service.listeners.append(on_tick)
+        service.progress.listen(on_tick)
         await stop.guard(service.run(player.duration_s))
     return qualify(product, player.logs(), kw, virtual=False)
 
@@ -129,9 +133,9 @@ def _evening(fleet: Fleet) -> float:
     return float(math.floor(departures_s.min() - _PARKED_S if len(departures_s) else now_s))
 
 
-def _bid(controller: Controller, kw: float | None, duration_s: float) -> float:
-    """Puts the test's bid in force: `kw`, else what the vehicles offer for its length, less a margin."""
-    product, tick = controller.product, controller.tick()
+def _test_kw(controller: Controller, inputs: TickInputs, kw: float | None, duration_s: float) -> float:
+    """The test's bid: `kw`, else what the vehicles offer for its length, less a margin."""
+    product, tick = inputs.product, controller.tick(inputs)
     controller.write(tick)
     if not tick.snapshot.active.any():
         raise InputError(
@@ -144,5 +148,4 @@ def _bid(controller: Controller, kw: float | None, duration_s: float) -> float:
             raise InputError(
                 f"the vehicles offer no {product.name} for the length of the test; give --kw to try anyway"
             )
-    controller.bids = BidBook(standing=both_ways(kw, product))
     return kw

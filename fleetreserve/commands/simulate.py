@@ -5,8 +5,8 @@ from typing import Annotated, cast, get_args
 
 import typer
 
-from controller.dispatch.merit_order import Strategy
 from controller.errors import InputError
+from controller.inputs import Strategy
 from fleetreserve.commands.common.output import (
     JsonFlag,
     OutDir,

@@ -1,7 +1,7 @@
 """From a scenario and the flags of `simulate` to an experiment and its prices."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -82,7 +82,7 @@ def prepare(scenario: ScheduleScenario, flags: Flags) -> Prepared:
         cars=cars,
         chargers=scenario.chargers,
         product=product,
-        bids=(book := BidBook()),
+        bids=BidBook(),
         start_utc_s=span.start_utc_s,
         seconds=span.seconds,
         seed=scenario.seed,
@@ -93,19 +93,20 @@ def prepare(scenario: ScheduleScenario, flags: Flags) -> Prepared:
     notes = [*files.reading_notes(trace, fleet.history, reserve), *span.notes, *prices.notes]
 
     if flags.bid_kw is not None:
-        book.standing, bids_from = both_ways(flags.bid_kw, product), f"standing, {flags.bid_kw:g} kW"
+        book, bids_from = BidBook(standing=both_ways(flags.bid_kw, product)), f"standing, {flags.bid_kw:g} kW"
     elif flags.bids and schedule:
-        book.schedule, bids_from = schedule, flags.bids.name
+        book, bids_from = BidBook(schedule=schedule), flags.bids.name
         notes += _coverage(schedule, span, flags.bids)
     else:
         with progress("Bidding") as done:
             bids = files.load_bidder(scenario, trace).bids(progress=done)
-        book.schedule = Schedule(bids.dated(span.start_utc_s, span.end_utc_s))
+        book = BidBook(schedule=Schedule(bids.dated(span.start_utc_s, span.end_utc_s)))
         bids_from = f"method {scenario.bid.method}"
         if not any(bid.up_kw or bid.down_kw for bid in book.schedule.bids):
             notes.append(
                 "The fleet cannot bid in this time; `bid --compare` names the rule that holds it back."
             )
+    experiment = replace(experiment, bids=book)
     if product.full_s <= 2:
         notes.append(
             f"{product.name} wants a full response in {product.full_s:g} s; ticks of 1 s cannot show it."

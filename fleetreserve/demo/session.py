@@ -87,7 +87,7 @@ async def run_demo(config: Path, player: TracePlayer, duration_s: float, screen:
         await asyncio.sleep((period_s / 2 - start_utc_s) % period_s)
         grid.start()
         logging.getLogger("fleetreserve.monitoring.event_log").setLevel(logging.ERROR)
-        with tick_view(service, screen) as show:
+        with tick_view(service.view, screen) as show:
 
             def show_while_read(tick: Tick) -> None:
                 try:
@@ -95,6 +95,6 @@ async def run_demo(config: Path, player: TracePlayer, duration_s: float, screen:
                 except BrokenPipeError:
                     stop.received.set()
 
-            service.listeners.append(show_while_read)
+            service.progress.listen(show_while_read)
             await stop.guard(service.run(duration_s))
-        return {**summarise(service), "start_utc_s": start_utc_s}
+        return {**summarise(service.view), "start_utc_s": start_utc_s}

@@ -16,8 +16,8 @@ from rich.text import Text
 from controller.clock import iso
 from controller.estimation.snapshot import State
 from controller.tick import Tick
+from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.runtime.text import printable
-from fleetreserve.service.service import Service
 
 _BLOCKS = "▁▂▃▄▅▆▇█"
 _HISTORY = 48
@@ -43,7 +43,7 @@ def _sparks(values: list[float], low: float, high: float) -> str:
     return "".join(" " if math.isnan(value) else _BLOCKS[round((value - low) * scale)] for value in values)
 
 
-def _panel(service: Service, tick: Tick, history: deque[tuple[float, float]], height: int) -> Group:
+def _panel(service: ServiceView, tick: Tick, history: deque[tuple[float, float]], height: int) -> Group:
     requests, responses = [request for request, _ in history], [response for _, response in history]
     low, high = float(np.nanmin(requests + responses)), float(np.nanmax(requests + responses))
     figures = Table.grid(padding=(0, 2))
@@ -89,7 +89,7 @@ def _panel(service: Service, tick: Tick, history: deque[tuple[float, float]], he
 
 
 @contextmanager
-def tick_view(service: Service, stream: TextIO) -> Iterator[Callable[[Tick], None]]:
+def tick_view(service: ServiceView, stream: TextIO) -> Iterator[Callable[[Tick], None]]:
     if not stream.isatty():
         yield lambda tick: print(_line(tick), file=stream, flush=True)
         return

@@ -5,10 +5,10 @@ import logging
 import numpy as np
 
 from controller.arrays import Codes
-from controller.controller import Controller
 from controller.estimation.snapshot import State
 from controller.reserve.bids import Bid
 from controller.tick import Tick
+from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.record.writer import Recorder
 
 _TROUBLE = np.isin(np.arange(256), [State.OFFLINE, State.FAULTED, State.SILENT, State.NOT_FOLLOWING])
@@ -19,8 +19,8 @@ log = logging.getLogger(__name__)
 
 
 class EventLog:
-    def __init__(self, controller: Controller, recorder: Recorder) -> None:
-        self._controller = controller
+    def __init__(self, service: ServiceView, recorder: Recorder) -> None:
+        self._service = service
         self._recorder = recorder
         self._health: dict[str, str] = {}
         self._bid: Bid | None = None
@@ -29,8 +29,7 @@ class EventLog:
         self._clock_offset_s: float | None = None
 
     def add(self, tick: Tick) -> None:
-        controller = self._controller
-        for meter in [*controller.meters, *([controller.signal] if controller.signal else [])]:
+        for meter in self._service.sources:
             if self._health.get(meter.name, "no-reading") != meter.health:
                 self._health[meter.name] = meter.health
                 level = logging.INFO if meter.health == "ok" else logging.WARNING
@@ -44,7 +43,7 @@ class EventLog:
             self._alert = tick.alert
             log.warning("the grid's alert state has %s", "begun" if tick.alert else "ended")
             self._recorder.event("alert-state", active=tick.alert)
-        offset_s = tick.utc_s - controller.fleet.clock.monotonic()
+        offset_s = tick.utc_s - self._service.clock.monotonic()
         if self._clock_offset_s is not None and abs(jump_s := offset_s - self._clock_offset_s) > _JUMP_S:
             log.warning("the wall clock jumped by %+.0f s; bids and departures follow it", jump_s)
             self._recorder.event("clock-jump", seconds=round(jump_s, 1))
@@ -59,7 +58,7 @@ class EventLog:
         self._reasons = np.where(arriving, before, reasons)
         rows = np.flatnonzero((before != self._reasons) & (_TROUBLE[before] | _TROUBLE[reasons]))
         for row in rows[:_NAMED_PER_TICK].tolist():
-            spec, state = self._controller.fleet.connectors[row].spec, State(reasons[row]).label
+            spec, state = self._service.fleet.connectors[row].spec, State(reasons[row]).label
             level = logging.WARNING if _TROUBLE[reasons[row]] else logging.INFO
             log.log(level, "charger %r connector %d: %s", spec.id, spec.connector, state)
             self._recorder.event("charger", spec.id, connector=spec.connector, state=state)

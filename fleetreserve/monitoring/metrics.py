@@ -12,24 +12,22 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
 from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.registry import Collector
 
 from controller.arrays import Ints
-from controller.reserve.frequency import Health, Meter
-from controller.tick import Mode, Tick
+from controller.inputs import Mode
+from controller.reserve.frequency import Health
+from controller.tick import Tick
 from fleetreserve import __version__
-from fleetreserve.gateway.hub.remote import Remote
 from fleetreserve.gateway.hub.remote import State as GatewayState
 from fleetreserve.monitoring.alarms import KINDS
 from fleetreserve.monitoring.status import state_counts
 from fleetreserve.monitoring.totals import TIME_BUCKETS_S, Timings
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
+from fleetreserve.monitoring.view import ServiceView
 
 _W_PER_KW = 1000.0
 _J_PER_KWH = 3.6e6
@@ -41,7 +39,7 @@ _Series: TypeAlias = Mapping[Any, float]
 
 @dataclass(frozen=True, kw_only=True)
 class _Scrape:
-    service: "Service"
+    service: ServiceView
     rows: Ints
     """The connectors that have series of their own."""
     names: list[tuple[str, str]]
@@ -71,16 +69,16 @@ def _metric(name: str, text: str, read: _Read, *labels: str, histogram: bool = F
     )
 
 
-def _fresh_tick(service: "Service") -> Tick | None:
+def _fresh_tick(service: ServiceView) -> Tick | None:
     """A stalled loop's last figures must not be drawn as if they were current."""
-    return service.latest if service.alive else None
+    return service.latest if service.progress.alive else None
 
 
 def _of_tick(name: str, text: str, read: Callable[[Tick], float | _Series], *labels: str) -> Definition:
     return _metric(name, text, lambda s: read(tick) if (tick := _fresh_tick(s.service)) else {}, *labels)
 
 
-def _of_connector(name: str, text: str, column: Callable[["Service", Tick], Any]) -> Definition:
+def _of_connector(name: str, text: str, column: Callable[[ServiceView, Tick], Any]) -> Definition:
     def read(scrape: _Scrape) -> _Series:
         if (tick := _fresh_tick(scrape.service)) is None:
             return {}
@@ -91,15 +89,6 @@ def _of_connector(name: str, text: str, column: Callable[["Service", Tick], Any]
 
 def _both_ways(up: float, down: float, scale: float = _W_PER_KW) -> _Series:
     return {"up": up * scale, "down": down * scale}
-
-
-def _meters(scrape: _Scrape) -> list[Meter]:
-    controller = scrape.service.controller
-    return [*controller.meters, *([controller.signal] if controller.signal else [])]
-
-
-def _gateways(scrape: _Scrape) -> list[Remote]:
-    return list(scrape.service.hub.remotes) if scrape.service.hub else []
 
 
 def _soc_bands(tick: Tick) -> _Series:
@@ -115,7 +104,7 @@ def _alarms(scrape: _Scrape) -> _Series:
 
 
 def _driver_events(scrape: _Scrape) -> _Series:
-    drivers = scrape.service.devices.counters
+    drivers = {**scrape.service.drivers.counters, "gateway": scrape.service.links.counters}
     return {(driver, event): count for driver in drivers for event, count in drivers[driver].items()}
 
 
@@ -150,7 +139,7 @@ METRICS: dict[str, tuple[Definition, ...]] = {
         _of_tick("reserve_available", "1 with a trustworthy input, unless paused or stopped.",
                  lambda t: t.available),
         _metric("mode", "1 for the present mode: running, paused or stopped.",
-                lambda s: {mode: mode == s.service.controller.mode for mode in get_args(Mode)}, "mode"),
+                lambda s: {mode: mode == s.service.inputs().mode for mode in get_args(Mode)}, "mode"),
         _metric("delivered_joules_total", "Measured energy below (up) and above (down) the baseline.",
                 lambda s: _both_ways(s.service.totals.up_kwh, s.service.totals.down_kwh, _J_PER_KWH),
                 "direction"),
@@ -162,15 +151,17 @@ METRICS: dict[str, tuple[Definition, ...]] = {
     ),
     "Meters and fleet": (
         _metric("meter_health", "1 for the present health of each frequency meter, and of the signal.",
-                lambda s: {(m.name, h): m.health == h for m in _meters(s) for h in get_args(Health)},
+                lambda s: {(m.name, h): m.health == h for m in s.service.sources for h in get_args(Health)},
                 "meter", "health"),
         _metric("meter_age_seconds", "Age of its newest reading at the latest tick.",
-                lambda s: {meter.name: meter.age_s for meter in _meters(s)}, "meter"),
+                lambda s: {meter.name: meter.age_s for meter in s.service.sources}, "meter"),
         _metric("gateway_state", "1 for the present state of each gateway, as the controller sees it.",
-                lambda s: {(g.id, n): g.state == n for g in _gateways(s) for n in get_args(GatewayState)},
+                lambda s: {(g.id, n): g.state == n for g in s.service.links.remotes
+                           for n in get_args(GatewayState)},
                 "gateway", "state"),
         _metric("gateway_silence_seconds", "Time since its latest report.",
-                lambda s: {g.id: s.service.clock.monotonic() - g.channel.heard_s for g in _gateways(s)},
+                lambda s: {g.id: s.service.clock.monotonic() - g.channel.heard_s
+                           for g in s.service.links.remotes},
                 "gateway"),
         _metric("connectors", "Connectors by state.", lambda s: state_counts(s.service), "state"),
         _of_tick("vehicles", "Vehicles by band of SOC; unknown without a trustworthy one.",
@@ -197,11 +188,11 @@ METRICS: dict[str, tuple[Definition, ...]] = {
         _metric("build_info", "Always 1.",
                 lambda s: {(__version__, platform.python_version(), s.service.product.name): 1},
                 "version", "python", "product"),
-        _metric("loop_alive", "1 while the control loop is deciding.", lambda s: s.service.alive),
+        _metric("loop_alive", "1 while the control loop is deciding.", lambda s: s.service.progress.alive),
         _metric("ticks_total", "Ticks run.", lambda s: s.service.loop.ticks),
         _metric("missed_ticks_total", "Deadlines that passed without a tick.",
                 lambda s: s.service.loop.missed),
-        _metric("tick_errors_total", "Internal errors in a tick.", lambda s: s.service.totals.errors),
+        _metric("tick_errors_total", "Internal errors in a tick.", lambda s: s.service.progress.errors),
         _metric("tick_duration_seconds", "Time from reading the meter to the last setpoint handed over.",
                 lambda s: s.service.totals.durations, histogram=True),
         _metric("tick_lateness_seconds", "Time from a tick's deadline to its start.",
@@ -211,13 +202,13 @@ METRICS: dict[str, tuple[Definition, ...]] = {
         _metric("driver_events_total", "What the drivers count: connections, timeouts, refusals and so on.",
                 _driver_events, "driver", "event"),
         _metric("mqtt_connected", "1 while connected to the broker. Absent without MQTT.",
-                lambda s: s.service.devices.mqtt.link.connected if s.service.devices.mqtt else math.nan),
+                lambda s: math.nan if (connected := s.service.drivers.mqtt_connected) is None else connected),
         _metric("record_failing", "1 while the record cannot be written.",
-                lambda s: s.service.recorder.failure is not None),
+                lambda s: s.service.record.failure is not None),
         _metric("record_backlog_ticks", "Ticks waiting in memory to be written.",
-                lambda s: s.service.recorder.waiting_ticks),
+                lambda s: s.service.record.waiting_ticks),
         _metric("record_dropped_ticks_total", "Ticks lost because the backlog was full.",
-                lambda s: s.service.recorder.dropped_ticks),
+                lambda s: s.service.record.dropped_ticks),
         _metric("record_size_bytes", "Size of the record's files, as of the previous scrape.",
                 lambda s: s.record_bytes),
         _metric("record_free_bytes", "Free space on its disk, as of the previous scrape.",
@@ -268,15 +259,15 @@ class _Disk:
 
 
 class _ServiceCollector(Collector):
-    def __init__(self, service: "Service") -> None:
+    def __init__(self, service: ServiceView) -> None:
         self._service = service
-        self._disk = _Disk(service.recorder.path)
+        self._disk = _Disk(service.record.path)
 
     def collect(self) -> Iterator[Metric]:
         service, disk = self._service, self._disk
         # A connector that has appeared since the latest tick is not in its columns yet.
         known = service.latest.sessions.size if service.latest else 0
-        rows = np.flatnonzero(~service.fleet.retired[:known])[: service.config.service.metrics_connectors]
+        rows = np.flatnonzero(~service.fleet.retired[:known])[: service.settings().metrics_connectors]
         specs = [service.fleet.connectors[row].spec for row in rows.tolist()]
         scrape = _Scrape(
             service=service,
@@ -291,7 +282,7 @@ class _ServiceCollector(Collector):
                 yield _family(definition, definition.read(scrape))
 
 
-def registry(service: "Service") -> CollectorRegistry:
+def registry(service: ServiceView) -> CollectorRegistry:
     result = CollectorRegistry(auto_describe=False)
     ProcessCollector(registry=result)
     result.register(_ServiceCollector(service))

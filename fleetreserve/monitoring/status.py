@@ -1,7 +1,7 @@
 """The service's present state as plain data, for HTTP, MQTT and the terminal. Unknown is None."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +9,7 @@ from controller.arrays import Floats, Ints
 from controller.clock import iso
 from controller.estimation.snapshot import State
 from controller.reserve.bids import Bid
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
+from fleetreserve.monitoring.view import ServiceView
 
 _KW = ("p_reg_kw", "baseline_kw", "power_kw", "shortfall_kw", "available_up_kw", "available_down_kw")
 _LABELS = {int(state): state.label for state in State}
@@ -21,21 +19,21 @@ def known(value: float, digits: int = 3) -> float | None:
     return round(value, digits) + 0.0 if math.isfinite(value) else None
 
 
-def state_counts(service: "Service") -> dict[str, int]:
+def state_counts(service: ServiceView) -> dict[str, int]:
     states = _column(service, "states", State.OFFLINE)
     counts = np.bincount(states.astype(np.int64), minlength=len(State))
     return {state.label: int(counts[state]) for state in State if state != State.RETIRED}
 
 
-def status(service: "Service") -> dict[str, Any]:
+def status(service: ServiceView) -> dict[str, Any]:
     tick, fleet = service.latest, service.fleet
     return {
         "time": tick and iso(tick.utc_s),
-        "alive": service.alive,
+        "alive": service.progress.alive,
         "product": service.product.name,
         "nominal_hz": service.product.nominal_hz,
         "follows_signal": service.product.follows_signal,
-        "mode": service.controller.mode,
+        "mode": service.inputs().mode,
         "available": bool(tick and tick.available),
         "alert": bool(tick and tick.alert),
         "injected": service.controller.injected,
@@ -53,7 +51,7 @@ def status(service: "Service") -> dict[str, Any]:
             {fleet.connectors[row].spec.id for row in np.flatnonzero(fleet.online).tolist()}
         ),
         "connectors": state_counts(service),
-        **service.links(),
+        **service.links.status(),
         "ticks": service.loop.ticks,
         "missed_ticks": service.loop.missed,
         "alarms": [
@@ -63,7 +61,7 @@ def status(service: "Service") -> dict[str, Any]:
     }
 
 
-def _column(service: "Service", name: str, blank: float = math.nan) -> Floats:
+def _column(service: ServiceView, name: str, blank: float = math.nan) -> Floats:
     """One of the latest tick's columns, extended to the connectors that have appeared since."""
     column = np.full(service.fleet.size, float(blank))
     if service.latest is not None:
@@ -72,7 +70,7 @@ def _column(service: "Service", name: str, blank: float = math.nan) -> Floats:
     return column
 
 
-def matching(service: "Service", search: str = "", state: str | None = None, at_risk: bool = False) -> Ints:
+def matching(service: ServiceView, search: str = "", state: str | None = None, at_risk: bool = False) -> Ints:
     """The fleet's rows that are in this state and have every word of `search` in their names."""
     fleet = service.fleet
     kept = ~fleet.retired
@@ -90,7 +88,7 @@ def matching(service: "Service", search: str = "", state: str | None = None, at_
     return np.flatnonzero(kept)
 
 
-def chargers(service: "Service", rows: Ints | None = None) -> list[dict[str, Any]]:
+def chargers(service: ServiceView, rows: Ints | None = None) -> list[dict[str, Any]]:
     """Of these rows of the fleet; by default of all that are configured."""
     fleet = service.fleet
     rows = matching(service) if rows is None else rows

@@ -3,10 +3,10 @@
 from typing import Any
 
 from fleetreserve.monitoring.status import known, status
-from fleetreserve.service.service import Service
+from fleetreserve.monitoring.view import ServiceView
 
 
-def summarise(service: Service) -> dict[str, Any]:
+def summarise(service: ServiceView) -> dict[str, Any]:
     """Call while the chargers are still connected."""
     tick, totals = service.latest, service.totals
     return {

@@ -23,7 +23,6 @@ class Timings:
 class Totals:
     def __init__(self, period_s: float) -> None:
         self.commands = 0
-        self.errors = 0
         self.up_kwh = 0.0
         self.down_kwh = 0.0
         """Measured energy below and above the baseline while a bid was being delivered."""

@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import orjson
 from pydantic import BaseModel, ConfigDict, Field
@@ -16,11 +16,9 @@ from controller.clock import iso
 from controller.errors import InputError
 from drivers.mqtt.intake import MAX_AHEAD_S, Moment, Refused, TokenBucket, age_of, invalid
 from drivers.mqtt.session import Link, Message
-from fleetreserve.operations.operations import NotSaved, Receipt
+from fleetreserve.monitoring.view import ServiceView
+from fleetreserve.operations.operations import NotSaved, Operations, Receipt
 from fleetreserve.web.inputs import NewBids, VehicleChange
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
 
 MAX_AGE_S = 30.0
 MAX_BYTES = 512 * 2**10
@@ -42,15 +40,15 @@ class _Command(BaseModel):
     time: Moment
 
     @abstractmethod
-    async def apply(self, service: "Service", who: str) -> Receipt: ...
+    async def apply(self, service: ServiceView, operations: Operations, who: str) -> Receipt: ...
 
 
 class _SubmitBids(_Command, NewBids):
     kind = "bids"
 
-    async def apply(self, service: "Service", who: str) -> Receipt:
+    async def apply(self, service: ServiceView, operations: Operations, who: str) -> Receipt:
         bids = [row.bid(service.product, service.clock.utc()) for row in self.bids]
-        return await service.operations.submit_bids(bids, who=who)
+        return await operations.submit_bids(bids, who=who)
 
 
 class _WithdrawBids(_Command):
@@ -58,8 +56,8 @@ class _WithdrawBids(_Command):
     start: Moment | None = None
     end: Moment | None = None
 
-    async def apply(self, service: "Service", who: str) -> Receipt:
-        return await service.operations.withdraw_bids(self.start or -math.inf, self.end or math.inf, who=who)
+    async def apply(self, service: ServiceView, operations: Operations, who: str) -> Receipt:
+        return await operations.withdraw_bids(self.start or -math.inf, self.end or math.inf, who=who)
 
 
 class _ClearVehicle(_Command):
@@ -67,16 +65,16 @@ class _ClearVehicle(_Command):
     charger: str
     connector: int = Field(default=1, ge=1, le=1000)
 
-    async def apply(self, service: "Service", who: str) -> Receipt:
-        return await service.operations.clear_vehicle(self.charger, self.connector, who=who)
+    async def apply(self, service: ServiceView, operations: Operations, who: str) -> Receipt:
+        return await operations.clear_vehicle(self.charger, self.connector, who=who)
 
 
 class _SetVehicle(_ClearVehicle, VehicleChange):
-    async def apply(self, service: "Service", who: str) -> Receipt:
-        return await service.operations.set_vehicle(
+    async def apply(self, service: ServiceView, operations: Operations, who: str) -> Receipt:
+        return await operations.set_vehicle(
             self.charger,
             self.connector,
-            departure_utc_s=self.departure_utc_s(service.clock.utc(), service.config.service.zone),
+            departure_utc_s=self.departure_utc_s(service.clock.utc(), service.settings().zone),
             target_soc=self.target_soc,
             charge_now=self.charge_now,
             who=who,
@@ -116,7 +114,10 @@ def _failure(error: str, message: object) -> dict[str, Any]:
 class Commands:
     """Listens from `async with` until its end."""
 
-    def __init__(self, service: "Service", link: Link, enabled: Collection[str]) -> None:
+    def __init__(
+        self, service: ServiceView, operations: Operations, link: Link, enabled: Collection[str]
+    ) -> None:
+        self._operations = operations
         self._service, self._link, self._enabled = service, link, enabled
         self._root = link.settings.root
         self._started_utc_s, self._started_s = service.clock.utc(), service.clock.monotonic()
@@ -195,7 +196,7 @@ class Commands:
 
     async def _apply(self, command: _Command) -> dict[str, Any]:
         try:
-            receipt = await command.apply(self._service, f"mqtt {command.id}")
+            receipt = await command.apply(self._service, self._operations, f"mqtt {command.id}")
         except NotSaved as error:
             return _failure("not-saved", error)
         except InputError as error:

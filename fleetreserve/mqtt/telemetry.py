@@ -2,7 +2,7 @@
 
 import asyncio
 import math
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import orjson
 
@@ -12,9 +12,7 @@ from drivers.mqtt.session import Link
 from drivers.mqtt.topics import level
 from fleetreserve.monitoring.alarms import Alarm
 from fleetreserve.monitoring.status import chargers, matching, status
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
+from fleetreserve.monitoring.view import ServiceView
 
 EVENTS_KEPT_S = 600.0
 _BATCH, _BATCH_PAUSE_S = 100, 0.02
@@ -32,7 +30,7 @@ def _alarm(alarm: Alarm) -> dict[str, Any]:
 class Telemetry:
     """Publishes from `async with` until its end."""
 
-    def __init__(self, service: "Service", link: Link, connector_interval_s: float) -> None:
+    def __init__(self, service: ServiceView, link: Link, connector_interval_s: float) -> None:
         self._service, self._link, self._root = service, link, link.settings.root
         self._interval_s = connector_interval_s and max(connector_interval_s, 1.0)
         self._due_s = -math.inf
@@ -40,8 +38,8 @@ class Telemetry:
         self._announced: dict[str, dict[str, Any]] = {}
 
     async def __aenter__(self) -> Self:
-        self._service.listeners.append(self._on_tick)
-        self._service.alarms.listeners.append(self._on_alarm)
+        self._service.progress.listen(self._on_tick)
+        self._service.alarms.listen(self._on_alarm)
         self._link.watchers.append(self._on_link)
         self._event("start", product=self._service.product.name)
         return self

@@ -4,19 +4,18 @@ import asyncio
 import contextlib
 import math
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
+from controller.clock import Clock
 from controller.dispatch.baseline import offers_kw
 from controller.errors import InputError
 from controller.reserve.bids import Bid
 from fleetreserve.record.reading import open_record
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
+from fleetreserve.runtime.progress import Progress
 
 NEAR_S = 3600.0
 """For a span that starts within this time, the vehicles now plugged in say more than earlier days do."""
@@ -66,22 +65,24 @@ def _read_profile(path: Path, utc_s: float, zone: tzinfo | None) -> _Profile:
 
 
 class Forecast:
-    def __init__(self, service: "Service") -> None:
-        self._service = service
+    def __init__(
+        self, clock: Clock, progress: Progress, record: Path, zone: Callable[[], tzinfo | None]
+    ) -> None:
+        self._clock, self._progress, self._record, self._zone = clock, progress, record, zone
         self._profile: _Profile = {}
         self._read_s = -math.inf
 
     async def capacities(self, bids: Sequence[Bid]) -> list[Capacity | None]:
         """For each bid's span, the least that is expected in it; None where there is nothing to go by."""
-        service, now_s = self._service, self._service.clock.monotonic()
+        now_s = self._clock.monotonic()
         if now_s - self._read_s > _SLOT_S:
-            zone, utc_s = service.config.service.zone, service.clock.utc()
-            self._profile = await asyncio.to_thread(_read_profile, service.recorder.path, utc_s, zone)
+            zone, utc_s = self._zone(), self._clock.utc()
+            self._profile = await asyncio.to_thread(_read_profile, self._record, utc_s, zone)
             self._read_s = now_s
         result, plans = [], 0
         for bid in bids:
             await asyncio.sleep(0)
-            ahead_s = bid.start_utc_s - service.clock.utc()
+            ahead_s = bid.start_utc_s - self._clock.utc()
             capacity = self._from_history(bid) if ahead_s > NEAR_S or plans >= _MOST_PLANS else None
             if capacity is None and plans < _MOST_PLANS and ahead_s < 86400:
                 capacity, plans = self._from_vehicles(bid), plans + 1
@@ -89,7 +90,7 @@ class Forecast:
         return result
 
     def _from_vehicles(self, bid: Bid) -> Capacity | None:
-        if (tick := self._service.latest) is None:
+        if (tick := self._progress.latest) is None:
             return None
         view = replace(tick.snapshot, bid=replace(bid, baseline_kw=None))
         up_kw, down_kw, _ = offers_kw(view, max(bid.end_utc_s, tick.utc_s))
@@ -98,7 +99,7 @@ class Forecast:
         )
 
     def _from_history(self, bid: Bid) -> Capacity | None:
-        zone, profile, found = self._service.config.service.zone, self._profile, []
+        zone, profile, found = self._zone(), self._profile, []
         end_s = min(bid.end_utc_s, bid.start_utc_s + _WEEK_S)
         for start_s in range(int(bid.start_utc_s) // _SLOT_S * _SLOT_S, math.ceil(end_s), _SLOT_S):
             weekend, quarter = _slot(start_s, zone)

@@ -9,18 +9,16 @@ import math
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 from controller.clock import iso
 from controller.errors import InputError
-from controller.fleet.table import Connector
-from controller.reserve.bids import Bid, Schedule, check_bid
-from controller.tick import Mode
+from controller.fleet.table import Connector, Fleet
+from controller.inputs import Mode
+from controller.reserve.bids import Bid, BidBook, Schedule, check_bid
+from controller.reserve.products import Product
 from fleetreserve.operations.forecast import Forecast
 from fleetreserve.operations.overrides import Need, Needs
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
+from fleetreserve.record.writer import Recorder
 
 MAX_BIDS = 3000
 MAX_BID_KW = 1e7
@@ -62,33 +60,54 @@ def _outside(bids: Sequence[Bid], spans: Sequence[tuple[float, float]]) -> Itera
             yield bid if start_s == bid.start_utc_s else replace(bid, start_utc_s=start_s)
 
 
-class Operations:
-    """Restores, when made, what was in force at the last stop."""
+def find_connector(fleet: Fleet, charger: str, connector: int) -> Connector:
+    if (found := fleet.find(charger, connector)) is not None:
+        return found
+    if fleet.find(charger) is None:
+        raise UnknownCharger(f"there is no charger {charger[:60]!r}")
+    raise UnknownCharger(f"charger {charger!r} has no connector {connector}")
 
-    def __init__(self, service: "Service") -> None:
-        self._service = service
-        self._recorder = recorder = service.recorder
-        self.needs = Needs(service.fleet, recorder)
-        self.forecast = Forecast(service)
+
+class Operations:
+    """Owns the mode and the bids. Restores, when made, what was in force at the last stop."""
+
+    def __init__(
+        self,
+        fleet: Fleet,
+        recorder: Recorder,
+        product: Product,
+        bids: BidBook,
+        forecast: Forecast,
+        *,
+        refusal: str | None = None,
+    ) -> None:
+        """`bids` are the configured ones. With a `refusal`, nothing but the mode can be changed here."""
+        self._fleet, self._recorder, self._product = fleet, recorder, product
+        self._forecast, self._refusal = forecast, refusal
+        self.bids = bids
+        self.needs = Needs(fleet, recorder)
         self._out: set[tuple[str, int | None]] = {(name, n) for name, n in recorder.get(_OUT) or []}
         """A connector of None is all of the charger's, also those it has yet to report."""
         self._layout = -1
-        service.controller.mode = recorder.get(_MODE) or "running"
-        if (stored := recorder.get(_BIDS)) and stored["product"] == service.product.name:
-            service.bids.submitted = Schedule(Bid(**bid) for bid in stored["bids"])
+        self.mode: Mode = recorder.get(_MODE) or "running"
+        if (stored := recorder.get(_BIDS)) and stored["product"] == product.name:
+            self.bids = replace(bids, submitted=Schedule(Bid(**bid) for bid in stored["bids"]))
         elif stored:
             log.warning("the bids submitted for %r do not apply to this product", stored["product"])
         self.before_tick()
 
     def before_tick(self) -> None:
         """Keeps a connector that is out of service so from the moment it appears."""
-        fleet = self._service.fleet
+        fleet = self._fleet
         if self._layout != fleet.layout:
             self._layout = fleet.layout
             fleet.in_service[:] = [
                 not self._out or self._out.isdisjoint([(c.spec.id, None), (c.spec.id, c.spec.connector)])
                 for c in fleet.connectors
             ]
+
+    def configure_bids(self, configured: BidBook) -> None:
+        self.bids = replace(configured, submitted=self.bids.submitted)
 
     async def submit_bids(self, bids: Sequence[Bid], *, who: str) -> Receipt:
         """All or none. They outrank the configured bids, and replace submitted ones where they overlap."""
@@ -103,7 +122,7 @@ class Operations:
         kept = list(_outside(self.submitted(), [(bid.start_utc_s, bid.end_utc_s) for bid in new]))
         if len(kept) + len(new) > MAX_BIDS:
             raise InputError(f"more than the limit of {MAX_BIDS:,} submitted bids would be waiting")
-        self._require_record()
+        self._check_writable()
         self._keep([*kept, *new])
         rows = [(iso(b.start_utc_s), iso(b.end_utc_s), b.up_kw, b.down_kw, b.baseline_kw) for b in new]
         what = (
@@ -123,10 +142,10 @@ class Operations:
         hit = [bid for bid in before if bid.start_utc_s < end_utc_s and bid.end_utc_s > start_utc_s]
         if not hit:
             raise InputError("no submitted bid lies in that time; to cancel a configured one, submit 0 kW")
-        self._require_record()
+        self._check_writable()
         self._keep(list(_outside(before, [(start_utc_s, end_utc_s)])))
         start, end = iso(max(start_utc_s, hit[0].start_utc_s)), iso(min(end_utc_s, hit[-1].end_utc_s))
-        book = self._service.bids
+        book = self.bids
         configured = book.standing.up_kw or book.standing.down_kw or book.automatic or book.schedule.bids
         message = f"withdrew the submitted bids from {start} to {end}"
         receipt = await self.commit("withdraw-bids", who, message, start=start, end=end)
@@ -144,7 +163,7 @@ class Operations:
         who: str,
     ) -> Receipt:
         """For the vehicle now plugged in, until it leaves. None leaves a value as it is."""
-        found, utc_s = self._plugged(charger, connector), self._service.clock.utc()
+        found, utc_s = self._plugged(charger, connector), self._fleet.clock.utc()
         given = {"departure_utc_s": departure_utc_s, "target_soc": target_soc, "charge_now": charge_now}
         if all(value is None for value in given.values()):
             raise InputError("give a departure, a target_soc or charge_now")
@@ -171,12 +190,12 @@ class Operations:
         self, charger: str, connector: int | None = None, *, in_service: bool, who: str
     ) -> Receipt:
         """Out of service, a connector is held at 0 kW. A connector of None is the whole charger."""
-        self.find(charger, 1 if connector is None else connector)
-        self._require_record()
+        find_connector(self._fleet, charger, 1 if connector is None else connector)
+        self._check_writable()
         if connector is None:
             self._out = {entry for entry in self._out if entry[0] != charger}
         elif in_service and (charger, None) in self._out:
-            specs = (c.spec for c in self._service.fleet.connectors)
+            specs = (c.spec for c in self._fleet.connectors)
             self._out.remove((charger, None))
             self._out.update((charger, spec.connector) for spec in specs if spec.id == charger)
         (self._out.discard if in_service else self._out.add)((charger, connector))
@@ -189,7 +208,7 @@ class Operations:
         return await self.commit(action, who, message, charger=charger, connector=connector)
 
     async def pause(self, *, who: str) -> Receipt:
-        if self._service.controller.mode == "stopped":
+        if self.mode == "stopped":
             raise InputError("the emergency stop is in force; only resume lifts it")
         return await self._set_mode("paused", "pause", who, "the reserve is paused; vehicles still charge")
 
@@ -200,7 +219,9 @@ class Operations:
         message = "emergency stop: every charger is held at 0 kW until resume"
         return await self._set_mode("stopped", "emergency-stop", who, message)
 
-    def _require_record(self) -> None:
+    def _check_writable(self) -> None:
+        if self._refusal is not None:
+            raise InputError(self._refusal)
         if (failure := self._recorder.failure) is not None:
             raise NotSaved(f"nothing was changed, because the record cannot be written: {failure}")
 
@@ -215,8 +236,8 @@ class Operations:
         return Receipt(message=message)
 
     async def _set_mode(self, mode: Mode, action: str, who: str, message: str) -> Receipt:
-        fleet = self._service.fleet
-        self._service.controller.mode = mode
+        fleet = self._fleet
+        self.mode = mode
         self._recorder.put(_MODE, mode)
         offline = int((~fleet.online & ~fleet.retired).sum()) if mode == "stopped" else 0
         warnings = (
@@ -228,8 +249,8 @@ class Operations:
             return Receipt(message=message, warnings=(str(error), *warnings), saved=False)
 
     def _check(self, bid: Bid) -> None:
-        check_bid(bid, self._service.product)
-        utc_s = self._service.clock.utc()
+        check_bid(bid, self._product)
+        utc_s = self._fleet.clock.utc()
         if not all(abs(kw) <= MAX_BID_KW for kw in (bid.up_kw, bid.down_kw, bid.baseline_kw or 0.0)):
             raise InputError(f"a power is past the limit of {MAX_BID_KW:,.0f} kW")
         if bid.end_utc_s <= utc_s:
@@ -238,16 +259,15 @@ class Operations:
             raise InputError(f"a bid must start and end within {MAX_BID_AHEAD_DAYS} days of now")
 
     def submitted(self) -> list[Bid]:
-        utc_s = self._service.clock.utc()
-        return [bid for bid in self._service.bids.submitted.bids if bid.end_utc_s > utc_s]
+        return self.bids.submitted.after(self._fleet.clock.utc())
 
     def _keep(self, bids: list[Bid]) -> None:
-        self._service.bids.submitted = Schedule(bids)
-        self._recorder.put(_BIDS, {"product": self._service.product.name, "bids": bids} if bids else None)
+        self.bids = replace(self.bids, submitted=Schedule(bids))
+        self._recorder.put(_BIDS, {"product": self._product.name, "bids": bids} if bids else None)
 
     async def _capacity_warnings(self, bids: list[Bid]) -> tuple[str, ...]:
         bids = [bid for bid in bids if bid.up_kw or bid.down_kw]
-        capacities = await self.forecast.capacities(bids)
+        capacities = await self._forecast.capacities(bids)
         warnings = [
             f"the bid from {iso(bid.start_utc_s)} is above the forecast capacity, {capacity.up_kw:.1f} kW up"
             f" and {capacity.down_kw:.1f} kW down, going by {_BASIS[capacity.basis]}"
@@ -263,24 +283,16 @@ class Operations:
             )
         return tuple(warnings)
 
-    def find(self, charger: str, connector: int) -> Connector:
-        fleet = self._service.fleet
-        if (found := fleet.find(charger, connector)) is not None:
-            return found
-        if fleet.find(charger) is None:
-            raise UnknownCharger(f"there is no charger {charger[:60]!r}")
-        raise UnknownCharger(f"charger {charger!r} has no connector {connector}")
-
     def _plugged(self, charger: str, connector: int) -> Connector:
-        found = self.find(charger, connector)
-        if not self._service.fleet.plugged[found.row]:
+        found = find_connector(self._fleet, charger, connector)
+        if not self._fleet.plugged[found.row]:
             raise InputError(f"no vehicle is plugged in at charger {charger!r} connector {connector}")
         return found
 
     async def _set_need(self, found: Connector, need: Need, action: str, who: str) -> Receipt:
-        self._require_record()
+        self._check_writable()
         self.needs.set(found, need)
-        fleet, spec, row = self._service.fleet, found.spec, found.row
+        fleet, spec, row = self._fleet, found.spec, found.row
         departure = need.departure_utc_s and iso(need.departure_utc_s)
         said = [f"departure {departure}"] if departure else []
         said += [f"target {need.target_soc:.0%}"] if need.target_soc is not None else []

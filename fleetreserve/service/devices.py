@@ -70,9 +70,7 @@ class Devices:
             self.mqtt = mqtt.MqttDevices(config.mqtt, fleet)
         self.ocpp_address: HostPort | None = None
         """None while no charger uses OCPP, as the port is then left closed."""
-        self.sites: list[Site] = []
-        self.exchange: Counter[str] | None = None
-        """Counts the messages between a controller and its gateways."""
+        self.sites: tuple[Site, ...] = ()
         self._fleet = fleet
         self._wants_ocpp = False
         self._metered: dict[str, ModbusSiteMeter | MqttSiteMeter] = {}
@@ -113,15 +111,19 @@ class Devices:
                 self.mqtt.drop_site_meters()
             self._site_meters = {name: self._site_meter(name, meter) for name, meter in metered.items()}
             self._metered = metered
-        self.sites = [site.site(self._site_meters.get(site.id)) for site in config.site]
+        self.sites = tuple(site.site(self._site_meters.get(site.id)) for site in config.site)
 
     async def start(self) -> None:
         """May be called again after `configure`, to open what has newly become needed."""
-        if self._wants_ocpp and self.ocpp_address is None:
-            self.ocpp_address = await self.ocpp.start()
+        if self._wants_ocpp:
+            await self.open_ocpp_port()
         await self.modbus.start()
         if self.mqtt is not None:
             await self.mqtt.start()
+
+    async def open_ocpp_port(self) -> None:
+        if self.ocpp_address is None:
+            self.ocpp_address = await self.ocpp.start()
 
     def start_replays(self) -> None:
         for start in self._replays:
@@ -135,8 +137,11 @@ class Devices:
     @property
     def counters(self) -> dict[str, Counter[str]]:
         mqtt = {"mqtt": self.mqtt.counters} if self.mqtt else {}
-        gateway = {"gateway": self.exchange} if self.exchange else {}
-        return {"ocpp": self.ocpp.counters, "modbus": self.modbus.counters, **mqtt, **gateway}
+        return {"ocpp": self.ocpp.counters, "modbus": self.modbus.counters, **mqtt}
+
+    @property
+    def mqtt_connected(self) -> bool | None:
+        return None if self.mqtt is None else self.mqtt.link.connected
 
     def _meter(self, entry: MeterEntry, number: int, config: Config) -> Meter:
         name = f"{number}-{entry.driver}"

@@ -9,20 +9,17 @@ from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from controller.errors import InputError
 from controller.fleet.interfaces import ConnectorSpec
+from controller.fleet.table import Fleet
 from controller.reserve.bids import BidBook
-from controller.sites.limits import Sites
 from drivers.config.base import Settings
 from fleetreserve.config import ChargerEntry, Config, OcppEntry
-from fleetreserve.operations.operations import Receipt
+from fleetreserve.operations.operations import Operations, Receipt
+from fleetreserve.record.writer import Recorder
 from fleetreserve.runtime.worker import WorkerFailed, in_worker
-from fleetreserve.service.devices import load_checked
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
+from fleetreserve.service.devices import Devices, load_checked
 
 RELOADABLE = (
     "charger",
@@ -67,8 +64,19 @@ def _changes(what: str, old: Mapping[str, object], new: Mapping[str, object]) ->
 
 
 class Reloader:
-    def __init__(self, service: "Service", path: Path | None) -> None:
-        self._service = service
+    """Owns the configuration in force."""
+
+    def __init__(
+        self,
+        config: Config,
+        path: Path | None,
+        fleet: Fleet,
+        devices: Devices,
+        operations: Operations,
+        recorder: Recorder,
+    ) -> None:
+        self.config = config
+        self._fleet, self._devices, self._operations, self._recorder = fleet, devices, operations, recorder
         self._path = path and path.absolute()
         self._turn = asyncio.Lock()
 
@@ -78,9 +86,9 @@ class Reloader:
                 message, changes = await self._apply()
             except (InputError, WorkerFailed) as error:
                 log.error("reload refused, and nothing has changed: %s", error)
-                self._service.recorder.event("audit", "reload-refused", who=who, message=str(error))
+                self._recorder.event("audit", "reload-refused", who=who, message=str(error))
                 raise
-        return await self._service.operations.commit("reload", who, message, changes=changes)
+        return await self._operations.commit("reload", who, message, changes=changes)
 
     @asynccontextmanager
     async def on_sighup(self) -> AsyncIterator[None]:
@@ -108,22 +116,22 @@ class Reloader:
             await asyncio.wait([task])
 
     async def _apply(self) -> tuple[str, dict[str, list[str]]]:
-        service, old = self._service, self._service.config
+        old = self.config
         if self._path is None:
             raise InputError("this service was not started from a configuration file")
         new, book, slices = await in_worker(partial(_read, self._path))
         keys = [key for key in _changed_keys(old, new) if key not in ("charger", "site")]
         if fixed := [key for key in keys if key not in RELOADABLE and key.split(".")[0] not in RELOADABLE]:
             raise InputError(f"{self._path}: a change of {', '.join(fixed)} needs a restart")
-        if book.schedule.bids != service.bids.schedule.bids and "bid.schedule" not in keys:
+        if book.schedule.bids != self._operations.bids.schedule.bids and "bid.schedule" not in keys:
             keys.append("bid.schedule")
         chargers, specs = await self._unpack(slices)
         new = new.model_copy(update={"charger": chargers})
-        if service.devices.ocpp_address is None and any(isinstance(c, OcppEntry) for c in chargers):
+        if any(isinstance(c, OcppEntry) for c in chargers):
             # The port may be taken, which has to be known before anything changes.
-            service.devices.ocpp_address = await service.devices.ocpp.start()
+            await self._devices.open_ocpp_port()
         self._switch(new, specs, book)
-        await service.devices.start()
+        await self._devices.start()
         changes = {
             **_changes("chargers", {c.id: c for c in old.charger}, {c.id: c for c in chargers}),
             **_changes("sites", {s.id: s for s in old.site}, {s.id: s for s in new.site}),
@@ -135,29 +143,23 @@ class Reloader:
 
     async def _unpack(self, slices: list[bytes]) -> tuple[list[ChargerEntry], list[ConnectorSpec]]:
         """What is unchanged stays the same object, so that all later comparisons of it are instant."""
-        known = {charger.id: charger for charger in self._service.config.charger}
+        known = {charger.id: charger for charger in self.config.charger}
         chargers, specs = [], []
         for data in slices:
             await asyncio.sleep(0)
             for item in pickle.loads(data):
                 if isinstance(item, ConnectorSpec):
-                    present = self._service.fleet.find(item.id, item.connector)
+                    present = self._fleet.find(item.id, item.connector)
                     specs.append(present.spec if present and present.spec == item else item)
                 else:
                     chargers.append(known[item.id] if known.get(item.id) == item else item)
         return chargers, specs
 
     def _switch(self, new: Config, specs: list[ConnectorSpec], book: BidBook) -> None:
-        service, old = self._service, self._service.config
-        controller, bids = service.controller, service.bids
         try:
-            service.devices.configure(new, specs)
+            self._devices.configure(new, specs)
         except InputError:  # A profile has changed on disk since it was checked.
-            service.devices.configure(old)
+            self._devices.configure(self.config)
             raise
-        finally:
-            if service.devices.sites != controller.sites.sites:
-                controller.sites = Sites(service.fleet, service.devices.sites)
-        controller.strategy, controller.headroom = new.control.dispatch, new.control.headroom
-        bids.standing, bids.schedule, bids.automatic = book.standing, book.schedule, book.automatic
-        service.config = new
+        self._operations.configure_bids(book)
+        self.config = new

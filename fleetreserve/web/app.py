@@ -2,7 +2,6 @@
 
 from importlib.resources import files
 from pathlib import PurePath
-from typing import TYPE_CHECKING
 
 from fastapi import FastAPI, HTTPException, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -12,15 +11,13 @@ from prometheus_client import generate_latest
 from controller.errors import InputError
 from fleetreserve import __version__
 from fleetreserve.monitoring import metrics
-from fleetreserve.operations.operations import NotSaved, UnknownCharger
+from fleetreserve.monitoring.view import ServiceView
+from fleetreserve.operations.operations import NotSaved, Operations, UnknownCharger
 from fleetreserve.runtime.worker import WorkerFailed
 from fleetreserve.web.guard import Guard, problem
 from fleetreserve.web.models import Problem
 from fleetreserve.web.reads import present_routes, record_routes
-from fleetreserve.web.writes import write_routes
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
+from fleetreserve.web.writes import Reloads, write_routes
 
 _DESCRIPTION = (
     "Positive power is charging, SOC runs from 0 to 1, and times are ISO 8601. Writes need the bearer token;"
@@ -46,7 +43,7 @@ async def _refuse(_: Request, error: Exception) -> Response:
     return problem(422, "; ".join(causes))
 
 
-def build_app(service: "Service") -> FastAPI:
+def build_app(service: ServiceView, operations: Operations, reloader: Reloads) -> FastAPI:
     app = FastAPI(
         title="fleetreserve",
         version=__version__,
@@ -58,9 +55,13 @@ def build_app(service: "Service") -> FastAPI:
     app.add_middleware(Guard, service=service)
     for kind in (InputError, WorkerFailed, RequestValidationError):
         app.add_exception_handler(kind, _refuse)
-    for routes in (present_routes, record_routes, write_routes):
+    for routes in (
+        present_routes(service),
+        record_routes(service),
+        write_routes(service, operations, reloader),
+    ):
         app.include_router(
-            routes(service),
+            routes,
             prefix="/api/v1",
             responses={
                 401: {"model": Problem, "description": "The token is missing or wrong"},
@@ -72,20 +73,20 @@ def build_app(service: "Service") -> FastAPI:
     return app
 
 
-def _add_monitoring(app: FastAPI, service: "Service") -> None:
+def _add_monitoring(app: FastAPI, service: ServiceView) -> None:
     registry = metrics.registry(service)
 
     @app.get("/healthz", tags=["Monitoring"], response_class=PlainTextResponse)
     async def healthz() -> Response:
         """200 while the control loop is deciding, else 503."""
-        if service.alive:
+        if service.progress.alive:
             return PlainTextResponse("ok\n")
         return PlainTextResponse("the loop has stalled\n", 503)
 
     @app.get("/readyz", tags=["Monitoring"], response_class=PlainTextResponse)
     async def readyz() -> Response:
         """200 while the reserve is available, else 503."""
-        if service.alive and service.latest is not None and service.latest.available:
+        if service.progress.alive and service.latest is not None and service.latest.available:
             return PlainTextResponse("ok\n")
         return PlainTextResponse("the reserve is unavailable\n", 503)
 

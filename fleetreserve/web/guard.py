@@ -5,16 +5,13 @@ import hashlib
 import json
 import re
 import secrets
-from typing import TYPE_CHECKING
 
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from drivers.config.base import HostPort
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
+from fleetreserve.monitoring.view import ServiceView
 
 MAX_BODY_BYTES = 2**19
 _BODY_WITHIN_S = 10.0
@@ -46,7 +43,7 @@ def _same(given: bytes, expected: bytes) -> bool:
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, service: "Service") -> None:
+    def __init__(self, app: ASGIApp, service: ServiceView) -> None:
         self._app = app
         self._service = service
 
@@ -74,7 +71,7 @@ class Guard:
         await (refusal or self._app)(scope, receive, send_guarded)
 
     def _refusal(self, scope: Scope, writing: bool) -> Response | None:
-        settings, headers = self._service.config.service, Headers(scope=scope)
+        settings, headers = self._service.settings(), Headers(scope=scope)
         scheme, _, given = headers.get("authorization", "").partition(" ")
         shown = scheme.lower() == "bearer"
         expected = settings.token and settings.token.get_secret_value().encode()

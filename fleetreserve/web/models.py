@@ -7,8 +7,8 @@ from typing import Any, Literal, TypeAlias
 from pydantic import BaseModel, ConfigDict
 
 from controller.estimation.snapshot import State
+from controller.inputs import Mode
 from controller.reserve.frequency import Health
-from controller.tick import Mode
 from fleetreserve.monitoring.alarms import Severity
 
 _Series: TypeAlias = list[float | None]

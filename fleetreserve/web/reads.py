@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from datetime import datetime
 from functools import partial
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import numpy as np
 import orjson
@@ -15,13 +15,12 @@ from fastapi.responses import HTMLResponse
 from controller.errors import InputError
 from drivers.config.charger import MAX_CONNECTORS
 from fleetreserve.monitoring import outlook, status
+from fleetreserve.monitoring.view import ServiceView
+from fleetreserve.operations.operations import find_connector
 from fleetreserve.runtime.worker import in_worker
 from fleetreserve.web import history, models
 from fleetreserve.web.inputs import Moment, nothing_ignored
 from fleetreserve.web.reports import delivery_report
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
 
 MAX_REPORT_DAYS = 8
 _MOST_WAITING = 8
@@ -60,7 +59,7 @@ def _json(content: object, headers: dict[str, str] | None = None) -> Response:
     return Response(orjson.dumps(content), headers=headers, media_type="application/json")
 
 
-def present_routes(service: "Service") -> APIRouter:
+def present_routes(service: ServiceView) -> APIRouter:
     router, forecasts = APIRouter(tags=["Now"]), _Queue()
 
     @router.get("/status", response_model=models.Status)
@@ -83,7 +82,9 @@ def present_routes(service: "Service") -> APIRouter:
     @router.get("/chargers/{id}", response_model=models.Charger)
     async def get_charger(id: str, connector: ConnectorNumber = 1) -> Response:
         """One connector."""
-        return _json(status.chargers(service, np.array([service.operations.find(id, connector).row]))[0])
+        return _json(
+            status.chargers(service, np.array([find_connector(service.fleet, id, connector).row]))[0]
+        )
 
     @router.get("/periods", response_model=list[models.Period])
     async def get_periods(count: Annotated[int, Query(ge=1, le=96)] = 6) -> Response:
@@ -94,13 +95,15 @@ def present_routes(service: "Service") -> APIRouter:
     @router.get("/bids", response_model=list[models.SubmittedBid])
     async def get_bids() -> Response:
         """The submitted bids that have not ended."""
-        return _json([status.bid_fields(bid) for bid in service.operations.submitted()])
+        return _json(
+            [status.bid_fields(bid) for bid in service.inputs().bids.submitted.after(service.clock.utc())]
+        )
 
     return router
 
 
-def record_routes(service: "Service") -> APIRouter:
-    router, path = APIRouter(tags=["Record"], dependencies=[Depends(nothing_ignored)]), service.recorder.path
+def record_routes(service: ServiceView) -> APIRouter:
+    router, path = APIRouter(tags=["Record"], dependencies=[Depends(nothing_ignored)]), service.record.path
     readers, reporters = _Queue(), _Queue()
 
     def span(start: datetime | None, end: datetime | None, usual_s: float, days: int) -> tuple[float, float]:
@@ -126,7 +129,7 @@ def record_routes(service: "Service") -> APIRouter:
         async with readers.turn():
             found = await asyncio.to_thread(history.charger_history, path, starts, id, connector)
         if not any(found["state"]):  # A charger that has been removed still has its past.
-            service.operations.find(id, connector)
+            find_connector(service.fleet, id, connector)
         return _json(found)
 
     @router.get("/events", response_model=list[models.Event])

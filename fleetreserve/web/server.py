@@ -5,16 +5,12 @@ import os
 import socket
 from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from typing import TYPE_CHECKING
 
 import uvicorn
+from fastapi import FastAPI
 
 from controller.errors import InputError
 from drivers.config.base import HostPort
-from fleetreserve.web.app import build_app
-
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
 
 
 class _Server(uvicorn.Server):
@@ -25,9 +21,8 @@ class _Server(uvicorn.Server):
 
 
 @asynccontextmanager
-async def serve(service: "Service") -> AsyncIterator[HostPort]:
+async def serve(app: FastAPI, address: HostPort) -> AsyncIterator[HostPort]:
     """Yields the address, with the port that was chosen if the configured one is 0."""
-    address = service.config.service.http
     try:
         listener = socket.create_server(
             address, family=socket.AF_INET6 if ":" in address.host else socket.AF_INET
@@ -37,7 +32,7 @@ async def serve(service: "Service") -> AsyncIterator[HostPort]:
         raise InputError(f"service.http: cannot listen on {address}: {cause}") from None
     with listener:
         options = uvicorn.Config(
-            build_app(service),
+            app,
             ws="none",
             lifespan="off",
             log_config=None,

@@ -1,21 +1,23 @@
 """The routes that change something. `Guard` has checked the token."""
 
 import math
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Protocol
 from urllib.parse import unquote
 
 from fastapi import APIRouter, Depends, Header, Query, Request
 from fastapi.security import HTTPBearer
 
 from drivers.config.charger import MAX_CONNECTORS
-from fleetreserve.operations.operations import Receipt
+from fleetreserve.monitoring.view import ServiceView
+from fleetreserve.operations.operations import Operations, Receipt
 from fleetreserve.runtime.text import printable
 from fleetreserve.web import models
 from fleetreserve.web.inputs import NewBids, ServiceChange, VehicleChange, nothing_ignored
 from fleetreserve.web.reads import ConnectorNumber, From, To
 
-if TYPE_CHECKING:
-    from fleetreserve.service.service import Service
+
+class Reloads(Protocol):
+    async def reload(self, *, who: str) -> Receipt: ...
 
 
 async def _who(
@@ -29,8 +31,7 @@ async def _who(
 _Who = Annotated[str, Depends(_who)]
 
 
-def write_routes(service: "Service") -> APIRouter:
-    operations = service.operations
+def write_routes(service: ServiceView, operations: Operations, reloader: Reloads) -> APIRouter:
     router = APIRouter(
         tags=["Control"],
         # The first only tells OpenAPI of the token.
@@ -59,7 +60,7 @@ def write_routes(service: "Service") -> APIRouter:
         return await operations.set_vehicle(
             id,
             connector,
-            departure_utc_s=body.departure_utc_s(service.clock.utc(), service.config.service.zone),
+            departure_utc_s=body.departure_utc_s(service.clock.utc(), service.settings().zone),
             target_soc=body.target_soc,
             charge_now=body.charge_now,
             who=who,
@@ -98,6 +99,6 @@ def write_routes(service: "Service") -> APIRouter:
     @router.post("/reload", response_model=models.Done)
     async def reload(who: _Who) -> Receipt:
         """Reads the configuration file again. If it is refused, nothing has changed."""
-        return await service.reloader.reload(who=who)
+        return await reloader.reload(who=who)
 
     return router

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.dispatch.merit_order import Strategy
+from controller.inputs import Strategy
 from markets.simulation.run import Experiment, Run
 from markets.simulation.tariff import Tariff
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.clock import DAY_S
-from controller.dispatch.merit_order import Strategy
+from controller.inputs import Strategy
 from controller.reserve.bids import BidBook
 from controller.reserve.products import Product
 from drivers.files.traces.trace import Samples

@@ -8,9 +8,9 @@ import numpy as np
 from controller.arrays import Floats
 from controller.clock import VirtualClock
 from controller.controller import Controller
-from controller.dispatch.merit_order import Strategy
 from controller.fleet.interfaces import ConnectorSpec, Reading, Vehicle, VehicleDefaults
 from controller.fleet.table import Fleet
+from controller.inputs import Strategy, TickInputs
 from controller.reserve.bids import BidBook
 from controller.reserve.frequency import Meter
 from controller.reserve.products import Product
@@ -129,14 +129,10 @@ class Days:
         self.bank = self._chargers.bank
         self.bank.soc[:] = cars.start_soc
         meter, by_signal = Meter("simulated", self._feed), product.follows_signal
-        self.controller = Controller(
-            self._fleet,
-            product,
-            bids,
-            [] if by_signal else [meter],
-            signal=meter if by_signal else None,
-            strategy=strategy,
+        self._controller = Controller(
+            self._fleet, [] if by_signal else [meter], signal=meter if by_signal else None
         )
+        self._inputs = TickInputs(product=product, bids=bids, strategy=strategy)
         self.driven_kwh = 0.0
         """Taken from the batteries by trips, each counted at its start."""
 
@@ -154,15 +150,15 @@ class Days:
 
     def run(self, values: Floats) -> Seconds:
         """One tick for each frequency or signal value. NaN is a second without a reading."""
-        clock, chargers, controller, soc = self._clock, self._chargers, self.controller, self.bank.soc
-        by_signal, rows = controller.product.follows_signal, []
+        clock, chargers, controller, soc = self._clock, self._chargers, self._controller, self.bank.soc
+        by_signal, rows = self._inputs.product.follows_signal, []
         for value in values.tolist():
             now_s = clock.monotonic()
             if now_s >= self._due_s:
                 self._due_s = self._move(now_s)
             if not math.isnan(value):
                 self._feed.reading = Reading(value, now_s)
-            tick = controller.tick()
+            tick = controller.tick(self._inputs)
             if tick.written.size:
                 chargers.command(tick.written, tick.setpoints_kw[tick.written])
             rows.append(

@@ -6,7 +6,6 @@ from typing import Literal
 import numpy as np
 
 from controller.arrays import Floats
-from controller.controller import HEADROOM
 from controller.dispatch.flexibility import (
     HARD_HORIZON_S,
     LEAD_S,
@@ -16,6 +15,7 @@ from controller.dispatch.flexibility import (
 )
 from controller.fleet.interfaces import VehicleDefaults
 from controller.fleet.levels import between
+from controller.inputs import HEADROOM
 from controller.reserve.products import Product
 from simulators.montecarlo.dispatch import Offer
 from simulators.montecarlo.engine import DOWN, UP, Parked, Step

@@ -9,6 +9,7 @@ from controller.clock import VirtualClock
 from controller.controller import Controller
 from controller.fleet.interfaces import ConnectorSpec, Reading, VehicleDefaults
 from controller.fleet.table import Fleet
+from controller.inputs import TickInputs
 from controller.reserve.bids import Bid, BidBook
 from controller.reserve.frequency import Meter
 from controller.reserve.products import PRODUCTS
@@ -42,24 +43,41 @@ def car(soc=0.6, *, kw=11.0, discharge_kw=None, emulate=None, vehicle=None, **sp
 
 
 class Rig:
-    def __init__(self, cars, bid_kw=20.0, *, product="fcr-ce", bids=None, hold_s=None, meters=1, **options):
+    def __init__(
+        self,
+        cars,
+        bid_kw=20.0,
+        *,
+        product="fcr-ce",
+        bids=None,
+        hold_s=None,
+        meters=1,
+        local_droop=False,
+        injected=False,
+        sites=(),
+        **inputs,
+    ):
         self.clock = VirtualClock(NOON)
         self.fleet = Fleet(self.clock, [replace(spec, id=f"c{n}") for n, (spec, _) in enumerate(cars)])
         self.chargers = VirtualFleet(self.fleet, [emulation for _, emulation in cars], hold_s=hold_s)
         self.bank = self.chargers.bank
         self.dials = [Dial(self.clock) for _ in range(meters)]
-        self.controller = Controller(
-            self.fleet,
-            PRODUCTS[product] if isinstance(product, str) else product,
-            bids or BidBook(standing=Bid(up_kw=bid_kw, down_kw=bid_kw)),
-            [Meter(f"m{n}", dial) for n, dial in enumerate(self.dials)],
-            **options,
+        meters = [Meter(f"m{n}", dial) for n, dial in enumerate(self.dials)]
+        self.controller = Controller(self.fleet, meters, local_droop=local_droop, injected=injected)
+        self.inputs = TickInputs(
+            product=PRODUCTS[product] if isinstance(product, str) else product,
+            bids=bids or BidBook(standing=Bid(up_kw=bid_kw, down_kw=bid_kw)),
+            sites=tuple(sites),
+            **inputs,
         )
+
+    def change(self, **inputs):
+        self.inputs = replace(self.inputs, **inputs)
 
     def step(self, frequency_hz=math.nan, dt_s=1.0):
         if frequency_hz is None or not math.isnan(frequency_hz):
             self.dials[0].value = frequency_hz
-        tick = self.controller.tick()
+        tick = self.controller.tick(self.inputs)
         self.chargers.command(tick.written, tick.setpoints_kw[tick.written])
         self.coast(dt_s)
         return tick

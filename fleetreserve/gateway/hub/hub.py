@@ -5,20 +5,23 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from controller.arrays import total
 from controller.controller import Controller
 from controller.dispatch.delegated import DelegatedShares
-from controller.sites.limits import Sites
+from controller.inputs import TickInputs
+from controller.reserve.bids import NO_BID, BidBook
 from controller.tick import Tick
 from drivers.config.product import ProductSettings
 from drivers.mqtt.session import Link, Message
-from fleetreserve.gateway.hub.remote import GatewayStore, Remote
+from fleetreserve.gateway.hub.remote import Remote
 from fleetreserve.gateway.hub.shares import share_out, share_span
 from fleetreserve.gateway.protocol.channel import Refused, new_counters, topic
-from fleetreserve.gateway.protocol.settings import SEPARATOR, GatewaySettings
+from fleetreserve.gateway.protocol.settings import GatewaySettings
+from fleetreserve.record.writer import MAX_WAITING_TICKS, Recorder
 
 # Taking in a connector's spec costs 0.1 to 0.2 ms, so a large fleet joins over several ticks.
 _ROWS_PER_S = 2500
@@ -36,16 +39,18 @@ class Hub:
         link: Link,
         controller: Controller,
         product: ProductSettings,
-        store: GatewayStore,
+        store: Recorder,
         period_s: float,
     ) -> None:
         self.remotes = [Remote(entry, link, controller.fleet, store, period_s) for entry in gateways]
         self.counters = new_counters()
+        self.product = product.product()
         self.missing: tuple[str, ...] = ()
         """The gateways that the latest tick's baseline and power lack."""
-        self.held_until_utc_s = self._last_share_end()
+        self._held_until_utc_s = self._last_share_end()
         """Before the latest tick: until when some gateway would have delivered without the controller."""
         self._controller, self._product, self._period_s = controller, product, period_s
+        self._recorder, self._bids = store, BidBook()
         self._budget = 0
         self._span = (math.inf, -math.inf)
         self._shared_for: object = None
@@ -53,29 +58,38 @@ class Hub:
         for remote in self.remotes:
             link.subscribe(topic(link.settings.root, remote.id, "report"), partial(self._receive, remote))
 
-    def tick(self) -> Tick:
-        controller = self._controller
+    def decide(self, inputs: TickInputs) -> Tick:
+        controller, self._bids = self._controller, inputs.bids
         self._budget = int(_ROWS_PER_S * self._period_s)
-        self.held_until_utc_s = self._last_share_end()
+        self._held_until_utc_s = self._last_share_end()
         outside = [remote for remote in self.remotes if not remote.attached]
         for remote in self.remotes:
             # A gateway's own meter would not see an injected sequence.
             remote.refresh(may_droop=not controller.injected)
-        sites = [site for site in controller.sites.sites if SEPARATOR not in site.id]
-        sites += [site for remote in self.remotes for site in remote.mirror.sites]
-        if sites != controller.sites.sites:
-            controller.sites = Sites(controller.fleet, sites)
+        sites = (*inputs.sites, *(site for remote in self.remotes for site in remote.mirror.sites))
         local = [remote for remote in self.remotes if remote.state == "local_droop"]
         returned = [remote for remote in outside if remote.attached]
-        tick = controller.tick(delegated=self._delegated(local, returned))
-        if returned:  # Makes the sites forget the power that these drew beyond our commands.
-            controller.fleet.layout += 1
+        tick = controller.tick_with_gateways(replace(inputs, sites=sites), self._delegated(local, returned))
         self._share(tick)
         for remote in self.remotes:
             remote.send(tick, self._product)
         unmeasured = [remote for remote in self.remotes if remote.unmeasured]
         self.missing = tuple(remote.id for remote in unmeasured)
         return _as_measured(tick, local, [remote for remote in unmeasured if remote.attached])
+
+    def record(self, tick: Tick) -> None:
+        recorder, period_s = self._recorder, self._period_s
+        if self.missing and tick.utc_s - recorder.last_utc_s > 1.5 * period_s:
+            # The gateways went on delivering while there were no ticks, and will account for that time.
+            utc_s, end_s = recorder.last_utc_s, min(tick.utc_s, self._held_until_utc_s)
+            step_s = max(period_s, 2 * (end_s - utc_s) / MAX_WAITING_TICKS)
+            while (utc_s := utc_s + step_s) < end_s - step_s / 2:
+                bid = self._bids.at(utc_s, self._controller.placed_bid)
+                recorder.add_unseen(utc_s, bid or NO_BID, self.missing)
+        recorder.add(tick, self.missing)
+
+    def status(self) -> dict[str, Any]:
+        return {"gateways": [remote.status() for remote in self.remotes]}
 
     def _last_share_end(self) -> float:
         return max((remote.share.end_utc_s for remote in self.remotes if remote.share), default=-math.inf)
@@ -111,7 +125,7 @@ class Hub:
 
     def _share(self, tick: Tick) -> None:
         """Shares change seldom, so that both sides still agree on them when the link goes."""
-        controller, now_s = self._controller, self._controller.fleet.clock.monotonic()
+        bids, now_s = self._bids, self._controller.fleet.clock.monotonic()
         takers, keepers = [], []
         for remote in self.remotes:
             prompt = remote.attached and now_s - remote.channel.answered_s <= self._period_s + _PROMPT_S
@@ -124,13 +138,13 @@ class Hub:
         offering = [bool(tick.snapshot.active[remote.rows].any()) for remote in takers]
         held = [remote.share for remote in keepers]
         # The schedules are compared by identity, and are replaced whenever they change.
-        situation = (takers, offering, held, controller.bids.submitted, controller.bids.schedule)
+        situation = (takers, offering, held, bids.submitted, bids.schedule)
         if (
             tick.snapshot.replan
             or situation != self._shared_for
             or not self._span[0] <= tick.utc_s < self._span[1]
         ):
-            self._shared_for, self._span = situation, share_span(tick, controller.product, controller.bids)
+            self._shared_for, self._span = situation, share_span(tick, self.product, bids)
             share_out(tick, self._span, takers, keepers)
 
 

@@ -7,7 +7,6 @@ from typing import Any, Literal, Protocol, TypeAlias
 import numpy as np
 
 from controller.arrays import Floats, Ints, rows_where, total
-from controller.clock import iso
 from controller.fleet.interfaces import Store
 from controller.fleet.table import Fleet
 from controller.tick import Tick
@@ -26,6 +25,7 @@ from fleetreserve.gateway.protocol.wire import (
     decode,
     encode,
     or_none,
+    share_status,
 )
 
 State: TypeAlias = Literal["absent", "lost", "joining", "steered", "local_droop", "withdrawn"]
@@ -44,14 +44,6 @@ class GatewayStore(Store, Protocol):
     def wanted(self, gateway: str) -> list[int]: ...
 
     def backfill(self, gateway: str, answers: Backfill) -> None: ...
-
-
-def share_status(share: Share | None) -> dict[str, Any]:
-    return {
-        "share_up_kw": share.up_kw if share else 0.0,
-        "share_down_kw": share.down_kw if share else 0.0,
-        "share_end": share and iso(share.end_utc_s),
-    }
 
 
 def _widest(newer: Share | None, older: Share | None, utc_s: float) -> Share | None:

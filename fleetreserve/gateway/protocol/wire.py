@@ -6,14 +6,15 @@ the order of the roster, which only grows while a gateway runs.
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Literal, NamedTuple, Self, TypeAlias, TypeVar
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeAlias, TypeVar
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from controller.arrays import Floats
+from controller.clock import iso
+from controller.inputs import Mode
 from controller.reserve.bids import Bid
-from controller.tick import Mode
 from drivers.config.charger import Name
 from drivers.config.product import ProductSettings
 from fleetreserve.gateway.protocol.channel import Refused, Wire
@@ -76,6 +77,14 @@ class Share(Wire):
 
     def holds_at(self, utc_s: float) -> bool:
         return self.start_utc_s <= utc_s < self.end_utc_s
+
+
+def share_status(share: Share | None) -> dict[str, Any]:
+    return {
+        "share_up_kw": share.up_kw if share else 0.0,
+        "share_down_kw": share.down_kw if share else 0.0,
+        "share_end": share and iso(share.end_utc_s),
+    }
 
 
 class Entry(NamedTuple):

@@ -7,7 +7,7 @@ from pydantic import ValidationError
 
 from controller.fleet.interfaces import Store
 from controller.fleet.table import Fleet
-from controller.tick import Mode
+from controller.inputs import Mode
 from drivers.config.product import ProductSettings
 from fleetreserve.gateway.protocol.channel import Wire
 from fleetreserve.gateway.protocol.wire import NeedEntry, Order, Share
@@ -16,7 +16,7 @@ from fleetreserve.operations.overrides import Need, Needs
 _KEY = "uplink/terms"
 
 
-class Terms(Wire):
+class SavedOrders(Wire):
     product: ProductSettings
     mode: Mode = "running"
     share: Share | None = None
@@ -24,7 +24,7 @@ class Terms(Wire):
     skew_s: float = 0.0
 
     @classmethod
-    def load(cls, store: Store, product: ProductSettings) -> "Terms":
+    def load(cls, store: Store, product: ProductSettings) -> "SavedOrders":
         try:
             return cls.model_validate(store.get(_KEY))
         except ValidationError:  # There are none yet.
@@ -33,14 +33,14 @@ class Terms(Wire):
     def save(self, store: Store) -> None:
         store.put(_KEY, self.model_dump(mode="json", exclude_none=True))
 
-    def after(self, order: Order, fleet: Fleet, skew_s: float) -> "Terms":
+    def after(self, order: Order, fleet: Fleet, skew_s: float) -> "SavedOrders":
         out = self.out_of_service
         if order.steering != "none":
             specs = [fleet.connectors[row].spec for row in order.out_of_service if row < fleet.size]
             out = tuple((spec.id, spec.connector) for spec in specs)
         # Drift alone is not worth a write.
         skew_s = self.skew_s if math.isclose(skew_s, self.skew_s, abs_tol=0.5) else skew_s
-        return Terms(
+        return SavedOrders(
             product=order.product, mode=order.mode, share=order.share, out_of_service=out, skew_s=skew_s
         )
 

@@ -1,29 +1,37 @@
-"""The service as a gateway: it takes the controller's orders, and goes by its share when none come."""
+"""A gateway's decider: it takes the controller's orders, and goes by its share when none come."""
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
-from controller.clock import Clock, SystemClock
-from controller.errors import InputError
-from controller.loop import Loop
+from controller.controller import Controller
+from controller.inputs import Mode, TickInputs
 from controller.reserve.bids import BidBook, Schedule
-from controller.tick import Mode, Tick
+from controller.tick import Tick
+from drivers.config.product import ProductSettings
 from drivers.mqtt.session import Link, Message
-from fleetreserve.config import Config
-from fleetreserve.gateway.hub.remote import share_status
 from fleetreserve.gateway.protocol.channel import TIMEOUT_S, Channel, Refused, new_counters, topic
-from fleetreserve.gateway.protocol.wire import MAX_CONNECTORS, Order, Report, Table, decode, encode, or_none
+from fleetreserve.gateway.protocol.settings import UplinkSettings
+from fleetreserve.gateway.protocol.wire import (
+    Order,
+    Report,
+    Table,
+    decode,
+    encode,
+    or_none,
+    share_status,
+)
 from fleetreserve.gateway.uplink.backfill import Backfiller
 from fleetreserve.gateway.uplink.clock import ControllerClock, Leading
 from fleetreserve.gateway.uplink.reporting import Announcement, fleet_table, measured, site_values
-from fleetreserve.gateway.uplink.saved_orders import Terms, apply_needs
-from fleetreserve.operations.operations import Operations
-from fleetreserve.service.service import Service
+from fleetreserve.gateway.uplink.saved_orders import SavedOrders, apply_needs
+from fleetreserve.operations.overrides import Needs
+from fleetreserve.record.writer import Recorder
+from fleetreserve.runtime.progress import Progress
 
 Role: TypeAlias = Literal["steered", "local_droop", "share", "baseline", "withdrawn"]
 _STRICTNESS: list[Mode] = ["running", "paused", "stopped"]
@@ -33,74 +41,79 @@ _LEAD_PERIODS = 0.3
 log = logging.getLogger(__name__)
 
 
-class _LocalOperations(Operations):
-    def _require_record(self) -> None:
-        """Everything but a change of mode passes here, and the next order would undo it."""
-        raise InputError("this is a gateway: make that change at its controller")
-
-
-class Gateway(Service):
-    """`async with Gateway(config) as gateway: await gateway.run()`.
+class Uplink:
+    """Connected from `async with` until its end.
 
     A steered gateway decides as each order comes. Its loop sends the reports, and decides when none has come.
     """
 
-    is_gateway = True
-    terms: Terms
+    remotes = ()
 
-    def __init__(self, config: Config, *, clock: Clock | None = None, path: Path | None = None) -> None:
-        if (uplink := config.uplink) is None:
-            raise InputError("uplink: a gateway needs this table, with its id and the controller's broker")
-        if sum(charger.connectors for charger in config.charger) > MAX_CONNECTORS:
-            raise InputError(f"charger: a gateway holds at most {MAX_CONNECTORS:,} connectors")
-        self._time = ControllerClock(clock or SystemClock())
-        super().__init__(config, clock=self._time, path=path)
-        lead = Leading(self.clock, _LEAD_PERIODS * self.loop.period_s)
-        self.loop = Loop(lead, config.control.rate_hz, self.beat)
-        self.id = uplink.id
+    def __init__(
+        self,
+        settings: UplinkSettings,
+        product: ProductSettings,
+        controller: Controller,
+        recorder: Recorder,
+        clock: ControllerClock,
+        progress: Progress,
+        rate_hz: float,
+        inputs: Callable[[], TickInputs],
+        tick: Callable[[], None],
+        needs: Callable[[], Needs],
+    ) -> None:
+        """`inputs` gives the gateway's own mode and sites. `tick` has the service call `decide`."""
+        self.id = settings.id
         self.role: Role = "baseline"
         self.counters = new_counters()
-        self.link = Link(uplink)
-        self.link.subscribe(topic(uplink.root, uplink.id, "order"), self._receive)
-        self._channel = Channel(self.link, topic(uplink.root, uplink.id, "report"), self.clock)
-        self._announcement = Announcement(self.fleet)
+        self.saved = SavedOrders.load(recorder, product)
+        self.product = self.saved.product.product()
+        self.loop_clock = Leading(clock, _LEAD_PERIODS / rate_hz)
+        self.link = Link(settings)
+        self.link.subscribe(topic(settings.root, settings.id, "order"), self._receive)
+        self._controller, self._fleet, self._recorder = controller, controller.fleet, recorder
+        self._clock, self._progress, self._period_s = clock, progress, 1 / rate_hz
+        self._inputs, self._tick, self._needs = inputs, tick, needs
+        self._channel = Channel(self.link, topic(settings.root, settings.id, "report"), clock)
+        self._announcement = Announcement(self._fleet)
+        self._backfiller = Backfiller(recorder.path, self._period_s)
         self._order: tuple[Order, Table] | None = None
         self._unobeyed = self._metering = self._leaving = False
+        clock.assumed_skew_s = self.saved.skew_s
 
     async def __aenter__(self) -> Self:
-        await super().__aenter__()
-        self.devices.exchange = self.counters
-        self._backfiller = Backfiller(self.recorder.path, self.loop.period_s)
-        self.terms = Terms.load(self.recorder, self.config.product)
-        self.product = self.controller.product = self.terms.product.product()
-        self._time.assumed_skew_s = self.terms.skew_s
-        await self._stack.enter_async_context(self.link)
-        self._stack.callback(self._leave)
+        await self.link.start()
         return self
 
-    def links(self) -> dict[str, Any]:
+    async def __aexit__(self, *_: object) -> None:
+        try:
+            self._leave()
+        finally:
+            await self.link.stop()
+
+    def record(self, tick: Tick) -> None:
+        self._recorder.add(tick)
+
+    def status(self) -> dict[str, Any]:
         uplink = {
             "id": self.id,
             "role": self.role,
-            "mode": self.terms.mode,
-            **share_status(self.terms.share),
-            "silent_s": or_none(round(self.clock.monotonic() - self._channel.heard_s, 1)),
-            "clock_skew_s": round(self._time.skew_s, 1),
+            "mode": self.saved.mode,
+            **share_status(self.saved.share),
+            "silent_s": or_none(round(self._clock.monotonic() - self._channel.heard_s, 1)),
+            "clock_skew_s": round(self._clock.skew_s, 1),
         }
         return {"uplink": uplink}
 
     def beat(self) -> None:
         """One turn of the loop."""
-        waited_s = self.clock.monotonic() - self._ticked_s
-        if self.role != "steered" or self._find_role() != "steered" or waited_s > 1.2 * self.loop.period_s:
+        waited_s = self._progress.silent_s
+        if self.role != "steered" or self._find_role() != "steered" or waited_s > 1.2 * self._period_s:
             self._tick()
         try:
             self._report()
         except Exception:
-            self._failed("the report")
-
-    def _build_operations(self) -> Operations:
-        return _LocalOperations(self)
+            self._progress.failed("the report")
 
     def _receive(self, message: Message) -> None:
         try:
@@ -114,32 +127,32 @@ class Gateway(Service):
             return
         self.counters["accepted"] += 1
         self._channel.accept(opened[0])
-        self._time.synchronise(opened[0].utc_s, self._channel.round_trip_s)
-        self._order, self._unobeyed, mode = (order, table), True, self.terms.mode
-        self._agree(self.terms.after(order, self.fleet, self._time.skew_s))
+        self._clock.synchronise(opened[0].utc_s, self._channel.round_trip_s)
+        self._order, self._unobeyed, mode = (order, table), True, self.saved.mode
+        self._agree(self.saved.after(order, self._fleet, self._clock.skew_s))
         if order.steering != "none":
-            apply_needs(order.needs, self.fleet, self.operations.needs)
+            apply_needs(order.needs, self._fleet, self._needs())
         self._backfiller.ask(order.wanted)
         if "steered" in (self.role, self._find_role()) or order.mode != mode:
             self._tick()
 
-    def _agree(self, terms: Terms) -> None:
+    def _agree(self, saved: SavedOrders) -> None:
         if self._withdrawn:  # The controller is told so, and takes the share back.
-            terms = terms.model_copy(update={"share": None})
-        if terms.product != self.terms.product:
-            self.product = self.controller.product = terms.product.product()
-        if terms != self.terms:
-            self.terms = terms
-            terms.save(self.recorder)
+            saved = saved.model_copy(update={"share": None})
+        if saved.product != self.saved.product:
+            self.product = saved.product.product()
+        if saved != self.saved:
+            self.saved = saved
+            saved.save(self._recorder)
 
     @property
     def _withdrawn(self) -> bool:
-        return self._leaving or self.controller.mode != "running"
+        return self._leaving or self._inputs().mode != "running"
 
     @property
     def _linked(self) -> bool:
         # The half period makes it let go in the turn before the controller's tick that gives it up.
-        return self.clock.monotonic() - self._channel.answered_s <= TIMEOUT_S - self.loop.period_s / 2
+        return self._clock.monotonic() - self._channel.answered_s <= TIMEOUT_S - self._period_s / 2
 
     def _find_role(self) -> Role:
         if self._withdrawn:
@@ -149,44 +162,41 @@ class Gateway(Service):
                 return "steered"
             if self._order[0].steering == "droop":
                 return "local_droop"
-        share, utc_s = self.terms.share, self.clock.utc() + self.loop.period_s / 2
+        share, utc_s = self.saved.share, self._clock.utc() + self._period_s / 2
         return "share" if share is not None and share.holds_at(utc_s) else "baseline"
 
-    def _decide(self) -> Tick:
-        controller, role = self.controller, self._find_role()
-        self._agree(self.terms)
+    def decide(self, inputs: TickInputs) -> Tick:
+        role = self._find_role()
+        self._agree(self.saved)
         if role != self.role:
             self.role = role
             log.log(logging.WARNING if role in ("share", "baseline") else logging.INFO, "now: %s", role)
-            self.recorder.event("uplink", role, **share_status(self.terms.share))
-        self.terms.hold_out_of_service(self.fleet)
-        # `controller.mode` is the switch on the spot. The stricter of it and the controller's applies.
-        own_mode = controller.mode
-        controller.mode = max(own_mode, self.terms.mode, key=_STRICTNESS.index)
-        try:
-            return self._obey() if role == "steered" else self._go_by_share()
-        finally:
-            controller.mode, self._unobeyed = own_mode, False
+            self._recorder.event("uplink", role, **share_status(self.saved.share))
+        self.saved.hold_out_of_service(self._fleet)
+        # The gateway's own mode is the switch on the spot. The stricter of it and the controller's applies.
+        inputs = replace(inputs, mode=max(inputs.mode, self.saved.mode, key=_STRICTNESS.index))
+        fresh, self._unobeyed = self._unobeyed, False
+        return self._obey(inputs, fresh=fresh) if role == "steered" else self._go_by_share(inputs)
 
-    def _obey(self) -> Tick:
+    def _obey(self, inputs: TickInputs, *, fresh: bool) -> Tick:
         assert self._order is not None
-        (order, table), fleet = self._order, self.fleet
+        (order, table), fleet = self._order, self._fleet
         ordered_kw, count = np.full(fleet.size, math.nan), min(table["session"].size, fleet.size)
         same_car = table["session"][:count] == fleet.session[:count]
         ordered_kw[:count] = np.where(same_car, table["setpoint_kw"][:count], math.nan)
-        self.controller.bids = BidBook()
-        tick = self._noting_input(self.controller.tick(ordered_kw=ordered_kw, renew=self._unobeyed))
+        tick = self._noting_input(self._controller.tick_on_orders(inputs, ordered_kw, fresh=fresh))
         if not self._metering:
             frequency_hz, signal = (math.nan if v is None else v for v in (order.frequency_hz, order.signal))
             tick = replace(tick, frequency_hz=frequency_hz, signal=signal)
         return replace(tick, baseline_kw=order.baseline_kw)
 
-    def _go_by_share(self) -> Tick:
-        bids = [] if self.terms.share is None or self.role == "baseline" else [self.terms.share.bid()]
+    def _go_by_share(self, inputs: TickInputs) -> Tick:
+        bids = [] if self.saved.share is None or self.role == "baseline" else [self.saved.share.bid()]
         if self.role == "local_droop" and self._order is not None:
             bids = [replace(bid, baseline_kw=self._order[0].baseline_kw) for bid in bids]
-        self.controller.bids = BidBook(schedule=Schedule(bids))
-        return self._noting_input(self.controller.tick())
+        return self._noting_input(
+            self._controller.tick(replace(inputs, bids=BidBook(schedule=Schedule(bids))))
+        )
 
     def _noting_input(self, tick: Tick) -> Tick:
         self._metering = not math.isnan(tick.signal if self.product.follows_signal else tick.frequency_hz)
@@ -194,9 +204,9 @@ class Gateway(Service):
 
     def _report(self) -> None:
         # One whose decision fails must fall silent, or the controller would go on counting on it.
-        if self.latest is None or not (self.alive or self._leaving):
+        if self._progress.latest is None or not (self._progress.alive or self._leaving):
             return
-        announcement, sites = self._announcement, self.controller.sites.sites
+        announcement, sites = self._announcement, self._inputs().sites
         announcement.refresh(sites)
         known = self._order is not None and self._order[0].digest == announcement.digest
         report = Report.model_construct(
@@ -205,16 +215,16 @@ class Gateway(Service):
             linked=self._linked,
             withdrawn=self._withdrawn,
             metering=self._metering,
-            share=self.terms.share,
-            skew_s=self._time.skew_s,
-            latest=measured(self.latest),
-            sites=site_values(sites, self.clock.monotonic()),
+            share=self.saved.share,
+            skew_s=self._clock.skew_s,
+            latest=measured(self._progress.latest),
+            sites=site_values(sites, self._clock.monotonic()),
             backfill=self._backfiller.take(),
         )
-        self._channel.send(encode(report, fleet_table(self.fleet, self.latest)))
+        self._channel.send(encode(report, fleet_table(self._fleet, self._progress.latest)))
 
     def _leave(self) -> None:
         """Hands the share back, so that the rest of the fleet takes it over at once."""
         self._leaving = True
-        self._agree(self.terms)
+        self._agree(self.saved)
         self._report()

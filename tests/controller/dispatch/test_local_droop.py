@@ -36,7 +36,7 @@ class Station:
 def run(rig, stations, frequencies_hz):
     ticks = []
     for rig.dials[0].value in frequencies_hz:
-        rig.controller.write(tick := rig.controller.tick())
+        rig.controller.write(tick := rig.controller.tick(rig.inputs))
         for station in stations:
             station.follow(rig.dials[0].value or 50)
         rig.coast()
@@ -79,6 +79,6 @@ def test_curves_are_withdrawn_when_the_reserve_is_unavailable(cause):
     station = Station(rig, 0)
     run(rig, [station], [50.0] * 2)
     if cause != "no meter":
-        rig.controller.mode = cause
+        rig.change(mode=cause)
     run(rig, [station], [None if cause == "no meter" else 50.0] * 6)
     assert (station.curve, station.setpoints) == (None, [0])

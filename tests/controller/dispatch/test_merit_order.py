@@ -81,10 +81,10 @@ def test_operators_can_charge_now_take_out_of_service_pause_and_stop():
     tick = rig.run(3, 49.8)[-1]
     assert (list(tick.setpoints_kw), tick.baseline_kw) == ([11, -10, 0], 11)
     assert list(map(State, tick.states)) == [State.CHARGE_NOW, State.ACTIVE, State.OUT_OF_SERVICE]
-    rig.controller.mode = "paused"
+    rig.change(mode="paused")
     tick = rig.step()
     assert (list(tick.setpoints_kw), tick.available, tick.shortfall_kw) == ([11, 0, 0], False, 10)
-    rig.controller.mode = "stopped"
+    rig.change(mode="stopped")
     assert list(rig.step().setpoints_kw) == [0, 0, 0]
 
 

@@ -6,7 +6,7 @@ from controller.clock import VirtualClock
 from controller.controller import Controller
 from controller.fleet.interfaces import ConnectorSpec, Device, Vehicle, VehicleDefaults
 from controller.fleet.table import Fleet
-from controller.reserve.bids import BidBook
+from controller.inputs import TickInputs
 from controller.reserve.frequency import Meter
 from controller.reserve.products import PRODUCTS
 from controller.sites.limits import Site
@@ -24,7 +24,8 @@ class Wallbox:
         self.connector.set_online(True)
         self.connector.set_plugged(True)
         meters, sites = [Meter("m", Dial(self.clock))], [Site(id="s", phase_a=phase_a)]
-        self.controller = Controller(fleet, PRODUCTS["fcr-ce"], BidBook(), meters, sites=sites)
+        self.controller = Controller(fleet, meters)
+        self.inputs = TickInputs(product=PRODUCTS["fcr-ce"], sites=tuple(sites))
 
     def set_power(self, power_kw):
         self.amps = power_kw / self.connector.phase_share / 0.69
@@ -33,7 +34,7 @@ class Wallbox:
         for _ in range(seconds // dt_s):
             power_kw = self.amps * 0.23 * phases
             self.connector.measure(power_kw, currents_a=[self.amps * (n < phases) for n in range(3)])
-            self.controller.write(tick := self.controller.tick())
+            self.controller.write(tick := self.controller.tick(self.inputs))
             self.stored_kwh += 0.9 * power_kw * dt_s / 3600
             self.clock.advance(dt_s)
         return tick

@@ -46,7 +46,7 @@ def test_metered_load_takes_room_from_the_chargers_and_a_silent_meter_gives_none
     assert rig.run(3)[-1].power_kw == pytest.approx(13)
     building.silent, building.load_kw = True, 0
     assert rig.run(30)[-1].power_kw == pytest.approx(13)
-    assert rig.controller.sites.stale == ["s"]
+    assert rig.step().stale_site_meters == ("s",)
 
 
 def test_the_most_loaded_phase_binds():

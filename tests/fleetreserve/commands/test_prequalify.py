@@ -9,6 +9,7 @@ from controller.controller import Controller
 from controller.errors import InputError
 from controller.fleet.interfaces import ConnectorSpec, VehicleDefaults
 from controller.fleet.table import Fleet
+from controller.inputs import TickInputs
 from controller.reserve.bids import BidBook, both_ways
 from controller.reserve.frequency import Meter
 from controller.reserve.products import PRODUCTS
@@ -91,9 +92,9 @@ def test_the_controller_runs_every_product_and_the_validator_passes_it(product):
     player.start(-30)
     meter, bid = Meter("input", player), both_ways(15, product)
     inputs = {"meters": [], "signal": meter} if product.follows_signal else {"meters": [meter]}
-    controller, rows = Controller(fleet, product, BidBook(standing=bid), **inputs), []
+    controller, rows = Controller(fleet, **inputs), []
     for _ in time_s:
-        controller.write(tick := controller.tick())
+        controller.write(tick := controller.tick(TickInputs(product=product, bids=BidBook(standing=bid))))
         rows.append(
             (
                 tick.utc_s,

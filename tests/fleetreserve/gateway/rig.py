@@ -11,7 +11,6 @@ from controller.reserve.frequency import Meter
 from drivers.config.base import parse_settings
 from drivers.mqtt.session import Link, Message
 from fleetreserve.config import Config
-from fleetreserve.gateway.uplink.uplink import Gateway
 from fleetreserve.record import writer
 from fleetreserve.record.reading import open_record
 from fleetreserve.service.service import Service
@@ -88,7 +87,7 @@ class Rig:
         self.hz, self.broker = 50.0, Broker(self.clock, monkeypatch)
         self.service, self.gateways, self.chargers = None, {}, {}
         monkeypatch.setattr(writer, "_WRITE_EVERY_S", 0.005)
-        monkeypatch.setattr(server, "serve", lambda _: AsyncExitStack())
+        monkeypatch.setattr(server, "serve", lambda *_: AsyncExitStack())
 
     def config(self, name, **tables):
         service = {"data_dir": name, "http": "127.0.0.1:0"}
@@ -110,7 +109,7 @@ class Rig:
         self, name, *, metered=True, skew_s=0, site=None, cars=4, soc=0.6, spread=0.02, delay_s=0
     ):
         config = self.config(name, uplink={"id": name}, site=[{"id": "yard", **site}] if site else [])
-        gateway = await Gateway(config, clock=Skewed(self.clock, skew_s)).__aenter__()
+        gateway = await Service(config, clock=Skewed(self.clock, skew_s)).__aenter__()
         vehicle = VehicleDefaults(target_soc=0.5, departure=START + 12 * 3600)
         rating = {"max_charge_kw": 11, "max_discharge_kw": 11, "watchdog_s": 15, "delay_s": delay_s + 1}
         gateway.fleet.configure(
@@ -139,7 +138,7 @@ class Rig:
     async def stop_gateway(self, name, *, crash=False):
         gateway = self.gateways.pop(name)
         if crash:
-            gateway._agree = gateway._report = lambda *_: None
+            gateway.decider._agree = gateway.decider._report = lambda *_: None
         await gateway.__aexit__()
         self.chargers.pop(name)
 
@@ -155,14 +154,14 @@ class Rig:
             self.clock.advance(0.75)
             for name, gateway in self.gateways.items():
                 self.chargers[name].step(1)
-                gateway.beat()
-                assert not gateway.totals.errors
+                gateway.decider.beat()
+                assert not gateway.progress.errors
             powers_kw.append(sum(map(self.power_kw, self.chargers)))
             self.broker.deliver()
             self.clock.advance(0.25)
             if self.service is not None:
-                self.service._tick()
-                assert not self.service.totals.errors
+                self.service.tick()
+                assert not self.service.progress.errors
             self.broker.deliver()
             await asyncio.sleep(0)
         return np.array(powers_kw)
@@ -174,7 +173,7 @@ class Rig:
         return float(self.chargers[name].bank.power_kw.sum())
 
     def remote(self, name):
-        return next(remote for remote in self.service.hub.remotes if remote.id == name)
+        return next(remote for remote in self.service.decider.remotes if remote.id == name)
 
     def cut(self, name, *ways):
         self.broker.cut |= {f"{name}/{way}" for way in ways or ("order", "report")}

@@ -8,12 +8,11 @@ from controller.errors import InputError
 from controller.fleet.interfaces import ConnectorSpec, VehicleDefaults
 from drivers.config.base import parse_settings
 from fleetreserve.config import Config
-from fleetreserve.gateway.uplink.uplink import Gateway
 from fleetreserve.service.service import Service
 from simulators.emulators.settings import Emulation
 from simulators.emulators.virtual import VirtualFleet
 from tests.mosquitto import mosquitto  # noqa: F401
-from tests.support import ROOT, cli_json, free_port, until
+from tests.support import ROOT, cli_json, free_port, refusal, until
 
 LOGINS = dict.fromkeys(("controller", "north", "south"), "secret")
 ACL = (ROOT / "deploy/mosquitto/acl").read_text()
@@ -51,19 +50,19 @@ async def test_a_gateway_is_steered_and_leaves_through_a_real_broker(broker, tmp
     )
     async with Service(central) as service, asyncio.TaskGroup() as tasks:
         controlling = tasks.create_task(service.run())
-        async with Gateway(config("g", uplink={"id": "north", **broker.table("north")})) as gateway:
+        async with Service(config("g", uplink={"id": "north", **broker.table("north")})) as gateway:
             vehicle = VehicleDefaults(target_soc=0.3)
             gateway.fleet.configure(
                 [ConnectorSpec(id="x", max_charge_kw=11, max_discharge_kw=11, vehicle=vehicle)]
             )
             chargers = VirtualFleet(gateway.fleet, Emulation(delay_s=0))
-            gateway.listeners.append(lambda _: chargers.step(0.2))
+            gateway.progress.listen(lambda _: chargers.step(0.2))
             running = tasks.create_task(gateway.run())
-            await until(lambda: service.latest and service.latest.power_kw == -5, 60)
+            await until(lambda: service.view.latest and service.view.latest.power_kw == -5, 60)
             running.cancel()
-        await until(lambda: service.hub.remotes[0].state == "withdrawn", 60)
+        await until(lambda: service.decider.remotes[0].state == "withdrawn", 60)
         controlling.cancel()
-    assert not (service.totals.errors or gateway.totals.errors)
+    assert not (service.progress.errors or gateway.progress.errors)
 
 
 @pytest.mark.parametrize(
@@ -84,11 +83,11 @@ def test_muddled_roles_are_refused(tables, said):
         parse_settings(Config, tables, source="x.toml")
 
 
-def test_each_command_refuses_the_others_file():
-    with pytest.raises(InputError, match="start it with `fleetreserve gateway`"):
-        Service(Config.model_validate({"uplink": {"id": "a"}}))
-    with pytest.raises(InputError, match="uplink: a gateway needs this table"):
-        Gateway(Config.model_validate({"meter": [{"driver": "mqtt"}], "mqtt": {}}))
+def test_each_command_refuses_the_others_file(tmp_path):
+    (gateway := tmp_path / "gateway.toml").write_text('uplink.id = "a"')
+    (controller := tmp_path / "controller.toml").write_text('meter = [{ driver = "mqtt" }]\nmqtt = {}')
+    assert "start it with `fleetreserve gateway`" in refusal("run", gateway)
+    assert "uplink: a gateway needs this table" in refusal("gateway", controller)
 
 
 def test_the_command_runs_without_its_broker(tmp_path):

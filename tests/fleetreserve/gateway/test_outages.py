@@ -22,13 +22,13 @@ async def test_a_lost_gateway_keeps_its_share_and_nobody_delivers_it_twice(rig, 
     await rig.run(3)
     rig.cut("a", *ways)
     assert await rig.run(12) == approx(-20, abs=0.01)
-    assert (rig.gateways["a"].role, rig.remote("a").state) == ("share", "lost")
+    assert (rig.gateways["a"].decider.role, rig.remote("a").state) == ("share", "lost")
     rig.hz = 49.8
     await rig.run(3)
     assert (rig.power_kw("a"), rig.power_kw("b")) == approx((-20, -20), abs=0.01)
     rig.broker.cut.clear()
     assert await rig.run(8) == approx(-40, abs=0.01)
-    assert (rig.power_kw("a"), rig.gateways["a"].role) == (approx(0, abs=0.01), "steered")
+    assert (rig.power_kw("a"), rig.gateways["a"].decider.role) == (approx(0, abs=0.01), "steered")
 
 
 async def test_a_share_lowered_just_as_the_link_goes_is_not_delivered_twice(rig):
@@ -49,7 +49,7 @@ async def test_slow_chargers_are_not_faulted_for_the_share_they_were_delivering(
     await rig.run(2)
     for _ in range(12):
         await rig.run()
-        assert {row["state"] for row in chargers(rig.service)} == {"active"}
+        assert {row["state"] for row in chargers(rig.service.view)} == {"active"}
 
 
 async def test_the_share_goes_back_at_the_periods_end(rig):
@@ -61,7 +61,7 @@ async def test_the_share_goes_back_at_the_periods_end(rig):
     assert rig.power_kw("a") == approx(-20, abs=0.01)
     assert await rig.run(6) == approx(-40, abs=0.01)
     assert (rig.power_kw("a"), rig.power_kw("b")) == approx((0, -40), abs=0.01)
-    assert rig.gateways["a"].role == "baseline"
+    assert rig.gateways["a"].decider.role == "baseline"
 
 
 async def test_without_a_meter_a_gateway_goes_to_baseline_and_the_others_take_over(rig):
@@ -80,7 +80,7 @@ async def test_no_discharge_is_renewed_without_an_order(rig):
     await rig.run(4)  # A renewal is due every five seconds.
     rig.cut("a")
     told = []
-    rig.gateways["a"].listeners.append(lambda tick: told.extend(tick.setpoints_kw[tick.written]))
+    rig.gateways["a"].progress.listen(lambda tick: told.extend(tick.setpoints_kw[tick.written]))
     rig.gateways["a"].fleet.connectors[3].resend()
     await rig.run(20)
     assert told and min(told) >= 0
@@ -140,7 +140,7 @@ async def test_gateways_deliver_and_account_for_the_time_without_a_controller(ri
     rig.cut("a")
     await rig.start_controller()
     assert await rig.run(10) == approx(-20, abs=0.01)  # It remembers the share of the one still away.
-    assert [remote.state for remote in rig.service.hub.remotes] == ["lost", "steered"]
+    assert [remote.state for remote in rig.service.decider.remotes] == ["lost", "steered"]
     rig.broker.cut.clear()
     record = await rig.backfilled()
     assert np.diff(record["utc_s"]) == approx(1)
@@ -200,7 +200,7 @@ async def test_replayed_and_damaged_messages_change_nothing(rig):
                     if "/a/" in topic:
                         rig.broker.inject(Message(topic, damaged, False))
             assert await rig.run() == approx(-40, abs=0.01)
-    for counters in (side.devices.counters["gateway"] for side in (rig.service, rig.gateways["a"])):
+    for counters in (side.decider.counters for side in (rig.service, rig.gateways["a"])):
         assert counters["refused_repeated"] and counters["refused_late"] and counters["refused_malformed"]
 
 
@@ -209,10 +209,10 @@ async def test_a_slow_link_is_used_and_a_slower_one_counts_as_lost(rig):
     rig.hz = 49.9
     rig.broker.delay_s["a/order"] = 1
     assert (await rig.run(15))[-1] == approx(-20, abs=0.01)
-    assert rig.gateways["a"].role == "steered"
+    assert rig.gateways["a"].decider.role == "steered"
     rig.broker.delay_s["a/order"] = 4
     assert (await rig.run(20))[-8:] == approx(-20, abs=0.01)
-    assert (rig.gateways["a"].role, rig.remote("a").state) == ("share", "lost")
+    assert (rig.gateways["a"].decider.role, rig.remote("a").state) == ("share", "lost")
     rig.broker.delay_s.clear()
     await rig.run(8)
-    assert (rig.gateways["a"].role, rig.remote("a").state) == ("steered", "steered")
+    assert (rig.gateways["a"].decider.role, rig.remote("a").state) == ("steered", "steered")

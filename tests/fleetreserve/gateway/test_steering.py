@@ -10,7 +10,7 @@ from pytest import approx
 from controller.errors import InputError
 from controller.fleet.interfaces import SiteReading, Vehicle
 from controller.reserve.bids import Bid
-from controller.sites.limits import Site, Sites
+from controller.sites.limits import Site
 from fleetreserve.gateway.hub import hub
 from fleetreserve.monitoring.status import chargers, status
 from tests.fleetreserve.gateway.rig import PERIOD_S, START
@@ -18,13 +18,13 @@ from tests.fleetreserve.gateway.rig import PERIOD_S, START
 
 async def test_announced_connectors_deliver_the_bid(rig):
     await rig.start()
-    assert [row["id"] for row in chargers(rig.service)] == [f"{g}:cp{n}" for g in "ab" for n in range(4)]
+    assert [row["id"] for row in chargers(rig.service.view)] == [f"{g}:cp{n}" for g in "ab" for n in range(4)]
     for rig.hz, owed_kw in ((49.8, -40), (50.1, 20), (50.0, 0)):
         assert (await rig.run(3))[-1] == approx(owed_kw, abs=0.01)
-        assert rig.service.latest.power_kw == approx(owed_kw, abs=0.01)
-    shown = status(rig.service)["gateways"]
+        assert rig.service.view.latest.power_kw == approx(owed_kw, abs=0.01)
+    shown = status(rig.service.view)["gateways"]
     assert [(g["state"], g["connectors"], g["share_up_kw"]) for g in shown] == [("steered", 4, 20)] * 2
-    assert status(rig.gateways["a"])["uplink"]["role"] == "steered"
+    assert status(rig.gateways["a"].view)["uplink"]["role"] == "steered"
     rig.broker.log.clear()
     await rig.run(5)
     assert len(rig.broker.log) == 2 * 2 * 5
@@ -45,7 +45,7 @@ async def test_cars_faults_and_removals_are_mirrored(rig):
     devices.inject(2, "error")
     own.retire(own.connectors[3])
     await rig.run(2)
-    states = {row["id"]: row["state"] for row in chargers(rig.service) if row["id"][0] == "a"}
+    states = {row["id"]: row["state"] for row in chargers(rig.service.view) if row["id"][0] == "a"}
     assert states == {"a:cp0": "unplugged", "a:cp1": "active", "a:cp2": "faulted"}
     row = fleet.find("a:cp1").row
     assert (fleet.session[row], fleet.capacity_kwh[row], fleet.max_discharge_kw[row]) == (2, 80, 5)
@@ -61,7 +61,7 @@ async def test_a_steady_fleet_is_mirrored_without_touching_a_connector(rig):
 
 async def test_a_reload_keeps_the_gateways_rows(rig):
     await rig.start()
-    rig.service.devices.configure(rig.service.config)
+    rig.service.devices.configure(rig.service.reloader.config)
     assert not rig.service.fleet.retired.any()
 
 
@@ -90,7 +90,7 @@ async def test_the_controller_counts_a_single_phase_cars_full_current(rig):
         connector.set_device(replace(connector.device, by_current=True))
         connector.set_vehicle(Vehicle(phases=1))
     await rig.run(4)
-    plan, rows = rig.service.latest.decision.plan, rig.remote("a").rows
+    plan, rows = rig.service.view.latest.decision.plan, rig.remote("a").rows
     assert plan.ranges.high_kw[rows].sum() == approx(20 * 0.23, abs=0.01)
 
 
@@ -102,7 +102,7 @@ async def test_a_gateways_site_meter_reaches_the_controller(rig):
         def latest(self):
             return SiteReading(25 + rig.power_kw("a"), None, gateway.clock.monotonic())
 
-    gateway.controller.sites = Sites(gateway.fleet, [Site(id="yard", import_kw=30, meter=Kitchen())])
+    gateway.devices.sites = (Site(id="yard", import_kw=30, meter=Kitchen()),)
     await rig.run(2)
     rig.hz = 50.2
     assert (await rig.run(4))[-1] == approx(40, abs=0.01)
@@ -117,7 +117,7 @@ async def test_a_gateway_keeps_its_limits_whatever_it_is_told(rig, told_kw):
     devices.plug(1, 0.9)
     devices.plug(2, 0.6, Vehicle(departure_utc_s=START + 1800, target_soc=0.9))
     await rig.run(3)
-    for remote in rig.service.hub.remotes:
+    for remote in rig.service.decider.remotes:
         honest = remote.send
 
         def lie(tick, product, honest=honest):
@@ -171,9 +171,9 @@ async def test_a_share_ends_where_another_bid_begins(rig):
     bid = Bid(up_kw=10, down_kw=10, start_utc_s=START + 20, end_utc_s=START + 40, baseline_kw=8)
     await rig.service.operations.submit_bids([bid], who="t")
     await rig.run()
-    assert rig.gateways["a"].terms.share.end_utc_s == START + 20
+    assert rig.gateways["a"].decider.saved.share.end_utc_s == START + 20
     await rig.run_to(22)
-    shares = [rig.gateways[name].terms.share for name in "ab"]
+    shares = [rig.gateways[name].decider.saved.share for name in "ab"]
     assert [share.end_utc_s for share in shares] == [START + 40] * 2
     assert sum(share.up_kw for share in shares) == approx(10, abs=0.01)
     rig.cut("a")
@@ -185,10 +185,10 @@ async def test_local_droop_follows_the_gateways_own_meter(rig, local):
     await rig.start(local=local, a={"soc": 0.55}, b={"soc": 0.7})
     rig.hz = 49.9
     await rig.run(15)
-    tick = rig.service.latest
+    tick = rig.service.view.latest
     assert (rig.power_kw("a"), rig.power_kw("b")) == approx((-10, -10), abs=0.01)
     assert (tick.power_kw, tick.baseline_kw, tick.shortfall_kw) == approx((-20, 0, 0), abs=0.01)
-    assert {row["state"] for row in chargers(rig.service)} == {"active"}
+    assert {row["state"] for row in chargers(rig.service.view)} == {"active"}
     rig.service.controller.meters = []
     rig.hz = 50.1
     await rig.run(3)
@@ -204,7 +204,7 @@ async def test_local_droop_takes_its_part_of_a_position_and_outlives_a_period(ri
     rig.clock.advance(PERIOD_S - 30)
     await rig.run(10)
     assert await rig.run_to(PERIOD_S + 5) == approx(12 - 5, abs=0.05)
-    assert rig.service.latest.baseline_kw == approx(12, abs=0.05)
+    assert rig.service.view.latest.baseline_kw == approx(12, abs=0.05)
 
 
 async def test_local_droop_without_a_meter_falls_back_to_setpoints(rig):
@@ -212,12 +212,12 @@ async def test_local_droop_without_a_meter_falls_back_to_setpoints(rig):
     rig.hz = 49.8
     rig.gateways["a"].controller.meters = []
     assert (await rig.run(5))[-1] == approx(-40, abs=0.01)
-    assert [remote.state for remote in rig.service.hub.remotes] == ["steered", "local_droop"]
+    assert [remote.state for remote in rig.service.decider.remotes] == ["steered", "local_droop"]
 
 
 async def test_a_skewed_clock_is_reported_and_does_no_harm(rig):
     await rig.start(a={"skew_s": -4000}, b={"skew_s": 90})
-    assert [g["clock_skew_s"] for g in status(rig.service)["gateways"]] == approx([-4000, 90], abs=0.5)
+    assert [g["clock_skew_s"] for g in status(rig.service.view)["gateways"]] == approx([-4000, 90], abs=0.5)
     rig.hz = 49.8
     rig.cut("a")
     await rig.run(10)

@@ -45,7 +45,7 @@ async def running(config):
         finally:
             task.cancel()
             await asyncio.wait([task])
-    assert service.totals.errors == service.devices.mqtt.counters["errors"] == 0
+    assert service.progress.errors == service.devices.mqtt.counters["errors"] == 0
 
 
 async def ask(heard, name, **keys):
@@ -98,10 +98,10 @@ async def test_follows_a_signal_and_publishes_events_and_alarms(mosquitto, tmp_p
 
             def followed():
                 heard.link.publish(f"{V1}/signal", json.dumps({"time": time.time(), "signal": 0.5}).encode())
-                return service.latest and service.latest.p_reg_kw == 2
+                return service.view.latest and service.view.latest.p_reg_kw == 2
 
             await until(followed)
-            await until(lambda: not service.latest.available)
+            await until(lambda: not service.view.latest.available)
             await service.operations.pause(who="test")
             await until(lambda: b'"paused"' in b"".join(heard.on(f"{V1}/alarms")))
         await until(lambda: heard.on(f"{V1}/availability") == [b"online", b"offline"])
@@ -121,11 +121,11 @@ async def test_commands_are_done_once_answered_and_kept(mosquitto, tmp_path):
             await until(lambda: service.fleet.plugged[0])
             first = await ask(heard, "submit-bids", id="1", bids=bids)
             assert (first["id"], first["ok"], first["repeated"]) == ("1", True, False)
-            await until(lambda: service.latest.bid.up_kw == 5)
+            await until(lambda: service.view.latest.bid.up_kw == 5)
             assert (await ask(heard, "withdraw-bids", id="2"))["ok"]
             again = await ask(heard, "submit-bids", id="1", bids=bids)
             assert (again["message"], again["repeated"]) == (first["message"], True)
-            assert not service.bids.submitted.bids
+            assert not service.operations.bids.submitted.bids
             assert (await ask(heard, "submit-bids", id="1", bids=[{"kw": 9}]))["error"] == "repeated"
 
             assert (await ask(heard, "set-vehicle", id="3", charger="a", target_soc=0.9, departure="7:30"))[
@@ -136,7 +136,7 @@ async def test_commands_are_done_once_answered_and_kept(mosquitto, tmp_path):
             assert service.fleet.target_soc[0] == 0.3
             assert (await ask(heard, "submit-bids", id="5", bids=bids))["ok"]
         async with running(config) as service:
-            assert [bid.up_kw for bid in service.bids.submitted.bids] == [5]
+            assert [bid.up_kw for bid in service.operations.bids.submitted.bids] == [5]
 
 
 async def test_commands_that_are_not_fresh_or_allowed_are_refused(mosquitto, tmp_path):
@@ -168,7 +168,7 @@ async def test_commands_that_are_not_fresh_or_allowed_are_refused(mosquitto, tmp
             for _ in range(600):
                 heard.link.publish(f"{V1}/commands/withdraw-bids", b"{}", replace=False, keep_s=30)
             await until(lambda: any(r["error"] == "rate" for r in heard.json(f"{V1}/results/withdraw-bids")))
-            assert not service.bids.submitted.bids
+            assert not service.operations.bids.submitted.bids
 
 
 async def test_the_documented_access_rules_confine_a_charger(mosquitto, tmp_path):
@@ -187,7 +187,7 @@ async def test_the_documented_access_rules_confine_a_charger(mosquitto, tmp_path
             message = ["-t", f"{V1}/{topic}", "-m", json.dumps({"time": time.time(), **body})]
             await asyncio.to_thread(subprocess.run, [program("mosquitto_pub"), *login, *message], check=True)
         await until(lambda: service.fleet.online[0])
-        assert not (service.fleet.online[1] or service.bids.submitted.bids)
+        assert not (service.fleet.online[1] or service.operations.bids.submitted.bids)
         assert service.devices.meters[0].source.latest() is None
 
 

@@ -49,8 +49,8 @@ class Rig:
             self.clock.advance(1)
             self.chargers.step(1)
             await self.service.run(1)
-        assert not self.service.totals.errors
-        return self.service.latest
+        assert not self.service.progress.errors
+        return self.service.view.latest
 
     async def get(self, route, **query):
         response = await self.client.get(route, params=query)

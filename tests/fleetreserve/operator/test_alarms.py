@@ -1,16 +1,16 @@
 from controller.reserve.frequency import Meter
-from controller.sites.limits import Site, Sites
+from controller.sites.limits import Site
 from tests.controller.rig import NOON, Dial
 from tests.fleetreserve.operator.rig import running, write_config
 
 
 def kinds(rig):
-    return {alarm.kind for alarm in rig.service.alarms.current}
+    return {alarm.kind for alarm in rig.service.view.alarms.current}
 
 
 async def test_an_alarm_is_raised_once_dated_from_its_beginning_and_cleared(rig):
     heard = []
-    rig.service.alarms.listeners.append(lambda alarm, active: heard.append((alarm.kind, active)))
+    rig.service.view.alarms.listen(lambda alarm, active: heard.append((alarm.kind, active)))
     rig.chargers.inject(1, "disconnect")
     await rig.run(20)
     assert not kinds(rig)
@@ -27,7 +27,7 @@ async def test_an_alarm_is_raised_once_dated_from_its_beginning_and_cleared(rig)
 async def test_meters(rig):
     spare = Dial(rig.clock)
     rig.service.controller.meters.append(Meter("spare", spare))
-    rig.service.controller.sites = Sites(rig.fleet, [Site(id="depot", meter=Dial(rig.clock, None))])
+    rig.service.devices.sites = (Site(id="depot", meter=Dial(rig.clock, None)),)
     rig.dial.value = None
     await rig.run(16)
     assert kinds(rig) == {"meter_degraded", "site_meter_stale"}

@@ -63,9 +63,9 @@ async def test_who_may_read(rig):
             assert await code(route, Host=host, **NO_TOKEN) == wanted
         assert await code(route, Host="proxy.test") == 200
     # As if it listened on every interface.
-    config = rig.service.config
+    config = rig.service.reloader.config
     settings = config.service.model_copy(update={"http": config.service.http._replace(host="0.0.0.0")})
-    rig.service.config = config.model_copy(update={"service": settings})
+    rig.service.reloader.config = config.model_copy(update={"service": settings})
     routes = ("/", "/healthz", "/metrics", "/api/v1/chargers", "/openapi.json", "/static/nothing.js")
     assert [await code(route, **NO_TOKEN) for route in routes] == [200, 200, 401, 401, 401, 404]
 

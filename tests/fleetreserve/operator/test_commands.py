@@ -30,7 +30,7 @@ async def test_the_commands_match_the_api(tmp_path):
     async with running(path, now_s) as rig:
         await rig.run(2)
         assert "above the forecast" in (await control("bid", "--kw", 99, "--to", iso(now_s + 600))).stderr
-        assert rig.service.latest.bid.up_kw == 99
+        assert rig.service.view.latest.bid.up_kw == 99
         await control("withdraw")
         (tmp_path / "bids.csv").write_text(f"start,end,kw\n{iso(now_s)},{iso(now_s + 600)},3\n")
         await control("bid", "--file", tmp_path / "bids.csv")
@@ -50,7 +50,7 @@ async def test_the_commands_match_the_api(tmp_path):
         with pytest.raises(InputError, match="colour: unknown key"):
             await control("reload")
         assert json.loads((await control("stop", "--json")).stdout)["saved"]
-        assert rig.service.latest.mode == "stopped"
+        assert rig.service.view.latest.mode == "stopped"
         with pytest.raises(InputError, match="no charger 'cp9'"):
             await control("in-service", "cp9")
 

@@ -105,7 +105,7 @@ async def test_on_a_full_disk_a_stop_works_and_says_so_while_other_writes_are_re
     answer = (await rig.client.post("stop")).json()
     assert answer["saved"] is False and "disk is full" in answer["warnings"][0]
     assert ((await rig.run()).states == State.STOPPED).all()
-    assert {alarm.kind for alarm in rig.service.alarms.current} == {"stopped", "record_failing"}
+    assert {alarm.kind for alarm in rig.service.view.alarms.current} == {"stopped", "record_failing"}
     monkeypatch.undo()
     await until(lambda: not rig.service.recorder.failure)
     assert [event.subject for event in await rig.events("audit")] == ["emergency-stop"]

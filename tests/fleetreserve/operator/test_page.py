@@ -120,4 +120,4 @@ async def test_five_thousand_chargers_on_a_phone(tmp_path):
         assert TOKEN not in page.url
         await page.click("#stop")
         await page.click("#confirm")
-        await until(lambda: rig.service.controller.mode == "stopped")
+        await until(lambda: rig.service.operations.mode == "stopped")

@@ -39,17 +39,17 @@ async def test_sighup_applies_chargers_sites_and_bids_and_leaves_the_rest_alone(
     after = first.spec, first.actuator, rig.service.devices.ocpp.stations["cp1"].charger
     assert all(old is new for old, new in zip(before, after, strict=True))
     await rig.service.run(1)
-    tick = rig.service.latest
+    tick = rig.service.view.latest
     assert (tick.bid.up_kw, tick.setpoints_kw[0], 0 in tick.written) == (4, 11, False)
     assert rig.fleet.max_charge_kw[1] == 7 and rig.fleet.fallback_kw[1] == 5
-    assert [site.import_kw for site in rig.service.controller.sites.sites] == [5]
+    assert [site.import_kw for site in rig.service.inputs().sites] == [5]
     assert [c["id"] for c in await rig.get("chargers")] == ["cp1", "cp2", "new"]
     assert (await rig.client.post("pause")).status_code == 401
     assert (await rig.client.post("pause", headers={"Authorization": "Bearer another"})).is_success
 
 
 async def test_a_bad_reload_changes_nothing(rig, tmp_path, no_worker):
-    config, layout = rig.service.config, rig.fleet.layout
+    config, layout = rig.service.reloader.config, rig.fleet.layout
     for more, cause in [
         ("[[charger]", "not valid TOML"),
         (charger("x", 'site = "nowhere"'), "there is no [[site]]"),
@@ -62,7 +62,7 @@ async def test_a_bad_reload_changes_nothing(rig, tmp_path, no_worker):
         write_config(tmp_path, chargers=5, kw=1, more=more)
         response = await rig.client.post("reload")
         assert response.status_code == 422 and cause in response.json()["detail"]
-    assert rig.service.config is config and rig.fleet.layout == layout
+    assert rig.service.reloader.config is config and rig.fleet.layout == layout
     assert (await rig.run()).bid.up_kw == 10
     assert [event.subject for event in await rig.events("audit")] == ["reload-refused"] * 4
 

@@ -69,7 +69,7 @@ def test_every_connector_is_recorded_also_one_added_later_and_its_name_stays_tex
     with recording(tmp_path, rig) as recorder:
         recorder.add(rig.step(49.9))
         rig.fleet.configure([ConnectorSpec(id="=1+1'; DROP TABLE ticks", max_charge_kw=11)])
-        recorder.add(rig.controller.tick())
+        recorder.add(rig.controller.tick(rig.inputs))
     assert [row[1:] for row in exported(tmp_path, write_chargers)[1:]] == [
         ["c0", "1", "-5.0", "0.0", "0.7", "active"],
         ["c0", "1", "-5.0", "-5.0", "0.7", "active"],

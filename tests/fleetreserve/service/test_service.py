@@ -199,6 +199,6 @@ async def test_a_measurement_that_waited_out_a_stall_is_not_taken_as_fresh(tmp_p
             clock.advance(0.9 + stall_s * (len(seen) == 1))
             connector.measure(2.0)
 
-        service.listeners.append(measure_next)
+        service.progress.listen(measure_next)
         await service.run(stall_s + 6)
     assert seen[:4] == powers_kw

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fleetreserve.commands.common.output import print_json
+from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.runtime.process import StopSignal, run_async
 from fleetreserve.runtime.systemd import supervised
 from fleetreserve.service.service import Service
@@ -13,7 +14,9 @@ from fleetreserve.service.service import Service
 log = logging.getLogger(__name__)
 
 
-def serve(service: Service, duration_s: float, summarise: Callable[[], dict[str, Any]]) -> dict[str, Any]:
+def serve(
+    service: Service, duration_s: float, summarise: Callable[[ServiceView], dict[str, Any]]
+) -> dict[str, Any]:
     """Returns the summary, taken while the chargers are still connected."""
 
     async def main() -> dict[str, Any]:
@@ -25,10 +28,10 @@ def serve(service: Service, duration_s: float, summarise: Callable[[], dict[str,
             # What start-up built lives for good, and a full collection over it would hold up a tick.
             gc.freeze()
             with supervised() as feed_watchdog:
-                service.listeners.append(feed_watchdog)
+                service.progress.listen(feed_watchdog)
                 await stop.guard(service.run(duration_s))
             log.info("releasing the chargers")
-            return summarise()
+            return summarise(service.view)
 
     return run_async(main())
 

@@ -1,0 +1,54 @@
+"""Says when operating points are chosen afresh, and when the last plan will still do."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from controller.arrays import Floats, rows_where
+from controller.dispatch.baseline import Plan, plan
+from controller.estimation.observer import PLAN_S, Observation
+from controller.estimation.snapshot import Snapshot
+from controller.reserve.bids import Bid
+
+REPLAN_S = 60.0
+_FLEET_CHANGE_SHARE = 0.1
+_SOC_JUMP = 0.005
+
+
+class Planner:
+    def __init__(self) -> None:
+        self._last: tuple[Plan, Floats, float] | None = None
+        """With the SOCs that it was made for, and when."""
+        self._replanned_s = -math.inf
+        self._replanned_for: tuple[Bid, bool] | None = None
+        self._replanned_active = 0
+
+    def for_bid(self, seen: Observation, bid: Bid, now_s: float) -> tuple[Snapshot, Plan]:
+        snapshot = seen.snapshot
+        if self._replan_is_due(snapshot, bid, now_s):
+            snapshot = replace(snapshot, bid=bid, replan=True)
+        elif self._last is not None and not seen.changed and snapshot.sites is None:
+            last, planned_soc, planned_s = self._last
+            if (
+                now_s - planned_s < PLAN_S
+                and not rows_where(abs(snapshot.soc - planned_soc) > _SOC_JUMP).size
+            ):
+                return snapshot, last
+        self._last = (plan(snapshot), snapshot.soc, now_s)
+        return snapshot, self._last[0]
+
+    def for_orders(self, seen: Observation, ordered_kw: Floats) -> tuple[Snapshot, Plan]:
+        """The orders stand in for operating points, so every hard limit applies to them."""
+        self._last = self._replanned_for = None
+        snapshot = replace(seen.snapshot, operating_kw=ordered_kw, hold_baseline=True)
+        return snapshot, plan(snapshot)
+
+    def _replan_is_due(self, snapshot: Snapshot, bid: Bid, now_s: float) -> bool:
+        active, terms = int(np.count_nonzero(snapshot.active)), (bid, snapshot.may_discharge)
+        fleet_changed = abs(active - self._replanned_active) > _FLEET_CHANGE_SHARE * self._replanned_active
+        stale = fleet_changed or now_s - self._replanned_s >= REPLAN_S
+        if (stale and not snapshot.hold_baseline) or terms != self._replanned_for:
+            self._replanned_s, self._replanned_for, self._replanned_active = now_s, terms, active
+            return True
+        return False

@@ -1,0 +1,30 @@
+"""Everything that a tick is told, as opposed to what it measures."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+from controller.reserve.bids import BidBook
+from controller.reserve.products import Product
+from controller.sites.limits import Site
+
+Mode: TypeAlias = Literal["running", "paused", "stopped"]
+Strategy: TypeAlias = Literal["lowest-soc", "proportional"]
+
+HEADROOM = 1.25
+
+
+@dataclass(frozen=True, kw_only=True)
+class TickInputs:
+    product: Product
+    bids: BidBook = field(default_factory=BidBook)
+    mode: Mode = "running"
+    sites: tuple[Site, ...] = ()
+    strategy: Strategy = "lowest-soc"
+    headroom: float = HEADROOM
+    """Operating points leave their resting values to keep this multiple of a fixed bid available."""
+
+    @property
+    def planned_headroom(self) -> float:
+        """An automatic bid sells what there is, so it wants all the room that can be made."""
+        return self.headroom if self.bids.automatic is None else math.inf
