@@ -1,5 +1,6 @@
-"""The NumPy column types, and two operations used on them everywhere."""
+"""The NumPy column types, and the operations used on them everywhere."""
 
+import math
 from typing import TypeAlias
 
 import numpy as np
@@ -18,3 +19,34 @@ def rows_where(mask: Bools) -> Ints:
 
 def total(values: Floats) -> float:
     return float(np.add.reduce(values))
+
+
+def between(value: Floats | float, low: Floats | float, high: Floats | float) -> Floats:
+    """`np.clip` without its overhead, which shows on small fleets. `high` wins where the two cross."""
+    result: Floats = np.minimum(np.maximum(value, low), high)
+    return result
+
+
+def slide(
+    edge_kw: Floats,
+    at_s: Floats,
+    next_kw: Floats,
+    setpoint_kw: Floats,
+    life_s: Floats,
+    now_s: float,
+    sign: int,
+) -> None:
+    """Keeps one edge of the recent commands in place, in constant time per charger.
+
+    `next_kw` is the furthest command since the edge was last touched, and takes over when the edge has
+    had its time. The edge may thus last up to twice as long as needed, but never too short.
+    """
+    further = np.maximum if sign > 0 else np.minimum
+    further(edge_kw, setpoint_kw, out=edge_kw)
+    further(next_kw, setpoint_kw, out=next_kw)
+    expired = rows_where(now_s - at_s > life_s)
+    touched = edge_kw == setpoint_kw
+    edge_kw[expired] = next_kw[expired]
+    touched[expired] = True
+    np.putmask(at_s, touched, now_s)
+    np.putmask(next_kw, touched, -sign * math.inf)

@@ -22,6 +22,7 @@ from controller.inputs import TickInputs
 from controller.reserve.bids import NO_BID, Bid
 from controller.reserve.frequency import AlertState, Meter
 from controller.reserve.grid import GridReading, read_grid
+from controller.sites.reservation import renewal_lives_s
 from controller.tick import Tick
 
 
@@ -121,6 +122,10 @@ class Controller:
         for row, baseline_kw, points in tick.curves:
             cast(CurveActuator, connectors[row].actuator).set_curve(baseline_kw, points)
 
+    def discard_before(self, at_s: float, since_s: float) -> None:
+        """The process stood still from `since_s`, so all that arrived until `at_s` only looks fresh."""
+        self._observer.discard_before(at_s, since_s)
+
     def _observe(self, inputs: TickInputs, *, needs_grid: bool = True) -> _Situation:
         clock, bids = self.fleet.clock, inputs.bids
         now_s, utc_s = clock.monotonic(), clock.utc()
@@ -162,10 +167,9 @@ class Controller:
         return _Commands(decision, written, local.due(self.fleet, situation.inputs.product, situation.now_s))
 
     def _command(self, situation: _Situation, decision: Decision, sendable: Bools) -> Ints:
-        sites = situation.seen.snapshot.sites
-        return self._observer.tracker.command(
-            self.fleet, decision.setpoint_kw, sendable, situation.now_s, sites
-        )
+        fleet, setpoint_kw = self.fleet, decision.setpoint_kw
+        life_s = renewal_lives_s(fleet, setpoint_kw, sendable, situation.seen.snapshot.sites)
+        return self._observer.tracker.command(fleet, setpoint_kw, sendable, life_s, situation.now_s)
 
     def _report(self, situation: _Situation, whole: Pool, pool: Pool, commands: _Commands) -> Tick:
         """Capacity is that of the `whole` fleet; baseline and power are those of the dispatched `pool`."""
@@ -199,6 +203,7 @@ class Controller:
             powers_kw=np.where(seen.metered, snapshot.power_kw, math.nan),
             socs=np.where(fleet.plugged, snapshot.soc, math.nan),
             soc_trusted=seen.soc_trusted,
+            roster=fleet.roster,
             sessions=seen.sessions,
             reasons=seen.reasons,
             snapshot=snapshot,

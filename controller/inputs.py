@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 
 from controller.reserve.bids import BidBook
 from controller.reserve.products import Product
-from controller.sites.limits import Site
+from controller.sites.site import Site
 
 Mode: TypeAlias = Literal["running", "paused", "stopped"]
 Strategy: TypeAlias = Literal["lowest-soc", "proportional"]

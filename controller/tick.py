@@ -49,8 +49,10 @@ class Tick:
     socs: Floats
     """Reported or estimated; NaN without a vehicle."""
     soc_trusted: Bools
+    roster: tuple[tuple[str, int], ...]
+    """The charger and connector number of each row."""
     sessions: Ints
-    """The number of each connector's present session; zero without a vehicle."""
+    """The id of each connector's present session; zero without a vehicle."""
     reasons: Codes
     """`State` as far as it is known before the decision."""
     snapshot: Snapshot

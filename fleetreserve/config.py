@@ -16,7 +16,8 @@ from controller.inputs import HEADROOM
 from controller.reserve.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways, check_bid
 from controller.reserve.frequency import MAX_AGE_S
 from controller.reserve.products import Product
-from controller.sites.limits import Site
+from controller.sites.reservation import site_share
+from controller.sites.site import Site
 from drivers.config.base import (
     Address,
     FilePath,
@@ -181,17 +182,6 @@ class SiteSettings(Settings):
     def site(self, meter: SiteMeter | None = None) -> Site:
         return Site(**self.model_dump(exclude={"meter"}, exclude_none=True), meter=meter)
 
-    def share_kw(self, members: list[ConnectorSpec]) -> list[float]:
-        """What each connector may draw if all charge at once with nobody in control."""
-        share = 1.0
-        if self.import_kw is not None:
-            share = (self.import_kw - self.other_load_kw) / sum(spec.unattended_kw for spec in members)
-        for phase in (1, 2, 3) if self.phase_a is not None else ():
-            amps = sum(spec.unattended_kw / spec.kw_per_amp for spec in members if phase in spec.phases)
-            if amps and self.phase_a is not None:
-                share = min(share, (self.phase_a - self.other_load_kw * 1000 / (3 * self.voltage_v)) / amps)
-        return [spec.unattended_kw * min(max(share, 0.0), 1.0) for spec in members]
-
 
 class _Watched(Settings):
     max_age_s: float = Field(default=MAX_AGE_S, gt=0, le=120)
@@ -306,17 +296,20 @@ class Config(Settings):
         return self
 
     def specs(self) -> list[ConnectorSpec]:
-        """Every configured connector. Behind a site, its fallback power is cut to a share of the limits."""
-        specs = [spec for charger in self.charger for spec in charger.specs(self.service.zone)]
-        members: dict[str | None, list[int]] = {}
-        for index, spec in enumerate(specs):
-            if spec.unattended_kw > 0:
-                members.setdefault(spec.site, []).append(index)
-        for site in self.site:
-            if indices := members.get(site.id):
-                for index, share_kw in zip(indices, site.share_kw([specs[i] for i in indices]), strict=True):
-                    specs[index] = replace(specs[index], fallback_kw=share_kw)
-        return specs
+        """Every configured connector."""
+        return [spec for charger in self.charger for spec in charger.specs(self.service.zone)]
+
+    def shared_specs(self) -> list[ConnectorSpec]:
+        """The same with each fallback power cut to its site's share, for use outside the service."""
+        specs = self.specs()
+        members: dict[str | None, list[ConnectorSpec]] = {}
+        for spec in specs:
+            members.setdefault(spec.site, []).append(spec)
+        shares = {site.id: site_share(site.site(), members.get(site.id, ())) for site in self.site}
+        return [
+            spec if spec.site is None else replace(spec, fallback_kw=spec.unattended_kw * shares[spec.site])
+            for spec in specs
+        ]
 
 
 def load_config(path: Path) -> Config:

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, rows_where, total
+from controller.arrays import Bools, Floats, between, rows_where, total
 from controller.dispatch.flexibility import Ranges, ranges
 from controller.dispatch.merit_order import dispatch
 from controller.estimation.snapshot import Snapshot
-from controller.fleet.levels import between
 from controller.reserve.bids import Bid
-from controller.sites.limits import SiteRoom
+from controller.sites.room import SiteRoom
 
 HYSTERESIS_SOC = 0.01
 _HYSTERESIS_LAXITY_S = 300.0

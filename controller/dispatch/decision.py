@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, rows_where, total
+from controller.arrays import Bools, Floats, between, rows_where, total
 from controller.dispatch.baseline import Plan, plan
 from controller.dispatch.merit_order import dispatch
 from controller.estimation.snapshot import Snapshot, offsets_kw
-from controller.fleet.levels import EPSILON_KW, between
+from controller.fleet.levels import EPSILON_KW
 from controller.inputs import Strategy
 
 # Changes smaller than these are not sent: the first to any unit, the second to one that wears its flash.

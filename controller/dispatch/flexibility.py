@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, rows_where
+from controller.arrays import Bools, Floats, between, rows_where
+from controller.battery import floor_level, taper_loss_soc, taper_share
 from controller.estimation.snapshot import Snapshot
 from controller.estimation.tracking import taken_kw
-from controller.fleet.levels import between
 
 HORIZON_S = 1800.0
 """Offered power is sustainable for this long, or for the product's endurance if that is longer."""
@@ -17,8 +17,6 @@ PLANNING_SHARE = 0.85
 """Departures are planned at this share of full power, for chargers and losses that are worse than stated."""
 LEAD_S = 120.0
 """The target is to be reached this long before departure."""
-TAPER_END_SHARE = 0.2
-"""Charge power is expected to fall linearly from full at the taper SOC to this share at SOC 1."""
 # Energy-bound limits move in steps of this size, so that a drifting SOC does not cause a command each tick.
 _LIMIT_STEP_KW = 0.1
 
@@ -59,7 +57,10 @@ def ranges(snapshot: Snapshot) -> Ranges:
     given = snapshot.capacity_kwh * 3600 * efficiency
     soc_per_s = np.maximum(PLANNING_SHARE * plan_kw, 1e-3) / taken
     left_s = np.maximum(
-        snapshot.departure_utc_s - (snapshot.utc_s + LEAD_S) - _taper_soc_lost(snapshot) / soc_per_s, 0.0
+        snapshot.departure_utc_s
+        - (snapshot.utc_s + LEAD_S)
+        - taper_loss_soc(snapshot.target_soc, snapshot.taper_soc) / soc_per_s,
+        0.0,
     )
     offered_s = offer_horizon_s(snapshot.endurance_s)
     hard_s = HARD_HORIZON_S + 3 * snapshot.reaction_s
@@ -67,9 +68,7 @@ def ranges(snapshot: Snapshot) -> Ranges:
     room = np.maximum(snapshot.max_soc - snapshot.soc, 0.0) * taken
 
     def low(horizon_s: Floats | float) -> Floats:
-        floor = np.maximum(
-            snapshot.min_soc, snapshot.target_soc - np.maximum(left_s - horizon_s, 0.0) * soc_per_s
-        )
+        floor = floor_level(snapshot.target_soc, snapshot.min_soc, left_s - horizon_s, soc_per_s)
         lacking = floor - snapshot.soc
         charge_kw = np.maximum(lacking, 0.0) * taken / between(left_s, snapshot.reaction_s, horizon_s)
         power_kw = charge_kw + np.minimum(lacking, 0.0) * given / horizon_s
@@ -101,16 +100,8 @@ def ranges(snapshot: Snapshot) -> Ranges:
 
 def _tapered_kw(snapshot: Snapshot) -> Floats:
     """Infinite up to the taper SOC."""
-    tapered = (snapshot.soc - snapshot.taper_soc) / (1 - snapshot.taper_soc)
-    return np.where(tapered > 0, snapshot.max_charge_kw * (1 - (1 - TAPER_END_SHARE) * tapered), np.inf)
-
-
-def _taper_soc_lost(snapshot: Snapshot) -> Floats:
-    """The SOC that full power would add in the extra time the taper takes; a trapezoid, so an upper bound."""
-    tapered = np.maximum(snapshot.target_soc - snapshot.taper_soc, 0.0)
-    share_at_target = 1 - (1 - TAPER_END_SHARE) * tapered / (1 - snapshot.taper_soc)
-    lost: Floats = tapered * (1 / share_at_target - 1) / 2
-    return lost
+    share = taper_share(snapshot.soc, snapshot.taper_soc)
+    return np.where(share < 1, snapshot.max_charge_kw * share, np.inf)
 
 
 def departure_at_risk(snapshot: Snapshot) -> Bools:

@@ -10,11 +10,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, rows_where
+from controller.arrays import Bools, Floats, between, rows_where
+from controller.columns import Columns
 from controller.dispatch.baseline import Plan, Pool
 from controller.estimation.snapshot import Snapshot
-from controller.fleet.columns import Columns
-from controller.fleet.levels import EPSILON_KW, between
+from controller.fleet.levels import EPSILON_KW
 from controller.fleet.table import Fleet
 from controller.reserve.products import Product
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from controller.arrays import Floats, Ints, rows_where, total
-from controller.fleet.levels import EPSILON_KW, Levels, between
+from controller.arrays import Floats, Ints, between, rows_where, total
+from controller.fleet.levels import EPSILON_KW, Levels
 from controller.inputs import Strategy
 
 # How many vehicles on each side of the marginal one may help it out of a band or take its rounding.

@@ -6,16 +6,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from controller.arrays import Bools, Codes, Floats, Ints, rows_where
+from controller.arrays import Bools, Codes, Floats, Ints, between, rows_where
+from controller.columns import Columns
 from controller.estimation.snapshot import Snapshot, State
 from controller.estimation.soc import SocEstimate
 from controller.estimation.tracking import Tracker
-from controller.fleet.columns import Columns
-from controller.fleet.levels import Levels, between
+from controller.fleet.levels import Levels
 from controller.fleet.table import Fleet
 from controller.inputs import TickInputs
 from controller.reserve.bids import Bid
-from controller.sites.limits import SiteRoom, Sites
+from controller.sites.limits import Sites
+from controller.sites.reservation import Reservation, Unheard
 
 PLAN_S = 5.0
 """Limits and the merit order drift slowly, so a plan serves this long if nothing else changes."""
@@ -25,6 +26,7 @@ SILENCE_S = 3.0
 """A charger is silent this long after it has missed two samples."""
 LEAVES_POOL_S = 300.0
 """A charger that has not followed for this long is ordinary load, no longer made up for by the others."""
+_NO_ROWS = np.zeros(0, np.int64)
 _LIMITS = (
     "charge_now",
     "min_soc",
@@ -50,7 +52,6 @@ class _Fixed:
     silent_after_s: Floats
     reaction_s: Floats
     with_goal: Ints
-    first_lapse_utc_s: float
 
     @classmethod
     def of(cls, fleet: Fleet) -> "_Fixed":
@@ -63,7 +64,6 @@ class _Fixed:
             silent_after_s=2 * fleet.sample_s + SILENCE_S,
             reaction_s=fleet.delay_s + fleet.min_interval_s + fleet.sample_s + PLAN_S,
             with_goal=rows_where(~np.isnan(fleet.goal_kwh)),
-            first_lapse_utc_s=float(fleet.departure_lapses_utc_s.min(initial=math.inf)),
         )
 
 
@@ -83,13 +83,11 @@ class Observer(Columns):
     session: Ints
     operating_kw: Floats
     soc_seen: Bools
-    heard: Bools
 
     blank: ClassVar[dict[str, Any]] = {
         "session": -1,
         "operating_kw": math.nan,
         "soc_seen": False,
-        "heard": False,
     }
 
     def __init__(self, fleet: Fleet) -> None:
@@ -97,7 +95,8 @@ class Observer(Columns):
         self.tracker = Tracker()
         self._fleet = fleet
         self._charge = SocEstimate()
-        self._started_s = self._last_s = fleet.clock.monotonic()
+        self._reservation = Reservation(fleet)
+        self._last_s, self._fresh_after_s = fleet.clock.monotonic(), -math.inf
         self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
         self._situation: tuple[object, ...] = ()
         self._reasons: Codes = np.zeros(0, np.uint8)
@@ -111,13 +110,15 @@ class Observer(Columns):
         stopped, hold_baseline = inputs.mode == "stopped", available and strained
         fleet, tracker = self._fleet, self.tracker
         now_s = fleet.clock.monotonic()
-        arrived = self._note_changes(now_s, utc_s)
+        self._sites.follow_layout()
+        fleet.review_sessions()
+        arrived = self._note_arrivals()
         fixed = self._fixed
         commanded = fleet.online & fleet.plugged
         metered = commanded & (now_s - fleet.power_at_s <= fixed.silent_after_s)
         power_kw = np.where(metered, fleet.power_kw, 0.0)
-        # A long pause in the loop says nothing about what flowed during it.
-        dt_s, self._last_s = min(now_s - self._last_s, 10.0), now_s
+        unheard = self._note_lost_commands(arrived, metered, now_s)
+        dt_s, self._last_s = now_s - self._last_s, now_s
         soc, trusted = self._charge.update(fleet, arrived, power_kw, metered, dt_s)
         halted = commanded if stopped else commanded & (fleet.faulted | ~fleet.in_service)
         tracker.observe(fleet, metered, halted, power_kw, now_s)
@@ -173,7 +174,9 @@ class Observer(Columns):
             highest_kw=tracker.highest_kw.copy(),
             bias_kw=bias_kw and (bias_kw[0].copy(), bias_kw[1].copy(), bias_kw[2].copy()),
             operating_kw=self.operating_kw,
-            sites=self._site_room(self._sites, now_s, metered),
+            sites=self._sites.room(
+                now_s, self._fresh_after_s, metered, tracker.lowest_kw, tracker.highest_kw, unheard
+            ),
         )
         return Observation(
             snapshot=snapshot,
@@ -181,24 +184,9 @@ class Observer(Columns):
             soc_trusted=trusted,
             sessions=self.session,
             reasons=self._reasons,
-            stale_site_meters=tuple(self._sites.stale),
+            stale_site_meters=self._sites.stale_meters,
             changed=changed,
         )
-
-    def _site_room(self, sites: Sites, now_s: float, metered: Bools) -> SiteRoom | None:
-        fleet, tracker = self._fleet, self.tracker
-        if not sites.sites:
-            return None
-        lowest_kw, highest_kw = tracker.lowest_kw, tracker.highest_kw
-        # Until it is heard from, a charger may be acting on any command of the run before this one.
-        self.heard |= metered | (fleet.online & ~fleet.plugged)
-        unheard = ~self.heard & (now_s - self._started_s < fleet.watchdog_s + fleet.delay_s)
-        if (rows := rows_where(unheard)).size:
-            specs = [fleet.connectors[row].spec for row in rows.tolist()]
-            lowest_kw, highest_kw = lowest_kw.copy(), highest_kw.copy()
-            lowest_kw[rows] = [-spec.max_discharge_kw for spec in specs]
-            highest_kw[rows] = [spec.max_charge_kw for spec in specs]
-        return sites.room(now_s, metered, lowest_kw, highest_kw, tracker.lost_at_s)
 
     def hold_operating_points(self, snapshot: Snapshot, own_kw: Floats) -> None:
         """These are the `operating_kw` of the next snapshots."""
@@ -210,28 +198,38 @@ class Observer(Columns):
             self.tracker.expect_anything(self._fleet, rows)
             self._sites.forget_excess()
 
-    def _note_changes(self, now_s: float, utc_s: float) -> Ints:
-        """Forgets departed vehicles and lost commands. Returns the rows whose vehicle has changed."""
-        fleet, tracker = self._fleet, self.tracker
-        lost = ~fleet.online | (fleet.resend & fleet.plugged)
-        arrived = np.zeros(0, np.int64)
-        if utc_s >= self._fixed.first_lapse_utc_s:
-            for row in rows_where(fleet.departure_lapses_utc_s <= utc_s):
-                fleet.connectors[row].merge()
-        if self._revision != fleet.revision or self.size != fleet.size:
-            self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
-            for columns in (self, tracker, self._charge):
-                columns.grow(fleet.size)
-            session = fleet.session * fleet.plugged
-            arrived, self.session = rows_where(session != self.session), session
-            tracker.reset(arrived)
-            self.operating_kw = self.operating_kw.copy()  # The last snapshot has the old one.
-            self.operating_kw[arrived], self.soc_seen[arrived] = math.nan, False
-            lost[arrived] |= fleet.plugged[arrived]
-        if (rows := rows_where(lost)).size:
-            tracker.lose_control(fleet, rows, now_s)
-            fleet.resend[rows] = False
+    def discard_before(self, at_s: float, since_s: float) -> None:
+        self._fleet.discard_before(at_s, since_s)
+        self._fresh_after_s = at_s
+
+    def _note_arrivals(self) -> Ints:
+        """Forgets departed vehicles. Returns the rows whose vehicle has changed."""
+        fleet = self._fleet
+        if self._revision == fleet.revision and self.size == fleet.size:
+            return _NO_ROWS
+        self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
+        for columns in (self, self.tracker, self._charge, self._reservation):
+            columns.grow(fleet.size)
+        arrived, self.session = rows_where(fleet.session != self.session), fleet.session.copy()
+        self.tracker.reset(arrived)
+        self.operating_kw = self.operating_kw.copy()  # The last snapshot has the old one.
+        self.operating_kw[arrived], self.soc_seen[arrived] = math.nan, False
         return arrived
+
+    def _note_lost_commands(self, arrived: Ints, metered: Bools, now_s: float) -> Unheard:
+        fleet, tracker = self._fleet, self.tracker
+        lost = fleet.take_resends()
+        lost[arrived] = True
+        rows = rows_where(~fleet.online | (lost & fleet.plugged))
+        if rows.size:
+            had_command = fleet.online[rows] & ~np.isnan(tracker.setpoint_kw[rows])
+            self._reservation.lose_commands(rows[had_command], now_s)
+        unheard = self._reservation.update(
+            now_s, metered, tracker.setpoint_kw, tracker.lowest_kw, tracker.highest_kw
+        )
+        if rows.size:
+            tracker.lose_control(fleet, rows, unheard, now_s)
+        return unheard
 
     def _find_reasons(self, active: Bools, metered: Bools, stopped: bool) -> Codes:
         fleet = self._fleet

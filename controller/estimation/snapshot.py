@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import Bools, Floats
 from controller.fleet.levels import Levels
 from controller.reserve.bids import Bid
-from controller.sites.limits import SiteRoom
+from controller.sites.room import SiteRoom
 
 
 class State(IntEnum):

@@ -11,13 +11,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints, rows_where
+from controller.arrays import Bools, Floats, Ints, between, rows_where, slide
+from controller.columns import Columns
 from controller.estimation.snapshot import offsets_kw
-from controller.fleet.columns import Columns
-from controller.fleet.interfaces import LOAN_KW, LOAN_SHARE
-from controller.fleet.levels import between
 from controller.fleet.table import Fleet
-from controller.sites.limits import SiteRoom
+from controller.sites.reservation import Unheard
 
 MIN_TOLERANCE_KW = 1.0
 TOLERANCE_SHARE = 0.1
@@ -68,7 +66,6 @@ class Tracker(Columns):
     probe_kw: Floats
     probed_at_s: Floats
     excused_at_s: Floats
-    lost_at_s: Floats
 
     blank: ClassVar[dict[str, Any]] = {
         **dict.fromkeys(("setpoint_kw", "sample_kw"), math.nan),
@@ -78,7 +75,7 @@ class Tracker(Columns):
         **dict.fromkeys(("charge_cap_kw", "discharge_cap_kw", "off_since_s", "next_lowest_kw"), math.inf),
         **dict.fromkeys(("highest_kw", "highest_at_s", "lowest_kw", "lowest_at_s"), 0.0),
         **dict.fromkeys(("bias_discharging_kw", "bias_idle_kw", "bias_charging_kw", "probe_kw"), 0.0),
-        **dict.fromkeys(("excused_at_s", "lost_at_s"), -math.inf),
+        "excused_at_s": -math.inf,
         "following": True,
         "failures": 0,
         "refused_discharge": False,
@@ -90,15 +87,16 @@ class Tracker(Columns):
         columns = (self.bias_discharging_kw, self.bias_idle_kw, self.bias_charging_kw)
         return columns if any(map(np.count_nonzero, columns)) else None
 
-    def lose_control(self, fleet: Fleet, rows: Ints, now_s: float) -> None:
-        """These chargers hold no command that we know of, so they may be at their fallback power."""
-        self.lost_at_s[rows[fleet.online[rows] & ~np.isnan(self.setpoint_kw[rows])]] = now_s
+    def lose_control(self, fleet: Fleet, rows: Ints, unheard: Unheard, now_s: float) -> None:
+        """These chargers hold no command that we know of, so what they do unheard is no error."""
         discharging = rows[self.setpoint_kw[rows] < 0]
         self.lowest_at_s[discharging] = now_s + fleet.watchdog_s[discharging]
         self.setpoint_kw[rows], self.sent_at_s[rows] = math.nan, -math.inf
         # Otherwise one that refuses or drops every command would never be found not to follow.
         rows = rows[~fleet.online[rows] | (now_s - self.excused_at_s[rows] >= _EXCUSE_S)]
         self.excused_at_s[rows] = np.where(fleet.online[rows], now_s, -math.inf)
+        offline = rows[~fleet.online[rows]]
+        self.highest_kw[offline] = unheard.charge_kw[offline]
         self.highest_kw[rows] = np.maximum(self.highest_kw[rows], fleet.fallback_kw[rows])
         self.highest_at_s[rows], self.next_highest_kw[rows] = now_s, -math.inf
         idle = rows[self.lowest_kw[rows] >= 0]
@@ -109,18 +107,9 @@ class Tracker(Columns):
         self.lowest_kw[rows], self.highest_kw[rows] = -fleet.max_discharge_kw[rows], fleet.max_charge_kw[rows]
 
     def command(
-        self, fleet: Fleet, setpoint_kw: Floats, commanded: Bools, now_s: float, sites: SiteRoom | None = None
+        self, fleet: Fleet, setpoint_kw: Floats, commanded: Bools, life_s: Floats, now_s: float
     ) -> Ints:
         """Notes this tick's setpoints and returns the rows to write: the changed ones and the keep-alives."""
-        life_s = np.where(setpoint_kw < 0, fleet.watchdog_s, fleet.hold_s)
-        if sites is not None:
-            # Where room is on loan, the borrower's command must run out before the lenders' do. So its own
-            # is short, and theirs are renewed at every tick unless they last longer anyway.
-            own = sites.rows
-            borrows = commanded[own] & (setpoint_kw[own] > fleet.fallback_kw[own] + LOAN_KW)
-            lends = np.isin(sites.site, sites.site[borrows]) & (setpoint_kw[own] < fleet.fallback_kw[own])
-            life_s[own[lends & (life_s[own] < 2 * fleet.watchdog_s[own])]] = 0.0
-            life_s[own[borrows]] = LOAN_SHARE * fleet.watchdog_s[own[borrows]]
         # The slack keeps a tick that comes a little early from putting a renewal off to the next.
         due = now_s - self.sent_at_s >= np.maximum(life_s / 3 - 0.05, fleet.min_interval_s)
         rows = rows_where(commanded & (due | (setpoint_kw != self.setpoint_kw)))
@@ -128,8 +117,8 @@ class Tracker(Columns):
 
         acting_s = fleet.delay_s + (self.highest_kw - self.lowest_kw) / fleet.ramp_kw_per_s
         acting_s += fleet.sample_s + _TRANSPORT_S
-        _slide(self.highest_kw, self.highest_at_s, self.next_highest_kw, setpoint_kw, acting_s, now_s, 1)
-        _slide(self.lowest_kw, self.lowest_at_s, self.next_lowest_kw, setpoint_kw, acting_s, now_s, -1)
+        slide(self.highest_kw, self.highest_at_s, self.next_highest_kw, setpoint_kw, acting_s, now_s, 1)
+        slide(self.lowest_kw, self.lowest_at_s, self.next_lowest_kw, setpoint_kw, acting_s, now_s, -1)
         return rows
 
     def observe(self, fleet: Fleet, metered: Bools, halted: Bools, power_kw: Floats, now_s: float) -> None:
@@ -234,28 +223,3 @@ class Tracker(Columns):
         self.probed_at_s[rows[renew]] = now_s
         back = rows[proven & served & ~renew]
         self.following[back], self.probe_kw[back] = True, 0.0
-
-
-def _slide(
-    edge_kw: Floats,
-    at_s: Floats,
-    next_kw: Floats,
-    setpoint_kw: Floats,
-    acting_s: Floats,
-    now_s: float,
-    sign: int,
-) -> None:
-    """Keeps one edge of the recent commands in place, in constant time per charger.
-
-    `next_kw` is the furthest command since the edge was last touched, and takes over when the edge has
-    had its time. The edge may thus last up to twice as long as needed, but never too short.
-    """
-    further = np.maximum if sign > 0 else np.minimum
-    further(edge_kw, setpoint_kw, out=edge_kw)
-    further(next_kw, setpoint_kw, out=next_kw)
-    expired = rows_where(now_s - at_s > acting_s)
-    touched = edge_kw == setpoint_kw
-    edge_kw[expired] = next_kw[expired]
-    touched[expired] = True
-    np.putmask(at_s, touched, now_s)
-    np.putmask(next_kw, touched, -sign * math.inf)

@@ -1,30 +1,148 @@
-"""A set of NumPy columns that grow together."""
+"""The fleet's state as NumPy columns, one row per connector, in three groups."""
 
+import math
 from typing import Any, ClassVar
 
-import numpy as np
+from controller.arrays import Bools, Floats, Ints
+from controller.clock import Clock
+from controller.columns import Columns
 
-from controller.arrays import Ints
+MEASUREMENTS: dict[str, Any] = {
+    **dict.fromkeys(("power_kw", "soc", "register_kwh", "l1_a", "l2_a", "l3_a"), math.nan),
+    **dict.fromkeys(("power_at_s", "soc_at_s"), -math.inf),
+    **dict.fromkeys(("metered_kwh", "gained_kwh", "grid_kwh"), 0.0),
+}
+"""The columns that belong to one vehicle, each with its value when there is none."""
 
 
-class Columns:
-    """Subclasses list their columns in `blank`, each with the value of a new row."""
+class FleetColumns(Columns):
+    """Columns are replaced when the fleet grows, so look them up each time. Rows never move."""
 
-    blank: ClassVar[dict[str, Any]]
+    # Measurements. Doors: `Connector.set_online`, `set_plugged`, `set_faulted`, `resend` and `measure`;
+    # `Fleet.measure_rows`, `add_energy`, `discard_before` and `take_resends`.
+    online: Bools
+    plugged: Bools
+    faulted: Bools
+    resend: Bools
+    """The device has lost its setpoint."""
+    session: Ints
+    """The id of the present session, so that a quick change of car is seen; zero without one."""
+    unconfirmed: Bools
+    """The session has been out of sight, and it is not yet known whether its vehicle is still there."""
+    saved_at_s: Floats
+    power_kw: Floats
+    power_at_s: Floats
+    soc: Floats
+    soc_at_s: Floats
+    l1_a: Floats
+    l2_a: Floats
+    l3_a: Floats
+    """Currents on the site's phases; NaN if not measured."""
+    register_kwh: Floats
+    metered_kwh: Floats
+    """Rise of the import register during this session."""
+    gained_kwh: Floats
+    grid_kwh: Floats
+    """Net energy into the battery, and from the grid, during this session."""
+
+    # The operator's word. Doors: `Fleet.set_out_of_service` and `Connector.set_override`.
+    in_service: Bools
+    charge_now: Bools
+
+    # Limits and needs, merged from spec, device and session. Doors: `Connector.set_spec`, `set_device`,
+    # `set_vehicle` and `set_share`; `Fleet.configure` and `retire`.
+    retired: Bools
+    max_charge_kw: Floats
+    max_discharge_kw: Floats
+    min_charge_kw: Floats
+    min_discharge_kw: Floats
+    start_kw: Floats
+    """The least offer that any car which wants to charge is sure to take up."""
+    stated_kw: Floats
+    """The most that the car says it takes; infinity if it does not say."""
+    step_kw: Floats
+    efficient_kw: Floats
+    efficiency: Floats
+    share_kw: Floats
+    """What it should fall back to. Behind a site, a command above this borrows its neighbours' room."""
+    fallback_kw: Floats
+    """What it really falls back to."""
+    min_interval_s: Floats
+    sample_s: Floats
+    delay_s: Floats
+    ramp_kw_per_s: Floats
+    watchdog_s: Floats
+    """A discharge must be renewed well within this time."""
+    discharge_life_s: Floats
+    hold_s: Floats
+    loan_s: Floats
+    """The lives on the device of a discharge, of any other command, and of one above `share_kw`."""
+    local_droop: Bools
+    phase_share: Floats
+    """The share of a command in amps that the vehicle turns into power: a third on one phase of three."""
+    capacity_kwh: Floats
+    target_soc: Floats
+    min_soc: Floats
+    max_soc: Floats
+    assumed_soc: Floats
+    taper_soc: Floats
+    departure_utc_s: Floats
+    """Minus infinity if unknown, which like any past time means "ready now"."""
+    departure_lapses_utc_s: Floats
+    goal_kwh: Floats
+    """The value of `gained_kwh` at which the car's energy request is met; NaN without one."""
+
+    blank: ClassVar[dict[str, Any]] = {
+        **MEASUREMENTS,
+        **dict.fromkeys(("online", "plugged", "faulted", "resend", "unconfirmed"), False),
+        **dict.fromkeys(("charge_now", "retired", "local_droop"), False),
+        "in_service": True,
+        "session": 0,
+        "phase_share": 1.0,
+        "goal_kwh": math.nan,
+        **dict.fromkeys(("saved_at_s", "departure_utc_s"), -math.inf),
+        **dict.fromkeys(("watchdog_s", "discharge_life_s", "hold_s", "loan_s"), math.inf),
+        **dict.fromkeys(("stated_kw", "departure_lapses_utc_s"), math.inf),
+        **dict.fromkeys(("max_charge_kw", "max_discharge_kw", "min_charge_kw", "min_discharge_kw"), 0.0),
+        **dict.fromkeys(
+            ("start_kw", "step_kw", "efficient_kw", "efficiency", "share_kw", "fallback_kw"), 0.0
+        ),
+        **dict.fromkeys(("min_interval_s", "sample_s", "delay_s", "ramp_kw_per_s", "capacity_kwh"), 0.0),
+        **dict.fromkeys(("target_soc", "min_soc", "max_soc", "assumed_soc", "taper_soc"), 0.0),
+    }
+
+
+class WritableColumns(FleetColumns):
+    """The arrays themselves. They never leave this package."""
 
     def __init__(self) -> None:
-        self.size = 0
-        for name, value in self.blank.items():
-            setattr(self, name, np.full(0, value))
+        super().__init__()
+        self.layout = self.revision = 0
+
+
+class ReadOnlyColumns(FleetColumns):
+    """The same memory as everyone else sees it: NumPy refuses any write."""
+
+    def __init__(self, clock: Clock) -> None:
+        super().__init__()
+        self.clock = clock
+        self._columns = WritableColumns()
+
+    @property
+    def layout(self) -> int:
+        """Rises whenever a connector is added, retired, configured anew or wired otherwise."""
+        return self._columns.layout
+
+    @property
+    def revision(self) -> int:
+        """Rises whenever a row's session, limits or needs change."""
+        return self._columns.revision
 
     def grow(self, size: int) -> None:
         if size > self.size:
-            for name, value in self.blank.items():
-                setattr(self, name, np.concatenate([getattr(self, name), np.full(size - self.size, value)]))
+            self._columns.grow(size)
             self.size = size
-
-    def reset(self, rows: Ints) -> None:
-        """Makes these rows as new."""
-        if rows.size:
-            for name, value in self.blank.items():
-                getattr(self, name)[rows] = value
+            for name in self.blank:
+                view = getattr(self._columns, name).view()
+                view.flags.writeable = False
+                setattr(self, name, view)

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from datetime import time, tzinfo
 from typing import Any, NamedTuple, Protocol
 
-LOAN_KW = 0.01
-LOAN_SHARE = 0.5
-"""See `ConnectorSpec.borrows` and `loan_s`."""
+LEAST_PILOT_A = 6.0
+"""The least current that an AC charger can offer (IEC 61851-1)."""
+FLOWING_A = 4.0
+"""Above this a vehicle is really charging, as opposed to standing by."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,7 +50,7 @@ class ConnectorSpec:
     """The life that the driver is to give each discharge command on the device."""
     discharge_without_watchdog: bool = False
     fallback_kw: float | None = None
-    """What the device may charge at with no controller. None is `max_charge_kw`."""
+    """What it may charge at with no controller, before a site cuts that. None is `max_charge_kw`."""
     site: str | None = None
     phases: tuple[int, ...] = (1, 2, 3)
     """The site's phases that the connector is wired to, in the order of its own L1, L2, L3."""
@@ -63,14 +64,6 @@ class ConnectorSpec:
     @property
     def unattended_kw(self) -> float:
         return self.max_charge_kw if self.fallback_kw is None else self.fallback_kw
-
-    def borrows(self, power_kw: float) -> bool:
-        """This much uses room that the other chargers of its site take back when their commands expire."""
-        return self.site is not None and power_kw > self.unattended_kw + LOAN_KW
-
-    def loan_s(self, min_interval_s: float) -> float:
-        """Life of a command that borrows: over before the others' are, as far as it can be renewed."""
-        return max(LOAN_SHARE * self.watchdog_s, 3 * min_interval_s, 3.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,6 +91,10 @@ class Device:
     """Life of a discharge command on the device. None: it never expires."""
     hold_s: float | None = None
     """Life of a command of zero or more, after which the device charges at its fallback power."""
+    loan_s: float | None = None
+    """The longest that a command above the connector's share of its site lasts unrenewed. None: for ever."""
+    fallback_kw: float | None = None
+    """The fallback power that the device really holds; infinity if none. None: not found out in this run."""
     by_current: bool = False
     """Commands are amps on each phase, so a vehicle on fewer phases than are wired takes less."""
     local_droop: bool = False
@@ -106,7 +103,7 @@ class Device:
 
 @dataclass(frozen=True, kw_only=True)
 class Vehicle:
-    """What a car reports, or an operator says, of the present session. None is "not said"."""
+    """What a car reports of the present session. None is "not said"."""
 
     capacity_kwh: float | None = None
     target_soc: float | None = None
@@ -132,6 +129,9 @@ class Actuator(Protocol):
         The controller repeats an unchanged setpoint well within `Device.watchdog_s` or `hold_s`, and the
         driver passes each repeat on. It never renews a discharge by itself, so a hung loop ends it too.
         """
+
+    def share_changed(self) -> None:
+        """`Connector.share_kw` has changed, and is to become the device's fallback power."""
 
 
 class CurveActuator(Actuator, Protocol):

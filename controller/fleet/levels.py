@@ -9,12 +9,6 @@ from controller.arrays import Floats, Ints, rows_where
 EPSILON_KW = 1e-6
 
 
-def between(value: Floats | float, low: Floats | float, high: Floats | float) -> Floats:
-    """`np.clip` without its overhead, which shows on small fleets. `high` wins where the two cross."""
-    result: Floats = np.minimum(np.maximum(value, low), high)
-    return result
-
-
 @dataclass(frozen=True, slots=True)
 class Levels:
     step_kw: Floats

@@ -6,8 +6,9 @@ import logging
 import math
 from collections import deque
 
+from controller.fleet.connector import Connector
 from controller.fleet.interfaces import Vehicle
-from controller.fleet.table import Connector
+from controller.sites.reservation import borrows, loan_life_s
 from drivers.modbus.bus import DeviceError, RefusedError
 from drivers.modbus.commands import Write, describe, setpoint_writes
 from drivers.modbus.failsafe import Failsafe
@@ -49,7 +50,7 @@ class Charger:
         self._unsent = False
         self._writes: deque[Write] = deque()
         self._started = False
-        self._discharge_until_s = -math.inf
+        self._discharge_until_s = self._loan_until_s = -math.inf
         self._discharging_since_s = math.inf
         self._runaways = 0
         self._contrary = False
@@ -65,8 +66,12 @@ class Charger:
             self._discharge_until_s = self._now() + self.connector.spec.watchdog_s
         else:
             self._discharge_until_s = min(self._discharge_until_s, self._now())
+        self._loan_until_s = self._now() + loan_life_s(self.connector.spec, self._min_interval_s)
         self._unsent = True
         self._wake.set()
+
+    def share_changed(self) -> None:
+        self.recheck()
 
     def recheck(self) -> None:
         """The spec may have changed."""
@@ -91,12 +96,12 @@ class Charger:
         """Leaves the car charging at its fallback power. Call once `run` has ended."""
         if not self._taken:
             return
-        spec, charger = self.connector.spec, self._charger
+        spec, charger, share_kw = self.connector.spec, self._charger, self.connector.share_kw
         self._started = False
-        self._plan(0.0 if self._contrary else spec.unattended_kw)
+        self._plan(0.0 if self._contrary else share_kw)
         # A failed setpoint raises here, which leaves the watchdog armed.
         await self.unit.write(*self._writes.popleft())
-        last = charger.release | (charger.hand_back if spec.unattended_kw >= spec.max_charge_kw else {})
+        last = charger.release | (charger.hand_back if share_kw >= spec.max_charge_kw else {})
         # One that has ignored us before keeps its watchdog.
         for name, value in (*self._writes, *({} if self._runaways or self._contrary else last).items()):
             with contextlib.suppress(RefusedError, ForbiddenWriteError):
@@ -108,6 +113,20 @@ class Charger:
         if self._is_discharge_commanded():
             self._discharging_since_s = min(self._discharging_since_s, self._now())
             self.set_power(0.0)
+        elif self._is_loan_commanded():
+            self._fall_back()
+
+    def _fall_back(self) -> None:
+        """The driver does this itself, since its polling would keep the device's watchdog fed."""
+        self.set_power(self.connector.share_kw * self.connector.phase_share)
+        self.connector.resend()
+
+    @property
+    def _min_interval_s(self) -> float:
+        return float(self.connector.fleet.min_interval_s[self.connector.row])
+
+    def _is_loan_commanded(self) -> bool:
+        return self._target_kw is not None and borrows(self.connector, self._target_kw)
 
     def _is_discharge_commanded(self) -> bool:
         return self._target_kw is not None and self._target_kw < 0
@@ -117,7 +136,7 @@ class Charger:
         if not self._ready:
             if self._fed_by_traffic and self._taken:
                 # A device that hears us but is not heard has its watchdog fed by every try, so each try
-                # begins with the write that ends its discharge.
+                # begins with the write that ends its discharge or its loan.
                 await self._flush()
             await self._set_up()
         elif self._now() >= self._check_at_s:
@@ -160,7 +179,7 @@ class Charger:
         for block in self._slow:
             with contextlib.suppress(RefusedError):  # Older firmware lacks some; the rest still works.
                 await self.unit.read([block])
-        if await self._failsafe.enforce(self.connector.spec, connecting=not self._ready):
+        if await self._failsafe.enforce(self.connector, connecting=not self._ready):
             self._started = False
             self.connector.resend()
         wanted_kw = self._target_kw is not None and (self._target_kw or self._charger.idle_kw)
@@ -181,7 +200,14 @@ class Charger:
         if not plugged and self._target_kw is None and connector.spec.site is not None:
             self.set_power(0.0)  # One that has never had a setpoint would give its first car full power.
         connector.set_device(
-            describe(unit, self._charger, connector.spec, self._failsafe.timeout_s, self._sample_s)
+            describe(
+                unit,
+                self._charger,
+                connector.spec,
+                self._failsafe.timeout_s,
+                self._failsafe.fallback_kw,
+                self._sample_s,
+            )
         )
         connector.set_online(True)
         connector.set_plugged(plugged)
@@ -236,8 +262,9 @@ class Charger:
         if self._is_discharge_commanded() and self._now() >= self._discharge_until_s:
             log.warning("%s: the discharge command was not renewed; falling back to charging", self._name)
             self.unit.link.counters["lapsed_discharges"] += 1
-            self.set_power(self.connector.spec.unattended_kw * self.connector.phase_share)
-            self.connector.resend()
+            self._fall_back()
+        elif self._is_loan_commanded() and self._now() >= self._loan_until_s:
+            self._fall_back()
         if self._unsent and self._target_kw is not None and not self.unit.write_wait_s:
             fleet, row = self.connector.fleet, self.connector.row
             lowest_kw = -fleet.max_discharge_kw[row] if self._ready else 0.0

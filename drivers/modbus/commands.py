@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from controller.fleet.connector import Connector
 from controller.fleet.interfaces import ConnectorSpec, Device
 from drivers.modbus.profile import ChargerProfile
 from drivers.modbus.unit import Unit
@@ -45,13 +46,13 @@ def setpoint_writes(unit: Unit, charger: ChargerProfile, spec: ConnectorSpec, po
     return [Write(name, min(max(value, lowest), highest))]
 
 
-def standing_writes(unit: Unit, charger: ChargerProfile, spec: ConnectorSpec) -> list[Write]:
+def standing_writes(unit: Unit, charger: ChargerProfile, spec: ConnectorSpec, share_kw: float) -> list[Write]:
     """What must hold while the charger is under our control, in the order to write it."""
     writes = [Write(*item) for item in charger.startup.items()]
     for name in ("fallback_kw", "fallback_a"):
         if name in unit:
             lowest, highest = unit.profile.registers[name].bounds
-            value = min(spec.unattended_kw / _kw_per_count(name, spec), highest)
+            value = min(share_kw / _kw_per_count(name, spec), highest)
             if step := unit.step(name):
                 value = round(math.floor(value / step + _ROUNDING) * step, 9)
             enough = value * _kw_per_count(name, spec) >= _least_kw(unit, charger, spec)[0] - _ROUNDING
@@ -62,8 +63,25 @@ def standing_writes(unit: Unit, charger: ChargerProfile, spec: ConnectorSpec) ->
     return [write for write in writes if write.name in unit]
 
 
+def held_fallback_kw(charger: ChargerProfile, connector: Connector, armed: list[Write] | None) -> float:
+    """The most that the device draws once its last loan is over. `armed` are its settings, if it took all."""
+    if charger.watchdog is not None and armed is None:
+        return math.inf
+    if charger.watchdog is None or charger.watchdog.then == "stop":
+        return connector.share_kw  # It has nothing to fall back to, but may go on at this.
+    for name, value in armed or ():
+        if name in ("fallback_kw", "fallback_a"):
+            return value * _kw_per_count(name, connector.spec)
+    return connector.spec.unattended_kw  # Set on the device itself, where no share reaches it.
+
+
 def describe(
-    unit: Unit, charger: ChargerProfile, spec: ConnectorSpec, timeout_s: float | None, sample_s: float
+    unit: Unit,
+    charger: ChargerProfile,
+    spec: ConnectorSpec,
+    timeout_s: float | None,
+    fallback_kw: float,
+    sample_s: float,
 ) -> Device:
     """`timeout_s` is that of the device's watchdog, if it is known to be armed."""
     profile, name = unit.profile, unit.profile.setpoint
@@ -87,7 +105,8 @@ def describe(
         by_current=name == "setpoint_a",
         delay_s=charger.delay_s,
         ramp_kw_per_s=charger.ramp_kw_per_s,
-        # The driver ends a discharge after `spec.watchdog_s` even if the device would wait longer.
-        watchdog_s=None if timeout_s is None else min(timeout_s, spec.watchdog_s),
+        watchdog_s=timeout_s,
+        loan_s=timeout_s,
+        fallback_kw=fallback_kw,
         hold_s=(timeout_s or spec.watchdog_s) if expires else None,
     )

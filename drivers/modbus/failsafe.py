@@ -2,10 +2,11 @@
 
 import asyncio
 import logging
+import math
 
-from controller.fleet.interfaces import ConnectorSpec
+from controller.fleet.connector import Connector
 from drivers.modbus.bus import RefusedError
-from drivers.modbus.commands import Write, standing_writes
+from drivers.modbus.commands import Write, held_fallback_kw, standing_writes
 from drivers.modbus.profile import ChargerProfile
 from drivers.modbus.unit import ForbiddenWriteError, Unit
 
@@ -18,6 +19,7 @@ class Failsafe:
     def __init__(self, unit: Unit, charger: ChargerProfile, name: str, *, passive: bool) -> None:
         self.timeout_s: float | None = None
         """That of the device's watchdog, if it is known to be armed; when passive, as it would be armed."""
+        self.fallback_kw = math.inf
         self._unit = unit
         self._charger = charger
         self._name = name
@@ -25,12 +27,12 @@ class Failsafe:
         self._written: set[Write] = set()
         self._refused: set[Write] = set()
 
-    async def enforce(self, spec: ConnectorSpec, *, connecting: bool) -> bool:
+    async def enforce(self, connector: Connector, *, connecting: bool) -> bool:
         """Returns whether a setting had to be put right, which means that the setpoint may be gone too."""
         if connecting:
             self._written.clear()
             self._refused.clear()
-        writes = standing_writes(self._unit, self._charger, spec)
+        writes = standing_writes(self._unit, self._charger, connector.spec, connector.share_kw)
         self._written.intersection_update(writes)
         self._refused.intersection_update(writes)
         restored = False
@@ -47,6 +49,7 @@ class Failsafe:
         fixed_s = self._charger.watchdog.fixed_s if self._charger.watchdog else None
         # A watchdog is only as good as the settings that go with it, such as the power it falls back to.
         self.timeout_s = None if self._refused else dict(writes).get("watchdog_s", fixed_s)
+        self.fallback_kw = held_fallback_kw(self._charger, connector, None if self._refused else writes)
         return restored
 
     async def _put(self, write: Write) -> None:

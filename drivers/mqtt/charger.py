@@ -1,14 +1,17 @@
 """One connector of a generic MQTT charger: its state comes in, setpoints with an expiry go out."""
 
 import math
+from dataclasses import replace
 from typing import Annotated
 
 import orjson
 from pydantic import BaseModel, ConfigDict, Field
 
 from controller.clock import iso
+from controller.fleet.connector import Connector
 from controller.fleet.interfaces import Device, Vehicle
-from controller.fleet.table import Connector
+from controller.fleet.session import Identity
+from controller.sites.reservation import borrows, loan_life_s
 from drivers.mqtt.intake import Feed, Moment
 from drivers.mqtt.session import Link
 from drivers.mqtt.settings import MqttCharger
@@ -68,8 +71,8 @@ class Charger:
         self.connector = connector
         self._link, self._clock = link, connector.fleet.clock
         self._heard_s = -math.inf
-        self._session: str | int | None = None
         self._described: tuple[object, ...] = ()
+        self._fallback_kw: float | None = None
         base = charger_topic(link.settings.root, settings.id, connector.spec.connector)
         self._setpoint_topic = f"{base}/setpoint"
         self._feed = Feed(link, f"{base}/state", self._clock, MAX_STATE_AGE_S, _parse, self._take)
@@ -77,13 +80,19 @@ class Charger:
     def set_power(self, power_kw: float) -> None:
         if self._link.connected:
             life_s = self.settings.watchdog_s if power_kw < 0 else self._hold_s
-            if (spec := self.connector.spec).borrows(power_kw):
-                life_s = min(life_s, spec.loan_s(spec.min_interval_s or 0))
+            if borrows(self.connector, power_kw):
+                life_s = min(life_s, self._loan_s)
             self._link.publish(self._setpoint_topic, self._setpoint(power_kw, life_s))
+            if self._fallback_kw != self.connector.share_kw:  # Every setpoint carries it.
+                self._fallback_kw = self.connector.share_kw
+                self.connector.set_device(replace(self.connector.device, fallback_kw=self._fallback_kw))
+
+    def share_changed(self) -> None:
+        self.connector.resend()
 
     def release(self) -> None:
         """Ends any discharge, also on a device with no watchdog, and leaves the car charging."""
-        setpoint = self._setpoint(self.connector.spec.unattended_kw, None)
+        setpoint = self._setpoint(self.connector.share_kw, None)
         self._link.publish(self._setpoint_topic, setpoint, keep_s=_RELEASE_KEEP_S)
 
     def close(self) -> None:
@@ -95,7 +104,13 @@ class Charger:
 
     @property
     def _hold_s(self) -> float:
-        return max(self.settings.watchdog_s, 3 * (self.settings.min_interval_s or 0))
+        """Long enough to be renewed, and for a deaf charger to be missed before it falls back."""
+        settings = self.settings
+        return max(settings.watchdog_s, 3 * (settings.min_interval_s or 0), 4 * settings.sample_s)
+
+    @property
+    def _loan_s(self) -> float:
+        return loan_life_s(self.connector.spec, self.settings.min_interval_s or 0)
 
     def _setpoint(self, power_kw: float, life_s: float | None) -> bytes:
         utc_s = self._clock.utc()
@@ -105,34 +120,28 @@ class Charger:
                 "power_kw": round(power_kw, 3) + 0.0,
                 "expires": life_s and iso(utc_s + life_s),
                 "valid_s": life_s,
-                "fallback_kw": round(self.connector.spec.unattended_kw, 3),
+                "fallback_kw": round(self.connector.share_kw, 3),
             }
         )
 
     def _take(self, state: _State, at_s: float) -> None:
-        connector, fleet, row = self.connector, self.connector.fleet, self.connector.row
+        connector = self.connector
         self._heard_s = at_s
         self._describe(state)
-        if state.session is not None:
-            if self._session not in (None, state.session):  # The car changed between two messages.
-                connector.set_plugged(False)
-            self._session = state.session
+        # A device may count its sessions from 1 again after a reboot.
+        identity = None if state.session is None else Identity("mqtt", str(state.session), unique=False)
         # States already arrive while the link is subscribing, when no setpoint could go out.
         connector.set_online(self._link.connected)
-        connector.set_plugged(state.plugged)
+        connector.set_plugged(state.plugged, identity)
         connector.set_faulted(bool(state.faulted))
         if not state.plugged:
             return
         if state.vehicle is not None:
             connector.set_vehicle(Vehicle(**vars(state.vehicle)))
         l1, l2, l3, *_ = [*(state.currents_a or []), 0.0, 0.0, 0.0]
-        before = fleet.power_at_s[row], fleet.soc_at_s[row]
         currents_a = (l1, l2, l3) if state.currents_a else None
-        connector.measure(state.power_kw, state.soc, state.energy_kwh, currents_a)
         # What was taken is as old as its message, not as its arrival.
-        for column, old_s in zip((fleet.power_at_s, fleet.soc_at_s), before, strict=True):
-            if column[row] != old_s:
-                column[row] = at_s
+        connector.measure(state.power_kw, state.soc, state.energy_kwh, currents_a, at_s=at_s)
 
     def _describe(self, state: _State) -> None:
         settings = self.settings
@@ -142,6 +151,7 @@ class Charger:
             return
         self._described = described
         declared = (settings.watchdog, state.watchdog)
+        expires = True in declared and False not in declared
         charge_kw, discharge_kw = (math.inf if kw is None else kw for kw in limits)
         device = Device(
             protocol="mqtt",
@@ -151,7 +161,9 @@ class Charger:
             max_charge_kw=charge_kw,
             max_discharge_kw=discharge_kw,
             sample_s=settings.sample_s,
-            watchdog_s=settings.watchdog_s if True in declared and False not in declared else None,
+            watchdog_s=settings.watchdog_s if expires else None,
             hold_s=self._hold_s,
+            loan_s=self._loan_s if expires else None,
+            fallback_kw=self._fallback_kw,
         )
         self.connector.set_device(device)

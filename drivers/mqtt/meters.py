@@ -7,7 +7,7 @@ import orjson
 
 from controller.clock import Clock
 from controller.fleet.interfaces import Reading, SiteReading
-from controller.sites.limits import SITE_METER_MAX_AGE_S
+from controller.sites.metering import SITE_METER_MAX_AGE_S
 from drivers.mqtt.intake import Feed, utc_s_of
 from drivers.mqtt.session import Link
 from drivers.mqtt.settings import MqttMeter, MqttSignal, MqttSiteMeter

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Literal
 
 from controller.clock import iso
-from controller.fleet.interfaces import ConnectorSpec
+from controller.fleet.interfaces import LEAST_PILOT_A, ConnectorSpec
 from drivers.ocpp.models import ModelProfile
 from drivers.ocpp.transport.messages import Payload
 from drivers.ocpp.transport.rpc import Version
@@ -14,7 +14,6 @@ from drivers.ocpp.transport.rpc import Version
 FALLBACK_PROFILE_ID = 100
 """Connector n's commands all use the id 100 + n, so that each replaces the last."""
 MAX_CURVE_POINTS = 20
-_LEAST_PILOT_A = 6.0  # IEC 61851-1
 Unit = Literal["W", "A"]
 Mode = Literal["setpoint", "signed limit", "limit"]
 
@@ -84,7 +83,7 @@ def forms(
 def least_current_a(unit: Unit, profile: ModelProfile) -> float:
     if profile.min_current_a is not None:
         return profile.min_current_a
-    return _LEAST_PILOT_A if unit == "A" else 0.0
+    return LEAST_PILOT_A if unit == "A" else 0.0
 
 
 def in_unit(power_kw: float, unit: Unit, spec: ConnectorSpec, profile: ModelProfile) -> float:

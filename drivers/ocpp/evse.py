@@ -3,15 +3,15 @@
 import math
 import statistics
 from collections import deque
-from dataclasses import asdict, fields, replace
+from dataclasses import replace
 
-from controller.fleet.interfaces import Device, Vehicle
-from controller.fleet.table import FLOWING_A
+from controller.fleet.interfaces import FLOWING_A, Device, Vehicle
+from controller.fleet.session import Identity
 from drivers.ocpp.charging_needs import read_needs
 from drivers.ocpp.meter_values import Readings
 from drivers.ocpp.smart_charging import SmartCharging
 from drivers.ocpp.station_state import StationState
-from drivers.ocpp.transport.messages import Payload, number, table, text
+from drivers.ocpp.transport.messages import Payload, table, text
 
 OUT_OF_ORDER = ("faulted", "unavailable")
 _MAX_PLUGS = 8
@@ -50,20 +50,15 @@ class Evse:
         self._restore()
 
     def _restore(self) -> None:
+        """Whether the session goes on is for the connector to say, by the transaction's id."""
         saved = table(self.station.shared.store.get(self._key))
         if isinstance(saved.get("transaction"), str | int):
-            self.transaction_id, self.active, self.unconfirmed = saved["transaction"], True, True
-            self.start_key, self.token_accepted = saved.get("start", []), True
-            car = table(saved.get("vehicle"))
-            said: Payload = {field.name: number(car.get(field.name)) for field in fields(Vehicle)}
-            # How much of a surplus has been taken already is not known, and it must not be taken twice.
-            if (said["energy_request_kwh"] or 0) < 0:
-                said["energy_request_kwh"] = 0.0
-            self.connector.set_vehicle(Vehicle(**said))
+            self.transaction_id, self.start_key = saved["transaction"], saved.get("start", [])
+            self.token_accepted = True
+        self.active = self.unconfirmed = self.transaction_id is not None or self.connector.session is not None
 
     def _save(self) -> None:
-        car = {name: value for name, value in asdict(self.connector.vehicle).items() if value is not None}
-        saved = {"transaction": self.transaction_id, "start": self.start_key, "vehicle": car}
+        saved = {"transaction": self.transaction_id, "start": self.start_key}
         self.station.shared.store.put(self._key, None if self.transaction_id is None else saved)
 
     @property
@@ -80,8 +75,12 @@ class Evse:
             self.end()
         self.publish()
 
-    def begin(self, transaction_id: str | int | None, *, active: bool = True) -> None:
+    def begin(
+        self, transaction_id: str | int | None, *, active: bool = True, just_started: bool = False
+    ) -> None:
         """Starts a transaction, or confirms the present one."""
+        if just_started and transaction_id != self.transaction_id and (self.unconfirmed or not self.active):
+            self.connector.set_plugged(False)  # Whatever was there before has left.
         self.unconfirmed = False
         if transaction_id == self.transaction_id and active == self.active:
             return
@@ -137,9 +136,7 @@ class Evse:
         self._needs_awaiting_soc = needs if soc is None and known_soc is None else None
         if soc is not None:
             self._take_soc(soc)
-        if vehicle != connector.vehicle:
-            connector.set_vehicle(vehicle)
-            self._save()
+        connector.set_vehicle(vehicle)
 
     def _take_soc(self, soc: float) -> None:
         """One from outside a transaction may be the last car's, so it counts only for a prompt start."""
@@ -201,7 +198,10 @@ class Evse:
         )
         connector.set_device(self.smart_charging.describe(device))
         connector.actuator = None if station.shared.passive else self.smart_charging
-        connector.set_plugged(self.active)
+        # Having heard of no transaction is not the same as knowing that there is none.
+        if self.active or connector.session is not None:
+            identity = None if self.transaction_id is None else Identity("ocpp", str(self.transaction_id))
+            connector.set_plugged(self.active, identity)
         connector.set_faulted(
             station.out_of_order or self.status in OUT_OF_ORDER or bool(self.smart_charging.paused_until_s)
         )

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from controller.clock import DAY_S
 from drivers.ocpp import charging_profiles, variables
-from drivers.ocpp.charging_profiles import Capabilities, Form
+from drivers.ocpp.charging_profiles import Capabilities, Form, Unit
 from drivers.ocpp.evse import Evse
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport.messages import Payload
@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 # This many boots within the window is a boot loop, perhaps of our making: settings are then left alone.
 _LOOP_BOOTS, _LOOP_WINDOW_S = 3, 600.0
 _CRASHES_TO_SKIP = 2
+# The wait before the fallback profile is tried again doubles from the first to the second.
+_RETRY_S = (10.0, 900.0)
 _SLOWER_SAMPLES_S = (5, 10, 30)
 
 
@@ -34,7 +36,13 @@ class Provisioning:
         self._crashes: Counter[str] = Counter()
         self._unanswered: set[str] = set()
         self._resume_s = math.inf
-        self.fallback_installed = False
+        self._retry_s = _RETRY_S[0]
+        self._installed_share_kw: float | None = None
+
+    @property
+    def fallback_installed(self) -> bool:
+        """The station holds a fallback profile for its present share."""
+        return self._installed_share_kw == self._evses[1].connector.share_kw
 
     @property
     def finished(self) -> bool:
@@ -43,11 +51,13 @@ class Provisioning:
     def reset(self) -> None:
         """What was set may be lost or out of date."""
         self._done.clear()
+        self._installed_share_kw, self._retry_s = None, _RETRY_S[0]
 
     def rebooted(self) -> None:
         self._boots_s.append(self._station.shared.clock.monotonic())
         self.interrupt()
         self.reset()
+        self._station.set_fallback(math.inf)  # Not every station keeps its profiles.
 
     def start(self) -> None:
         self.cancel()
@@ -64,6 +74,7 @@ class Provisioning:
         """The station has dropped the link or rebooted, perhaps because of what it was just asked."""
         if self._asking:
             self._crashes[self._asking] += 1
+        self._done.discard("recheck")
         self.cancel()
 
     def sweep(self, now_s: float) -> None:
@@ -97,38 +108,47 @@ class Provisioning:
             station.wake_at(self._resume_s)
         for name, step, wanted in (
             ("read", self._read, station.profile.read_configuration and not looping),
-            ("fallback", self._install_fallback, not station.shared.passive),
+            ("fallback", self._install_fallback, not (station.shared.passive or self.fallback_installed)),
             ("sampling", self._ask_for_samples, not station.shared.passive and not looping),
+            ("recheck", self._recheck, True),
         ):
             if wanted and name not in self._done:
                 await step(link)
-                self._done.add(name)
-        await self._recheck(link)
+                if name != "fallback":  # That one is done only while it is installed.
+                    self._done.add(name)
 
     async def _read(self, link: Link) -> None:
         if values := await variables.read(self._ask, link.version, variables.readable(link.version)):
             self._learn(variables.capabilities(values))
 
+    def fallback_request(self, link: Link, unit: Unit) -> tuple[Payload, float]:
+        """The profile that holds once our commands have expired, and the power that it allows."""
+        connector, profile = self._evses[1].connector, self._station.profile
+        spec = connector.spec
+        form = Form(mode="limit", dynamic=False, unit=unit, stack_level=0, purpose="TxDefaultProfile")
+        limit = charging_profiles.in_unit(connector.share_kw, unit, spec, profile)
+        request = charging_profiles.set_charging_profile(
+            link.version,
+            form,
+            0,
+            charging_profiles.power_period(form, limit, spec, profile),
+            # A day back covers a station that keeps local time.
+            start_utc_s=int(self._station.shared.clock.utc()) - DAY_S,
+            duration_s=None,
+        )
+        return request, limit / 1000 if unit == "W" else limit * spec.kw_per_amp
+
     async def _install_fallback(self, link: Link) -> None:
-        """What holds once our commands have expired."""
-        station = self._station
-        spec, profile = self._evses[1].connector.spec, station.profile
-        self.fallback_installed = False
+        station, connector = self._station, self._evses[1].connector
+        spec, self._installed_share_kw = connector.spec, None
         for unit in dict.fromkeys(form.unit for form in station.forms()):
-            form = Form(mode="limit", dynamic=False, unit=unit, stack_level=0, purpose="TxDefaultProfile")
-            limit = charging_profiles.in_unit(spec.unattended_kw, unit, spec, profile)
-            request = charging_profiles.set_charging_profile(
-                link.version,
-                form,
-                0,
-                charging_profiles.power_period(form, limit, spec, profile),
-                # A day back covers a station that keeps local time.
-                start_utc_s=int(station.shared.clock.utc()) - DAY_S,
-                duration_s=None,
-            )
+            share_kw, (request, fallback_kw) = connector.share_kw, self.fallback_request(link, unit)
+            if station.fallback_kw is not None:  # Until it answers, the station may hold either.
+                self._report_fallback(max(station.fallback_kw, fallback_kw))
             if (await self._ask("SetChargingProfile", request)).accepted:
-                self.fallback_installed = True
-                if not charging_profiles.in_unit(spec.max_charge_kw, unit, spec, profile):
+                self._installed_share_kw, self._retry_s = share_kw, _RETRY_S[0]
+                self._report_fallback(fallback_kw)
+                if not charging_profiles.in_unit(spec.max_charge_kw, unit, spec, station.profile):
                     log.warning(
                         "Charger %r cannot charge: max_charge_kw is below its least current on %d phases",
                         station.id,
@@ -137,7 +157,20 @@ class Provisioning:
                 for evse in self._evses.values():
                     evse.smart_charging.repeat()
                 return
-        log.warning("Charger %r took no fallback profile: left alone, it charges at full power", station.id)
+        if self._retry_s == _RETRY_S[0]:
+            log.warning(
+                "Charger %r took no fallback profile, so it may charge at full power; trying again",
+                station.id,
+            )
+        self._report_fallback(math.inf)
+        self._resume_s = min(self._resume_s, link.now() + self._retry_s)
+        self._retry_s = min(2 * self._retry_s, _RETRY_S[1])
+        station.wake_at(self._resume_s)
+
+    def _report_fallback(self, fallback_kw: float) -> None:
+        self._station.set_fallback(fallback_kw)
+        for evse in self._evses.values():
+            evse.publish()
 
     async def _ask_for_samples(self, link: Link) -> None:
         station, wanted_s = self._station, self._station.profile.sample_s
@@ -168,7 +201,7 @@ class Provisioning:
         """Asks for what may have changed while we were not listening."""
         for evse in list(self._evses.values()):
             transaction_id = evse.transaction_id
-            if evse.unconfirmed and link.version != "ocpp1.6":
+            if evse.unconfirmed and transaction_id is not None and link.version != "ocpp1.6":
                 answer = await self._ask("GetTransactionStatus", {"transactionId": transaction_id})
                 if answer.payload.get("ongoingIndicator") is False and evse.unconfirmed:
                     evse.end()

@@ -7,8 +7,9 @@ from typing import Protocol
 
 import orjson
 
+from controller.fleet.connector import Connector
 from controller.fleet.interfaces import Device
-from controller.fleet.table import Connector
+from controller.sites.reservation import borrows, loan_life_s
 from drivers.ocpp import charging_profiles
 from drivers.ocpp.charging_profiles import FALLBACK_PROFILE_ID, Form
 from drivers.ocpp.station_state import StationState
@@ -80,6 +81,9 @@ class SmartCharging:
         self._commanded_s = self._clock.monotonic()
         self._queue()
 
+    def share_changed(self) -> None:
+        self._station.share_changed()
+
     def choose_forms(self, *, afresh: bool) -> None:
         """`afresh` forgets what was refused: a new car or new firmware may take it."""
         forms = self._station.forms()
@@ -128,7 +132,7 @@ class SmartCharging:
 
     def pulled(self, profile_id: int | None) -> Payload | None:
         """The update for a station that asks for one. Never a discharge or a loan: it would renew them."""
-        if self._borrows(self._power_kw or 0):
+        if borrows(self._evse.connector, self._power_kw or 0):
             return None
         if profile_id != self._profile_id or self._installed is not _POWER or (self._power_kw or 0) < 0:
             return None
@@ -141,7 +145,8 @@ class SmartCharging:
         station, spec, form = self._station, self._evse.connector.spec, self.form
         profile, watchdog_s = station.profile, self._watchdog_s()
         interval_s = 0.0 if form.dynamic else self._stored_interval_s()
-        renewable = (interval_s if spec.min_interval_s is None else spec.min_interval_s) <= watchdog_s / 2
+        paced_s = interval_s if spec.min_interval_s is None else spec.min_interval_s
+        renewable = paced_s <= watchdog_s / 2
         least_kw = charging_profiles.least_current_a(form.unit, profile) * spec.kw_per_amp
         return replace(
             device,
@@ -152,6 +157,8 @@ class SmartCharging:
             min_interval_s=interval_s,
             watchdog_s=watchdog_s if profile.expires else None,
             hold_s=(watchdog_s if form.dynamic else self._hold_s()) if profile.expires else None,
+            loan_s=math.ceil(loan_life_s(spec, paced_s)) if profile.expires else None,
+            fallback_kw=station.fallback_kw,
             by_current=form.unit == "A",
             local_droop=self._follows_curves() and renewable,
         )
@@ -165,10 +172,6 @@ class SmartCharging:
         if spec.max_discharge_kw and "min_interval_s" not in station.profile.model_fields_set:
             interval_s = min(interval_s, self._watchdog_s() / 2)  # A mere default gives way to the watchdog.
         return max(interval_s, station.capabilities.update_interval_s)
-
-    def _borrows(self, power_kw: float) -> bool:
-        connector = self._evse.connector
-        return connector.spec.borrows(power_kw / connector.phase_share)
 
     def _interval_s(self) -> float:
         connector = self._evse.connector
@@ -219,8 +222,8 @@ class SmartCharging:
             form = replace(form, unit="W", dynamic=form.dynamic and self._curve_kinds[0])
         self._sent = (form, curve, self._epoch)
         life_s = self._watchdog_s() if expiring or form.dynamic else self._hold_s()
-        if not curve and self._borrows(power_kw):
-            life_s = min(life_s, math.ceil(self._evse.connector.spec.loan_s(self._interval_s())))
+        if not curve and borrows(self._evse.connector, power_kw):
+            life_s = min(life_s, math.ceil(loan_life_s(self._evse.connector.spec, self._interval_s())))
         if curve == self._installed and life_s == self._life_s:
             field = b"setpoint" if form.mode == "setpoint" else b"limit"
             update = b"" if curve else b'"%b":%a' % (field, self._value(power_kw))

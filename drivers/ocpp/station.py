@@ -218,6 +218,10 @@ class Station(StationState):
                 self._become_ready()
             else:
                 self.wake_at(self._connected_s + BOOT_WAIT_S)
+        if self.share_is_new:
+            self.share_is_new = False
+            if self.ready:
+                self.provisioning.start()
         self.provisioning.sweep(now_s)
         for evse in self.evses.values():
             evse.smart_charging.sweep(now_s)
@@ -237,8 +241,12 @@ class Station(StationState):
         used = [evse for evse in self.evses.values() if evse.active and evse.smart_charging.used]
         # Two steps, since either may fail; those that discharge come first.
         for evse in sorted(used, key=lambda evse: not power_kw[evse.connector.row] < 0):
-            evse.smart_charging.set_power(self._spec.unattended_kw * evse.connector.phase_share)
-        if self.provisioning.fallback_installed or self._spec.unattended_kw >= self._spec.max_charge_kw:
+            evse.smart_charging.set_power(evse.connector.share_kw * evse.connector.phase_share)
+        limited = self.evses[1].connector.share_kw < self._spec.max_charge_kw
+        if limited and not self.provisioning.fallback_installed:
+            # A last try. As it may fail too, our commands stay until they expire.
+            link.tell("SetChargingProfile", self.provisioning.fallback_request(link, self.forms()[0].unit)[0])
+        else:
             key = "id" if link.version == "ocpp1.6" else "chargingProfileId"
             for evse in used:
                 link.tell("ClearChargingProfile", {key: FALLBACK_PROFILE_ID + evse.number})

@@ -25,7 +25,10 @@ class StationState:
         """Departure times come from the station's clock, and would be late by as much."""
         self.capabilities = Capabilities()
         self.vendor = self.model = self.firmware = ""
+        self.fallback_kw: float | None = None
+        """What its fallback profile allows each EVSE; infinity without one, and None until that is known."""
         self.due_s = math.inf
+        self.share_is_new = False
 
     def forms(self) -> tuple[Form, ...]:
         charger, profile = self.charger, self.profile
@@ -35,6 +38,14 @@ class StationState:
 
     def set_out_of_order(self, out_of_order: bool) -> None:
         self.out_of_order = out_of_order
+
+    def share_changed(self) -> None:
+        """Left to the next sweep, since all its EVSEs change together."""
+        self.share_is_new = True
+        self.wake_at(-math.inf)
+
+    def set_fallback(self, fallback_kw: float) -> None:
+        self.fallback_kw = fallback_kw
 
     def wake_at(self, due_s: float) -> None:
         self.due_s = min(self.due_s, due_s)

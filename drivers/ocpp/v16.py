@@ -63,7 +63,7 @@ def _start(station: Station, payload: Payload) -> Payload:
             evse.end(for_good=True)
         evse.start_key = key
         evse.statuses.clear()
-        evse.begin(transaction_id)
+        evse.begin(transaction_id, just_started=True)
     else:
         evse.bar(transaction_id)
     return result | {"transactionId": transaction_id}

@@ -94,7 +94,8 @@ def _transaction_event(station: Station, payload: Payload) -> Payload:
             evse.bar(transaction_id)
         return result
     state = info.get("chargingState")
-    evse.begin(transaction_id, active=state != "Idle" if state or not current else evse.active)
+    active = state != "Idle" if state or not current else evse.active
+    evse.begin(transaction_id, active=active, just_started=event == "Started")
     evse.token_accepted |= bool(result)
     if place and (plug := whole(place.get("connectorId"))) and plug != evse.plug:
         evse.plug = plug

@@ -10,8 +10,9 @@ from pathlib import Path
 
 from controller.clock import Clock
 from controller.errors import InputError
+from controller.fleet.connector import Connector
 from controller.fleet.interfaces import MemoryStore
-from controller.fleet.table import Connector
+from controller.fleet.table import Fleet
 from drivers.modbus.bus import DeviceError, Endpoint, FrameLog, Link
 from drivers.modbus.charger import Charger
 from drivers.modbus.checks import checked_profiles, connector_indexes
@@ -28,6 +29,7 @@ _FLUSH_S = 0.5
 
 @dataclass(frozen=True, kw_only=True)
 class Connection:
+    fleet: Fleet
     connector: Connector
     play_dead: Callable[[float], Awaitable[None]] | None = None
     """Stops a driver that would otherwise feed the watchdog. One that must not even listen is deaf for the
@@ -53,13 +55,11 @@ def find_charger(config: Config, charger_id: str) -> OcppEntry | ModbusEntry:
 
 @asynccontextmanager
 async def central_system(
-    config: Config, charger: OcppEntry, connector: Connector, frame_log: Path | None, *, passive: bool
+    config: Config, charger: OcppEntry, fleet: Fleet, frame_log: Path | None, *, passive: bool
 ) -> AsyncIterator[CentralSystem]:
     """Admits this charger alone, and releases it on the way out."""
     settings = config.ocpp.model_copy(update={"frame_log": frame_log or config.ocpp.frame_log})
-    central = CentralSystem(
-        settings, connector.fleet, MemoryStore(), config.service.profile_dir, passive=passive
-    )
+    central = CentralSystem(settings, fleet, MemoryStore(), config.service.profile_dir, passive=passive)
     central.configure([charger])
     log.info("Waiting for charger %r to connect to %s", charger.id, await central.start())
     try:
@@ -80,7 +80,7 @@ def modbus_frame_log(path: Path | None, clock: Clock) -> Iterator[FrameLog | Non
 
 @asynccontextmanager
 async def _modbus_connection(
-    config: Config, settings: ModbusEntry, connector: Connector, frame_log: FrameLog | None
+    config: Config, settings: ModbusEntry, fleet: Fleet, connector: Connector, frame_log: FrameLog | None
 ) -> AsyncIterator[Connection]:
     """Wires the driver's parts by hand, because `ModbusDevices` rightly cannot be made to drop a charger."""
     (profile,) = checked_profiles([settings], config.service.profile_dir)
@@ -120,7 +120,7 @@ async def _modbus_connection(
 
     log.info("Waiting for charger %r at %s", settings.id, driver.unit)
     try:
-        yield Connection(connector=connector, play_dead=play_dead, revive=revive)
+        yield Connection(fleet=fleet, connector=connector, play_dead=play_dead, revive=revive)
     finally:
         await halt()
         try:
@@ -133,13 +133,17 @@ async def _modbus_connection(
 
 @asynccontextmanager
 async def connected(
-    config: Config, charger: OcppEntry | ModbusEntry, connector: Connector, frame_log: Path | None
+    config: Config,
+    charger: OcppEntry | ModbusEntry,
+    fleet: Fleet,
+    connector: Connector,
+    frame_log: Path | None,
 ) -> AsyncIterator[Connection]:
     """However the block ends, the charger is left as the service leaves it: on its fallback power."""
     if isinstance(charger, OcppEntry):
-        async with central_system(config, charger, connector, frame_log, passive=False):
-            yield Connection(connector=connector)
+        async with central_system(config, charger, fleet, frame_log, passive=False):
+            yield Connection(fleet=fleet, connector=connector)
     else:
         with modbus_frame_log(frame_log, connector.fleet.clock) as add:
-            async with _modbus_connection(config, charger, connector, add) as connection:
+            async with _modbus_connection(config, charger, fleet, connector, add) as connection:
                 yield connection

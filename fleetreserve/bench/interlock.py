@@ -6,7 +6,8 @@ from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
-from controller.fleet.table import Connector
+from controller.fleet.connector import Connector
+from controller.fleet.table import Fleet
 
 POLL_S = 0.01
 # Real chargers miss their setpoint by up to 0.7 kW; only more than this counts as going astray.
@@ -29,8 +30,8 @@ class Sample(NamedTuple):
 
 
 class Interlock:
-    def __init__(self, connector: Connector) -> None:
-        self.connector, self.fleet, self.row = connector, connector.fleet, connector.row
+    def __init__(self, fleet: Fleet, connector: Connector) -> None:
+        self.connector, self.fleet, self.row = connector, fleet, connector.row
         self.now = self.fleet.clock.monotonic
         self.samples: list[Sample] = []
         self.commands: list[tuple[float, float]] = []
@@ -83,7 +84,7 @@ class Interlock:
 
     def _send(self) -> None:
         self.sent_s = self.now()
-        self.fleet.resend[self.row] = False
+        self.fleet.take_resends()
         if self.connector.actuator:
             self.connector.actuator.set_power(self.setpoint_kw)
 

@@ -8,7 +8,8 @@ from dataclasses import asdict
 from pathlib import Path
 
 from controller.clock import SystemClock
-from controller.fleet.table import Connector, Fleet
+from controller.fleet.connector import Connector
+from controller.fleet.table import Fleet
 from drivers.modbus.driver import ModbusDevices
 from fleetreserve.bench.connection import central_system, modbus_frame_log
 from fleetreserve.config import Config, ModbusEntry, OcppEntry
@@ -54,7 +55,7 @@ def _view(connector: Connector) -> dict[str, object]:
 async def probe(
     config: Config, charger: OcppEntry | ModbusEntry, wait_s: float, frame_log: Path | None
 ) -> dict[str, object]:
-    fleet = Fleet(SystemClock(), [spec for spec in config.specs() if spec.id == charger.id])
+    fleet = Fleet(SystemClock(), [spec for spec in config.shared_specs() if spec.id == charger.id])
 
     def findings(details: dict[str, object]) -> dict[str, object]:
         online = bool(fleet.online.any())
@@ -63,7 +64,7 @@ async def probe(
         return head | {"connectors": views, "details": details}
 
     if isinstance(charger, OcppEntry):
-        async with central_system(config, charger, fleet.connectors[0], frame_log, passive=True) as central:
+        async with central_system(config, charger, fleet, frame_log, passive=True) as central:
             await _wait(lambda: fleet.online.any(), wait_s)
             if fleet.online.any():
                 await _wait(lambda: central.stations[charger.id].provisioning.finished, _SETUP_S)

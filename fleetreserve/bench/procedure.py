@@ -40,7 +40,7 @@ class StepTest:
     """What has been found stays here if the test ends early."""
 
     def __init__(self, connection: Connection, max_charge_kw: float, max_discharge_kw: float) -> None:
-        self.unit = Interlock(connection.connector)
+        self.unit = Interlock(connection.fleet, connection.connector)
         self.responses: list[Response] = []
         self.staircase: tuple[float, Floats] | None = None
         """The size of a stair, and the samples taken on the way up."""

@@ -57,7 +57,7 @@ def make_plan(
             raise InputError(f"{flag}: must be zero or more")
     if not 1 <= number <= charger.connectors:
         raise InputError(f"--connector: charger {charger.id!r} has connectors 1 to {charger.connectors}")
-    spec = next(spec for spec in config.specs() if (spec.id, spec.connector) == (charger.id, number))
+    spec = next(spec for spec in config.shared_specs() if (spec.id, spec.connector) == (charger.id, number))
     charge_kw = min(spec.max_charge_kw, math.inf if max_charge_kw is None else max_charge_kw)
     discharge_kw = min(spec.max_discharge_kw, math.inf if max_discharge_kw is None else max_discharge_kw)
     for site in config.site:
@@ -80,7 +80,7 @@ async def run_steps(
         signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGTERM))
     fleet = Fleet(SystemClock(), [replace(plan.spec, connector=n + 1) for n in range(charger.connectors)])
     connector, reasons = fleet.connector(charger.id, plan.spec.connector), []
-    async with connected(config, charger, connector, frame_log) as connection:
+    async with connected(config, charger, fleet, connector, frame_log) as connection:
         test = StepTest(connection, plan.max_charge_kw, plan.max_discharge_kw)
         try:
             await stop.guard(test.run(wait_s, try_watchdog=plan.try_watchdog))

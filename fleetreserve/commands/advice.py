@@ -1,5 +1,6 @@
 """What is allowed in a configuration but is probably not what its author wants."""
 
+from controller.fleet.interfaces import LEAST_PILOT_A
 from controller.reserve.bids import BidBook
 from drivers.mqtt.settings import MqttMeter, MqttSignal, MqttSiteMeter
 from fleetreserve.config import Config, OcppEntry
@@ -27,7 +28,7 @@ def _of_mqtt(config: Config) -> list[str]:
 
 
 def warnings(config: Config, bids: BidBook, now_utc_s: float) -> list[str]:
-    found, specs = [], config.specs()
+    found, specs = [], config.shared_specs()
     sold_kw = max(bid.up_kw + bid.down_kw for bid in [bids.standing, *bids.schedule.bids])
     span_kw = sum(spec.max_charge_kw + spec.max_discharge_kw for spec in specs)
     if not (specs or config.gateway):
@@ -55,12 +56,14 @@ def warnings(config: Config, bids: BidBook, now_utc_s: float) -> list[str]:
     stranded = [
         spec.id
         for spec in specs
-        if spec.site and spec.unattended_kw < 6 * spec.kw_per_amp < spec.max_charge_kw
+        if spec.site and spec.unattended_kw < LEAST_PILOT_A * spec.kw_per_amp < spec.max_charge_kw
     ]
     if stranded:
         found.append(
             f"may not charge without the controller, as their site share is under 6 A: {_some(stranded)}"
         )
-    if weak := [s.id for s in specs if not s.max_discharge_kw and s.max_charge_kw < 6 * s.kw_per_amp]:
+    if weak := [
+        s.id for s in specs if not s.max_discharge_kw and s.max_charge_kw < LEAST_PILOT_A * s.kw_per_amp
+    ]:
         found.append(f"rated under 6 A per phase, so cannot be commanded in amps; set phases: {_some(weak)}")
     return found + _of_mqtt(config)

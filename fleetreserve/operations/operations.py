@@ -12,12 +12,13 @@ from dataclasses import dataclass, replace
 
 from controller.clock import iso
 from controller.errors import InputError
-from controller.fleet.table import Connector, Fleet
+from controller.fleet.connector import Connector
+from controller.fleet.session import NO_OVERRIDE, Override
+from controller.fleet.table import Fleet
 from controller.inputs import Mode
 from controller.reserve.bids import Bid, BidBook, Schedule, check_bid
 from controller.reserve.products import Product
 from fleetreserve.operations.forecast import Forecast
-from fleetreserve.operations.overrides import Need, Needs
 from fleetreserve.record.writer import Recorder
 
 MAX_BIDS = 3000
@@ -85,26 +86,14 @@ class Operations:
         self._fleet, self._recorder, self._product = fleet, recorder, product
         self._forecast, self._refusal = forecast, refusal
         self.bids = bids
-        self.needs = Needs(fleet, recorder)
         self._out: set[tuple[str, int | None]] = {(name, n) for name, n in recorder.get(_OUT) or []}
         """A connector of None is all of the charger's, also those it has yet to report."""
-        self._layout = -1
+        fleet.set_out_of_service(self._out)
         self.mode: Mode = recorder.get(_MODE) or "running"
         if (stored := recorder.get(_BIDS)) and stored["product"] == product.name:
             self.bids = replace(bids, submitted=Schedule(Bid(**bid) for bid in stored["bids"]))
         elif stored:
             log.warning("the bids submitted for %r do not apply to this product", stored["product"])
-        self.before_tick()
-
-    def before_tick(self) -> None:
-        """Keeps a connector that is out of service so from the moment it appears."""
-        fleet = self._fleet
-        if self._layout != fleet.layout:
-            self._layout = fleet.layout
-            fleet.in_service[:] = [
-                not self._out or self._out.isdisjoint([(c.spec.id, None), (c.spec.id, c.spec.connector)])
-                for c in fleet.connectors
-            ]
 
     def configure_bids(self, configured: BidBook) -> None:
         self.bids = replace(configured, submitted=self.bids.submitted)
@@ -174,17 +163,17 @@ class Operations:
             and not 0 < departure_utc_s - utc_s <= MAX_DEPARTURE_AHEAD_DAYS * 86400
         ):
             raise InputError(f"departure: must lie in the next {MAX_DEPARTURE_AHEAD_DAYS} days")
-        before = self.needs.of(found)
-        need = Need(
+        before = found.override
+        override = Override(
             departure_utc_s=departure_utc_s or before.departure_utc_s,
             target_soc=before.target_soc if target_soc is None else target_soc,
             charge_now=before.charge_now if charge_now is None else charge_now,
         )
-        return await self._set_need(found, need, "set-vehicle", who)
+        return await self._set_override(found, override, "set-vehicle", who)
 
     async def clear_vehicle(self, charger: str, connector: int = 1, *, who: str) -> Receipt:
         """Goes back to what the car reports and the configuration says."""
-        return await self._set_need(self._plugged(charger, connector), Need(), "clear-vehicle", who)
+        return await self._set_override(self._plugged(charger, connector), NO_OVERRIDE, "clear-vehicle", who)
 
     async def set_in_service(
         self, charger: str, connector: int | None = None, *, in_service: bool, who: str
@@ -200,8 +189,7 @@ class Operations:
             self._out.update((charger, spec.connector) for spec in specs if spec.id == charger)
         (self._out.discard if in_service else self._out.add)((charger, connector))
         self._recorder.put(_OUT, list(self._out) or None)
-        self._layout = -1
-        self.before_tick()
+        self._fleet.set_out_of_service(self._out)
         name = charger if connector is None else f"{charger} connector {connector}"
         action = "in-service" if in_service else "out-of-service"
         message = f"{name} is {action.replace('-', ' ')}"
@@ -229,7 +217,6 @@ class Operations:
         """Enters a change that has been made in the audit log, and waits until both are on disk."""
         log.info("%s by %r: %r", action, who, message)
         self._recorder.event("audit", action, who=who, message=message, **detail)
-        await self.needs.flush()
         if not await self._recorder.saved():
             cause = self._recorder.failure or "the disk is too slow"
             raise NotSaved(f"the change is in force but not yet saved, so a restart may undo it: {cause}")
@@ -289,14 +276,14 @@ class Operations:
             raise InputError(f"no vehicle is plugged in at charger {charger!r} connector {connector}")
         return found
 
-    async def _set_need(self, found: Connector, need: Need, action: str, who: str) -> Receipt:
+    async def _set_override(self, found: Connector, override: Override, action: str, who: str) -> Receipt:
         self._check_writable()
-        self.needs.set(found, need)
+        found.set_override(override)
         fleet, spec, row = self._fleet, found.spec, found.row
-        departure = need.departure_utc_s and iso(need.departure_utc_s)
-        said = [f"departure {departure}"] if departure else []
-        said += [f"target {need.target_soc:.0%}"] if need.target_soc is not None else []
-        said += ["charge now"] if need.charge_now else []
+        departure = override.departure_utc_s and iso(override.departure_utc_s)
+        parts = [f"departure {departure}"] if departure else []
+        parts += [f"target {override.target_soc:.0%}"] if override.target_soc is not None else []
+        parts += ["charge now"] if override.charge_now else []
         warnings = [] if fleet.in_service[row] else ["the charger is out of service, so it will not charge"]
         hours = (fleet.departure_utc_s[row] - fleet.clock.utc()) / 3600
         if hours > 0:
@@ -306,11 +293,11 @@ class Operations:
         receipt = await self.commit(
             action,
             who,
-            f"{spec.id} connector {spec.connector}: {', '.join(said) or 'its usual needs apply'}",
+            f"{spec.id} connector {spec.connector}: {', '.join(parts) or 'its usual needs apply'}",
             charger=spec.id,
             connector=spec.connector,
             departure=departure,
-            target_soc=need.target_soc,
-            charge_now=need.charge_now,
+            target_soc=override.target_soc,
+            charge_now=override.charge_now,
         )
         return replace(receipt, warnings=tuple(warnings))

@@ -4,6 +4,7 @@ import sqlite3
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,6 +61,19 @@ MIGRATIONS = (
     """,
 )
 VERSION = len(MIGRATIONS)
+
+
+class SessionRow(NamedTuple):
+    """A row of `stays`."""
+
+    charger: str
+    connector: int
+    plug_in_ms: int
+    seen_ms: int
+    ended: bool
+    energy_kwh: float
+    """Net energy from the grid."""
+    max_charge_kw: float
 
 
 def version_of(database: sqlite3.Connection, path: Path) -> int:

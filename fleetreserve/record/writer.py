@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any
 
 import orjson
 
+from controller.clock import Clock
 from controller.errors import InputError
-from controller.fleet.table import Fleet
 from controller.reserve.bids import Bid
 from controller.tick import Tick
-from fleetreserve.record.gaps import GAP_RETENTION_MS, fill_gaps, oldest_gaps, open_gaps
-from fleetreserve.record.schema import FILE_NAME, TICK_COLUMNS, Samples, open_for_writing, pack
-from fleetreserve.record.sessions import SessionLog, SessionRow
+from fleetreserve.record.gaps import fill_gaps, oldest_gaps, open_gaps
+from fleetreserve.record.retention import Retention
+from fleetreserve.record.schema import FILE_NAME, TICK_COLUMNS, Samples, SessionRow, open_for_writing, pack
 
 if TYPE_CHECKING:
     from fleetreserve.gateway.protocol.wire import Backfill
@@ -32,8 +32,6 @@ _SAMPLE_BYTES = 25
 _BATCH = 600
 _WRITE_EVERY_S = 0.25
 _PRUNE_EVERY_S = 60.0
-_PRUNE_BATCH = 500
-_DAY_MS = 86_400_000
 _INSERT_TICK = f"INSERT INTO ticks (utc_ms, {', '.join(TICK_COLUMNS)}) VALUES (?{', ?' * len(TICK_COLUMNS)})"
 
 log = logging.getLogger(__name__)
@@ -69,21 +67,19 @@ def lock_folder(data_dir: Path) -> sqlite3.Connection:
 class Recorder:
     """Also the service's `Store`. Every method but `close` returns at once."""
 
-    def __init__(self, data_dir: Path, fleet: Fleet, *, retention_days: float, charger_retention_days: float):
+    def __init__(self, data_dir: Path, clock: Clock, *, retention_days: float, charger_retention_days: float):
         self.path = data_dir / FILE_NAME
         self.failure: str | None = None
         """Why the latest write failed, if it did."""
         self.dropped_ticks = 0
-        self._fleet = fleet
-        self._retention_days = retention_days
-        self._charger_retention_days = min(charger_retention_days, retention_days)
+        self._clock = clock
         self._folder_lock = lock_folder(data_dir)
         try:
             self._database = open_for_writing(self.path)
             self._state = {
                 key: orjson.loads(text) for key, text in self._database.execute("SELECT * FROM state")
             }
-            unfinished = [
+            self.unfinished_sessions = [
                 SessionRow(*row) for row in self._database.execute("SELECT * FROM stays WHERE NOT ended")
             ]
             self._gaps = oldest_gaps(self._database)
@@ -95,10 +91,10 @@ class Recorder:
             if isinstance(error, InputError):
                 raise
             raise InputError(f"{self.path}: cannot be opened as the record: {error}") from None
-        self._session_log = SessionLog(fleet, unfinished)
+        recorded_utc_s = last[0] / 1000 if last else -math.inf
+        self._retention = Retention(clock, recorded_utc_s, retention_days, charger_retention_days)
         self._roster = (-1, "")
         self._roster_ids: dict[str, int] = {}
-        self._clock_offset_s = fleet.clock.utc() - fleet.clock.monotonic()
 
         self._guard = threading.Lock()
         self._ticks: deque[_Entry] = deque()
@@ -132,18 +128,15 @@ class Recorder:
             len(missing),
         )
         if self._roster[0] != tick.sessions.size:  # Rows never move, so their number names the roster.
-            names = [(c.spec.id, c.spec.connector) for c in self._fleet.connectors[: tick.sessions.size]]
-            self._roster = (tick.sessions.size, orjson.dumps(names).decode())
+            self._roster = (tick.sessions.size, orjson.dumps(tick.roster).decode())
         samples = Samples(
             setpoint_kw=tick.setpoints_kw, power_kw=tick.powers_kw, soc=tick.socs, state=tick.states
         )
-        sessions = self._session_log.update(tick)
         with self._guard:
-            self._sessions.update((session[:3], session) for session in sessions)
             if len(self._ticks) >= MAX_WAITING_TICKS:
                 self._sample_bytes -= _size(self._ticks.popleft())
                 self.dropped_ticks += 1
-            fits = self._sample_bytes < MAX_WAITING_SAMPLE_BYTES and self._charger_retention_days > 0
+            fits = self._sample_bytes < MAX_WAITING_SAMPLE_BYTES and self._retention.keeps_samples
             self._ticks.append(_Entry(values, self._roster[1], samples if fits else None, missing))
             self._sample_bytes += _size(self._ticks[-1])
 
@@ -154,6 +147,10 @@ class Recorder:
         with self._guard:
             if len(self._ticks) < MAX_WAITING_TICKS:
                 self._ticks.append(_Entry(values, "", None, missing))
+
+    def add_session(self, row: SessionRow) -> None:
+        with self._guard:
+            self._sessions[row[:3]] = row
 
     def wanted(self, gateway: str) -> list[int]:
         """The times of the oldest ticks that lack this gateway."""
@@ -166,7 +163,7 @@ class Recorder:
 
     def event(self, kind: str, subject: str = "", **detail: object) -> None:
         entry = (
-            round(self._fleet.clock.utc() * 1000),
+            round(self._clock.utc() * 1000),
             kind,
             subject,
             orjson.dumps(detail, default=str).decode(),
@@ -238,6 +235,7 @@ class Recorder:
                     if entry.samples is not None:
                         row = (tick_id, self._roster_id(entry.roster), pack(entry.samples))
                         database.execute("INSERT INTO samples VALUES (?, ?, ?)", row)
+                        self._retention.look_again_from(entry.values[0])
                 for gateway, answers in backfills.items():
                     fill_gaps(database, gateway, answers)
                 gaps = oldest_gaps(database)
@@ -278,33 +276,13 @@ class Recorder:
 
     def _prune(self) -> bool:
         """Deletes a batch of what is past its retention; true if there may be more."""
-        clock = self._fleet.clock
-        # A wall clock that jumps ahead must not age the record.
-        now_ms = min(clock.utc(), clock.monotonic() + self._clock_offset_s) * 1000
-        old_ms, samples_ms = (
-            now_ms - d * _DAY_MS for d in (self._retention_days, self._charger_retention_days)
-        )
-        old_ticks = "SELECT id FROM ticks WHERE utc_ms < ?1 ORDER BY utc_ms LIMIT ?2"
-        first_samples = "SELECT tick_id FROM samples ORDER BY tick_id LIMIT ?2"
-        old_samples = f"SELECT id FROM ticks WHERE id IN ({first_samples}) AND +utc_ms < ?1"
         try:
             with self._database as database:
-                counts = [
-                    database.execute(statement, (before_ms, _PRUNE_BATCH)).rowcount
-                    for statement, before_ms in (
-                        (f"DELETE FROM samples WHERE tick_id IN ({old_samples})", samples_ms),
-                        (f"DELETE FROM samples WHERE tick_id IN ({old_ticks})", old_ms),
-                        (f"DELETE FROM ticks WHERE id IN ({old_ticks})", old_ms),
-                    )
-                ]
-                database.execute("DELETE FROM events WHERE utc_ms < ?", (old_ms,))
-                database.execute("DELETE FROM stays WHERE seen_ms < ?", (old_ms,))
-                old_gaps = [(gateway, max(old_ms, now_ms - GAP_RETENTION_MS)) for gateway in self._gaps]
-                database.executemany("DELETE FROM gaps WHERE gateway = ? AND utc_ms < ?", old_gaps)
+                return self._retention.prune(database, self._gaps)
         except sqlite3.Error as error:
             log.debug("old rows could not be deleted: %s", error)
+            self._retention.look_again_from(-math.inf)
             return False
-        return max(counts) == _PRUNE_BATCH
 
 
 def _size(entry: _Entry) -> int:

@@ -12,7 +12,8 @@ from controller.errors import InputError
 from controller.fleet.interfaces import ConnectorSpec, SiteMeter, Store
 from controller.fleet.table import Fleet
 from controller.reserve.frequency import Meter
-from controller.sites.limits import Site
+from controller.sites.reservation import share_fallbacks
+from controller.sites.site import Site
 from drivers.config.base import HostPort
 from drivers.config.trace import SignalFile, TraceMeter
 from drivers.modbus import driver as modbus
@@ -112,6 +113,7 @@ class Devices:
             self._site_meters = {name: self._site_meter(name, meter) for name, meter in metered.items()}
             self._metered = metered
         self.sites = tuple(site.site(self._site_meters.get(site.id)) for site in config.site)
+        share_fallbacks(fleet, self.sites)
 
     async def start(self) -> None:
         """May be called again after `configure`, to open what has newly become needed."""
@@ -131,6 +133,7 @@ class Devices:
 
     async def stop(self) -> None:
         """Releases the chargers: discharge ends and the cars charge on their own."""
+        share_fallbacks(self._fleet, self.sites)  # A connector may have appeared since the last tick.
         drivers = (self.modbus, self.ocpp if self.ocpp_address else None, self.mqtt)
         await asyncio.gather(*(driver.stop() for driver in drivers if driver is not None))
 

@@ -11,6 +11,7 @@ from controller.clock import Clock, SystemClock
 from controller.controller import Controller
 from controller.estimation.tracking import MIN_TOLERANCE_KW
 from controller.fleet.interfaces import Source
+from controller.fleet.memory import Memory
 from controller.fleet.table import Fleet
 from controller.inputs import TickInputs
 from controller.loop import Loop
@@ -27,17 +28,18 @@ from fleetreserve.monitoring.totals import Totals
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.forecast import Forecast
 from fleetreserve.operations.operations import Operations
+from fleetreserve.record.sessions import SessionHistory
+from fleetreserve.record.upgrade import gather_sessions
 from fleetreserve.record.writer import Recorder
 from fleetreserve.runtime.progress import Progress
 from fleetreserve.service.decider import Decider, LocalDecider
 from fleetreserve.service.devices import Devices
 from fleetreserve.service.reload import Reloader
+from fleetreserve.service.stall import StallWatch
 
 _PLACED_BID = "bid/automatic"
 # The controller's next order would undo any other change.
 _ON_A_GATEWAY = "this is a gateway: make that change at its controller"
-# After missing ticks for the first of these, the sockets get the second to empty.
-_HELD_UP_S, _DRAIN_S = 3.0, 0.5
 
 
 class Service:
@@ -79,7 +81,6 @@ class Service:
         self._configured_bids = config.bid.book(self._product)
         self._totals = Totals(1 / config.control.rate_hz)
         self._saved_bid: Bid | None = None
-        self._missed, self._drained_s = 0, -math.inf
         self._stack = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -88,12 +89,15 @@ class Service:
 
         config = self._first_config
         async with AsyncExitStack() as stack:
-            self.fleet = Fleet(self.clock)
-            self.recorder = Recorder(config.service.data_dir, self.fleet, **dict(config.record))
+            self.recorder = Recorder(config.service.data_dir, self.clock, **dict(config.record))
             stack.push_async_callback(asyncio.to_thread, self.recorder.close)
+            gather_sessions(self.recorder)
+            self.fleet = Fleet(self.clock, memory=Memory(self.recorder, SessionHistory(self.recorder)))
+            stack.callback(self.fleet.save_sessions)
             self.devices = Devices(config, self.fleet, self.recorder)
             self.controller = self._build_controller(config)
             uplink = self._build_decider(config)
+            self._stalls = StallWatch(self.loop.period_s)
             self._build_operations_and_view(config)
             app = build_app(self.view, self.operations, self.reloader)
             self.http_address = await stack.enter_async_context(serve(app, config.service.http))
@@ -141,9 +145,9 @@ class Service:
 
     def tick(self) -> None:
         began_s = self.clock.monotonic()
-        self._drop_backlog(began_s)
+        if stall := self._stalls.check(began_s):
+            self.controller.discard_before(stall.drained_s, stall.began_s)
         try:
-            self.operations.before_tick()
             tick = self.decider.decide(self.inputs())
             self.controller.write(tick)
         except Exception:
@@ -179,9 +183,7 @@ class Service:
 
             assert isinstance(self.clock, ControllerClock)
             parts = (controller, recorder, self.clock, self.progress, rate_hz)
-            self.decider = uplink = Uplink(
-                config.uplink, config.product, *parts, self.inputs, self.tick, lambda: self.operations.needs
-            )
+            self.decider = uplink = Uplink(config.uplink, config.product, *parts, self.inputs, self.tick)
             self.loop = Loop(uplink.loop_clock, rate_hz, uplink.beat)
             return uplink
         self.loop = Loop(self.clock, rate_hz, self.tick)
@@ -221,7 +223,6 @@ class Service:
             self.decider.record,
             self._save_placed_bid,
             EventLog(self.view, recorder).add,
-            self.operations.needs.add,
             AlarmChecks(self.view, alarms).add,
         ):
             self.progress.listen(listener)
@@ -234,14 +235,6 @@ class Service:
             link = self.devices.mqtt.link
             await stack.enter_async_context(Telemetry(self.view, link, config.mqtt.connector_interval_s))
             await stack.enter_async_context(Commands(self.view, self.operations, link, config.mqtt.commands))
-
-    def _drop_backlog(self, now_s: float) -> None:
-        """Measurements that waited in the sockets while the process stood still only look fresh."""
-        if (self.loop.missed - self._missed) * self.loop.period_s >= _HELD_UP_S:
-            self._drained_s = now_s + _DRAIN_S
-        self._missed = self.loop.missed
-        if now_s < self._drained_s + 2 * self.loop.period_s:
-            self.fleet.power_at_s[self.fleet.power_at_s < self._drained_s] = -math.inf
 
     def _save_placed_bid(self, _: Tick) -> None:
         placed = self.controller.placed_bid

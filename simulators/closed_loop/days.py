@@ -206,8 +206,8 @@ class Days:
         sessions, connector = self._cars.sessions, self._fleet.connectors[row]
         charge_kw = float(sessions.charger_kw[session])
         discharge_kw = charge_kw * float(self._cars.discharge_share[row])
-        connector.spec = replace(connector.spec, max_charge_kw=charge_kw, max_discharge_kw=discharge_kw)
-        self.bank.max_charge_kw[row] = self.bank.fallback_kw[row] = charge_kw
+        connector.set_spec(replace(connector.spec, max_charge_kw=charge_kw, max_discharge_kw=discharge_kw))
+        self.bank.max_charge_kw[row] = charge_kw
         self.bank.max_discharge_kw[row] = discharge_kw
         needs = Vehicle(
             target_soc=float(sessions.departure_soc[session]),

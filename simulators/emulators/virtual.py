@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints
+from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.fleet.interfaces import Device, Vehicle
 from controller.fleet.table import Fleet
+from controller.sites.reservation import LOAN_KW, loan_life_s
 from simulators.emulators.bank import REBOOT_S, Bank
 from simulators.emulators.settings import Emulation, FaultKind
 
@@ -20,6 +21,9 @@ class _RowActuator:
 
     def set_power(self, power_kw: float) -> None:
         self.chargers.command(self.row, power_kw)
+
+    def share_changed(self) -> None:
+        self.chargers.report_state(self.row)
 
 
 class VirtualFleet:
@@ -40,9 +44,8 @@ class VirtualFleet:
         if emulations is None or isinstance(emulations, Emulation):
             emulations = [emulations or Emulation()] * fleet.size
         specs = [connector.spec for connector in fleet.connectors]
-        self.fleet = fleet
         self.bank = Bank(specs, emulations, seed)
-        self._hold_s = hold_s
+        self._hold_s, self._sited = hold_s, any(spec.site for spec in specs)
         self._watchdog_s: Floats = np.array([spec.watchdog_s for spec in specs], dtype=np.float64)
         self._sample_s: Floats = np.array([emulation.sample_s for emulation in emulations], dtype=np.float64)
         self._slowest_sample_s = float(self._sample_s.max(initial=0.0))
@@ -51,11 +54,16 @@ class VirtualFleet:
         self._reporting: Bools = np.zeros(fleet.size, dtype=np.bool_)
         self._knows_soc: Bools = np.ones(fleet.size, dtype=np.bool_)
         self._rebooting: dict[int, float] = {}
-        for row, connector in enumerate(fleet.connectors):
-            connector.actuator = _RowActuator(chargers=self, row=row)
-            self._report_state(row)
+        self.attach(fleet)
         self._take_timed_faults()
         self._measure(0.0)
+
+    def attach(self, fleet: Fleet) -> None:
+        """Reports to this fleet from now on, as chargers do to a service that has been restarted."""
+        self.fleet, self._installed_kw = fleet, dict[int, float]()
+        for row, connector in enumerate(fleet.connectors):
+            connector.actuator = _RowActuator(chargers=self, row=row)
+            self.report_state(row)
 
     def command(self, rows: int | Ints | Bools, power_kw: float | Floats) -> None:
         """Setpoints for many rows at once. Those for a hung or disconnected charger are lost."""
@@ -66,6 +74,9 @@ class VirtualFleet:
             rows = np.arange(self.bank.size)[rows][heard]
             power_kw = np.broadcast_to(power_kw, heard.shape)[heard]
         life_s = np.where(np.less(power_kw, 0), self._watchdog_s[rows], self._hold_s or math.inf)
+        if self._hold_s and self._sited:
+            borrowing = power_kw > self.fleet.share_kw[rows] + LOAN_KW
+            life_s = np.where(borrowing, np.minimum(life_s, self.fleet.loan_s[rows]), life_s)
         self.bank.command(rows, power_kw, life_s)
 
     def step(self, dt_s: float) -> None:
@@ -78,7 +89,7 @@ class VirtualFleet:
         """A car arrives, by default the one that left. `vehicle` is what it reports, and is true."""
         self.unplug(row)
         self.bank.plug(row, soc, vehicle.capacity_kwh if vehicle else None)
-        self._report_state(row)
+        self.report_state(row)
         connector = self.fleet.connectors[row]
         if vehicle is not None:
             connector.set_vehicle(vehicle)
@@ -87,7 +98,7 @@ class VirtualFleet:
 
     def unplug(self, row: int) -> None:
         self.bank.unplug(row)
-        self._report_state(row)
+        self.report_state(row)
 
     def inject(self, row: int, kind: FaultKind, on: bool = True) -> None:
         """Begins or ends a fault: `hang` is deaf and mute, `silence` only mute, `stuck` ignores setpoints."""
@@ -99,16 +110,16 @@ class VirtualFleet:
             self._on_fault(row, kind)
         for row in [row for row, until_s in self._rebooting.items() if until_s <= self.bank.time_s]:
             del self._rebooting[row]
-            self._report_state(row)
+            self.report_state(row)
 
     def _on_fault(self, row: int, kind: FaultKind) -> None:
         if kind == "reboot" and self.bank.has(row, kind):
             self.bank.inject(row, kind, False)
             self.bank.halt(row)
             self._rebooting[row] = self.bank.time_s + REBOOT_S
-        self._report_state(row)
+        self.report_state(row)
 
-    def _report_state(self, row: int) -> None:
+    def report_state(self, row: int) -> None:
         bank, connector = self.bank, self.fleet.connectors[row]
         emulation = bank.emulations[row]
         online = not (bank.has(row, "disconnect") or row in self._rebooting)
@@ -116,6 +127,11 @@ class VirtualFleet:
         self._reporting[row] = listening and bank.plugged[row] and not bank.has(row, "silence")
         self._knows_soc[row] = not bank.has(row, "no_soc")
         connector.set_online(online)
+        if listening:  # A command below its least power gives none.
+            fallback_kw = connector.share_kw * (connector.share_kw >= emulation.min_charge_kw)
+            bank.fallback_kw[row] = self._installed_kw[row] = fallback_kw
+        expires = not bank.has(row, "no_watchdog")
+        loan_s = self._hold_s and min(self._hold_s, loan_life_s(connector.spec, emulation.min_interval_s))
         connector.set_device(
             Device(
                 protocol="virtual",
@@ -127,8 +143,10 @@ class VirtualFleet:
                 step_kw=emulation.step_kw,
                 min_interval_s=emulation.min_interval_s,
                 sample_s=emulation.sample_s,
-                watchdog_s=None if bank.has(row, "no_watchdog") else connector.spec.watchdog_s,
+                watchdog_s=connector.spec.watchdog_s if expires else None,
                 hold_s=self._hold_s,
+                loan_s=loan_s if expires else None,
+                fallback_kw=self._installed_kw.get(row),
             )
         )
         if listening:
@@ -141,8 +159,7 @@ class VirtualFleet:
         if dt_s < self._slowest_sample_s:
             due = due & (self._sample_due_s <= bank.time_s + dt_s / 2)
             np.copyto(self._sample_due_s, bank.time_s + self._sample_s, where=due)
-        np.putmask(fleet.power_kw, due, bank.measured_kw())
-        np.putmask(fleet.power_at_s, due, now_s)
-        due = due & self._knows_soc
-        np.putmask(fleet.soc, due, bank.soc)
-        np.putmask(fleet.soc_at_s, due, now_s)
+        rows = rows_where(due)
+        fleet.measure_rows(rows, power_kw=bank.measured_kw()[rows], power_at_s=now_s)
+        rows = rows_where(due & self._knows_soc)
+        fleet.measure_rows(rows, soc=bank.soc[rows], soc_at_s=now_s)

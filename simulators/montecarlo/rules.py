@@ -5,16 +5,15 @@ from typing import Literal
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Floats, between
+from controller.battery import floor_level, taper_loss_soc, taper_share, to_grid
 from controller.dispatch.flexibility import (
     HARD_HORIZON_S,
     LEAD_S,
     PLANNING_SHARE,
-    TAPER_END_SHARE,
     offer_horizon_s,
 )
 from controller.fleet.interfaces import VehicleDefaults
-from controller.fleet.levels import between
 from controller.inputs import HEADROOM
 from controller.reserve.products import Product
 from simulators.montecarlo.dispatch import Offer
@@ -47,9 +46,7 @@ def power_range(parked: Parked, step: Step, hours: float) -> tuple[Floats, Float
     floor_kwh = np.maximum(parked.need_kwh - after_h * efficiency * parked.charger_kw, parked.min_kwh)
     battery_kw = (floor_kwh - parked.energy_kwh) / hours
     high_kw = _high_kw(parked, hours)
-    return between(
-        np.maximum(battery_kw * efficiency, battery_kw / efficiency), _bottom_kw(parked), high_kw
-    ), high_kw
+    return between(to_grid(battery_kw, efficiency), _bottom_kw(parked), high_kw), high_kw
 
 
 def spread_kw(parked: Parked, step: Step) -> Floats:
@@ -94,17 +91,22 @@ class LiveRule:
         left_h = parked.leaves_h - (step.start_h + LEAD_S / 3600)
         high_kw = _high_kw(parked, horizon_h)
         if (parked.need_kwh > _TAPER_SOC * parked.capacity_kwh).any():
-            tapered_kwh = np.maximum(parked.need_kwh - _TAPER_SOC * parked.capacity_kwh, 0)
-            left_h -= tapered_kwh * (1 / _taken(parked.need_kwh, parked) - 1) / (2 * gain_kw)
+            left_h -= (
+                taper_loss_soc(parked.need_kwh / parked.capacity_kwh, _TAPER_SOC)
+                * parked.capacity_kwh
+                / gain_kw
+            )
         if (parked.energy_kwh > _TAPER_SOC * parked.capacity_kwh).any():
-            high_kw = np.minimum(high_kw, charger_kw * _taken(parked.energy_kwh, parked))
-        floor_kwh = np.maximum(parked.need_kwh - np.maximum(left_h - horizon_h, 0) * gain_kw, parked.min_kwh)
+            high_kw = np.minimum(
+                high_kw, charger_kw * taper_share(parked.energy_kwh / parked.capacity_kwh, _TAPER_SOC)
+            )
+        floor_kwh = floor_level(parked.need_kwh, parked.min_kwh, left_h - horizon_h, gain_kw)
         lacking_kwh = floor_kwh - parked.energy_kwh
         # The controller would cut the power within the step on reaching the need.
         within_h = between(left_h, step.hours, horizon_h)
         low_kw = np.maximum(lacking_kwh / (efficiency * within_h), lacking_kwh * (efficiency / horizon_h))
         # A vehicle that is already below its floor is charged hard, and offers nothing.
-        due_kwh = np.maximum(parked.need_kwh - np.maximum(left_h - _LATE_H, 0) * gain_kw, parked.min_kwh)
+        due_kwh = floor_level(parked.need_kwh, parked.min_kwh, left_h - _LATE_H, gain_kw)
         np.copyto(low_kw, high_kw, where=parked.energy_kwh < due_kwh - _LATE_KWH)
         return between(low_kw, _bottom_kw(parked), high_kw), high_kw
 
@@ -135,9 +137,3 @@ class LiveRule:
         share = np.minimum(np.abs(needed) / np.maximum(move_kw.sum(axis=1, keepdims=True), _TINY), 1)
         operating_kw: Floats = rest_kw + move_kw * (share * np.sign(needed))
         return operating_kw
-
-
-def _taken(energy_kwh: Floats, parked: Parked) -> Floats:
-    """The share of full power that a battery takes."""
-    tapered = np.maximum(energy_kwh / parked.capacity_kwh - _TAPER_SOC, 0)
-    return 1 - (1 - TAPER_END_SHARE) / (1 - _TAPER_SOC) * tapered

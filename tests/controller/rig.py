@@ -7,12 +7,14 @@ import numpy as np
 
 from controller.clock import VirtualClock
 from controller.controller import Controller
-from controller.fleet.interfaces import ConnectorSpec, Reading, VehicleDefaults
+from controller.fleet.interfaces import ConnectorSpec, MemoryStore, Reading, VehicleDefaults
+from controller.fleet.memory import Memory
 from controller.fleet.table import Fleet
 from controller.inputs import TickInputs
 from controller.reserve.bids import Bid, BidBook
 from controller.reserve.frequency import Meter
 from controller.reserve.products import PRODUCTS
+from controller.sites.reservation import share_fallbacks
 from simulators.emulators.settings import Emulation
 from simulators.emulators.virtual import VirtualFleet
 
@@ -55,21 +57,40 @@ class Rig:
         local_droop=False,
         injected=False,
         sites=(),
+        memory=None,
         **inputs,
     ):
         self.clock = VirtualClock(NOON)
-        self.fleet = Fleet(self.clock, [replace(spec, id=f"c{n}") for n, (spec, _) in enumerate(cars)])
+        self.store = MemoryStore()
+        self._specs = [replace(spec, id=f"c{n}") for n, (spec, _) in enumerate(cars)]
+        self._options = {"local_droop": local_droop, "injected": injected}
+        self.dials = [Dial(self.clock) for _ in range(meters)]
+        self._start(sites, memory)
         self.chargers = VirtualFleet(self.fleet, [emulation for _, emulation in cars], hold_s=hold_s)
         self.bank = self.chargers.bank
-        self.dials = [Dial(self.clock) for _ in range(meters)]
-        meters = [Meter(f"m{n}", dial) for n, dial in enumerate(self.dials)]
-        self.controller = Controller(self.fleet, meters, local_droop=local_droop, injected=injected)
         self.inputs = TickInputs(
             product=PRODUCTS[product] if isinstance(product, str) else product,
             bids=bids or BidBook(standing=Bid(up_kw=bid_kw, down_kw=bid_kw)),
             sites=tuple(sites),
             **inputs,
         )
+
+    def _start(self, sites, memory):
+        self.fleet = Fleet(self.clock, self._specs, memory or Memory(self.store))
+        share_fallbacks(self.fleet, sites)
+        meters = [Meter(f"m{n}", dial) for n, dial in enumerate(self.dials)]
+        self.controller = Controller(self.fleet, meters, **self._options)
+
+    def restart(self, down_s=0, *, meanwhile=lambda: None, memory=None):
+        """The controller is killed, and comes back with what it had saved. The chargers go on."""
+        unsaved = Fleet(self.clock, self._specs)
+        share_fallbacks(unsaved, self.inputs.sites)
+        self.chargers.attach(unsaved)
+        for _ in range(down_s // 5):
+            self.coast(5)
+        meanwhile()
+        self._start(self.inputs.sites, memory)
+        self.chargers.attach(self.fleet)
 
     def change(self, **inputs):
         self.inputs = replace(self.inputs, **inputs)

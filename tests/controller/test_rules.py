@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from controller.dispatch.baseline import HYSTERESIS_SOC
 from controller.fleet.interfaces import Device, Vehicle
-from controller.sites.limits import Site
+from controller.sites.site import Site
 from tests.controller.rig import NOON, Rig, car
 
 socs = st.floats(0.05, 0.98)
@@ -64,7 +64,7 @@ def test_1_the_target_is_baseline_plus_request(fleet, bid_kw, path, strategy):
 @given(fleets(), bids, st.floats(49.9, 50.1), st.floats(49.9, 50.1), st.floats(-3, 3))
 def test_1_the_baseline_depends_on_neither_request_nor_response(fleet, bid_kw, one_hz, other_hz, error_kw):
     honest, other = Rig(fleet, bid_kw), Rig(fleet, bid_kw)
-    other.fleet.power_kw += error_kw
+    other.fleet.measure_rows(np.arange(len(fleet)), power_kw=other.fleet.power_kw + error_kw)
     assert honest.step(one_hz).baseline_kw == other.step(other_hz).baseline_kw
 
 

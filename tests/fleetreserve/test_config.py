@@ -78,7 +78,7 @@ def test_secrets_come_from_the_environment_or_a_file_and_paths_are_relative_to_t
 def test_chargers_behind_a_site_fall_back_to_a_share_of_its_limit(tmp_path):
     site = '[[site]]\nid = "s"\nimport_kw = 15\nother_load_kw = 3\n'
     text = MINIMAL + site + "".join(CHARGER.format(name) + 'site = "s"\n' for name in "ab")
-    assert [spec.unattended_kw for spec in load_config(saved(tmp_path, text)).specs()] == [11, 6, 6]
+    assert [spec.unattended_kw for spec in load_config(saved(tmp_path, text)).shared_specs()] == [11, 6, 6]
 
 
 def test_check_warns_of_a_bid_beyond_the_chargers_and_creates_nothing(tmp_path):

@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.fleet.interfaces import ConnectorSpec, Device, SiteReading, VehicleDefaults
+from controller.fleet.session import Identity
 from controller.fleet.table import Fleet
-from controller.sites.limits import Site
+from controller.sites.reservation import loan_life_s
+from controller.sites.site import Site
 from fleetreserve.gateway.protocol.channel import LIFE_S, Refused
 from fleetreserve.gateway.protocol.settings import SEPARATOR
 from fleetreserve.gateway.protocol.wire import (
@@ -23,9 +26,9 @@ from fleetreserve.gateway.protocol.wire import (
 
 # Rows are never freed, so a gateway that keeps renaming its chargers must not fill the memory.
 _MAX_NAMES = 2 * MAX_CONNECTORS
-# After a gateway's restart a car is taken to be the same one if it shows up this soon, about as full.
-_REAPPEARS_WITHIN_S = 30.0
-_SAME_CAR_SOC = 0.05
+# A gateway that has just started may not yet know of a car that is there.
+_REPORTS_CARS_WITHIN_S = 30.0
+_MEASURED = ("power_kw", "soc", "metered_kwh", "l1_a", "l2_a", "l3_a")
 _VEHICLE_KEYS = ("capacity_kwh", "target_soc", "min_soc", "max_soc", "assumed_soc", "taper_soc")
 
 
@@ -56,11 +59,12 @@ class Mirror:
         """The entry has changed, and the row's spec not yet."""
         self._online: Bools = np.zeros(0, np.bool_)
         self._clock_offset_s = math.inf
-        self._restarted_s = -math.inf
+        self._restarted_s, self._id_source = -math.inf, self._prefix
 
-    def restart(self) -> None:
-        """The gateway's session numbers and monotonic clock have begun anew."""
-        self.sessions[:] = -1
+    def restart(self, run: str) -> None:
+        """The gateway has begun anew. `run` names this run, if its session ids hold only within it."""
+        self.show(attached=False)
+        self.sessions[:], self._id_source = -1, self._prefix + run
         self._clock_offset_s, self._restarted_s = math.inf, self._fleet.clock.monotonic()
 
     def check(self, roster: Roster | None, table: Table, sites: Sequence[SiteValue | None]) -> None:
@@ -96,7 +100,7 @@ class Mirror:
             self._clock_offset_s = now_s - clock_s
         limits = np.array([table[name] for name in LIMITS])
         sessions = (table["session"] * (table["plugged"] > 0)).astype(np.int64)
-        young = now_s - self._restarted_s < _REAPPEARS_WITHIN_S
+        young = now_s - self._restarted_s < _REPORTS_CARS_WITHIN_S
         awaited = (self.sessions < 0) & (table["session"] == 0) & ((table["online"] == 0) | young)
         awaited &= self.rows >= 0
         awaited[awaited] = fleet.plugged[self.rows[awaited]]
@@ -104,35 +108,31 @@ class Mirror:
         waiting = rows_where(self._due | (differs & (self.rows >= 0)))
         places = waiting[:budget]
         self._respecify(places, limits)
-        for place in places.tolist():
-            revision = fleet.revision
-            if not awaited[place]:
-                self._replug(place, int(sessions[place]), float(table["soc"][place]))
-            if fleet.revision == revision:  # A change of vehicle has merged the row already.
-                fleet.connectors[self.rows[place]].merge()
+        for place in places[(sessions[places] != self.sessions[places]) & ~awaited[places]].tolist():
+            self.sessions[place] = session = int(sessions[place])
+            identity = Identity(self._id_source, str(session))
+            fleet.connectors[self.rows[place]].set_plugged(session > 0, identity if session else None)
         self.complete = places.size == waiting.size
 
         shown = (self.rows >= 0) & (sessions == self.sessions)
         self._online = shown & (table["online"] > 0)
-        rows = self.rows[shown]
-        fleet.faulted[rows] = table["faulted"][shown] > 0
-        for name in ("power_kw", "soc", "metered_kwh", "l1_a", "l2_a", "l3_a"):
-            getattr(fleet, name)[rows] = table[name][shown]
-        for name, value in (("power_at_s", "power_kw"), ("soc_at_s", "soc")):
+        measured = {name: table[name][shown] for name in _MEASURED}
+        for name, quantity in (("power_at_s", "power_kw"), ("soc_at_s", "soc")):
             at_s = np.minimum(table[name], clock_s) + self._clock_offset_s
-            getattr(fleet, name)[rows] = np.where(np.isnan(table[value]), -math.inf, at_s)[shown]
-        for site, said in zip(self.sites, sites, strict=True):
-            if isinstance(site.meter, _RelayedMeter) and said is not None:
-                power_kw = math.nan if said.power_kw is None else said.power_kw
-                site.meter.reading = SiteReading(power_kw, said.currents_a, now_s - said.age_s)
+            measured[name] = np.where(np.isnan(table[quantity]), -math.inf, at_s)[shown]
+        fleet.measure_rows(self.rows[shown], faulted=table["faulted"][shown] > 0, **measured)
+        for site, value in zip(self.sites, sites, strict=True):
+            if isinstance(site.meter, _RelayedMeter) and value is not None:
+                power_kw = math.nan if value.power_kw is None else value.power_kw
+                site.meter.reading = SiteReading(power_kw, value.currents_a, now_s - value.age_s)
         return places.size
 
     def show(self, attached: bool) -> None:
         """The rows are online only while the controller counts on the gateway."""
         fleet, known = self._fleet, self.rows >= 0
         rows, online = self.rows[known], self._online[known] & attached
-        fleet.resend[rows] |= online & ~fleet.online[rows]
-        fleet.online[rows] = online
+        for place in rows_where(online != fleet.online[rows]).tolist():
+            fleet.connectors[rows[place]].set_online(bool(online[place]))
 
     def _respecify(self, places: Ints, limits: Floats) -> None:
         fleet = self._fleet
@@ -142,19 +142,8 @@ class Mirror:
         if new := places[self._due[places]].tolist():
             self.rows[new] = [c.row for c in fleet.configure(described[place][0] for place in new)]
         for place, (spec, device) in described.items():
-            connector = fleet.connectors[self.rows[place]]
-            fleet.layout += spec.voltage_v != connector.spec.voltage_v
-            connector.spec, connector.device = spec, device
+            fleet.connectors[self.rows[place]].set_spec(spec, device)
         self._due[places], self._limits[:, places] = False, limits[:, places]
-
-    def _replug(self, place: int, session: int, soc: float) -> None:
-        if session != self.sessions[place]:
-            connector = self._fleet.connectors[self.rows[place]]
-            alike = not abs(soc - self._fleet.soc[connector.row]) > _SAME_CAR_SOC
-            if not (self.sessions[place] < 0 and session == 1 and alike):
-                connector.set_plugged(False)
-            connector.set_plugged(session > 0)
-            self.sessions[place] = session
 
     def _describe(self, entry: Entry, values: list[float]) -> tuple[ConnectorSpec, Device]:
         limit = dict(zip(LIMITS, values, strict=True))
@@ -171,6 +160,7 @@ class Mirror:
             # A measurement waits up to a tick for its report, and a setpoint has further to go.
             sample_s=limit.pop("sample_s") + self._period_s,
             watchdog_s=limit["watchdog_s"],
+            fallback_kw=limit["fallback_kw"],
         )
         limit["delay_s"] += LIFE_S / 2
         spec = ConnectorSpec(
@@ -184,7 +174,8 @@ class Mirror:
             discharge_without_watchdog=False,
             **limit,
         )
-        return spec, device
+        # The gateway knows the true life of a loan, and holds its sites to their limits by that.
+        return spec, replace(device, loan_s=loan_life_s(spec, limit["min_interval_s"]))
 
     def _site(self, entry: SiteEntry) -> Site:
         return Site(

@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.arrays import Floats, Ints, rows_where, total
 from controller.fleet.interfaces import Store
+from controller.fleet.session import NO_OVERRIDE
 from controller.fleet.table import Fleet
 from controller.tick import Tick
 from drivers.config.product import ProductSettings
@@ -123,7 +124,7 @@ class Remote:
         self.channel.accept(envelope)
         if envelope.session != self._session:
             self._session = envelope.session
-            self.mirror.restart()
+            self.mirror.restart("" if report.lasting_sessions else envelope.session)
         if report.roster is not None and report.digest != self._digest:
             self.mirror.set_roster(report.roster)
             self._digest = report.digest
@@ -182,11 +183,11 @@ class Remote:
             table = {"session": mirror.sessions.astype(np.float64), "setpoint_kw": setpoints_kw}
             baseline_kw = total(tick.decision.plan.operating_kw[rows])
         needs = [
-            NeedEntry(place, int(mirror.sessions[place]), said.departure_utc_s, said.target_soc, now)
-            for place, row, now in zip(
-                places.tolist(), rows.tolist(), fleet.charge_now[rows].tolist(), strict=True
+            NeedEntry(
+                place, int(mirror.sessions[place]), word.departure_utc_s, word.target_soc, word.charge_now
             )
-            if (said := fleet.connectors[row].override).departure_utc_s or said.target_soc is not None or now
+            for place, row in zip(places.tolist(), rows.tolist(), strict=True)
+            if (word := fleet.connectors[row].override) is not NO_OVERRIDE and word != NO_OVERRIDE
         ]
         order = Order(
             mode=tick.mode,

@@ -147,6 +147,8 @@ class Report(Wire):
     """Of the roster."""
     roster: Roster | None = None
     """Sent until an order names its digest."""
+    lasting_sessions: bool = False
+    """A session keeps its id when the gateway restarts. Otherwise the ids count from 1 in each run."""
     linked: bool
     """It hears the controller, and is heard by it."""
     withdrawn: bool

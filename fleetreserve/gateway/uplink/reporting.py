@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controller.fleet.table import Connector, Fleet
-from controller.sites.limits import Site
+from controller.fleet.connector import Connector
+from controller.fleet.table import Fleet
+from controller.sites.site import Site
 from controller.tick import Tick
 from fleetreserve.gateway.protocol.wire import (
     MAX_TEXT,
@@ -36,9 +37,7 @@ def fleet_table(fleet: Fleet, tick: Tick) -> Table:
         name: getattr(fleet, name).astype(np.float64) for name in REPORT_COLUMNS if name != "setpoint_kw"
     }
     table["setpoint_kw"] = np.full(fleet.size, math.nan)
-    rows = np.flatnonzero(
-        fleet.plugged[: tick.sessions.size] & (fleet.session[: tick.sessions.size] == tick.sessions)
-    )
+    rows = np.flatnonzero((tick.sessions > 0) & (fleet.session[: tick.sessions.size] == tick.sessions))
     table["setpoint_kw"][rows] = tick.setpoints_kw[rows]
     table["max_discharge_kw"][rows] *= tick.soc_trusted[rows]
     # A car's energy request reaches the controller as the SOC that meets it.

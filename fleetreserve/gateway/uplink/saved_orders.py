@@ -2,16 +2,15 @@
 
 import math
 
-import numpy as np
 from pydantic import ValidationError
 
 from controller.fleet.interfaces import Store
+from controller.fleet.session import NO_OVERRIDE, Override
 from controller.fleet.table import Fleet
 from controller.inputs import Mode
 from drivers.config.product import ProductSettings
 from fleetreserve.gateway.protocol.channel import Wire
 from fleetreserve.gateway.protocol.wire import NeedEntry, Order, Share
-from fleetreserve.operations.overrides import Need, Needs
 
 _KEY = "uplink/terms"
 
@@ -44,26 +43,16 @@ class SavedOrders(Wire):
             product=order.product, mode=order.mode, share=order.share, out_of_service=out, skew_s=skew_s
         )
 
-    def hold_out_of_service(self, fleet: Fleet) -> None:
-        fleet.in_service[:] = True
-        for name in self.out_of_service:
-            if (connector := fleet.find(*name)) is not None:
-                fleet.in_service[connector.row] = False
 
-
-def apply_needs(entries: list[NeedEntry], fleet: Fleet, needs: Needs) -> None:
+def apply_overrides(entries: list[NeedEntry], fleet: Fleet) -> None:
     """Makes these the operator's only words on vehicles. One for a car that has left is passed over."""
     wanted = {
-        entry.row: Need(
+        entry.row: Override(
             departure_utc_s=entry.departure_utc_s, target_soc=entry.target_soc, charge_now=entry.charge_now
         )
         for entry in entries
-        if entry.row < fleet.size and fleet.plugged[entry.row] and fleet.session[entry.row] == entry.session
+        if entry.row < fleet.size and fleet.session[entry.row] == entry.session
     }
-    held = [
-        c.row for c in fleet.connectors if c.override.departure_utc_s or c.override.target_soc is not None
-    ]
-    for row in {*wanted, *held, *np.flatnonzero(fleet.charge_now).tolist()}:
-        connector, need = fleet.connectors[row], wanted.get(row, Need())
-        if needs.of(connector) != need:
-            needs.set(connector, need)
+    for connector in fleet.connectors:
+        if connector.row in wanted or connector.override is not NO_OVERRIDE:
+            connector.set_override(wanted.get(connector.row, NO_OVERRIDE))

@@ -28,8 +28,7 @@ from fleetreserve.gateway.protocol.wire import (
 from fleetreserve.gateway.uplink.backfill import Backfiller
 from fleetreserve.gateway.uplink.clock import ControllerClock, Leading
 from fleetreserve.gateway.uplink.reporting import Announcement, fleet_table, measured, site_values
-from fleetreserve.gateway.uplink.saved_orders import SavedOrders, apply_needs
-from fleetreserve.operations.overrides import Needs
+from fleetreserve.gateway.uplink.saved_orders import SavedOrders, apply_overrides
 from fleetreserve.record.writer import Recorder
 from fleetreserve.runtime.progress import Progress
 
@@ -60,7 +59,6 @@ class Uplink:
         rate_hz: float,
         inputs: Callable[[], TickInputs],
         tick: Callable[[], None],
-        needs: Callable[[], Needs],
     ) -> None:
         """`inputs` gives the gateway's own mode and sites. `tick` has the service call `decide`."""
         self.id = settings.id
@@ -73,7 +71,7 @@ class Uplink:
         self.link.subscribe(topic(settings.root, settings.id, "order"), self._receive)
         self._controller, self._fleet, self._recorder = controller, controller.fleet, recorder
         self._clock, self._progress, self._period_s = clock, progress, 1 / rate_hz
-        self._inputs, self._tick, self._needs = inputs, tick, needs
+        self._inputs, self._tick = inputs, tick
         self._channel = Channel(self.link, topic(settings.root, settings.id, "report"), clock)
         self._announcement = Announcement(self._fleet)
         self._backfiller = Backfiller(recorder.path, self._period_s)
@@ -82,6 +80,7 @@ class Uplink:
         clock.assumed_skew_s = self.saved.skew_s
 
     async def __aenter__(self) -> Self:
+        self._fleet.set_out_of_service(self.saved.out_of_service)
         await self.link.start()
         return self
 
@@ -131,7 +130,7 @@ class Uplink:
         self._order, self._unobeyed, mode = (order, table), True, self.saved.mode
         self._agree(self.saved.after(order, self._fleet, self._clock.skew_s))
         if order.steering != "none":
-            apply_needs(order.needs, self._fleet, self._needs())
+            apply_overrides(order.needs, self._fleet)
         self._backfiller.ask(order.wanted)
         if "steered" in (self.role, self._find_role()) or order.mode != mode:
             self._tick()
@@ -141,6 +140,8 @@ class Uplink:
             saved = saved.model_copy(update={"share": None})
         if saved.product != self.saved.product:
             self.product = saved.product.product()
+        if saved.out_of_service != self.saved.out_of_service:
+            self._fleet.set_out_of_service(saved.out_of_service)
         if saved != self.saved:
             self.saved = saved
             saved.save(self._recorder)
@@ -172,7 +173,6 @@ class Uplink:
             self.role = role
             log.log(logging.WARNING if role in ("share", "baseline") else logging.INFO, "now: %s", role)
             self._recorder.event("uplink", role, **share_status(self.saved.share))
-        self.saved.hold_out_of_service(self._fleet)
         # The gateway's own mode is the switch on the spot. The stricter of it and the controller's applies.
         inputs = replace(inputs, mode=max(inputs.mode, self.saved.mode, key=_STRICTNESS.index))
         fresh, self._unobeyed = self._unobeyed, False
@@ -212,6 +212,7 @@ class Uplink:
         report = Report.model_construct(
             digest=announcement.digest,
             roster=None if known else announcement.roster,
+            lasting_sessions=True,
             linked=self._linked,
             withdrawn=self._withdrawn,
             metering=self._metering,

@@ -6,6 +6,7 @@ import pytest
 
 from controller.estimation.snapshot import State
 from controller.fleet.interfaces import Vehicle
+from controller.fleet.session import Override
 from controller.reserve.bids import AutomaticBids, Bid, BidBook, Schedule
 from tests.controller.rig import NOON, Rig, car, response_kw
 
@@ -127,7 +128,7 @@ def test_the_operator_outranks_the_car_which_outranks_the_configuration():
         11,
         0.2,
     )
-    connector.set_override(Vehicle(target_soc=0.95))
+    connector.set_override(Override(target_soc=0.95))
     assert (fleet.target_soc[0], fleet.max_soc[0]) == (0.95, 0.95)
     rig.chargers.plug(0, 0.4)
     assert (fleet.target_soc[0], fleet.max_soc[0]) == (0.5, 0.9)

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from controller.estimation.snapshot import State
+from controller.fleet.session import Override
 from simulators.frequency import synthetic_frequency
 from tests.controller.rig import NOON, Rig, car, response_kw
 
@@ -77,7 +78,8 @@ def test_only_changes_and_keep_alives_are_sent():
 
 def test_operators_can_charge_now_take_out_of_service_pause_and_stop():
     rig = Rig([car(0.4), car(0.6), car(0.7)], 10)
-    rig.fleet.charge_now[0], rig.fleet.in_service[2] = True, False
+    rig.fleet.connectors[0].set_override(Override(charge_now=True))
+    rig.fleet.set_out_of_service([("c2", None)])
     tick = rig.run(3, 49.8)[-1]
     assert (list(tick.setpoints_kw), tick.baseline_kw) == ([11, -10, 0], 11)
     assert list(map(State, tick.states)) == [State.CHARGE_NOW, State.ACTIVE, State.OUT_OF_SERVICE]

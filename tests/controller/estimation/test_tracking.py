@@ -142,7 +142,7 @@ def test_a_faulted_charger_that_goes_on_charging_stops_being_made_up_for():
     rig = Rig([car(0.3), car(0.7)], 11)
     rig.run(15, 50.2)
     rig.chargers.inject(0, "stuck")
-    rig.fleet.faulted[0] = True
+    rig.fleet.connectors[0].set_faulted(True)
     assert rig.run(360, 50.0, dt_s=2)[-1].powers_kw == pytest.approx([11, 0])
 
 

@@ -9,7 +9,7 @@ from controller.fleet.table import Fleet
 from controller.inputs import TickInputs
 from controller.reserve.frequency import Meter
 from controller.reserve.products import PRODUCTS
-from controller.sites.limits import Site
+from controller.sites.site import Site
 from tests.controller.rig import NOON, Dial
 
 
@@ -29,6 +29,9 @@ class Wallbox:
 
     def set_power(self, power_kw):
         self.amps = power_kw / self.connector.phase_share / 0.69
+
+    def share_changed(self):
+        pass
 
     def run(self, seconds, phases=1, dt_s=1):
         for _ in range(seconds // dt_s):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from controller.fleet.interfaces import SiteReading
-from controller.sites.limits import Site
+from controller.sites.site import Site
 from tests.controller.rig import NOON, Rig, car
 
 
@@ -59,7 +59,7 @@ def test_room_is_passed_on_only_after_a_late_charger_has_given_it_up():
     cars = [car(0.4, site="s", fallback_kw=5, emulate={"delay_s": 7}), car(0.6, site="s", fallback_kw=5)]
     rig = Rig(cars, 11, sites=[Site(id="s", import_kw=11)], headroom=1)
     rig.run(40, 50.2)
-    rig.fleet.in_service[0] = False
+    rig.fleet.set_out_of_service([("c0", None)])
     drawn_kw = [rig.step().power_kw for _ in range(40)]
     assert max(drawn_kw) <= 11 + 1e-6
     assert rig.bank.power_kw == pytest.approx([0, 11])
@@ -158,9 +158,10 @@ def test_a_site_meter_that_lags_behind_the_chargers_starts_no_oscillation():
 @pytest.mark.parametrize(("power_kw", "life_s", "frequency_hz"), [(11, 15, 50.2), (-11, 30, 49.8)])
 def test_after_a_restart_an_unheard_charger_may_still_obey_the_last_run(power_kw, life_s, frequency_hz):
     cars = [car(0.6, site="s", fallback_kw=6)] * 2
-    rig = Rig(cars, 11, sites=[Site(id="s", import_kw=12, export_kw=12)], headroom=1)
-    rig.bank.command(0, power_kw, life_s)
+    rig = Rig(cars, 11, sites=[Site(id="s", import_kw=12, export_kw=12)], headroom=1, hold_s=30)
     rig.chargers.inject(0, "disconnect")
+    rig.restart()
+    rig.bank.command(0, power_kw, life_s)
     assert max(rig.step(frequency_hz) and abs(rig.bank.power_kw.sum()) for _ in range(50)) <= 12 + 1e-6
     assert abs(rig.bank.power_kw[1]) >= 6
 

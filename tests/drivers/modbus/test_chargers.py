@@ -124,7 +124,7 @@ async def test_a_hung_server_goes_offline_stops_by_its_watchdog_and_returns(capl
         b.advance(30)
         b.advance(1)
         assert b.bank.power_kw[0] == 0
-        b.fleet.resend[0] = False
+        b.fleet.take_resends()
         b.bank.inject(0, "hang", False)
         await until(lambda: b.clock.advance(1) or b.fleet.online[0])
         assert b.fleet.resend[0]
@@ -212,7 +212,7 @@ async def test_control_taken_back_by_the_app_is_taken_again():
         await b.delivers(2)
         b.emulated[0].store(0, "control", 0)
         await b.delivers(7)
-        b.fleet.resend[0] = False
+        b.fleet.take_resends()
         b.advance(CHECK_S)
         await until(lambda: b.driver.counters["restored_settings"] == 3 and b.fleet.resend[0])
         b.command(2)

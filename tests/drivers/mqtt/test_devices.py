@@ -131,13 +131,14 @@ def test_a_state_fills_the_row_and_a_new_session_forgets_the_car():
     desk.deliver(STATE, {"time": NOW, "plugged": True}, retained=True)
     assert not fleet.online[0]
     desk.state(time=NOW - 2, session=1, power_kw=4, soc=0.5, currents_a=[17], max_charge_kw=7, vehicle=car)
+    first = fleet.session[0]
     desk.state(session=1, soc=55)
     assert (fleet.power_kw[0], fleet.power_at_s[0], fleet.soc[0], fleet.l1_a[0]) == (4, -2, 0.5, 17)
-    assert (fleet.target_soc[0], fleet.departure_utc_s[0], fleet.session[0]) == (0.7, NOW + 9000, 1)
+    assert (fleet.target_soc[0], fleet.departure_utc_s[0], fleet.session[0]) == (0.7, NOW + 9000, first)
     desk.state(session=2, max_charge_kw=7, faulted=True)
     assert (fleet.target_soc[0], fleet.session[0], fleet.max_charge_kw[0], fleet.faulted[0]) == (
         0.8,
-        2,
+        first + 1,
         7,
         True,
     )

@@ -15,6 +15,7 @@ from websockets.exceptions import ConnectionClosed
 
 from controller.clock import VirtualClock, iso
 from controller.fleet.interfaces import MemoryStore
+from controller.fleet.memory import Memory
 from controller.fleet.table import Fleet
 from drivers.ocpp.central_system import CentralSystem
 from drivers.ocpp.settings import OcppCharger, OcppSettings
@@ -183,7 +184,7 @@ class Rig:
         )
 
     async def serve(self, *chargers, profile_dir=None, passive=False, **settings):
-        self.fleet = Fleet(self.clock)
+        self.fleet = Fleet(self.clock, memory=Memory(self.store))
         settings = OcppSettings(listen="127.0.0.1:0", **settings)
         self.central = CentralSystem(settings, self.fleet, self.store, profile_dir, passive=passive)
         self.configure(*chargers or [charger()])

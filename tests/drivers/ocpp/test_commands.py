@@ -180,7 +180,7 @@ async def test_the_driver_never_renews_a_discharge(rig):
     actuator = rig.fleet.find("cp1").actuator
     actuator.set_power(-2)
     actuator.set_power(-3)
-    rig.fleet.resend[:] = False
+    rig.fleet.take_resends()
     rig.pass_time(11)
     await cp.settle()
     assert await cp.call("PullDynamicScheduleUpdate", chargingProfileId=101) == REJECTED
@@ -245,7 +245,7 @@ async def test_curves_are_renewed_by_updates_and_replaced_sparingly(rig):
         {"frequency": 50.2, "power": 5000},
     ]
     assert cp.got("UpdateDynamicSchedule") == [{"chargingProfileId": 101, "scheduleUpdate": {}}]
-    rig.fleet.resend[:] = False
+    rig.fleet.take_resends()
     rig.pass_time(5)
     assert rig.value("resend")
     actuator.set_curve(3, CURVE)

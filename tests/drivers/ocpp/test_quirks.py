@@ -14,7 +14,18 @@ from controller.fleet.table import Fleet
 from drivers.ocpp import v2, v16
 from drivers.ocpp.central_system import CentralSystem
 from drivers.ocpp.settings import OcppSettings
-from tests.drivers.ocpp.rig import NOW, SILENCE, V16, V21, V201, VERSIONS, Error, charger, validate
+from tests.drivers.ocpp.rig import (
+    NOW,
+    SILENCE,
+    START_UTC_S,
+    V16,
+    V21,
+    V201,
+    VERSIONS,
+    Error,
+    charger,
+    validate,
+)
 from tests.drivers.ocpp.test_commands import refusing, says
 from tests.support import until
 
@@ -56,7 +67,7 @@ async def test_a_reconnect_without_boot_is_served_and_closes_the_old_socket(rig,
     new = await rig.connect(version)
     await old.reader
     await new.command(6)
-    assert (rig.value("online"), rig.value("session")) == (True, 1)
+    assert (rig.value("online"), rig.value("session")) == (True, START_UTC_S)
     assert new.got("TriggerMessage")[0]["requestedMessage"] == "StatusNotification"
     assert new.profiles()[-1]["transactionId"] == old.transaction
     assert not new.profiles(fallback=True)

@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 
 from controller.clock import iso
@@ -208,10 +209,10 @@ async def test_a_transaction_unknown_to_us_is_taken_up(rig):
     await cp.meter(5000, transactionId=77)
     await cp.command(6)
     assert cp.profiles()[0].get("transactionId") is None
-    assert (cp.profiles()[-1]["transactionId"], rig.value("session")) == (77, 1)
+    assert (cp.profiles()[-1]["transactionId"], rig.value("session")) == (77, START_UTC_S)
 
 
-async def test_a_repeated_start_keeps_its_id_and_a_new_one_is_a_new_stay(rig):
+async def test_a_repeated_start_keeps_its_id_and_a_new_one_is_a_new_session(rig):
     await rig.serve()
     cp = await rig.connect(V16)
     ids = [
@@ -221,7 +222,7 @@ async def test_a_repeated_start_keeps_its_id_and_a_new_one_is_a_new_stay(rig):
         for wh in (10, 10, 20)
     ]
     assert ids[0] == ids[1] != ids[2]
-    assert rig.value("session") == 2
+    assert rig.value("session") == START_UTC_S + 1
 
 
 async def test_reload_keeps_changes_and_releases(rig):
@@ -269,11 +270,11 @@ async def test_a_departure_in_local_time_marked_as_utc_is_not_late(rig, ahead_s,
 async def test_a_surplus_of_energy_is_not_taken_again_after_a_restart(rig):
     cp = await rig.charging()
     await needs(cp, v2xChargingParameters={"evTargetEnergyRequest": -9000})
-    assert rig.value("goal_kwh") == -9
+    rig.fleet.add_energy(np.array([-0.9 * 9]), 3600)
     await rig.hang_up(cp)
     await rig.central.stop()
     await rig.serve()
-    assert rig.value("goal_kwh") == 0
+    assert rig.value("goal_kwh") == -9 == pytest.approx(rig.value("gained_kwh"))
 
 
 @pytest.mark.parametrize("version", VERSIONS)

@@ -38,7 +38,12 @@ class Bench(VirtualClock):
         self.history.append((self.bank.command_kw[0], self.bank.power_kw[0]))
 
     async def run(self, charge_kw=11, discharge_kw=11):
-        self.test, reasons = StepTest(Connection(connector=self.connector), charge_kw, discharge_kw), []
+        self.test, reasons = (
+            StepTest(
+                Connection(fleet=self.chargers.fleet, connector=self.connector), charge_kw, discharge_kw
+            ),
+            [],
+        )
         try:
             await self.test.run(5, try_watchdog=True)
         except Abort as abort:

@@ -9,7 +9,6 @@ from typer.testing import CliRunner
 
 from controller.clock import VirtualClock, iso
 from controller.errors import InputError
-from controller.fleet.table import Fleet
 from fleetreserve.cli import build_app
 from fleetreserve.record.writer import Recorder
 from tests.markets.deliveries import BLOCK_START, changed, delivery, ordinary
@@ -104,9 +103,7 @@ def test_a_price_file(validate, tmp_path):
 
 
 def test_a_record_by_file_or_folder_and_span(validate, tmp_path):
-    recorder = Recorder(
-        tmp_path / "data", Fleet(VirtualClock()), retention_days=1e4, charger_retention_days=0
-    )
+    recorder = Recorder(tmp_path / "data", VirtualClock(), retention_days=1e4, charger_retention_days=0)
     recorder.close()
     rows = np.column_stack([GAP.utc_s * 1000, *(getattr(GAP, name) for name in COLUMNS)]).tolist()
     with closing(sqlite3.connect(recorder.path)) as database, database:

@@ -10,7 +10,7 @@ from pytest import approx
 from controller.errors import InputError
 from controller.fleet.interfaces import SiteReading, Vehicle
 from controller.reserve.bids import Bid
-from controller.sites.limits import Site
+from controller.sites.site import Site
 from fleetreserve.gateway.hub import hub
 from fleetreserve.monitoring.status import chargers, status
 from tests.fleetreserve.gateway.rig import PERIOD_S, START
@@ -40,6 +40,7 @@ async def test_merit_order_runs_across_gateways(rig):
 async def test_cars_faults_and_removals_are_mirrored(rig):
     await rig.start()
     fleet, devices, own = rig.service.fleet, rig.chargers["a"], rig.gateways["a"].fleet
+    before = fleet.find("a:cp1").session
     devices.unplug(0)
     devices.plug(1, 0.3, Vehicle(capacity_kwh=80, target_soc=0.7, max_discharge_kw=5))
     devices.inject(2, "error")
@@ -48,7 +49,10 @@ async def test_cars_faults_and_removals_are_mirrored(rig):
     states = {row["id"]: row["state"] for row in chargers(rig.service.view) if row["id"][0] == "a"}
     assert states == {"a:cp0": "unplugged", "a:cp1": "active", "a:cp2": "faulted"}
     row = fleet.find("a:cp1").row
-    assert (fleet.session[row], fleet.capacity_kwh[row], fleet.max_discharge_kw[row]) == (2, 80, 5)
+    assert fleet.session[row] > before.id and (fleet.capacity_kwh[row], fleet.max_discharge_kw[row]) == (
+        80,
+        5,
+    )
     assert (fleet.soc[row], fleet.target_soc[row]) == approx((0.3, 0.7), abs=1e-3)
 
 

@@ -1,5 +1,5 @@
 from controller.reserve.frequency import Meter
-from controller.sites.limits import Site
+from controller.sites.site import Site
 from tests.controller.rig import NOON, Dial
 from tests.fleetreserve.operator.rig import running, write_config
 

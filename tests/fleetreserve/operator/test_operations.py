@@ -4,9 +4,9 @@ import pytest
 
 from controller.errors import InputError
 from controller.estimation.snapshot import State
+from controller.fleet.session import MAX_UNSEEN_S
 from controller.reserve.bids import Bid
 from fleetreserve.operations.operations import NotSaved, UnknownCharger
-from fleetreserve.operations.overrides import RESUMES_WITHIN_S
 from tests.controller.rig import NOON
 from tests.fleetreserve.operator.rig import charger, running, write_config
 from tests.support import until
@@ -136,7 +136,7 @@ async def test_needs_never_pass_to_the_next_car(tmp_path, case):
         if case == "swapped before":
             rig.chargers.plug(0)
             await rig.run()
-    later_s = RESUMES_WITHIN_S + 5 if case == "long outage" else 30
+    later_s = MAX_UNSEEN_S + 5 if case == "long outage" else 30
     async with running(path, NOON + later_s, soc=0.3 if case == "other soc" else 0.6) as rig:
         if case == "empty at first":
             rig.chargers.unplug(0)
@@ -150,7 +150,6 @@ async def test_out_of_service_covers_connectors_that_appear_later(tmp_path):
     async with running(write_config(tmp_path, chargers=0, more=charger("twin", "connectors = 2"))) as rig:
         await rig.operations.set_in_service("twin", in_service=False, who="")
         rig.fleet.connector("twin", 3)
-        rig.operations.before_tick()
         assert not rig.fleet.in_service.any()
         await rig.operations.set_in_service("twin", 2, in_service=True, who="")
         assert rig.fleet.in_service.tolist() == [False, True, False]

@@ -41,7 +41,7 @@ async def test_sighup_applies_chargers_sites_and_bids_and_leaves_the_rest_alone(
     await rig.service.run(1)
     tick = rig.service.view.latest
     assert (tick.bid.up_kw, tick.setpoints_kw[0], 0 in tick.written) == (4, 11, False)
-    assert rig.fleet.max_charge_kw[1] == 7 and rig.fleet.fallback_kw[1] == 5
+    assert rig.fleet.max_charge_kw[1] == 7 and rig.fleet.share_kw[1] == 5
     assert [site.import_kw for site in rig.service.inputs().sites] == [5]
     assert [c["id"] for c in await rig.get("chargers")] == ["cp1", "cp2", "new"]
     assert (await rig.client.post("pause")).status_code == 401

@@ -24,7 +24,7 @@ from tests.support import wait_for
 @contextmanager
 def recording(folder, rig, retention_days=400, charger_retention_days=30):
     recorder = Recorder(
-        folder, rig.fleet, retention_days=retention_days, charger_retention_days=charger_retention_days
+        folder, rig.clock, retention_days=retention_days, charger_retention_days=charger_retention_days
     )
     try:
         yield recorder
@@ -162,17 +162,3 @@ def test_a_full_disk_loses_nothing_until_the_buffer_is_full_and_then_only_the_ol
     assert 19 <= recorder.dropped_ticks <= 20
     assert times == sorted(times)
     assert count(tmp_path, "state") == 1
-
-
-def test_a_stay_goes_on_across_a_restart_and_ends_at_unplugging(tmp_path):
-    rig = Rig([car(0.4)], 9)
-    record(tmp_path, rig, 61, 50.2)
-    with recording(tmp_path, rig) as recorder:
-        for second in range(21):
-            if second == 20:
-                rig.chargers.unplug(0)
-            recorder.add(rig.step())
-    with open_record(tmp_path) as opened:
-        (session,) = opened.sessions()
-    assert (session.plug_in_utc_s, session.plug_out_utc_s) == (NOON, NOON + 81)
-    assert session.energy_kwh == pytest.approx(9 * 80 / 3600, abs=0.006)

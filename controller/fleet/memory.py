@@ -1,0 +1,88 @@
+"""What the fleet keeps across a restart: each connector's session, and what its device does unheard."""
+
+import math
+from typing import Any, NamedTuple, Protocol
+
+from controller.fleet.interfaces import ConnectorSpec, Store, Vehicle
+from controller.fleet.session import Identity, Override, Session, Sighting
+
+
+class Failsafe(NamedTuple):
+    """What a device does when it does not hear us. Until it is known, the worst."""
+
+    fallback_kw: float = math.inf
+    loan_s: float = math.inf
+
+
+class SessionLog(Protocol):
+    def saved(self, spec: ConnectorSpec, session: Session) -> None: ...
+
+    def ended(self, spec: ConnectorSpec, session: Session, *, unseen: bool) -> None:
+        """`unseen`: nobody saw the vehicle leave, so it left at some time after `last_seen`."""
+
+
+def session_key(charger_id: str, number: int) -> str:
+    return f"session/{charger_id}/{number}"
+
+
+def _failsafe_key(spec: ConnectorSpec) -> str:
+    return f"failsafe/{spec.id}/{spec.connector}"
+
+
+def _known(values: dict[str, Any]) -> dict[str, Any]:
+    """JSON has neither NaN nor infinity. Each is the default of its field, so it is left out."""
+    return {
+        name: value
+        for name, value in values.items()
+        if value is not None and not (isinstance(value, float) and not math.isfinite(value))
+    }
+
+
+def session_as_json(session: Session) -> dict[str, Any]:
+    return {
+        "id": session.id,
+        "arrival_utc_s": session.arrival_utc_s,
+        "arrival_seen": session.arrival_seen,
+        "last_seen": _known(session.last_seen._asdict()),
+        "identity": session.identity and list(session.identity),
+        "reported": _known(vars(session.reported)),
+        "override": _known(vars(session.override)),
+        "request_from_kwh": session.request_from_kwh,
+    }
+
+
+class Memory:
+    """Each connector has keys of its own, so that a plug-in does not write the whole fleet again."""
+
+    def __init__(self, store: Store, log: SessionLog | None = None) -> None:
+        self._store, self._log = store, log
+
+    def load_session(self, spec: ConnectorSpec) -> Session | None:
+        if (saved := self._store.get(session_key(spec.id, spec.connector))) is None:
+            return None
+        return Session(
+            id=saved["id"],
+            arrival_utc_s=saved["arrival_utc_s"],
+            arrival_seen=saved["arrival_seen"],
+            last_seen=Sighting(**saved["last_seen"]),
+            identity=saved["identity"] and Identity(*saved["identity"]),
+            reported=Vehicle(**saved["reported"]),
+            override=Override(**saved["override"]),
+            request_from_kwh=saved["request_from_kwh"],
+        )
+
+    def save_session(self, spec: ConnectorSpec, session: Session) -> None:
+        self._store.put(session_key(spec.id, spec.connector), session_as_json(session))
+        if self._log is not None:
+            self._log.saved(spec, session)
+
+    def end_session(self, spec: ConnectorSpec, session: Session, *, unseen: bool) -> None:
+        if self._log is not None:
+            self._log.ended(spec, session, unseen=unseen)
+        self._store.put(session_key(spec.id, spec.connector), None)
+
+    def load_failsafe(self, spec: ConnectorSpec) -> Failsafe:
+        return Failsafe(**self._store.get(_failsafe_key(spec)) or {})
+
+    def save_failsafe(self, spec: ConnectorSpec, failsafe: Failsafe) -> None:
+        self._store.put(_failsafe_key(spec), _known(failsafe._asdict()) or None)

@@ -1,0 +1,109 @@
+"""One plug-in of one vehicle, and the one rule for whether it goes on after a time out of sight."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime, time, timedelta
+from typing import NamedTuple
+
+from controller.fleet.interfaces import Vehicle, VehicleDefaults
+
+LATE_DRIVER_S = 2 * 3600
+"""A car still there after its daily departure time is kept at its target this long, for a late driver."""
+MAX_UNSEEN_S = 900.0
+"""After a longer time unseen, the car at a connector may well be another one."""
+_SOC_SLACK = 0.03
+NO_VEHICLE = Vehicle()
+
+
+class Identity(NamedTuple):
+    """The name that a device or a gateway has for a session, such as an OCPP transaction id."""
+
+    source: str
+    """Only names from one source can be compared."""
+    value: str
+    unique: bool = True
+    """The source never uses a name twice, so an equal one proves the same session."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Override:
+    """An operator's word on a session. It outranks what the car reports."""
+
+    departure_utc_s: float | None = None
+    target_soc: float | None = None
+    charge_now: bool = False
+
+
+NO_OVERRIDE = Override()
+
+
+class Sighting(NamedTuple):
+    """The fleet's measurement columns of these names, at a time when the vehicle was known to be there."""
+
+    utc_s: float
+    soc: float = math.nan
+    register_kwh: float = math.nan
+    metered_kwh: float = 0.0
+    gained_kwh: float = 0.0
+    grid_kwh: float = 0.0
+
+
+@dataclass(kw_only=True, slots=True)
+class Session:
+    """Its `Connector` alone changes it. Target and departure are derived from it and never written back."""
+
+    id: int
+    """Rises from one session of a connector to the next, across restarts too."""
+    arrival_utc_s: float
+    arrival_seen: bool
+    """If not, the car was found plugged in, and may have been there for any time."""
+    last_seen: Sighting
+    """Brought up to date whenever the session is saved or goes out of sight."""
+    identity: Identity | None = None
+    reported: Vehicle = NO_VEHICLE
+    override: Override = NO_OVERRIDE
+    request_from_kwh: float = 0.0
+    """What the battery had gained when the car made its energy request."""
+
+
+def is_identified(session: Session, identity: Identity | None) -> bool | None:
+    """What the names say: the same session, another one, or None if they prove neither."""
+    known = session.identity
+    if known is None or identity is None or known.source != identity.source:
+        return None
+    return (identity.unique or None) if known.value == identity.value else False
+
+
+def same_vehicle(
+    session: Session, identity: Identity | None, utc_s: float, soc: float, soc_per_s: float
+) -> bool | None:
+    """Whether a vehicle that is found at `utc_s` is that of the session; None if nobody can tell.
+
+    `soc` is NaN if it has reported none, and `soc_per_s` is the fastest that the charger can change it.
+    """
+    if (identified := is_identified(session, identity)) is not None:
+        return identified
+    unseen_s = abs(utc_s - session.last_seen.utc_s)
+    if abs(soc - session.last_seen.soc) > soc_per_s * unseen_s + _SOC_SLACK:
+        return False
+    return True if unseen_s <= MAX_UNSEEN_S else None
+
+
+def departure_of(session: Session | None, defaults: VehicleDefaults, utc_s: float) -> tuple[float, float]:
+    """The departure, and when the next day's takes its place. An unknown departure is minus infinity."""
+    if session and (stated := session.override.departure_utc_s or session.reported.departure_utc_s):
+        return stated, math.inf
+    if not isinstance(defaults.departure, time):
+        return (-math.inf if defaults.departure is None else defaults.departure), math.inf
+    if session is None:
+        since_s = utc_s
+    elif session.arrival_seen and session.arrival_utc_s <= utc_s:
+        since_s = max(session.arrival_utc_s, utc_s - LATE_DRIVER_S)
+    else:  # It may have been waiting for its driver since before we saw it.
+        since_s = utc_s - LATE_DRIVER_S
+    first_day = datetime.fromtimestamp(since_s, defaults.timezone).date()
+    times = (
+        datetime.combine(first_day + timedelta(n), defaults.departure, defaults.timezone) for n in range(3)
+    )
+    departure_s = next(moment.timestamp() for moment in times if moment.timestamp() > since_s)
+    return departure_s, departure_s + LATE_DRIVER_S
