@@ -187,7 +187,8 @@ class _Watched(Settings):
     max_age_s: float = Field(default=MAX_AGE_S, gt=0, le=120)
     """An older reading is stale."""
     frozen_s: float = Field(default=120, ge=0, le=86400)
-    """A value that has not changed for this long is taken as frozen; 0 turns the check off."""
+    """The longest that a value may stand still before it is taken as frozen. The meter's own history or a
+    second meter can show a freeze sooner. 0 turns all of these checks off."""
     emulate: bool | MeterEmulation = True
     """For `emulate`: false for a real device, or a table."""
 

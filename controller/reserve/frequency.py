@@ -7,6 +7,7 @@ from typing import Literal, TypeAlias
 
 from controller.fleet.interfaces import Reading, Source
 from controller.reserve.products import Product
+from controller.reserve.standstill import CrossCheck, MeterHistory
 
 Health: TypeAlias = Literal["ok", "no-reading", "stale", "frozen", "implausible", "outvoted"]
 
@@ -21,7 +22,11 @@ MAX_AGE_S = 3.0
 
 
 class Meter:
-    """A source and what has been seen of it."""
+    """A source and what has been seen of it.
+
+    An infinite `frozen_s` turns off every check for a freeze. Such a meter may be a replay or a test signal,
+    so it is no reference for the others either.
+    """
 
     def __init__(
         self, name: str, source: Source, *, max_age_s: float = MAX_AGE_S, frozen_s: float = math.inf
@@ -36,6 +41,8 @@ class Meter:
         self._last: Reading | None = None
         self._jumped = False
         self._changed_at_s = self._implausible_at_s = -math.inf
+        self._history = MeterHistory(max(max_age_s, MAX_AGE_S)) if frozen_s < math.inf else None
+        self._cross_checks: dict[Meter, CrossCheck] = {}
 
     def check(self, now_s: float, centre: float, limit: float, max_jump: float = math.inf) -> None:
         """Judges the newest reading, which should lie within `limit` of `centre`."""
@@ -49,16 +56,38 @@ class Meter:
                 self._changed_at_s = reading.at_s
             if not abs(reading.value - centre) <= limit:
                 self._implausible_at_s = reading.at_s
+            elif self._history is not None:
+                self._history.add(reading)
             self._last, self.value = reading, reading.value
         self.age_s = now_s - reading.at_s
         if self.age_s > self.max_age_s:
             self.health = "stale"
         elif self._jumped or reading.at_s - self._implausible_at_s < RECOVERY_S:
             self.health = "implausible"
-        elif reading.at_s - self._changed_at_s > self.frozen_s:
-            self.health = "frozen"
+        elif reading.at_s - self._changed_at_s > self.frozen_s or (self._history and self._history.frozen):
+            self._freeze()
         else:
             self.health = "ok"
+
+    def cross_check(self, meters: Sequence["Meter"]) -> None:
+        """Finds this meter frozen if it stands still while a healthy one among `meters` moves away."""
+        if self._history is None:
+            return
+        for other in meters:
+            if other is self or other._history is None:
+                continue
+            check = self._cross_checks.get(other)
+            if other.health == "ok" and self.health in ("ok", "outvoted"):
+                if check is None:
+                    self._cross_checks[other] = CrossCheck(self._history, other._history)
+                elif check.is_left_behind():
+                    self._freeze()
+            elif check is not None:
+                check.restart()
+
+    def _freeze(self) -> None:
+        assert self._history is not None
+        self.health, self._history.frozen = "frozen", True
 
 
 def choose_meter(meters: Sequence[Meter], nominal_hz: float, now_s: float) -> Meter | None:
@@ -71,6 +100,9 @@ def choose_meter(meters: Sequence[Meter], nominal_hz: float, now_s: float) -> Me
         for meter in healthy:
             if abs(meter.value - median_hz) > DISAGREEMENT_HZ:
                 meter.health = "outvoted"
+    # After the vote, so that a meter that runs away cannot condemn the two that outvote it.
+    for meter in meters:
+        meter.cross_check(meters)
     return next((meter for meter in healthy if meter.health == "ok"), None)
 
 
