@@ -40,9 +40,16 @@ class Meter:
         self.age_s = math.inf
         self._last: Reading | None = None
         self._jumped = False
-        self._changed_at_s = self._implausible_at_s = -math.inf
+        self._changed_at_s = self._implausible_at_s = self._discarded_before_s = -math.inf
         self._history = MeterHistory(max(max_age_s, MAX_AGE_S)) if frozen_s < math.inf else None
         self._cross_checks: dict[Meter, CrossCheck] = {}
+
+    def discard_before(self, at_s: float) -> None:
+        """Readings stamped before this monotonic time are stale. It may lie in the future.
+
+        Readings that waited in a socket while the process stood still are stamped late, and only look fresh.
+        """
+        self._discarded_before_s = max(self._discarded_before_s, at_s)
 
     def check(self, now_s: float, centre: float, limit: float, max_jump: float = math.inf) -> None:
         """Judges the newest reading, which should lie within `limit` of `centre`."""
@@ -60,7 +67,7 @@ class Meter:
                 self._history.add(reading)
             self._last, self.value = reading, reading.value
         self.age_s = now_s - reading.at_s
-        if self.age_s > self.max_age_s:
+        if self.age_s > self.max_age_s or reading.at_s < self._discarded_before_s:
             self.health = "stale"
         elif self._jumped or reading.at_s - self._implausible_at_s < RECOVERY_S:
             self.health = "implausible"

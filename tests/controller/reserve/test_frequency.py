@@ -27,6 +27,18 @@ def test_a_meter_goes_stale_freezes_and_recovers():
     assert healths([50.01] * 4 + [50.02], frozen_s=2) == ["ok", "ok", "ok", "frozen", "ok"]
 
 
+def test_discarded_readings_are_stale_however_young():
+    clock = VirtualClock()
+    meter = Meter("m", Dial(clock))
+    assert choose_meter([meter], 50, clock.monotonic()) is meter
+    meter.discard_before(clock.monotonic() + 1)
+    meter.discard_before(clock.monotonic() - 1)
+    for expected in ("stale", "stale", "ok"):
+        choose_meter([meter], 50, clock.monotonic())
+        assert meter.health == expected
+        clock.advance(0.5)
+
+
 def test_a_spike_is_ignored_and_a_real_jump_is_believed_a_second_later():
     assert healths([50, 48.5, 50, 50]) == ["ok", "implausible", "implausible", "ok"]
     assert healths([50, 48.5, 48.5]) == ["ok", "implausible", "ok"]
