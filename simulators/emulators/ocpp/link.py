@@ -62,7 +62,19 @@ async def stay_connected(station: Station, login: Login) -> None:
         else:
             last_trouble, retry_s = "", _FIRST_RETRY_S
             await _hold(station, connection)
+        _raise_if_cancelled()
         await asyncio.sleep(retry_s * random.uniform(0.5, 1))
+
+
+def _raise_if_cancelled() -> None:
+    """Brings back a cancellation that an error of the connection has displaced.
+
+    A task group that is cancelled while one of its tasks fails raises only the failure. That is just what
+    happens when the central system stops together with the emulators, and the station would retry for ever.
+    """
+    task = asyncio.current_task()
+    if task is not None and task.cancelling():
+        raise asyncio.CancelledError
 
 
 async def _hold(station: Station, connection: ClientConnection) -> None:
