@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from datetime import date, datetime, time
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -11,8 +9,8 @@ from controller.arrays import Floats
 from controller.dispatch.flexibility import LEAD_S, PLANNING_SHARE
 from markets.scheduling.charging import flat_out_kwh, missing_kwh, needed_kwh, refuse_impossible
 from markets.scheduling.problem import Vehicles
-from markets.scheduling.settings import VehicleType
 from simulators.fleets.sessions import DrawnFleet, Sessions
+from simulators.fleets.vehicle_types import VehicleType, typed_fleet
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,48 +91,33 @@ def drawn_vehicles(fleet: DrawnFleet, edges: Floats, horizon_s: float | None) ->
 
 
 def typed_vehicles(
-    types: Sequence[VehicleType], day: date, timezone: str, edges: Floats, horizon_s: float | None
+    types: Sequence[VehicleType], timezone: str, edges: Floats, horizon_s: float | None
 ) -> Vehicles:
     """Raises InputError, naming the trip, if one cannot be made."""
-
-    def utc_s(moment: time | None) -> float:
-        if moment is None:
-            return float(edges[-1]) + 86_400
-        at_s = datetime.combine(day, moment, ZoneInfo(timezone)).timestamp()
-        return at_s if at_s < edges[-1] else at_s - 86_400  # A market day may start the evening before.
-
-    rows = []
-    for number, kind in enumerate(types):
-        come_s = float(edges[0])
-        for trip in sorted(kind.trips, key=lambda trip: utc_s(trip.leave)):
-            rows.append((number, come_s, utc_s(trip.leave), kind.charge_kw, kind.departure_soc, trip.kwh))
-            come_s = utc_s(trip.back)
-        rows.append((number, come_s, utc_s(None), kind.charge_kw, 0.0, 0.0))
-    vehicle, plug_in_s, plug_out_s, charger_kw, departure_soc, trip_kwh = np.array(rows).T
-    sessions = Sessions(
-        vehicle=vehicle.astype(np.int64),
-        plug_in_utc_s=plug_in_s,
-        plug_out_utc_s=plug_out_s,
-        charger_kw=charger_kw,
-        departure_soc=departure_soc,
-        trip_kwh=trip_kwh,
-    )
-    shared = ("capacity_kwh", "min_soc", "max_soc", "start_soc", "efficiency")
+    start_s, end_s = float(edges[0]), float(edges[-1])
+    fleet = typed_fleet(types, timezone, start_s, end_s)
     batteries = _Batteries(
         names=tuple(kind.name for kind in types),
-        end_soc=np.array([kind.start_soc if kind.end_soc is None else kind.end_soc for kind in types]),
-        discharge_share=np.array(
-            [1 if k.discharge_kw is None else k.discharge_kw / k.charge_kw for k in types]
-        ),
-        **{name: np.array([getattr(kind, name) for kind in types], dtype=np.float64) for name in shared},
+        capacity_kwh=fleet.capacity_kwh,
+        min_soc=fleet.min_soc,
+        max_soc=fleet.max_soc,
+        start_soc=fleet.start_soc,
+        end_soc=fleet.end_soc,
+        efficiency=fleet.efficiency,
+        discharge_share=fleet.discharge_share,
+    )
+    sessions = fleet.sessions.where(fleet.sessions.plug_in_utc_s < end_s)
+    # `end_soc` stands for all that the next day needs.
+    leaves_today = sessions.plug_out_utc_s < end_s
+    sessions = replace(
+        sessions,
+        departure_soc=sessions.departure_soc * leaves_today,
+        trip_kwh=sessions.trip_kwh * leaves_today,
     )
     refuse_impossible(_in_periods(batteries, sessions, edges, None), edges, timezone)
-    for_trip_soc = batteries.min_soc[sessions.vehicle] + trip_kwh / batteries.capacity_kwh[sessions.vehicle]
-    sessions = replace(sessions, departure_soc=np.maximum(departure_soc, for_trip_soc))
+    sessions = replace(sessions, departure_soc=fleet.needed_soc(sessions))
     one_each = _within_reach(
         _in_periods(batteries, sessions, edges, horizon_s), float(edges[1] - edges[0]) / 3600
     )
     names = tuple(f"{kind.name} {number + 1}" for kind in types for number in range(kind.count))
-    return replace(
-        one_each.take(np.repeat(np.arange(len(types)), [kind.count for kind in types])), names=names
-    )
+    return replace(one_each.take(fleet.type_of_vehicle), names=names)

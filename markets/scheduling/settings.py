@@ -1,7 +1,6 @@
 """A scenario with a `[schedule]` table and, in place of the drawn fleet, `[[vehicle_type]]` tables."""
 
-from datetime import date, time
-from itertools import pairwise
+from datetime import date
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
@@ -11,69 +10,14 @@ from drivers.config.table import TableOptions
 from markets.scenario import Scenario
 from markets.scheduling.problem import Mode
 from simulators.fleets.settings import Share
+from simulators.fleets.vehicle_types import MAX_SCHEDULED_VEHICLES, VehicleType
 
-MAX_VEHICLES = 20_000
 _Price = Annotated[float, Field(ge=-100_000, le=100_000)]
 DayPrices = Annotated[
     tuple[_Price, ...],
     BeforeValidator(lambda value: value if isinstance(value, list | tuple) else (value,)),
     Field(min_length=1, max_length=100),
 ]
-
-
-class Trip(Settings):
-    """A time away from the charger."""
-
-    leave: time
-    """Local time of unplugging, such as "07:30"."""
-    back: time | None = None
-    """Local time of plugging in again. Default: not on this day."""
-    kwh: float = Field(ge=0, le=10_000)
-    """Taken from the battery meanwhile."""
-
-
-class VehicleType(Settings):
-    """Identical vehicles that are plugged in whenever they are not on a trip."""
-
-    name: str = Field(min_length=1, max_length=100)
-    """Shown in messages and results."""
-    count: int = Field(1, ge=1, le=MAX_VEHICLES)
-    """How many there are."""
-    capacity_kwh: float = Field(50, ge=1, le=2000)
-    """Battery size."""
-    charge_kw: float = Field(11, ge=0.1, le=1000)
-    """The charger's limit, on the grid side."""
-    discharge_kw: Annotated[float, Field(ge=0.1, le=1000)] | Literal[0] | None = None
-    """0 for a charge-only unit. Default: `charge_kw`."""
-    efficiency: float = Field(0.9, ge=0.5, le=1)
-    """Of the charger, each way."""
-    min_soc: Share = 0.2
-    """Bottom of the SOC window. A trip must end above it too."""
-    max_soc: Share = 0.9
-    """Top of the SOC window."""
-    start_soc: Share = 0.5
-    """SOC at the start of the day."""
-    end_soc: Share | None = None
-    """The least SOC at the end of the day. Default: `start_soc`."""
-    departure_soc: Share = 0
-    """The least SOC at every departure. Default: enough for the trip."""
-    deviation_share: Share | None = None
-    """Overrides `schedule.deviation_share`."""
-    trips: tuple[Trip, ...] = Field((), max_length=48)
-    """The day's trips, in order."""
-
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        if not self.min_soc <= self.start_soc <= self.max_soc:
-            raise ValueError("start_soc must lie between min_soc and max_soc")
-        if max(self.departure_soc, self.end_soc or 0) > self.max_soc:
-            raise ValueError("departure_soc and end_soc cannot be above max_soc")
-        times = [moment for trip in self.trips for moment in (trip.leave, trip.back or time.max)]
-        if any(moment.tzinfo for moment in times):
-            raise ValueError("trip times are local, without an offset")
-        if any(earlier >= later for earlier, later in pairwise(times)):
-            raise ValueError("trips must be in order and not overlap; leave out `back` for one past midnight")
-        return self
 
 
 class ScheduleSettings(Settings):
@@ -142,6 +86,6 @@ class ScheduleScenario(Scenario):
             raise ValueError("give vehicle_type tables, or a fleet table or its flags, not both")
         if len({kind.name for kind in self.vehicle_type}) < len(self.vehicle_type):
             raise ValueError("every vehicle_type needs a name of its own")
-        if (sum(kind.count for kind in self.vehicle_type) or self.fleet.vehicles) > MAX_VEHICLES:
-            raise ValueError(f"a schedule has a limit of {MAX_VEHICLES:,} vehicles")
+        if (sum(kind.count for kind in self.vehicle_type) or self.fleet.vehicles) > MAX_SCHEDULED_VEHICLES:
+            raise ValueError(f"a schedule has a limit of {MAX_SCHEDULED_VEHICLES:,} vehicles")
         return self

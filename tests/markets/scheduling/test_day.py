@@ -63,6 +63,21 @@ def test_only_whole_periods_at_the_charger_are_planned():
 
 
 @pytest.mark.parametrize(
+    ("day_start_h", "trips", "away_periods"),
+    [
+        (-1, [("22:00", "23:30", 4)], [0, 23]),
+        (-1, [("08:00", "09:00", 1), ("23:00", None, 3)], [0, 9]),
+        (6, [("04:00", "05:00", 4)], [22]),
+    ],
+)
+def test_trips_repeat_daily_where_the_market_day_does_not_start_at_midnight(day_start_h, trips, away_periods):
+    product = {"name": "fcr-ce", "day_start_s": 3600 * day_start_h}
+    vehicles = day_of({**vans(*trips), "product": product}, energy_price=50).problem.vehicles
+    assert vehicles.charge_kw[0].tolist() == [0 if period in away_periods else 10 for period in range(24)]
+    assert vehicles.driving_kwh.sum() == 4
+
+
+@pytest.mark.parametrize(
     ("live", "floors"), [(False, [20, 30, 40]), (True, [40 - 8.5 * (88 / 60), 40 - 8.5 * (28 / 60), 40])]
 )
 def test_a_live_plan_is_ready_before_departure(live, floors):

@@ -8,10 +8,11 @@ from controller.reserve.products import PRODUCTS
 from drivers.files.prices.series import Prices
 from drivers.files.traces.trace import Trace
 from markets.bidding.calendar import day_start
-from markets.scheduling.settings import ScheduleScenario, VehicleType
+from markets.scheduling.settings import ScheduleScenario
 from markets.simulation.span import choose_span
 from markets.simulation.tariff import tariff
 from markets.simulation.vehicle_types import typed_cars
+from simulators.fleets.vehicle_types import VehicleType
 
 FCR = PRODUCTS["fcr-ce"]
 APRIL = day_start(FCR, date(2025, 4, 1))
