@@ -11,6 +11,7 @@ from pydantic import PlainValidator, ValidationError
 
 from controller.clock import Clock
 from drivers.mqtt.session import Link, Message
+from drivers.token_bucket import TokenBucket
 
 MAX_AHEAD_S = 2.0
 """How far a sender's clock may run ahead of ours."""
@@ -65,22 +66,6 @@ def age_of(sent_utc_s: float, utc_s: float, max_age_s: float) -> float:
     return max(age_s, 0.0)
 
 
-class TokenBucket:
-    """A token bucket."""
-
-    def __init__(self, clock: Clock, per_s: float, burst: float) -> None:
-        self._clock, self._per_s, self._burst = clock, per_s, burst
-        self._left, self._at_s = burst, clock.monotonic()
-
-    def take(self, cost: float = 1.0) -> bool:
-        now_s = self._clock.monotonic()
-        self._left, self._at_s = min(self._left + (now_s - self._at_s) * self._per_s, self._burst), now_s
-        if self._left < cost:
-            return False
-        self._left -= cost
-        return True
-
-
 class Feed(Generic[Content]):
     """The measurements on one topic.
 
@@ -99,7 +84,7 @@ class Feed(Generic[Content]):
     ) -> None:
         self._link, self._topic, self._clock, self._max_age_s = link, topic, clock, max_age_s
         self._parse, self._take = parse, take
-        self._bucket = TokenBucket(clock, MEASUREMENTS_PER_S, 2 * MEASUREMENTS_PER_S)
+        self._bucket = TokenBucket(clock.monotonic, MEASUREMENTS_PER_S, 2 * MEASUREMENTS_PER_S)
         self._newest_utc_s = -math.inf
         self._logged_s: dict[Cause, float] = {}
         link.subscribe(topic, self._receive)

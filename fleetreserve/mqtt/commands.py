@@ -14,8 +14,9 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from controller.clock import iso
 from controller.errors import InputError
-from drivers.mqtt.intake import MAX_AHEAD_S, Moment, Refused, TokenBucket, age_of, invalid
+from drivers.mqtt.intake import MAX_AHEAD_S, Moment, Refused, age_of, invalid
 from drivers.mqtt.session import Link, Message
+from drivers.token_bucket import TokenBucket
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.operations import NotSaved, Operations, Receipt
 from fleetreserve.web.inputs import NewBids, VehicleChange
@@ -121,8 +122,8 @@ class Commands:
         self._service, self._link, self._enabled = service, link, enabled
         self._root = link.settings.root
         self._started_utc_s, self._started_s = service.clock.utc(), service.clock.monotonic()
-        self._bucket = TokenBucket(service.clock, PER_S, BURST)
-        self._refusals = TokenBucket(service.clock, PER_S, BURST)
+        self._bucket = TokenBucket(service.clock.monotonic, PER_S, BURST)
+        self._refusals = TokenBucket(service.clock.monotonic, PER_S, BURST)
         self._taken: OrderedDict[tuple[str, str], _Taken] = OrderedDict()
 
     async def __aenter__(self) -> Self:

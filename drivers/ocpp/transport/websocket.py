@@ -10,6 +10,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from drivers.token_bucket import TokenBucket
+
 try:
     from websockets.speedups import apply_mask
 except ImportError:
@@ -66,8 +68,7 @@ class WebSocket(asyncio.Protocol):
         """Since when the rate has kept messages waiting without a break."""
         self.closed = False
         self._max_bytes = max_bytes
-        self._rate = messages_per_s
-        self._credit = self._burst = _BURST_S * messages_per_s
+        self._bucket = TokenBucket(now, messages_per_s, _BURST_S * messages_per_s)
         self._unparsed = b""
         self._skip_bytes = 0
         self._fragments: bytearray | None = None
@@ -100,7 +101,7 @@ class WebSocket(asyncio.Protocol):
         """While `throttled`, the owner calls this with no data now and then to carry on."""
         late = time.monotonic() > self._turn.ends_s
         now_s = self.now()
-        credit = min(self._credit + (now_s - self.heard_s) * self._rate, self._burst) - _READ_COST
+        credit = self._bucket.refill(now_s) - _READ_COST
         self.heard_s = now_s
         if self._unparsed:
             data = self._unparsed + data
@@ -136,7 +137,7 @@ class WebSocket(asyncio.Protocol):
             else:
                 self._other_frame(head, payload)
         self._unparsed = data[at:]
-        self._credit = credit
+        self._bucket.tokens = credit
         if credit <= 0:
             if now_s - self.starved_s > CAUGHT_UP_S:
                 self.backlog_since_s = math.inf
