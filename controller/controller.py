@@ -125,6 +125,8 @@ class Controller:
     def discard_before(self, at_s: float, since_s: float) -> None:
         """The process stood still from `since_s`, so all that arrived until `at_s` only looks fresh."""
         self._observer.discard_before(at_s, since_s)
+        for meter in (*self.meters, *([self.signal] if self.signal else [])):
+            meter.discard_before(at_s)
 
     def _observe(self, inputs: TickInputs, *, needs_grid: bool = True) -> _Situation:
         clock, bids = self.fleet.clock, inputs.bids
@@ -145,7 +147,7 @@ class Controller:
     def _hold(self, snapshot: Snapshot, plan: Plan, bid: Bid) -> Pool:
         if plan is not self._held_plan:
             self._held_plan = plan
-            self._observer.hold_operating_points(snapshot, plan.own_kw)
+            self._observer.hold_operating_points(snapshot.active & ~plan.ranges.proving, plan.own_kw)
         return Pool(snapshot, plan, bid)
 
     def _deliver(self, situation: _Situation, pool: Pool) -> _Commands:

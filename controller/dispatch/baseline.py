@@ -10,12 +10,11 @@ import numpy as np
 from controller.arrays import Bools, Floats, between, rows_where, total
 from controller.dispatch.flexibility import Ranges, ranges
 from controller.dispatch.merit_order import dispatch
+from controller.dispatch.site_sharing import HYSTERESIS_LAXITY_S, fit_sites
 from controller.estimation.snapshot import Snapshot
 from controller.reserve.bids import Bid
-from controller.sites.room import SiteRoom
 
 HYSTERESIS_SOC = 0.01
-_HYSTERESIS_LAXITY_S = 300.0
 # A new plan that differs by less than this is not worth a command.
 _PLAN_DEADBAND_KW = 0.25
 # A single-phase car takes less at 16 A than a three-phase one at 6 A, and shows it only once it has started.
@@ -73,7 +72,7 @@ def plan(snapshot: Snapshot) -> Plan:
 
     own_kw = previous_kw
     if snapshot.replan or rows_where(snapshot.commanded & ~(known & snapshot.active)).size:
-        rest_kw = _resting(snapshot, limits, previous_kw)
+        rest_kw = _trip_power_kw(snapshot, limits, previous_kw)
         own_kw = rest_kw if snapshot.replan else np.where(known & snapshot.active, previous_kw, rest_kw)
     own_kw = snapshot.levels.below(own_kw)  # The device's levels may have changed since it was chosen.
     if snapshot.hold_baseline:
@@ -82,11 +81,11 @@ def plan(snapshot: Snapshot) -> Plan:
         own_kw = between(own_kw, limits.low_kw, limits.high_kw)
     own_kw, limits = _pin_inactive(snapshot, limits, own_kw)
     if snapshot.sites is not None:
-        own_kw, limits = _fit_sites(snapshot, snapshot.sites, limits, own_kw, merit)
+        own_kw, limits = fit_sites(snapshot, snapshot.sites, limits, own_kw, merit)
     if snapshot.replan and snapshot.bid.baseline_kw is not None:
         own_kw = _follow_position(snapshot, limits, own_kw, snapshot.bid.baseline_kw)
     elif snapshot.replan and snapshot.may_discharge:
-        own_kw = _centred(snapshot, limits, own_kw, previous_kw)
+        own_kw = _mid_range_kw(snapshot, limits, own_kw, previous_kw)
     return Plan(ranges=limits, own_kw=own_kw, operating_kw=_as_counted(snapshot, own_kw), merit=merit)
 
 
@@ -95,15 +94,15 @@ def _as_counted(snapshot: Snapshot, own_kw: Floats) -> Floats:
     return counted
 
 
-def _resting(snapshot: Snapshot, limits: Ranges, previous_kw: Floats) -> Floats:
+def _trip_power_kw(snapshot: Snapshot, limits: Ranges, previous_kw: Floats) -> Floats:
     """No more than the trip needs. A charge-only vehicle spreads it out, to have something to give up."""
     wanted_kw = limits.spread_kw * ((snapshot.max_discharge_kw == 0) & snapshot.offers_up)
     first_kw = snapshot.levels.first_charge_kw
     wanted_kw = np.maximum(wanted_kw, first_kw * (wanted_kw >= _EARLY_START_SHARE * first_kw))
-    return _steady(snapshot, limits, np.maximum(wanted_kw, limits.low_kw), previous_kw)
+    return _with_hysteresis(snapshot, limits, np.maximum(wanted_kw, limits.low_kw), previous_kw)
 
 
-def _steady(snapshot: Snapshot, limits: Ranges, wanted_kw: Floats, previous_kw: Floats) -> Floats:
+def _with_hysteresis(snapshot: Snapshot, limits: Ranges, wanted_kw: Floats, previous_kw: Floats) -> Floats:
     """The nearest efficient level, with hysteresis against both small moves and switching on and off."""
     levels = snapshot.levels.avoiding(snapshot.efficient_kw)
     first_kw = np.where(wanted_kw > 0, levels.first_charge_kw, levels.first_discharge_kw)
@@ -132,39 +131,6 @@ def _pin_inactive(snapshot: Snapshot, limits: Ranges, own_kw: Floats) -> tuple[F
     return own_kw, limits
 
 
-def _fit_sites(
-    snapshot: Snapshot, sites: SiteRoom, limits: Ranges, own_kw: Floats, merit: Floats
-) -> tuple[Floats, Ranges]:
-    """Hands out each site's room: to trips by urgency, then to operating points, then to the reserve."""
-    # A larger share counts for more, or the one partly served vehicle would be another at every tick.
-    share = np.fmax(snapshot.setpoint_kw, 0.0) / np.maximum(snapshot.max_charge_kw, 1.0)
-    urgency = limits.laxity_s - _HYSTERESIS_LAXITY_S * ((share > 0) + share)
-
-    def layers(sign: int, *wants: tuple[Floats, Floats]) -> list[Floats]:
-        granted = [np.zeros_like(own_kw)]
-        for wanted_kw, priority in wants:
-            granted.append(sites.grant(granted[-1], sign * wanted_kw, priority, snapshot.levels, sign))
-        return granted[1:]
-
-    need, own_in, high, hard_high = layers(
-        1,
-        (limits.hard_low_kw, urgency),
-        (own_kw, urgency),
-        (limits.high_kw, merit),
-        (limits.hard_high_kw, merit),
-    )
-    own_out, low, hard_low = layers(
-        -1, (own_kw, -merit), (limits.low_kw, -merit), (limits.hard_low_kw, -merit)
-    )
-    return own_in - own_out, replace(
-        limits,
-        hard_low_kw=np.where(limits.hard_low_kw > 0, need, -hard_low),
-        low_kw=np.where(limits.low_kw > 0, np.minimum(limits.low_kw, own_in), -low),
-        high_kw=np.where(limits.high_kw < 0, -own_out, high),
-        hard_high_kw=np.where(limits.hard_high_kw < 0, -own_out, hard_high),
-    )
-
-
 def _leaving_room(snapshot: Snapshot, limits: Ranges, wanted_kw: float, headroom: float) -> float:
     """The fleet power nearest to `wanted_kw` that leaves room for the bid, or as much of it as there is."""
     low_kw, high_kw = float(limits.low_kw.sum()), float(limits.high_kw.sum())
@@ -175,7 +141,7 @@ def _leaving_room(snapshot: Snapshot, limits: Ranges, wanted_kw: float, headroom
     return min(max(wanted_kw, low_kw + times * up_kw), high_kw - times * down_kw)
 
 
-def _centred(snapshot: Snapshot, limits: Ranges, rest_kw: Floats, previous_kw: Floats) -> Floats:
+def _mid_range_kw(snapshot: Snapshot, limits: Ranges, rest_kw: Floats, previous_kw: Floats) -> Floats:
     """Moves as many vehicles to the middle of their range as the bid needs, in merit order.
 
     With infinite headroom and a symmetric bid that is all of them, which is the published model.
@@ -184,7 +150,7 @@ def _centred(snapshot: Snapshot, limits: Ranges, rest_kw: Floats, previous_kw: F
     needed_kw = _leaving_room(snapshot, limits, resting_kw, snapshot.headroom) - resting_kw
     if not always and abs(needed_kw) < _PLAN_DEADBAND_KW:
         return rest_kw
-    stages = [_steady(snapshot, limits, (limits.low_kw + limits.high_kw) / 2, previous_kw)]
+    stages = [_with_hysteresis(snapshot, limits, (limits.low_kw + limits.high_kw) / 2, previous_kw)]
     if always:
         stages[0] = np.where(snapshot.max_discharge_kw > 0, stages[0], rest_kw)
         if snapshot.bid.up_kw == snapshot.bid.down_kw > 0:
@@ -193,7 +159,7 @@ def _centred(snapshot: Snapshot, limits: Ranges, rest_kw: Floats, previous_kw: F
         stages.append(limits.high_kw)  # For those whose middle lies in their forbidden band.
     merit = snapshot.soc - snapshot.target_soc - HYSTERESIS_SOC * np.sign(previous_kw - rest_kw)
     moved_kw = _shifted(snapshot, rest_kw, stages, needed_kw, merit)
-    return _steady(snapshot, limits, moved_kw, previous_kw)
+    return _with_hysteresis(snapshot, limits, moved_kw, previous_kw)
 
 
 def _shifted(
@@ -215,7 +181,7 @@ def _follow_position(snapshot: Snapshot, limits: Ranges, rest_kw: Floats, positi
     outside_kw = float((rest_kw - _as_counted(snapshot, rest_kw)).sum())
     change_kw = _leaving_room(snapshot, limits, position_kw + outside_kw, 1.0) - float(rest_kw.sum())
     stages = [limits.high_kw] if change_kw > 0 else [np.maximum(limits.low_kw, 0.0), limits.low_kw]
-    urgency = limits.laxity_s - _HYSTERESIS_LAXITY_S * np.sign(np.nan_to_num(snapshot.operating_kw))
+    urgency = limits.laxity_s - HYSTERESIS_LAXITY_S * np.sign(np.nan_to_num(snapshot.operating_kw))
     return _shifted(snapshot, rest_kw, stages, change_kw, urgency)
 
 
@@ -225,6 +191,7 @@ def offers_kw(snapshot: Snapshot, until_utc_s: float) -> tuple[float, float, flo
     A vehicle that is due to leave before then offers nothing, though it is dispatched while it is there.
     """
     snapshot = replace(snapshot, replan=True, hold_baseline=False, headroom=math.inf, may_discharge=True)
+    snapshot = replace(snapshot, proven_kw=snapshot.max_charge_kw)  # Proving it takes only seconds.
     now = plan(snapshot)
     gain = now.own_kw * snapshot.efficiency * (until_utc_s - snapshot.utc_s) / (3600 * snapshot.capacity_kwh)
     soc = between(snapshot.soc + gain, snapshot.soc, np.maximum(snapshot.soc, snapshot.target_soc))

@@ -17,6 +17,11 @@ PLANNING_SHARE = 0.85
 """Departures are planned at this share of full power, for chargers and losses that are worse than stated."""
 LEAD_S = 120.0
 """The target is to be reached this long before departure."""
+WEAKEST_KW = 1.38
+"""6 A on one phase: what any car is taken to manage until it has shown more."""
+# A car that has shown this share of the planned power still has more than `PLANNING_SHARE` of it.
+_PROVEN_SHARE = 0.9
+_SHORT_SOC = 0.01
 # Energy-bound limits move in steps of this size, so that a drifting SOC does not cause a command each tick.
 _LIMIT_STEP_KW = 0.1
 
@@ -31,6 +36,13 @@ class Ranges:
     hard_low_kw: Floats
     hard_high_kw: Floats
     """Safe for the next minutes. A long activation uses this, as that is what the energy was held for."""
+    fair_kw: Floats
+    """Its part of its site's room if every connector there charges. Its trip is planned with no more."""
+    proving: Bools
+    """It is offered all there is for a moment, to show what it takes."""
+    needed_kws: Floats
+    left_s: Floats
+    """The energy that it still needs from the grid, and the time that there is for it."""
     spread_kw: Floats
     """The constant power that reaches the target at departure."""
     laxity_s: Floats
@@ -47,11 +59,15 @@ def ranges(snapshot: Snapshot) -> Ranges:
     taking_kw, sure_kw = top_kw.copy(), top_kw.copy()
     if (rows := rows_where(snapshot.charge_cap_kw < np.inf)).size:
         cap_kw = snapshot.charge_cap_kw[rows]
-        taking_kw[rows] = levels.take(rows).below(np.minimum(top_kw[rows], cap_kw))
+        # One that takes less than the charger's least power is offered that, and limits itself.
+        offer_kw = np.maximum(cap_kw, levels.first_charge_kw[rows])
+        taking_kw[rows] = levels.take(rows).below(np.minimum(top_kw[rows], offer_kw))
         sure_kw[rows] = np.minimum(top_kw[rows], taken_kw(cap_kw, snapshot.max_charge_kw[rows]))
-    plan_kw = sure_kw
+    fair_kw = top_kw
     if snapshot.sites is not None:
-        plan_kw = plan_kw * snapshot.sites.fair_share(plan_kw * snapshot.commanded)
+        # Any empty connector may get a car before this one is ready.
+        fair_kw = top_kw * snapshot.sites.fair_share(top_kw * snapshot.online)
+    plan_kw = np.minimum(sure_kw, fair_kw)
     # The kW·s that charging takes from the grid, and discharging gives to it, per unit of SOC.
     taken = snapshot.capacity_kwh * 3600 / efficiency
     given = snapshot.capacity_kwh * 3600 * efficiency
@@ -79,23 +95,42 @@ def ranges(snapshot: Snapshot) -> Ranges:
         return levels.below(np.minimum(power_kw, taking_kw))
 
     hard_low_kw = low(hard_s)
+    lacking = snapshot.target_soc - snapshot.soc
     # A vehicle that needs all it is thought to take is given all there is, in case it takes more.
-    hard_low_kw = levels.above(np.where((hard_low_kw >= plan_kw) & (hard_low_kw > 0), top_kw, hard_low_kw))
+    flat_out = (hard_low_kw >= plan_kw) & (hard_low_kw > 0)
+    needed_kws = np.maximum(lacking, 0.0) * taken
+    spread_kw = needed_kws / np.maximum(left_s, hard_s)
+    proving = _must_prove_its_power(snapshot, plan_kw, spread_kw)
+    hard_low_kw = levels.above(np.where(flat_out | proving, top_kw, hard_low_kw))
     low_kw = np.minimum(low(offered_s), taking_kw)
     # A need too small to charge for efficiently waits, as long as the hard limit lets it.
     low_kw *= (low_kw < 0) | (low_kw >= np.maximum(levels.first_charge_kw, snapshot.efficient_kw))
     low_kw = np.maximum(levels.above(low_kw), hard_low_kw)
     # What the taper is expected to refuse is not offered. The hard limit still tries for it.
     high_kw = np.maximum(high(np.minimum(room / offered_s, _tapered_kw(snapshot))), low_kw)
-    lacking = snapshot.target_soc - snapshot.soc
     return Ranges(
         low_kw=low_kw,
         high_kw=high_kw,
         hard_low_kw=hard_low_kw,
         hard_high_kw=np.maximum(high(room / hard_s), high_kw),
-        spread_kw=np.maximum(lacking, 0.0) * taken / np.maximum(left_s, hard_s),
+        fair_kw=fair_kw,
+        proving=proving,
+        needed_kws=needed_kws,
+        left_s=left_s,
+        spread_kw=spread_kw,
         laxity_s=left_s - lacking * taken / np.maximum(PLANNING_SHARE * sure_kw, 1e-3),
     )
+
+
+def _must_prove_its_power(snapshot: Snapshot, plan_kw: Floats, needed_kw: Floats) -> Bools:
+    """Where a trip is about to depend on more power than the car has been seen to take.
+
+    A car's own limit shows only when it is offered more, so waiting any longer could strand a weak one.
+    """
+    known_kw = np.maximum(snapshot.proven_kw, WEAKEST_KW)
+    in_doubt = (known_kw < _PROVEN_SHARE * plan_kw) & (snapshot.target_soc - snapshot.soc > _SHORT_SOC)
+    must: Bools = in_doubt & (needed_kw > PLANNING_SHARE * known_kw)
+    return must
 
 
 def _tapered_kw(snapshot: Snapshot) -> Floats:
@@ -109,12 +144,14 @@ def departure_at_risk(snapshot: Snapshot) -> Bools:
     left_s = snapshot.departure_utc_s - snapshot.utc_s
     power_kw = np.minimum(snapshot.max_charge_kw, taken_kw(snapshot.charge_cap_kw, snapshot.max_charge_kw))
     if snapshot.sites is not None:
-        needy = snapshot.commanded & (snapshot.soc < snapshot.target_soc)
+        needy = snapshot.commanded & ~snapshot.idle & (snapshot.soc < snapshot.target_soc)
         power_kw = power_kw * snapshot.sites.fair_share(power_kw * needy)
     gain = np.maximum(left_s, 0.0) * power_kw * snapshot.efficiency / (3600 * snapshot.capacity_kwh)
-    short: Bools = snapshot.soc + gain < snapshot.target_soc - 0.01
+    short: Bools = snapshot.soc + gain < snapshot.target_soc - _SHORT_SOC
     # One that cannot be charged at present is at risk as soon as it has no time to spare.
     stalled = snapshot.halted | ~snapshot.commanded | ~snapshot.following
-    return (left_s > 0) & (
-        short | (stalled & (snapshot.soc < snapshot.target_soc) & (ranges(snapshot).laxity_s < HORIZON_S))
+    return (
+        (left_s > 0)
+        & ~snapshot.full
+        & (short | (stalled & (snapshot.soc < snapshot.target_soc) & (ranges(snapshot).laxity_s < HORIZON_S)))
     )

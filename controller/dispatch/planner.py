@@ -35,8 +35,11 @@ class Planner:
                 and not rows_where(abs(snapshot.soc - planned_soc) > _SOC_JUMP).size
             ):
                 return snapshot, last
-        self._last = (plan(snapshot), snapshot.soc, now_s)
-        return snapshot, self._last[0]
+        new = plan(snapshot)
+        self._last = (
+            None if np.count_nonzero(new.ranges.proving & snapshot.active) else (new, snapshot.soc, now_s)
+        )
+        return snapshot, new
 
     def for_orders(self, seen: Observation, ordered_kw: Floats) -> tuple[Snapshot, Plan]:
         """The orders stand in for operating points, so every hard limit applies to them."""

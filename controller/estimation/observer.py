@@ -10,7 +10,8 @@ from controller.arrays import Bools, Codes, Floats, Ints, between, rows_where
 from controller.columns import Columns
 from controller.estimation.snapshot import Snapshot, State
 from controller.estimation.soc import SocEstimate
-from controller.estimation.tracking import Tracker
+from controller.estimation.tracking import Tracker, cap_for_kw
+from controller.estimation.uptake import Uptake
 from controller.fleet.levels import Levels
 from controller.fleet.table import Fleet
 from controller.inputs import TickInputs
@@ -49,6 +50,10 @@ class _Fixed:
     max_soc: Floats
     levels: Levels
     slow: Bools
+    stated_cap_kw: Floats
+    """For a car that says it takes less than its charger's least power; else infinity."""
+    stated_kw: Floats
+    """All there is for a car that has stated its limit; else zero."""
     silent_after_s: Floats
     reaction_s: Floats
     with_goal: Ints
@@ -61,6 +66,12 @@ class _Fixed:
             max_soc=fleet.max_soc.copy(),
             levels=Levels.of(fleet.step_kw, fleet.min_charge_kw, fleet.min_discharge_kw),
             slow=(fleet.min_interval_s > SLOW_INTERVAL_S) | (fleet.sample_s > SLOW_SAMPLE_S),
+            stated_cap_kw=np.where(
+                fleet.stated_kw < fleet.max_charge_kw,
+                cap_for_kw(fleet.stated_kw, fleet.max_charge_kw),
+                math.inf,
+            ),
+            stated_kw=np.where(fleet.stated_kw < math.inf, fleet.max_charge_kw, 0.0),
             silent_after_s=2 * fleet.sample_s + SILENCE_S,
             reaction_s=fleet.delay_s + fleet.min_interval_s + fleet.sample_s + PLAN_S,
             with_goal=rows_where(~np.isnan(fleet.goal_kwh)),
@@ -95,6 +106,7 @@ class Observer(Columns):
         self.tracker = Tracker()
         self._fleet = fleet
         self._charge = SocEstimate()
+        self._uptake = Uptake()
         self._reservation = Reservation(fleet)
         self._last_s, self._fresh_after_s = fleet.clock.monotonic(), -math.inf
         self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
@@ -121,11 +133,24 @@ class Observer(Columns):
         dt_s, self._last_s = now_s - self._last_s, now_s
         soc, trusted = self._charge.update(fleet, arrived, power_kw, metered, dt_s)
         halted = commanded if stopped else commanded & (fleet.faulted | ~fleet.in_service)
-        tracker.observe(fleet, metered, halted, power_kw, now_s)
+        uptake = self._uptake
+        uptake.update(fleet, tracker, metered, power_kw, now_s, dt_s)
+        idle, full = uptake.idle, uptake.full.copy()
+        tracker.observe(fleet, metered, halted, idle, power_kw, now_s)
+        charge_cap_kw = np.minimum(tracker.charge_cap_kw, fixed.stated_cap_kw)
         active = metered & ~halted & tracker.following & ~fleet.charge_now
         counted = metered & (tracker.following | (tracker.failed_at_s > now_s - LEAVES_POOL_S))
 
-        masks = (fleet.online, fleet.faulted, fleet.in_service, fleet.charge_now, metered, counted, trusted)
+        masks = (
+            fleet.online,
+            fleet.faulted,
+            fleet.in_service,
+            fleet.charge_now,
+            metered,
+            counted,
+            trusted,
+            full,
+        )
         learnt = (tracker.following, tracker.probe_kw, tracker.charge_cap_kw, tracker.discharge_cap_kw)
         terms = (bid, inputs.product, inputs.planned_headroom, hold_baseline, available)
         situation = (terms, stopped, fleet.revision, *(column.tobytes() for column in masks + learnt))
@@ -134,7 +159,7 @@ class Observer(Columns):
             # An operating point that rests on an assumed SOC is not worth holding once there is a real one.
             self.operating_kw = np.where(trusted & ~self.soc_seen, math.nan, self.operating_kw)
             self.soc_seen |= trusted
-            self._reasons = self._find_reasons(active, metered, stopped)
+            self._reasons = self._find_reasons(active, metered, full, stopped)
 
         target_soc, max_soc = fixed.target_soc, fixed.max_soc
         if (rows := fixed.with_goal).size:
@@ -153,6 +178,7 @@ class Observer(Columns):
             may_discharge=available,
             **fixed.limits,
             replan=False,
+            online=fleet.online.copy(),
             commanded=commanded,
             active=active,
             counted=counted,
@@ -166,7 +192,11 @@ class Observer(Columns):
             max_soc=max_soc,
             levels=fixed.levels,
             max_discharge_kw=np.minimum(fleet.max_discharge_kw, tracker.discharge_cap_kw) * trusted,
-            charge_cap_kw=tracker.charge_cap_kw.copy(),
+            charge_cap_kw=charge_cap_kw,
+            proven_kw=np.maximum(uptake.proven_kw, fixed.stated_kw),
+            useful_kw=self._useful_kw(charge_cap_kw, idle, now_s) if inputs.sites else charge_cap_kw,
+            idle=idle,
+            full=full,
             reaction_s=fixed.reaction_s,
             power_kw=power_kw,
             setpoint_kw=tracker.setpoint_kw.copy(),
@@ -188,9 +218,9 @@ class Observer(Columns):
             changed=changed,
         )
 
-    def hold_operating_points(self, snapshot: Snapshot, own_kw: Floats) -> None:
+    def hold_operating_points(self, held: Bools, own_kw: Floats) -> None:
         """These are the `operating_kw` of the next snapshots."""
-        self.operating_kw = np.where(snapshot.active, own_kw, math.nan)
+        self.operating_kw = np.where(held, own_kw, math.nan)
 
     def take_over(self, rows: Ints) -> None:
         """Something else has been steering these connectors, so they may be acting on any command."""
@@ -208,10 +238,11 @@ class Observer(Columns):
         if self._revision == fleet.revision and self.size == fleet.size:
             return _NO_ROWS
         self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
-        for columns in (self, self.tracker, self._charge, self._reservation):
+        for columns in (self, self.tracker, self._charge, self._uptake, self._reservation):
             columns.grow(fleet.size)
         arrived, self.session = rows_where(fleet.session != self.session), fleet.session.copy()
         self.tracker.reset(arrived)
+        self._uptake.reset(arrived)
         self.operating_kw = self.operating_kw.copy()  # The last snapshot has the old one.
         self.operating_kw[arrived], self.soc_seen[arrived] = math.nan, False
         return arrived
@@ -231,13 +262,19 @@ class Observer(Columns):
             tracker.lose_control(fleet, rows, unheard, now_s)
         return unheard
 
-    def _find_reasons(self, active: Bools, metered: Bools, stopped: bool) -> Codes:
+    def _useful_kw(self, charge_cap_kw: Floats, idle: Bools, now_s: float) -> Floats:
+        """Between its rests, an idle car is offered just enough to start on."""
+        retry_kw = self._fleet.start_kw * (now_s >= self._uptake.rest_until_s)
+        return np.where(idle, retry_kw, np.where(self.tracker.takes_a_share, math.inf, charge_cap_kw))
+
+    def _find_reasons(self, active: Bools, metered: Bools, full: Bools, stopped: bool) -> Codes:
         fleet = self._fleet
         reasons = np.zeros(fleet.size, np.uint8)
         for state, applies in (  # The last that applies is the one shown.
             (State.STOPPED, ~active),
             (State.CHARGE_NOW, fleet.charge_now & (not stopped)),
             (State.NOT_FOLLOWING, ~self.tracker.following),
+            (State.NO_ROOM, full & (not stopped)),
             (State.SILENT, ~metered),
             (State.UNPLUGGED, ~fleet.plugged),
             (State.FAULTED, fleet.faulted),

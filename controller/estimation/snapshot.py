@@ -49,6 +49,7 @@ class Snapshot:
     """A large activation is under way: only hard limits may move an operating point."""
     may_discharge: bool
 
+    online: Bools
     commanded: Bools
     """Online with a vehicle, so it gets a setpoint."""
     active: Bools
@@ -59,6 +60,10 @@ class Snapshot:
     """Held at zero."""
     following: Bools
     charge_now: Bools
+    idle: Bools
+    """It has been offered power for a while, and draws none."""
+    full: Bools
+    """It draws nothing and reports no SOC, so it is taken to have all that it wants."""
     slow: Bools
     locked: Bools
     """Commanded too recently for another command."""
@@ -81,6 +86,10 @@ class Snapshot:
     """Zero without a trustworthy SOC or a watchdog."""
     charge_cap_kw: Floats
     """The most the vehicle has been seen to take, if that is less than its rating; else infinity."""
+    proven_kw: Floats
+    """The most that it has been seen to take, or all there is if it has stated its limit."""
+    useful_kw: Floats
+    """More of a site's room than this would go unused."""
     reaction_s: Floats
     """Longest time from a decision to its effect."""
 

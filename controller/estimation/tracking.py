@@ -34,7 +34,13 @@ _FORGIVEN_AFTER_S = 600.0
 _PROBE_S = 60.0
 # A charger that keeps losing its commands is excused for it only once in this time.
 _EXCUSE_S = 60.0
+_MUCH_LESS, _SAME_PART = 0.8, 0.1
 _PROBE_SHARES = (0.35, 0.7)
+
+
+def cap_for_kw(taken_kw: Floats, rating_kw: Floats) -> Floats:
+    """The cap of a vehicle that takes this much."""
+    return taken_kw + _CAP_HEADROOM * np.maximum(TOLERANCE_SHARE * rating_kw, MIN_TOLERANCE_KW)
 
 
 def taken_kw(cap_kw: Floats, rating_kw: Floats) -> Floats:
@@ -55,6 +61,11 @@ class Tracker(Columns):
     bias_idle_kw: Floats
     bias_charging_kw: Floats
     charge_cap_kw: Floats
+    capped_offer_kw: Floats
+    capped_part: Floats
+    """What it was offered when its charge cap was last lowered, and the part of that which it took."""
+    takes_a_share: Bools
+    """It takes less when it is offered less, as a single-phase car does under a limit in watts."""
     discharge_cap_kw: Floats
     sample_kw: Floats
     sample_at_s: Floats
@@ -78,7 +89,8 @@ class Tracker(Columns):
         "excused_at_s": -math.inf,
         "following": True,
         "failures": 0,
-        "refused_discharge": False,
+        **dict.fromkeys(("capped_offer_kw", "capped_part"), 0.0),
+        **dict.fromkeys(("refused_discharge", "takes_a_share"), False),
     }
 
     @property
@@ -95,12 +107,15 @@ class Tracker(Columns):
         # Otherwise one that refuses or drops every command would never be found not to follow.
         rows = rows[~fleet.online[rows] | (now_s - self.excused_at_s[rows] >= _EXCUSE_S)]
         self.excused_at_s[rows] = np.where(fleet.online[rows], now_s, -math.inf)
-        offline = rows[~fleet.online[rows]]
-        self.highest_kw[offline] = unheard.charge_kw[offline]
-        self.highest_kw[rows] = np.maximum(self.highest_kw[rows], fleet.fallback_kw[rows])
+        self.highest_kw[rows[~fleet.online[rows]]] = 0.0  # For those, the reservation knows when it is over.
+        # After a restart, what it is doing is the only trace of the last run's command.
+        doing_kw = np.nan_to_num(fleet.power_kw[rows]) * fleet.online[rows]
+        possible_kw = (self.highest_kw[rows], fleet.fallback_kw[rows], unheard.charge_kw[rows], doing_kw)
+        self.highest_kw[rows] = np.maximum.reduce(possible_kw)
         self.highest_at_s[rows], self.next_highest_kw[rows] = now_s, -math.inf
-        idle = rows[self.lowest_kw[rows] >= 0]
-        self.lowest_kw[idle], self.lowest_at_s[idle] = 0.0, now_s
+        idle = self.lowest_kw[rows] >= 0
+        self.lowest_kw[rows[idle]] = np.minimum(doing_kw, 0.0 - unheard.discharge_kw[rows])[idle]
+        self.lowest_at_s[rows[idle]] = now_s
         self.off_since_s[rows] = math.inf
 
     def expect_anything(self, fleet: Fleet, rows: Ints) -> None:
@@ -121,7 +136,9 @@ class Tracker(Columns):
         slide(self.lowest_kw, self.lowest_at_s, self.next_lowest_kw, setpoint_kw, acting_s, now_s, -1)
         return rows
 
-    def observe(self, fleet: Fleet, metered: Bools, halted: Bools, power_kw: Floats, now_s: float) -> None:
+    def observe(
+        self, fleet: Fleet, metered: Bools, halted: Bools, idle: Bools, power_kw: Floats, now_s: float
+    ) -> None:
         """Learns from the measurements that have arrived since the last tick.
 
         A halted charger is judged too, or others would make up for what it still draws for ever.
@@ -143,7 +160,7 @@ class Tracker(Columns):
             self._judge(rows, power_kw[rows], error_kw[rows], tolerance_kw[rows], now_s)
         if (rows := rows_where(new ^ judged)).size:
             rows = rows[~halted[rows]]
-            self._probe(fleet, rows, power_kw[rows], tolerance_kw[rows], now_s)
+            self._probe(fleet, rows, idle[rows], power_kw[rows], tolerance_kw[rows], now_s)
         self.sample_kw, self.sample_at_s = fleet.power_kw.copy(), fleet.power_at_s.copy()
 
     def _learn_offsets(self, usable: Bools, power_kw: Floats, low_kw: Floats, tolerance_kw: Floats) -> None:
@@ -179,7 +196,9 @@ class Tracker(Columns):
         lasting = now_s - self.off_since_s[rows] >= PATIENCE_S - 0.05
         self.off_since_s[rows[lasting]] = math.inf
         # Real power in the right direction, only less of it, is the vehicle's limit and no fault.
-        limited = lasting & (power_kw * error_kw < 0) & (np.abs(power_kw) > tolerance_kw)
+        limited = lasting & (power_kw * error_kw < 0) & (np.abs(power_kw) > MIN_TOLERANCE_KW)
+        weak = limited & (power_kw > 0)
+        self._compare_offers(rows[weak], power_kw[weak])
         cap_kw = np.abs(power_kw) + _CAP_HEADROOM * tolerance_kw
         for column, side in ((self.charge_cap_kw, power_kw > 0), (self.discharge_cap_kw, power_kw < 0)):
             column[rows[limited & side]] = cap_kw[limited & side]
@@ -196,25 +215,36 @@ class Tracker(Columns):
         self.following[failed], self.failed_at_s[failed] = False, now_s
         self.charge_cap_kw[failed], self.probed_at_s[failed] = math.inf, -math.inf
 
+    def _compare_offers(self, rows: Ints, power_kw: Floats) -> None:
+        """Tells a car that takes the same part of two quite different offers from one that tapers."""
+        offer_kw, before_kw = np.maximum(self.lowest_kw[rows], power_kw), self.capped_offer_kw[rows]
+        part = power_kw / offer_kw
+        differs = np.minimum(offer_kw, before_kw) < _MUCH_LESS * np.maximum(offer_kw, before_kw)
+        same_part = np.abs(part - self.capped_part[rows]) < _SAME_PART * part
+        self.takes_a_share[rows] = same_part & (differs | self.takes_a_share[rows])
+        self.capped_offer_kw[rows], self.capped_part[rows] = offer_kw, part
+
     def _time_out_s(self, rows: Ints) -> Floats:
         return np.minimum(
             _FIRST_TIME_OUT_S * 4.0 ** np.minimum(self.failures[rows] - 1, 8), _LONGEST_TIME_OUT_S
         )
 
-    def _probe(self, fleet: Fleet, rows: Ints, power_kw: Floats, tolerance_kw: Floats, now_s: float) -> None:
+    def _probe(
+        self, fleet: Fleet, rows: Ints, idle: Bools, power_kw: Floats, tolerance_kw: Floats, now_s: float
+    ) -> None:
         """A charger is back once it reaches a setpoint that it would not reach by doing nothing."""
         setpoint_kw, probe_kw = self.setpoint_kw[rows], self.probe_kw[rows]
         reached = np.abs(power_kw - setpoint_kw) <= tolerance_kw
         # A vehicle that takes less than the probe still shows that it follows by starting to take it.
-        started = (power_kw * setpoint_kw > 0) & (np.abs(self.sample_kw[rows]) <= tolerance_kw)
+        started = (power_kw * setpoint_kw > 0) & (np.abs(self.sample_kw[rows]) <= MIN_TOLERANCE_KW)
         moving = np.abs(power_kw) > tolerance_kw / 2
-        proven = (probe_kw != 0) & ((reached & moving) | (started & (np.abs(power_kw) > tolerance_kw)))
+        proven = (probe_kw != 0) & ((reached & moving) | (started & (np.abs(power_kw) > MIN_TOLERANCE_KW)))
         # A vehicle with no room either way cannot be probed; it is back once it is at rest.
-        proven |= reached & (setpoint_kw == 0) & (now_s - self.failed_at_s[rows] > 2 * _PROBE_S)
+        proven |= reached & ~idle & (setpoint_kw == 0) & (now_s - self.failed_at_s[rows] > 2 * _PROBE_S)
         served = now_s - self.failed_at_s[rows] >= self._time_out_s(rows)
 
         mild_kw, strong_kw = (share * fleet.max_charge_kw[rows] for share in _PROBE_SHARES)
-        mild_kw = np.maximum(mild_kw, np.maximum(fleet.min_charge_kw[rows], 1.5 * tolerance_kw))
+        mild_kw = np.maximum(mild_kw, np.maximum(fleet.start_kw[rows], 1.5 * tolerance_kw))
         size_kw = np.where(np.abs(np.abs(power_kw) - mild_kw) > 1.5 * tolerance_kw, mild_kw, strong_kw)
         # A full car answers only to discharge, and some cars only to charge, so the two take turns.
         turn = (probe_kw > 0) & (fleet.max_discharge_kw[rows] > 0) & (self.discharge_cap_kw[rows] > 0)

@@ -53,6 +53,7 @@ class Connector:
         self._last_session_id = 0
         self._seen_empty = self._restored = False
         self._back_at_s = self._back_utc_s = 0.0
+        self._reported_at_s = -math.inf
         self._phases_seen = 0
         if memory and (session := memory.load_session(spec)):
             self._restore(session)
@@ -95,6 +96,7 @@ class Connector:
 
     def set_vehicle(self, vehicle: Vehicle) -> None:
         """Replaces what the car has reported. Repeating an energy request does not renew it."""
+        self._reported_at_s = self.fleet.clock.monotonic()
         if vehicle == self.vehicle:
             return
         if (session := self.session) is None:
@@ -289,7 +291,7 @@ class Connector:
         self._last_session_id = session.id if session else self._last_session_id
 
     def _replace_session(self, *, disproved: bool) -> None:
-        """The vehicle that is there gets a session of its own, with what has been measured of it."""
+        """The vehicle that is there gets a session of its own, with what has been heard of it since."""
         columns, row = self._columns, self.row
         fresh = {
             name: getattr(columns, name)[row]
@@ -299,7 +301,9 @@ class Connector:
         }
         # After a mere loss of the link it is most likely the same car, whose trip must not be forgotten.
         doubted = NO_OVERRIDE if disproved or self._restored else self.override
+        reported = self.vehicle if self._reported_at_s >= self._back_at_s else NO_VEHICLE
         self._end()
+        self._announced = reported
         self._begin()
         for name, value in fresh.items():
             getattr(columns, name)[row] = value

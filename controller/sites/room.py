@@ -7,6 +7,8 @@ import numpy as np
 from controller.arrays import Floats, Ints
 from controller.fleet.levels import Levels
 
+_CONSTRAINTS = np.arange(4)[:, None]
+
 
 @dataclass(frozen=True, kw_only=True, slots=True)
 class SiteRoom:
@@ -27,10 +29,9 @@ class SiteRoom:
     def _use(self, power_kw: Floats) -> Floats:
         return by_site(self.weights * power_kw, self.site, self.import_room.shape[1])
 
-    def fair_share(self, power_kw: Floats, sign: int = 1) -> Floats:
-        """The share of its power that each connector gets if all charge, or discharge, at once."""
-        room = self.import_room if sign > 0 else self.export_room
-        ratio = np.minimum(room / np.maximum(self._use(power_kw[self.rows]), 1e-9), 1.0)
+    def fair_share(self, power_kw: Floats) -> Floats:
+        """The share of its power that each connector gets if all charge at once."""
+        ratio = np.minimum(self.import_room / np.maximum(self._use(power_kw[self.rows]), 1e-9), 1.0)
         share = np.ones_like(power_kw)
         share[self.rows] = np.where(self.weights > 0, ratio[:, self.site], 1.0).min(axis=0)
         return share
@@ -42,12 +43,29 @@ class SiteRoom:
 
         Both are magnitudes, of charging if `sign` is 1 and of discharging if it is -1.
         """
+        if not np.count_nonzero(wanted_kw > held_kw):
+            return held_kw
         granted_kw = self._grant(held_kw, wanted_kw, priority, levels, sign)
         if (reserved_kw := self.reserved_charge_kw if sign > 0 else self.reserved_discharge_kw).any():
             taken_kw = held_kw.copy()
             taken_kw[self.rows] = np.maximum(held_kw[self.rows], reserved_kw)
             granted_kw = np.minimum(granted_kw, self._grant(taken_kw, wanted_kw, priority, levels, sign))
+            granted_kw = np.minimum(
+                granted_kw, np.maximum(held_kw, self._beside_the_others(taken_kw, levels, sign))
+            )
         return granted_kw
+
+    def _beside_the_others(self, taken_kw: Floats, levels: Levels, sign: int) -> Floats:
+        """Where reservations alone exceed the room, as after a restart, each gets what the others leave."""
+        room = self.import_room if sign > 0 else self.export_room
+        excess = (self._use(taken_kw[self.rows]) - room)[:, self.site]
+        excess_kw = (excess / np.maximum(self.weights, 1e-9) * (self.weights > 0)).max(axis=0)
+        over = excess_kw > 1e-6
+        rows, left_kw = self.rows[over], np.full_like(taken_kw, np.inf)
+        left_kw[rows] = _level_within(
+            levels.take(rows), np.maximum(taken_kw[rows] - excess_kw[over], 0.0), sign
+        )
+        return left_kw
 
     def _grant(
         self, held_kw: Floats, wanted_kw: Floats, priority: Floats, levels: Levels, sign: int
@@ -61,18 +79,29 @@ class SiteRoom:
             return result
         order = np.lexsort((priority[self.rows], self.site))
         site, extra = self.site[order], extra[order]
-        first_of_site = np.searchsorted(site, site)
         for constraint in binding:
             weight = self.weights[constraint, order]
-            before = np.cumsum(extra * weight) - extra * weight
-            left = np.maximum(room[constraint, site] - (before - before[first_of_site]), 0.0)
+            left = np.maximum(room[constraint, site] - sum_before(extra * weight, site), 0.0)
             extra = np.where(weight > 0, np.minimum(extra, left / np.maximum(weight, 1e-9)), extra)
         rows, power = self.rows[order], held[order] + extra
-        own = levels.take(rows)
-        result[rows] = np.maximum(own.below(power) if sign > 0 else -own.above(-power), held[order])
+        result[rows] = np.maximum(_level_within(levels.take(rows), power, sign), held[order])
         return result
+
+
+def _level_within(levels: Levels, magnitude_kw: Floats, sign: int) -> Floats:
+    return levels.below(magnitude_kw) if sign > 0 else -levels.above(-magnitude_kw)
 
 
 def by_site(values: Floats, site: Ints, sites: int) -> Floats:
     """Sums (constraint, connector) values to (constraint, site)."""
-    return np.array([np.bincount(site, row, sites) for row in values], dtype=np.float64)
+    cells = site + sites * _CONSTRAINTS
+    return (
+        np.bincount(cells.ravel(), values.ravel(), 4 * sites).astype(np.float64, copy=False).reshape(4, sites)
+    )
+
+
+def sum_before(values: Floats, site: Ints) -> Floats:
+    """For values sorted by site: the sum of those that come earlier at the same site."""
+    before = np.cumsum(values) - values
+    within_site: Floats = before - before[np.searchsorted(site, site)]
+    return within_site

@@ -128,7 +128,9 @@ class Evse:
         known_soc = None if math.isnan(measured) else measured
         vehicle, soc = read_needs(needs, connector.spec, fleet.clock.utc(), known_soc)
         if vehicle.departure_utc_s is not None:
-            vehicle = replace(vehicle, departure_utc_s=vehicle.departure_utc_s - self.station.clock_ahead_s)
+            vehicle = replace(
+                vehicle, departure_utc_s=vehicle.departure_utc_s - self.station.clock.zone_ahead_s
+            )
         transfer = text(needs.get("requestedEnergyTransfer"))
         # Before 2.1 a car has no way to ask for bidirectional transfer.
         if self.station.version == "ocpp2.1" and transfer and "BPT" not in transfer:

@@ -44,7 +44,7 @@ class ModelProfile(Settings):
     expires: bool = True
     """The station ends a schedule after its `duration`. If not, it has no watchdog."""
     backdate_s: int = Field(default=5, ge=0, le=3600)
-    """Schedules start this long ago, for a station whose clock is behind."""
+    """Schedules start this long ago, for a station whose clock is behind. It never lengthens a discharge."""
     min_interval_s: float = Field(default=5, ge=0, le=3600)
     """Least time between two profiles that the station stores in flash."""
     hold_s: int = Field(default=300, ge=10, le=86400)

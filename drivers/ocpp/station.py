@@ -18,15 +18,13 @@ from drivers.ocpp.shared import Shared
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport import counters
 from drivers.ocpp.transport.credentials import Credentials, secrets_of
-from drivers.ocpp.transport.messages import Payload, table, text, timestamp, whole
+from drivers.ocpp.transport.messages import Payload, table, text, whole
 from drivers.ocpp.transport.rpc import Link, Version
 
 log = logging.getLogger(__name__)
 # A station that is about to boot must not be called first; one that only reconnects may say nothing.
 BOOT_WAIT_S = 2.0
 _RELEASE_TIMEOUT_S = 0.6
-# A station's clock that is ahead by this much shows local time as UTC.
-_ZONE_AHEAD_S = (1500.0, 14.5 * 3600)
 
 Handler: TypeAlias = Callable[["Station", Payload], Payload]
 
@@ -125,13 +123,6 @@ class Station(StationState):
         else:
             self.deviation("a status of no possible connector")
 
-    def compare_clocks(self, written: object) -> None:
-        """A time in the past proves nothing, as messages may have been queued."""
-        if (stamp_s := timestamp(written)) is not None:
-            ahead_s = stamp_s - self.shared.clock.utc()
-            in_zone = _ZONE_AHEAD_S[0] < ahead_s < _ZONE_AHEAD_S[1]
-            self.clock_ahead_s = 900.0 * round(ahead_s / 900) if in_zone else 0.0
-
     def deviation(self, what: str) -> None:
         if self.link is not None:
             self.link.deviation(what)
@@ -179,6 +170,7 @@ class Station(StationState):
             evse.unconfirmed = evse.active
             evse.statuses.clear()
             evse.smart_charging.choose_forms(afresh=True)
+        self.clock.forget()
         self.provisioning.rebooted()
         self._become_ready()
 
@@ -190,6 +182,8 @@ class Station(StationState):
     def answer(self, action: str, payload: Payload) -> Payload | None:
         if not self.ready and action != "BootNotification":
             self._become_ready()
+        if "meterValue" not in payload:
+            self.clock.note(payload.get("timestamp"))
         handler = self._handlers[self.version or "ocpp1.6"].get(action)
         return handler(self, payload) if handler else None
 
@@ -202,6 +196,8 @@ class Station(StationState):
 
     def measure(self, number: int | None, meter_values: object) -> None:
         """The main meter, number 0, stands in for that of a lone connector which has none."""
+        if type(meter_values) is list and meter_values and type(meter_values[-1]) is dict:
+            self.clock.note(meter_values[-1].get("timestamp"))
         evse = self.evse(number) if number else self.only_evse()
         if evse is None or (number == 0 and evse.has_own_meter):
             return

@@ -7,6 +7,7 @@ from drivers.ocpp.charging_profiles import Capabilities, Form
 from drivers.ocpp.models import ModelProfile
 from drivers.ocpp.settings import OcppCharger
 from drivers.ocpp.shared import Shared
+from drivers.ocpp.station_clock import StationClock
 from drivers.ocpp.transport.rpc import Link, Version
 
 
@@ -21,8 +22,7 @@ class StationState:
         """Connected, and past the moment at which it would have booted."""
         self.leaving = False
         self.out_of_order = False
-        self.clock_ahead_s = 0.0
-        """Departure times come from the station's clock, and would be late by as much."""
+        self.clock = StationClock(shared.clock)
         self.capabilities = Capabilities()
         self.vendor = self.model = self.firmware = ""
         self.fallback_kw: float | None = None

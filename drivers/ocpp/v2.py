@@ -101,7 +101,7 @@ def _transaction_event(station: Station, payload: Payload) -> Payload:
         evse.plug = plug
         evse.publish()
     if event == "Started":
-        station.compare_clocks(payload.get("timestamp"))
+        station.clock.compare_zone(payload.get("timestamp"))
         if not station.authorized:
             _allow_discharge(station, evse)
         station.authorized = False
@@ -121,7 +121,7 @@ def _charging_needs(station: Station, payload: Payload) -> Payload:
         station.deviation("charging needs of no possible EVSE")
         return {"status": "Rejected"}
     needs = table(payload.get("chargingNeeds"))
-    station.compare_clocks(payload.get("timestamp"))
+    station.clock.compare_zone(payload.get("timestamp"))
     evse.set_needs(needs)
     transfer = text(needs.get("requestedEnergyTransfer"))
     available = needs.get("availableEnergyTransfer")

@@ -9,6 +9,7 @@ import numpy as np
 from controller.arrays import Bools
 from controller.estimation.snapshot import State
 from controller.estimation.tracking import MIN_TOLERANCE_KW
+from controller.sites.reservation import LOAN_KW
 from controller.tick import Tick
 from fleetreserve.monitoring.alarms import AlarmBoard
 from fleetreserve.monitoring.view import ServiceView
@@ -16,6 +17,16 @@ from fleetreserve.runtime.text import NAMED, listed
 
 _CHECK_EVERY_S = 0.9
 _MISSED_SHOWN_S = 300.0
+_NO_FALLBACK = (
+    "Not known to fall back to their share, so their neighbours get less while they are out of touch"
+)
+
+
+def _at_a_site(tick: Tick) -> Bools:
+    sited = np.zeros(tick.reasons.size, np.bool_)
+    if tick.snapshot.sites is not None:
+        sited[tick.snapshot.sites.rows] = True
+    return sited
 
 
 class AlarmChecks:
@@ -74,7 +85,12 @@ class AlarmChecks:
 
     def _of_chargers(self, tick: Tick) -> Iterator[tuple[str, str]]:
         unruly = np.isin(tick.reasons, [State.NOT_FOLLOWING, State.SILENT, State.FAULTED])
+        fleet, known = self._service.fleet, slice(tick.reasons.size)
+        unguarded = (fleet.fallback_kw > fleet.share_kw + fleet.step_kw + LOAN_KW)[known] & ~fleet.retired[
+            known
+        ]
         for kind, what, which in (
+            ("fallback_missing", _NO_FALLBACK, unguarded & _at_a_site(tick)),
             ("chargers_offline", "Offline", tick.reasons == State.OFFLINE),
             ("chargers_not_following", "Faulted, silent or not following setpoints", unruly),
             ("departure_at_risk", "Likely to leave short of the target", tick.at_risk),

@@ -20,6 +20,7 @@ KINDS: dict[str, tuple[Severity, float, float]] = {
     "record_failing": ("critical", 0, 0),
     "gateway_lost": ("critical", 5, 0),
     "site_meter_stale": ("warning", 5, 0),
+    "fallback_missing": ("warning", 60, 0),
     "chargers_offline": ("warning", 30, 0),
     "chargers_not_following": ("warning", 15, 5),
     "departure_at_risk": ("warning", 15, 5),

@@ -35,7 +35,9 @@ async def in_worker(job: Callable[[], Result]) -> Result:
     except OSError as error:
         raise WorkerFailed(f"cannot start a worker process: {error.strerror}") from None
     try:
-        output, _ = await asyncio.wait_for(process.communicate(pickle.dumps(job)), TIMEOUT_S)
+        # Not `wait_for`, which swallows a cancellation that comes together with the answer.
+        async with asyncio.timeout(TIMEOUT_S):
+            output, _ = await process.communicate(pickle.dumps(job))
     except TimeoutError:
         raise WorkerFailed(f"the work took longer than the limit of {TIMEOUT_S:g} s") from None
     finally:

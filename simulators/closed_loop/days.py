@@ -210,6 +210,7 @@ class Days:
         self.bank.max_charge_kw[row] = charge_kw
         self.bank.max_discharge_kw[row] = discharge_kw
         needs = Vehicle(
+            max_charge_kw=charge_kw,
             target_soc=float(sessions.departure_soc[session]),
             departure_utc_s=float(sessions.plug_out_utc_s[session]),
         )

@@ -1,13 +1,14 @@
 """Emulated chargers joined straight to a `Fleet`, with no sockets, on any clock."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.fleet.interfaces import Device, Vehicle
+from controller.fleet.session import Identity
 from controller.fleet.table import Fleet
 from controller.sites.reservation import LOAN_KW, loan_life_s
 from simulators.emulators.bank import REBOOT_S, Bank
@@ -26,11 +27,18 @@ class _RowActuator:
         self.chargers.report_state(self.row)
 
 
+def _level_below(power_kw: float, emulation: Emulation) -> float:
+    if emulation.step_kw:
+        power_kw = math.floor(power_kw / emulation.step_kw + 1e-6) * emulation.step_kw
+    return power_kw if power_kw >= emulation.min_charge_kw - 1e-6 else 0.0
+
+
 class VirtualFleet:
     """Stands in for the drivers of every connector in `fleet`; the bank's rows are the fleet's rows.
 
     Advance the clock, then call `step` with the same time, so that measurements are stamped as fresh.
     A car takes no power until its first command. Commands of zero or more last `hold_s`, by default for good.
+    The rows in `named` have a name for each session, and like OCPP stations give a car's report only once.
     """
 
     def __init__(
@@ -40,6 +48,7 @@ class VirtualFleet:
         *,
         seed: int = 0,
         hold_s: float | None = None,
+        named: Collection[int] = (),
     ) -> None:
         if emulations is None or isinstance(emulations, Emulation):
             emulations = [emulations or Emulation()] * fleet.size
@@ -54,13 +63,20 @@ class VirtualFleet:
         self._reporting: Bools = np.zeros(fleet.size, dtype=np.bool_)
         self._knows_soc: Bools = np.ones(fleet.size, dtype=np.bool_)
         self._rebooting: dict[int, float] = {}
+        self._named, self._plug_ins = named, [0] * fleet.size
+        self._reports: dict[int, Vehicle] = {}
         self.attach(fleet)
         self._take_timed_faults()
         self._measure(0.0)
 
+    def detach(self) -> None:
+        """The service is gone. The chargers carry on, and keep what they have to say for the next."""
+        self._attached = False
+        self._listening[:] = self._reporting[:] = False
+
     def attach(self, fleet: Fleet) -> None:
         """Reports to this fleet from now on, as chargers do to a service that has been restarted."""
-        self.fleet, self._installed_kw = fleet, dict[int, float]()
+        self.fleet, self._attached, self._installed_kw = fleet, True, dict[int, float]()
         for row, connector in enumerate(fleet.connectors):
             connector.actuator = _RowActuator(chargers=self, row=row)
             self.report_state(row)
@@ -89,15 +105,17 @@ class VirtualFleet:
         """A car arrives, by default the one that left. `vehicle` is what it reports, and is true."""
         self.unplug(row)
         self.bank.plug(row, soc, vehicle.capacity_kwh if vehicle else None)
+        self._plug_ins[row] += 1
+        if vehicle is not None:
+            self._reports[row] = vehicle
         self.report_state(row)
         connector = self.fleet.connectors[row]
-        if vehicle is not None:
-            connector.set_vehicle(vehicle)
         if self._reporting[row]:
             connector.measure(0.0, float(self.bank.soc[row]) if self._knows_soc[row] else None)
 
     def unplug(self, row: int) -> None:
         self.bank.unplug(row)
+        self._reports.pop(row, None)
         self.report_state(row)
 
     def inject(self, row: int, kind: FaultKind, on: bool = True) -> None:
@@ -120,6 +138,8 @@ class VirtualFleet:
         self.report_state(row)
 
     def report_state(self, row: int) -> None:
+        if not self._attached:
+            return
         bank, connector = self.bank, self.fleet.connectors[row]
         emulation = bank.emulations[row]
         online = not (bank.has(row, "disconnect") or row in self._rebooting)
@@ -127,8 +147,8 @@ class VirtualFleet:
         self._reporting[row] = listening and bank.plugged[row] and not bank.has(row, "silence")
         self._knows_soc[row] = not bank.has(row, "no_soc")
         connector.set_online(online)
-        if listening:  # A command below its least power gives none.
-            fallback_kw = connector.share_kw * (connector.share_kw >= emulation.min_charge_kw)
+        if listening:
+            fallback_kw = _level_below(connector.share_kw, emulation)
             bank.fallback_kw[row] = self._installed_kw[row] = fallback_kw
         expires = not bank.has(row, "no_watchdog")
         loan_s = self._hold_s and min(self._hold_s, loan_life_s(connector.spec, emulation.min_interval_s))
@@ -150,7 +170,11 @@ class VirtualFleet:
             )
         )
         if listening:
-            connector.set_plugged(bool(bank.plugged[row]))
+            named = row in self._named
+            identity = Identity("virtual", str(self._plug_ins[row])) if named else None
+            connector.set_plugged(bool(bank.plugged[row]), identity)
+            if (vehicle := self._reports.pop(row, None) if named else self._reports.get(row)) is not None:
+                connector.set_vehicle(vehicle)
             connector.set_faulted(bank.has(row, "error"))
 
     def _measure(self, dt_s: float) -> None:

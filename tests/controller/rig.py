@@ -58,6 +58,7 @@ class Rig:
         injected=False,
         sites=(),
         memory=None,
+        named=(),
         **inputs,
     ):
         self.clock = VirtualClock(NOON)
@@ -66,7 +67,9 @@ class Rig:
         self._options = {"local_droop": local_droop, "injected": injected}
         self.dials = [Dial(self.clock) for _ in range(meters)]
         self._start(sites, memory)
-        self.chargers = VirtualFleet(self.fleet, [emulation for _, emulation in cars], hold_s=hold_s)
+        self.chargers = VirtualFleet(
+            self.fleet, [emulation for _, emulation in cars], hold_s=hold_s, named=named
+        )
         self.bank = self.chargers.bank
         self.inputs = TickInputs(
             product=PRODUCTS[product] if isinstance(product, str) else product,
@@ -83,9 +86,7 @@ class Rig:
 
     def restart(self, down_s=0, *, meanwhile=lambda: None, memory=None):
         """The controller is killed, and comes back with what it had saved. The chargers go on."""
-        unsaved = Fleet(self.clock, self._specs)
-        share_fallbacks(unsaved, self.inputs.sites)
-        self.chargers.attach(unsaved)
+        self.chargers.detach()
         for _ in range(down_s // 5):
             self.coast(5)
         meanwhile()

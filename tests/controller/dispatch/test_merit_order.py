@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from controller.estimation.snapshot import State
+from controller.fleet.interfaces import Vehicle
 from controller.fleet.session import Override
 from simulators.frequency import synthetic_frequency
 from tests.controller.rig import NOON, Rig, car, response_kw
@@ -19,6 +20,7 @@ def test_three_cars(frequency_hz, setpoints_kw):
 def test_charging_is_reduced_before_anything_discharges():
     needy = car(0.5, discharge_kw=0, vehicle={"target_soc": 0.8, "departure": NOON + 4 * 3600 + 120})
     rig = Rig([needy, car(0.75)], 8)
+    rig.fleet.connectors[0].set_vehicle(Vehicle(max_charge_kw=11))
     assert list(rig.step(50.0).setpoints_kw) == pytest.approx([5, 0], abs=0.01)
     assert list(rig.step(49.8).setpoints_kw) == pytest.approx([0, -3], abs=0.01)
 

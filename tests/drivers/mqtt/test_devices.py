@@ -136,9 +136,9 @@ def test_a_state_fills_the_row_and_a_new_session_forgets_the_car():
     assert (fleet.power_kw[0], fleet.power_at_s[0], fleet.soc[0], fleet.l1_a[0]) == (4, -2, 0.5, 17)
     assert (fleet.target_soc[0], fleet.departure_utc_s[0], fleet.session[0]) == (0.7, NOW + 9000, first)
     desk.state(session=2, max_charge_kw=7, faulted=True)
-    assert (fleet.target_soc[0], fleet.session[0], fleet.max_charge_kw[0], fleet.faulted[0]) == (
+    assert (fleet.target_soc[0], fleet.session[0] > first, fleet.max_charge_kw[0], fleet.faulted[0]) == (
         0.8,
-        first + 1,
+        True,
         7,
         True,
     )

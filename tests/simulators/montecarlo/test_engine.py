@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.bidding import per_second_reserve_kw
+from controller.fleet.interfaces import Vehicle
 from controller.reserve.products import PRODUCTS
 from simulators.fleets.model import FleetModel
 from simulators.fleets.settings import FleetSettings
@@ -94,7 +95,9 @@ def test_days_start_at_the_markets_midnight_and_gaps_are_calm():
 )
 def test_the_live_rule_has_the_controllers_range(soc, target, hours, kw):
     vehicle = {"capacity_kwh": 50, "target_soc": target, "departure": NOON + 3600 * hours}
-    tick = Rig([car(soc, kw=kw, vehicle=vehicle, efficient_kw=0)], bid_kw=100).step()
+    rig = Rig([car(soc, kw=kw, vehicle=vehicle, efficient_kw=0)], bid_kw=100)
+    rig.fleet.connectors[0].set_vehicle(Vehicle(max_charge_kw=kw))
+    tick = rig.step()
     one = np.ones((1, 1))
     parked = Parked(
         fleet=simulation(vehicles=1).draw([0], 0)[0],
