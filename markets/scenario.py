@@ -10,7 +10,7 @@ from controller.reserve.products import Product
 from drivers.config.base import FilePath, Settings, Timezone
 from drivers.config.product import ProductSettings
 from drivers.config.table import DateOrder, DecimalMark, TableOptions
-from markets.simulation.settings import ChargerDynamics
+from simulators.closed_loop.settings import ChargerDynamics
 from simulators.fleets.settings import FleetSettings, under_preset
 
 MAX_RUNS = 20_000

@@ -107,7 +107,8 @@ class Tracker(Columns):
         # Otherwise one that refuses or drops every command would never be found not to follow.
         rows = rows[~fleet.online[rows] | (now_s - self.excused_at_s[rows] >= _EXCUSE_S)]
         self.excused_at_s[rows] = np.where(fleet.online[rows], now_s, -math.inf)
-        self.highest_kw[rows[~fleet.online[rows]]] = 0.0  # For those, the reservation knows when it is over.
+        offline = rows[~fleet.online[rows]]  # For these, the reservation knows when the last command is over.
+        self.lowest_kw[offline] = self.highest_kw[offline] = 0.0
         # After a restart, what it is doing is the only trace of the last run's command.
         doing_kw = np.nan_to_num(fleet.power_kw[rows]) * fleet.online[rows]
         possible_kw = (self.highest_kw[rows], fleet.fallback_kw[rows], unheard.charge_kw[rows], doing_kw)

@@ -29,7 +29,7 @@ class FleetColumns(Columns):
     """The id of the present session, so that a quick change of car is seen; zero without one."""
     unconfirmed: Bools
     """The session has been out of sight, and it is not yet known whether its vehicle is still there."""
-    saved_at_s: Floats
+    save_due_s: Floats
     power_kw: Floats
     power_at_s: Floats
     soc: Floats
@@ -100,7 +100,7 @@ class FleetColumns(Columns):
         "session": 0,
         "phase_share": 1.0,
         "goal_kwh": math.nan,
-        **dict.fromkeys(("saved_at_s", "departure_utc_s"), -math.inf),
+        **dict.fromkeys(("save_due_s", "departure_utc_s"), -math.inf),
         **dict.fromkeys(("watchdog_s", "discharge_life_s", "hold_s", "loan_s"), math.inf),
         **dict.fromkeys(("stated_kw", "departure_lapses_utc_s"), math.inf),
         **dict.fromkeys(("max_charge_kw", "max_discharge_kw", "min_charge_kw", "min_discharge_kw"), 0.0),

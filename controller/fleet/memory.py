@@ -48,6 +48,7 @@ def session_as_json(session: Session) -> dict[str, Any]:
         "reported": _known(vars(session.reported)),
         "override": _known(vars(session.override)),
         "request_from_kwh": session.request_from_kwh,
+        "phases_seen": session.phases_seen,
     }
 
 
@@ -69,6 +70,7 @@ class Memory:
             reported=Vehicle(**saved["reported"]),
             override=Override(**saved["override"]),
             request_from_kwh=saved["request_from_kwh"],
+            phases_seen=saved["phases_seen"],
         )
 
     def save_session(self, spec: ConnectorSpec, session: Session) -> None:

@@ -22,7 +22,7 @@ class Identity(NamedTuple):
     """Only names from one source can be compared."""
     value: str
     unique: bool = True
-    """The source never uses a name twice, so an equal one proves the same session."""
+    """The source never uses a name twice, so an equal one outranks any other evidence."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +50,7 @@ class Sighting(NamedTuple):
 
 @dataclass(kw_only=True, slots=True)
 class Session:
-    """Its `Connector` alone changes it. Target and departure are derived from it and never written back."""
+    """Its connector alone changes it. Target and departure are derived from it and never written back."""
 
     id: int
     """Rises from one session of a connector to the next, across restarts too."""
@@ -64,6 +64,7 @@ class Session:
     override: Override = NO_OVERRIDE
     request_from_kwh: float = 0.0
     """What the battery had gained when the car made its energy request."""
+    phases_seen: int = 0
 
 
 def is_identified(session: Session, identity: Identity | None) -> bool | None:
@@ -74,19 +75,30 @@ def is_identified(session: Session, identity: Identity | None) -> bool | None:
     return (identity.unique or None) if known.value == identity.value else False
 
 
-def same_vehicle(
-    session: Session, identity: Identity | None, utc_s: float, soc: float, soc_per_s: float
-) -> bool | None:
-    """Whether a vehicle that is found at `utc_s` is that of the session; None if nobody can tell.
+class Found(NamedTuple):
+    """What a device has said since it came back."""
 
-    `soc` is NaN if it has reported none, and `soc_per_s` is the fastest that the charger can change it.
+    utc_s: float
+    identity: Identity | None = None
+    soc: float = math.nan
+    reported: Vehicle = NO_VEHICLE
+
+
+def same_vehicle(session: Session, found: Found, soc_per_s: float) -> bool | None:
+    """Whether the vehicle is that of the session; None if nobody can tell.
+
+    `soc_per_s` is the fastest that the charger can change the SOC.
     """
-    if (identified := is_identified(session, identity)) is not None:
+    if (identified := is_identified(session, found.identity)) is not None:
         return identified
-    unseen_s = abs(utc_s - session.last_seen.utc_s)
-    if abs(soc - session.last_seen.soc) > soc_per_s * unseen_s + _SOC_SLACK:
+    unseen_s = abs(found.utc_s - session.last_seen.utc_s)
+    if abs(found.soc - session.last_seen.soc) > soc_per_s * unseen_s + _SOC_SLACK:
         return False
-    return True if unseen_s <= MAX_UNSEEN_S else None
+    same_name = found.identity is not None and found.identity == session.identity
+    # Two cars do not ask for the same energy by the same moment.
+    asks = None not in (found.reported.energy_request_kwh, found.reported.departure_utc_s)
+    same_request = asks and found.reported == session.reported
+    return True if unseen_s <= MAX_UNSEEN_S or same_name or same_request else None
 
 
 def departure_of(session: Session | None, defaults: VehicleDefaults, utc_s: float) -> tuple[float, float]:

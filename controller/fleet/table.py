@@ -14,7 +14,6 @@ from controller.fleet.connector import Connector
 from controller.fleet.interfaces import ConnectorSpec
 from controller.fleet.memory import Memory
 
-_SAVE_EVERY_S = 60.0
 _CLOCK_JUMP_S = 60.0
 _MEASURED = {*MEASUREMENTS, "faulted"} - {"gained_kwh", "grid_kwh"}
 
@@ -108,17 +107,16 @@ class Fleet(ReadOnlyColumns):
         self._move_departures_on()
         if np.count_nonzero(self.unconfirmed):
             for row in rows_where(self.unconfirmed & self.online).tolist():
-                self.connectors[row].confirm()
+                self.connectors[row].confirm_session()
         if self._memory is not None:
-            old = self.clock.monotonic() - self.saved_at_s >= _SAVE_EVERY_S
-            due = rows_where(old & self.plugged & ~self.unconfirmed)
+            due = rows_where((self.save_due_s <= self.clock.monotonic()) & self.plugged & ~self.unconfirmed)
             # A share at a time, so that thousands that began together do not all fall on one tick.
             for row in due[: max(100, self.size // 30)].tolist():
-                self.connectors[row].save()
+                self.connectors[row].save_session()
 
     def save_sessions(self) -> None:
         for row in rows_where(self.plugged & ~self.unconfirmed).tolist():
-            self.connectors[row].save()
+            self.connectors[row].save_session()
 
     def _is_in_service(self, spec: ConnectorSpec) -> bool:
         return (spec.id, None) not in self._out_of_service and (

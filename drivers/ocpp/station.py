@@ -175,7 +175,7 @@ class Station(StationState):
         self._become_ready()
 
     def _become_ready(self) -> None:
-        self.ready = True
+        self.ready, self.share_is_new = True, False
         self.publish()
         self.provisioning.start()
 

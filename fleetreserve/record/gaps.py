@@ -4,11 +4,11 @@ A gap is deleted in the transaction that fills it, so an answer that comes twice
 """
 
 import sqlite3
-from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
-if TYPE_CHECKING:
-    from fleetreserve.gateway.protocol.wire import Backfill
+Answers: TypeAlias = Sequence[tuple[int, tuple[float | None, ...] | None]]
+"""For each time in ms, a gateway's frequency, signal, baseline, power and shortfall; None if it was down."""
 
 GAP_RETENTION_MS = 30 * 86_400_000
 _ASKED_AT_ONCE = 600
@@ -31,7 +31,7 @@ def open_gaps(
     database.executemany("INSERT INTO gaps VALUES (?, ?, ?)", [(name, utc_ms, tick_id) for name in gateways])
 
 
-def fill_gaps(database: sqlite3.Connection, gateway: str, answers: "Backfill") -> None:
+def fill_gaps(database: sqlite3.Connection, gateway: str, answers: Answers) -> None:
     for utc_ms, measured in answers:
         gap = "FROM gaps WHERE gateway = ? AND utc_ms = ?"
         if measured is not None:

@@ -9,7 +9,7 @@ import time
 from collections import deque
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import orjson
 
@@ -17,12 +17,9 @@ from controller.clock import Clock
 from controller.errors import InputError
 from controller.reserve.bids import Bid
 from controller.tick import Tick
-from fleetreserve.record.gaps import fill_gaps, oldest_gaps, open_gaps
+from fleetreserve.record.gaps import Answers, fill_gaps, oldest_gaps, open_gaps
 from fleetreserve.record.retention import Retention
 from fleetreserve.record.schema import FILE_NAME, TICK_COLUMNS, Samples, SessionRow, open_for_writing, pack
-
-if TYPE_CHECKING:
-    from fleetreserve.gateway.protocol.wire import Backfill
 
 # What waits in memory while the disk refuses. Beyond it, the oldest ticks and the newest samples go.
 MAX_WAITING_TICKS = 100_000
@@ -102,7 +99,7 @@ class Recorder:
         self._events: deque[tuple[int, str, str, str]] = deque(maxlen=MAX_WAITING_EVENTS)
         self._sessions: dict[tuple[str, int, int], SessionRow] = {}
         self._changes: dict[str, str | None] = {}
-        self._backfills: dict[str, Backfill] = {}
+        self._backfills: dict[str, Answers] = {}
         self._rounds = 0
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="record", daemon=True)
@@ -156,7 +153,7 @@ class Recorder:
         """The times of the oldest ticks that lack this gateway."""
         return self._gaps.get(gateway, [])
 
-    def backfill(self, gateway: str, answers: "Backfill") -> None:
+    def backfill(self, gateway: str, answers: Answers) -> None:
         """Answers that cannot be written are dropped, and so are wanted again."""
         with self._guard:
             self._backfills[gateway] = answers

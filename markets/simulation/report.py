@@ -30,7 +30,7 @@ _ROWS = (
     ("Missed though reachable", "missed_departures", 0),
     ("Short even at full power", "unreachable_departures", 0),
     ("Of those, for want of earlier charging", "inherited_departures", 0),
-    ("Stays outside the SOC window", "soc_window_breaches", 0),
+    ("Sessions outside the SOC window", "soc_window_breaches", 0),
     ("From the grid, kWh", "import_kwh", 1),
     ("To the grid, kWh", "export_kwh", 1),
     ("Losses, kWh", "losses_kwh", 1),
@@ -67,7 +67,7 @@ class Outcome:
         own = self.figures[0]
         counts = {
             "reachable departures missed": own.missed_departures,
-            "stays outside the SOC window": own.soc_window_breaches,
+            "sessions outside the SOC window": own.soc_window_breaches,
         }
         return [f"{words}: {count}" for words, count in counts.items() if count]
 

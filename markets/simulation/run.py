@@ -20,9 +20,9 @@ from controller.reserve.products import Product
 from drivers.files.traces.trace import Samples
 from markets.bidding.runs import Progress, no_progress
 from markets.reports.html import thin_indices
-from markets.simulation.settings import ChargerDynamics
 from simulators.closed_loop.days import Cars, Days, Seconds
 from simulators.closed_loop.departures import Departures, judge_departures, outside_window
+from simulators.closed_loop.settings import ChargerDynamics
 from simulators.frequency import synthetic_frequency
 
 SLOT_S = 300

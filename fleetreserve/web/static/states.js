@@ -3,7 +3,7 @@
 export const STATES = {
   active: ["good", "Taking part", ""],
   needs_charge: ["blue", "Needs charge", "must charge for its trip"],
-  no_room: ["plain", "No room", "battery or site limits leave no range"],
+  no_room: ["plain", "No room", "it is full, or battery or site limits leave no range"],
   charge_now: ["blue", "Charge now", "set by an operator"],
   unplugged: ["plain", "Unplugged", ""],
   out_of_service: ["warning", "Out of service", "set by an operator"],

@@ -82,3 +82,14 @@ def test_curves_are_withdrawn_when_the_reserve_is_unavailable(cause):
         rig.change(mode=cause)
     run(rig, [station], [None if cause == "no meter" else 50.0] * 6)
     assert (station.curve, station.setpoints) == (None, [0])
+
+
+@pytest.mark.parametrize(("frequency_hz", "edge_soc"), [(49.8, 0.2), (50.2, 0.9)])
+def test_a_curve_is_narrowed_before_it_takes_the_battery_out_of_its_window(frequency_hz, edge_soc):
+    vehicle = {"capacity_kwh": 10, "target_soc": 0.2, "taper_soc": 0.99}
+    rig = Rig([car(0.55, vehicle=vehicle)], 4, local_droop=True, headroom=1)
+    station = Station(rig, 0)
+    run(rig, [station], [50.0] * 2)
+    rig.bank.soc[0] = edge_soc + (0.55 - edge_soc) / 10
+    run(rig, [station], [frequency_hz] * 900)
+    assert 0.2 <= rig.bank.soc[0] <= 0.9 and rig.bank.soc[0] == pytest.approx(edge_soc, abs=0.02)

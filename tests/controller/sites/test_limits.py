@@ -174,3 +174,12 @@ def test_a_charger_that_comes_online_is_no_longer_taken_for_load_that_makes_room
     rig.run(60, 50.0)
     rig.chargers.inject(0, "disconnect", False)
     assert min(rig.step(49.8) and rig.bank.power_kw.sum() for _ in range(30)) == pytest.approx(-10)
+
+
+def test_a_site_meters_old_reading_is_not_believed():
+    rig, building = sited([car(0.5, site="s", fallback_kw=5)] * 3, 33, import_kw=25, other_load_kw=12)
+    assert rig.run(20, 50.2)[-1].power_kw == pytest.approx(25)
+    last = building.latest()
+    building.latest, building.load_kw = lambda: last, 12
+    tick = rig.run(15)[-1]
+    assert (tick.power_kw, tick.stale_site_meters) == (pytest.approx(13), ("s",))

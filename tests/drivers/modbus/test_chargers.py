@@ -404,3 +404,30 @@ async def test_an_offset_at_zero_is_no_runaway():
         await b.delivers(-0.7)
         await b.live(80)
         assert (b.driver.counters["runaways"], b.fleet.online[0]) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "held_kw"), [("keba-p30", 5.52), ("wallbox-quasar", 5.52), ("alfen-eve", 11.04)]
+)
+async def test_the_fallback_that_the_device_really_holds_is_reported(name, held_kw, tmp_path):
+    """The Alfen's is set on the device, out of reach of a site's share."""
+    async with bench(
+        charger(name, max_charge_kw=11.04, site="s"), profile_dir=unhurried(tmp_path, name)
+    ) as b:
+        b.fleet.connectors[0].set_share(0.5)
+        await b.polls(30)
+        assert (b.fleet.fallback_kw[0], b.fleet.loan_s[0]) == (
+            pytest.approx(held_kw),
+            b.fleet.discharge_life_s[0],
+        )
+        await b.kill_driver()
+        b.advance(120)
+        assert b.bank.power_kw[0] <= held_kw + 1e-6
+
+
+async def test_polling_does_not_keep_a_loan_alive(tmp_path):
+    async with bench(quasar(site="s", fallback_kw=3), profile_dir=unhurried(tmp_path, "wallbox-quasar")) as b:
+        b.command(7)
+        await b.delivers(7)
+        await b.live(15)
+        await b.delivers(3)

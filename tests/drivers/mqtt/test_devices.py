@@ -195,3 +195,15 @@ async def test_setpoints_expire_and_a_removed_charger_is_released(mosquitto, mon
         desk.state()
         assert not fleet.online[0]
         await desk.devices.stop()
+
+
+async def test_a_fallback_counts_once_a_setpoint_has_carried_it():
+    desk = Desk(site="s")
+    (connector,) = desk.fleet.connectors
+    connector.set_share(0.5)
+    desk.state(watchdog=True)
+    assert desk.fleet.fallback_kw[0] == 11
+    connector.actuator.set_power(3)
+    assert (desk.fleet.fallback_kw[0], desk.fleet.loan_s[0]) == (5.5, 15)
+    desk.state(watchdog=False)
+    assert desk.fleet.loan_s[0] == math.inf

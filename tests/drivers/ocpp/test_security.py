@@ -266,3 +266,21 @@ async def test_the_frame_log_has_both_directions_and_no_secrets(rig, tmp_path):
     assert (lines[1]["direction"], lines[1]["frame"][2]["idTagInfo"]) == ("out", {"status": "Accepted"})
     assert any("malformed_bytes" in line for line in lines)
     assert path.stat().st_mode & 0o077 == 0
+
+
+@pytest.mark.parametrize(
+    "after", [charger(password="another-long-secret"), charger("cp2")], ids=["new password", "removed"]
+)
+async def test_a_login_is_refused_if_the_configuration_changes_while_it_is_checked(rig, after):
+    await rig.serve()
+    credentials = rig.central.stations["cp1"].credentials
+    check = credentials.objection
+
+    async def overtaken(*login):
+        objection = await check(*login)
+        rig.configure(after)
+        return objection
+
+    credentials.objection = overtaken
+    with pytest.raises(InvalidStatus, match="401"):
+        await rig.connect()

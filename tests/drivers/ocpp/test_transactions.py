@@ -4,7 +4,11 @@ import numpy as np
 import pytest
 
 from controller.clock import iso
+from controller.controller import Controller
 from controller.errors import InputError
+from controller.fleet.session import Override
+from controller.inputs import TickInputs
+from controller.reserve.products import PRODUCTS
 from drivers.config.charger import MAX_CONNECTORS
 from tests.drivers.ocpp.rig import NOW, START_UTC_S, V16, V21, V201, VERSIONS, charger
 from tests.drivers.ocpp.test_commands import says
@@ -286,3 +290,35 @@ async def test_a_fault_that_is_never_cleared_ends_with_the_next_transaction(rig,
     assert rig.value("faulted")
     await cp.start()
     assert not rig.value("faulted")
+
+
+async def test_a_met_energy_request_is_not_granted_again_after_a_restart(rig):
+    def target_soc():
+        controller = Controller(rig.fleet, [])
+        return controller.tick(TickInputs(product=PRODUCTS["fcr-ce"])).snapshot.target_soc[0]
+
+    cp = await rig.charging(V201)
+    request = {"evMaxCurrent": 100, "evMaxVoltage": 400, "energyAmount": 30000, "stateOfCharge": 30}
+    await needs(cp, dcChargingParameters=request, requestedEnergyTransfer="DC")
+    assert target_soc() == pytest.approx(0.8)
+    rig.fleet.add_energy(np.array([30 / 0.9]), 3600)
+    await cp.meter(0, 80)
+    await rig.hang_up(cp)
+    await rig.central.stop()
+    rig.clock.advance(3 * 3600)
+    await rig.serve()
+    again = await rig.connect(V201)
+    await again.meter(0, 80)
+    assert target_soc() == pytest.approx(0.8)
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+async def test_a_transaction_that_starts_after_a_restart_is_a_new_session(rig, version):
+    await rig.hang_up(await rig.charging(version))
+    rig.fleet.connectors[0].set_override(Override(charge_now=True))
+    await rig.central.stop()
+    rig.store.put("ocpp/cp1/1", None)  # As for a 1.6 transaction whose id we never learnt.
+    await rig.serve()
+    assert rig.value("charge_now")
+    await rig.charging(version)
+    assert not rig.value("charge_now") and rig.fleet.connectors[0].session.arrival_seen

@@ -216,3 +216,45 @@ async def test_a_slow_link_is_used_and_a_slower_one_counts_as_lost(rig):
     rig.broker.delay_s.clear()
     await rig.run(8)
     assert (rig.gateways["a"].decider.role, rig.remote("a").state) == ("steered", "steered")
+
+
+async def overridden(rig):
+    await rig.start_controller("a")
+    gateway = await rig.start_gateway("a", cars=1)
+    await rig.run(8)
+    await rig.service.operations.set_vehicle(
+        "a:cp0", target_soc=0.9, departure_utc_s=START + 4 * 3600, who="t"
+    )
+    await rig.run(3)
+    return gateway
+
+
+@pytest.mark.parametrize(("swapped", "target_soc"), [(False, 0.9), (True, 0.5)])
+async def test_an_override_outlasts_a_long_controller_outage_as_long_as_its_car(rig, swapped, target_soc):
+    gateway = await overridden(rig)
+    await rig.stop_controller()
+    await rig.run(910)
+    if swapped:
+        rig.chargers["a"].plug(0)
+    await rig.start_controller("a")
+    await rig.run(20)
+    assert gateway.fleet.target_soc[0] == rig.service.fleet.target_soc[0] == target_soc
+
+
+@pytest.mark.parametrize(("soc", "target_soc"), [(0.6, 0.9), (0.2, 0.5)])
+async def test_the_gateway_says_whether_a_session_goes_on_after_its_restart(rig, soc, target_soc):
+    await overridden(rig)
+    await rig.stop_gateway("a")
+    gateway = await rig.start_gateway("a", cars=1, soc=soc)
+    await rig.run(20)
+    assert gateway.fleet.target_soc[0] == rig.service.fleet.target_soc[0] == target_soc
+
+
+async def test_an_order_for_a_car_that_has_left_does_not_discharge_the_next(rig):
+    await rig.start_controller("a", bid={"kw": 8})
+    await rig.start_gateway("a", cars=1)
+    rig.hz = 49.8
+    assert (await rig.run(12))[-1] == approx(-8)
+    rig.cut("a", "report")
+    rig.chargers["a"].plug(0, 0.6)
+    assert (await rig.run(3)).tolist() == [0, 0, 0]

@@ -1,7 +1,10 @@
+import math
+from dataclasses import replace
+
 from controller.reserve.frequency import Meter
 from controller.sites.site import Site
 from tests.controller.rig import NOON, Dial
-from tests.fleetreserve.operator.rig import running, write_config
+from tests.fleetreserve.operator.rig import charger, running, write_config
 
 
 def kinds(rig):
@@ -63,3 +66,13 @@ async def test_departure_at_risk_pause_and_missed_ticks(rig):
     rig.clock.advance(300)
     await rig.run()
     assert "missed_ticks" not in kinds(rig)
+
+
+async def test_a_charger_that_is_not_known_to_fall_back_to_its_share_is_named(tmp_path):
+    more = charger("a", 'site = "s"') + charger("b", 'site = "s"') + '[[site]]\nid = "s"\nimport_kw = 11\n'
+    async with running(write_config(tmp_path, chargers=1, more=more)) as rig:
+        for connector in rig.fleet.connectors[:2]:
+            connector.set_device(replace(connector.device, fallback_kw=math.inf))
+        await rig.run(65)
+        (alarm,) = (alarm for alarm in rig.service.view.alarms.current if alarm.kind == "fallback_missing")
+        assert alarm.text.endswith(": a")

@@ -162,3 +162,30 @@ def test_a_full_disk_loses_nothing_until_the_buffer_is_full_and_then_only_the_ol
     assert 19 <= recorder.dropped_ticks <= 20
     assert times == sorted(times)
     assert count(tmp_path, "state") == 1
+
+
+@pytest.mark.parametrize("window", [7, 100_000])
+def test_ticks_from_a_wrong_clock_do_not_stop_the_pruning_of_the_others(tmp_path, monkeypatch, window):
+    monkeypatch.setattr("fleetreserve.record.retention._WINDOW", window)
+    monkeypatch.setattr("fleetreserve.record.retention._BATCH", 5)
+    monkeypatch.setattr(writer, "_WRITE_EVERY_S", 0.005)
+    rig = Rig([car()], 0)
+    rig.clock.epoch_s += 365 * 86400
+    record(tmp_path, rig, 12)
+    rig.clock.epoch_s -= 365 * 86400
+    record(tmp_path, rig, 30)
+    rig.clock.advance(100 * 86400)
+    with recording(tmp_path, rig):
+        wait_for(lambda: count(tmp_path, "samples") == 12)
+    assert count(tmp_path, "ticks") == 42
+
+
+def test_a_clock_that_is_behind_at_the_start_does_not_stop_the_pruning(tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "_PRUNE_EVERY_S", 0)
+    rig = Rig([car()], 0)
+    record(tmp_path, rig, 3)
+    rig.clock.epoch_s -= NOON
+    with recording(tmp_path, rig):
+        rig.clock.epoch_s += NOON
+        rig.clock.advance(31 * 86400)
+        wait_for(lambda: count(tmp_path, "samples") == 0)

@@ -14,10 +14,13 @@ import httpx
 import pytest
 
 from controller.clock import VirtualClock
-from controller.fleet.interfaces import ConnectorSpec
+from controller.fleet.interfaces import ConnectorSpec, SiteReading
+from controller.sites.site import Site
 from fleetreserve.config import load_config
 from fleetreserve.monitoring.status import known
 from fleetreserve.service.service import Service
+from tests.controller.rig import Dial
+from tests.fleetreserve.operator.rig import charger, running, write_config
 from tests.support import COMMAND, cli, free_port, refusal, wait_for
 
 CONFIG = """
@@ -202,3 +205,20 @@ async def test_a_measurement_that_waited_out_a_stall_is_not_taken_as_fresh(tmp_p
         service.progress.listen(measure_next)
         await service.run(stall_s + 6)
     assert seen[:4] == powers_kw
+
+
+async def test_a_stall_also_discards_the_soc_and_the_meters_readings_that_waited(tmp_path):
+    path = write_config(tmp_path, chargers=0, more=charger("cp1", 'site = "s"') + '[[site]]\nid = "s"\n')
+    async with running(path) as rig:
+        load = Dial(rig.clock)
+        load.latest = lambda: SiteReading(0.0, None, load.at_s)
+        rig.service.devices.sites = (Site(id="s", meter=load),)
+        (connector,), seen = rig.fleet.connectors, []
+        for pause_s, soc in ((1, 0.6), (1, 0.6), (20, 0.6), (1, None), (1, 0.6)):
+            rig.clock.advance(pause_s)
+            load.at_s = rig.clock.monotonic()
+            connector.measure(0.0, soc)
+            rig.service.tick()
+            tick = rig.service.view.latest
+            seen.append((bool(tick.soc_trusted[0]), not tick.stale_site_meters, tick.available))
+    assert seen[1:] == [(True, True, True), (False, False, False), (False, True, True), (True, True, True)]

@@ -1,0 +1,245 @@
+"""The life of one connector's sessions: they begin, go out of sight, are confirmed or replaced, and end."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import between
+from controller.battery import to_battery, to_grid
+from controller.clock import Clock
+from controller.fleet.columns import MEASUREMENTS, WritableColumns
+from controller.fleet.interfaces import ConnectorSpec, Vehicle
+from controller.fleet.memory import Memory
+from controller.fleet.session import (
+    NO_VEHICLE,
+    Found,
+    Identity,
+    Override,
+    Session,
+    Sighting,
+    is_identified,
+    same_vehicle,
+)
+
+# A charger that has just connected takes a moment to say whether it has a vehicle, and how full that is.
+_REPORTS_WITHIN_S = 10.0
+_SAVE_EVERY_S = 60.0
+
+
+class SessionKeeper:
+    """The inside of a `Connector`, and the only writer of its `Session`."""
+
+    def __init__(
+        self,
+        columns: WritableColumns,
+        row: int,
+        spec: ConnectorSpec,
+        clock: Clock,
+        memory: Memory | None,
+        on_change: Callable[[], None],
+    ) -> None:
+        self.spec = spec
+        self.session: Session | None = None
+        self._columns, self._row, self._clock, self._memory = columns, row, clock, memory
+        self._on_change = on_change
+        self._announced = NO_VEHICLE
+        """What a car has reported before its session began."""
+        self._identity: Identity | None = None
+        self._last_id = 0
+        self._seen_empty = self._from_last_run = False
+        self._back_at_s = self._back_utc_s = 0.0
+        self._report_when_lost = self._report_since_back = NO_VEHICLE
+        if memory and (session := memory.load_session(spec)):
+            self._restore(session)
+
+    @property
+    def vehicle(self) -> Vehicle:
+        return self.session.reported if self.session else self._announced
+
+    @property
+    def unseen_h(self) -> float:
+        """How long an unconfirmed session was out of sight."""
+        if self.session is None or not self._unconfirmed:
+            return 0.0
+        return abs(self._back_utc_s - self.session.last_seen.utc_s) / 3600
+
+    @property
+    def _unconfirmed(self) -> bool:
+        return bool(self._columns.unconfirmed[self._row])
+
+    def set_plugged(self, plugged: bool, identity: Identity | None) -> None:
+        if self.session is not None and (not plugged or is_identified(self.session, identity) is False):
+            self._end(self.session)
+        self._identity = identity
+        if not plugged:
+            self._seen_empty = True
+        elif self.session is None:
+            self._begin()
+        elif identity not in (None, self.session.identity) and not self._unconfirmed:
+            self.session.identity = identity
+            self.save()
+
+    def set_vehicle(self, vehicle: Vehicle) -> None:
+        self._report_since_back = vehicle
+        if vehicle == self.vehicle:
+            return
+        if (session := self.session) is None:
+            self._announced = vehicle
+        else:
+            if vehicle.energy_request_kwh != session.reported.energy_request_kwh:
+                session.request_from_kwh = float(self._columns.gained_kwh[self._row])
+            session.reported = vehicle
+        self._changed()
+
+    def set_override(self, override: Override) -> None:
+        if self.session is not None and override != self.session.override:
+            self.session.override = override
+            self._changed()
+
+    def see_phases(self, count: int) -> None:
+        """The count only rises: cars start on one phase and wind down unevenly."""
+        if self.session is not None and count > self.session.phases_seen:
+            self.session.phases_seen = count
+            self._changed()
+
+    def lose_sight(self) -> None:
+        self._seen_empty = False
+        if self.session is None:
+            return
+        self.save()
+        if not self._unconfirmed:
+            self._columns.unconfirmed[self._row], self._report_when_lost = True, self.session.reported
+        if not is_identified(self.session, self._identity):
+            self._columns.soc_at_s[self._row] = -math.inf  # It may be another car's once the link is back.
+
+    def regain_sight(self) -> None:
+        self._back_at_s, self._back_utc_s = self._clock.monotonic(), self._clock.utc()
+        self._report_since_back = NO_VEHICLE
+
+    def confirm(self) -> None:
+        """Settles an unconfirmed session, once the device is back and has had its say."""
+        columns, row, spec, session = self._columns, self._row, self.spec, self.session
+        assert session is not None
+        soc = float(columns.soc[row]) if columns.soc_at_s[row] > -math.inf else math.nan
+        soc_per_s = max(spec.max_charge_kw, spec.max_discharge_kw) / (3600 * columns.capacity_kwh[row])
+        found = Found(self._back_utc_s, self._identity, soc, self._report_since_back)
+        same = same_vehicle(replace(session, reported=self._report_when_lost), found, soc_per_s)
+        if not same:
+            self._replace(session, most_likely_the_same=same is None and not self._from_last_run)
+            return
+        soc_is_due = math.isnan(soc) and not math.isnan(session.last_seen.soc)
+        has_reported = columns.power_at_s[row] >= self._back_at_s and not soc_is_due
+        waited_s = self._clock.monotonic() - self._back_at_s
+        if has_reported or waited_s >= _REPORTS_WITHIN_S + 2 * columns.sample_s[row]:
+            self._add_unseen_energy(session, soc)
+            session.identity = self._identity or session.identity
+            columns.unconfirmed[row] = self._from_last_run = False
+            self.save()
+
+    def save(self) -> None:
+        if (session := self.session) is None:
+            return
+        self._note_sighting(session)
+        # Most of what identifies a car, its SOC above all, is heard in its first seconds.
+        wait_s = min(max(self._clock.utc() - session.arrival_utc_s, 1.0), _SAVE_EVERY_S)
+        self._columns.save_due_s[self._row] = self._clock.monotonic() + wait_s
+        if self._memory is not None:
+            self._memory.save_session(self.spec, session)
+
+    def _changed(self) -> None:
+        self._on_change()
+        self.save()
+
+    def _restore(self, session: Session) -> None:
+        """A session from before a restart is one that has been out of sight since."""
+        self._show(session, unconfirmed=True)
+        self._from_last_run = True
+        for name in ("register_kwh", "metered_kwh", "gained_kwh", "grid_kwh"):
+            getattr(self._columns, name)[self._row] = getattr(session.last_seen, name)
+
+    def _begin(self) -> None:
+        utc_s = self._clock.utc()
+        session = Session(
+            id=max(
+                self._last_id + 1, int(utc_s)
+            ),  # Keeping up with the clock avoids a repeat after a restart.
+            arrival_utc_s=utc_s,
+            arrival_seen=self._seen_empty,
+            last_seen=Sighting(utc_s),
+            identity=self._identity,
+            reported=self._announced,
+        )
+        self._announced = NO_VEHICLE
+        self._show(session, unconfirmed=not self._columns.online[self._row])
+        self._changed()
+
+    def _show(self, session: Session, *, unconfirmed: bool) -> None:
+        columns, row = self._columns, self._row
+        self.session, self._last_id, self._report_when_lost = session, session.id, session.reported
+        columns.plugged[row], columns.session[row], columns.unconfirmed[row] = True, session.id, unconfirmed
+
+    def _end(self, session: Session) -> None:
+        """Forgets all that was known of the vehicle."""
+        columns, row, unseen = self._columns, self._row, self._unconfirmed
+        self._note_sighting(session)
+        if self._memory is not None:
+            self._memory.end_session(self.spec, session, unseen=unseen)
+        self.session, self._seen_empty, self._from_last_run = None, not unseen, False
+        columns.plugged[row], columns.session[row], columns.unconfirmed[row] = False, 0, False
+        for name, blank in MEASUREMENTS.items():
+            getattr(columns, name)[row] = blank
+        self._on_change()
+
+    def _replace(self, session: Session, *, most_likely_the_same: bool) -> None:
+        """The vehicle that is there gets a session of its own, with what has been heard of it since."""
+        columns, row = self._columns, self._row
+        fresh = {
+            name: getattr(columns, name)[row]
+            for value, time in (("power_kw", "power_at_s"), ("soc", "soc_at_s"))
+            for name in (value, time)
+            if getattr(columns, time)[row] >= self._back_at_s
+        }
+        self._end(session)
+        self._announced = self._report_since_back
+        self._begin()
+        for name, value in fresh.items():
+            getattr(columns, name)[row] = value
+        if most_likely_the_same:  # Only the link was lost, so its trip must not be forgotten.
+            if self.vehicle == NO_VEHICLE:
+                self.set_vehicle(Vehicle(**self._more_urgent(session.reported)))
+            self.set_override(
+                Override(**self._more_urgent(session.override), charge_now=session.override.charge_now)
+            )
+
+    def _more_urgent(self, word: Vehicle | Override) -> dict[str, Any]:
+        """What asks for more than the present session has, and so can strand no other driver."""
+        columns, row, kept = self._columns, self._row, {}
+        if word.departure_utc_s is not None and word.departure_utc_s < columns.departure_utc_s[row]:
+            kept["departure_utc_s"] = word.departure_utc_s
+        if word.target_soc is not None and word.target_soc > columns.target_soc[row]:
+            kept["target_soc"] = word.target_soc
+        return kept
+
+    def _note_sighting(self, session: Session) -> None:
+        if not self._unconfirmed:
+            measured = (float(getattr(self._columns, name)[self._row]) for name in Sighting._fields[1:])
+            session.last_seen = Sighting(self._clock.utc(), *measured)
+
+    def _add_unseen_energy(self, session: Session, soc: float) -> None:
+        """What has flowed meanwhile counts towards the energy request that the car had then."""
+        columns, row, spec, before = self._columns, self._row, self.spec, session.last_seen
+        grid_kwh = to_grid((soc - before.soc) * columns.capacity_kwh[row], spec.efficiency)
+        # The register is finer than a SOC, but does not show a discharge.
+        if not (math.isnan(before.register_kwh) or grid_kwh < 0):
+            grid_kwh = columns.metered_kwh[row] - before.metered_kwh
+        least_kwh, most_kwh = -spec.max_discharge_kw * self.unseen_h, spec.max_charge_kw * self.unseen_h
+        grid_kwh = between(np.nan_to_num(grid_kwh), least_kwh, most_kwh)
+        gained_kwh = float(to_battery(grid_kwh, spec.efficiency))
+        columns.grid_kwh[row] += grid_kwh
+        columns.gained_kwh[row] += gained_kwh
+        if session.reported.energy_request_kwh != self._report_when_lost.energy_request_kwh:
+            session.request_from_kwh += gained_kwh
+            self._on_change()

@@ -1,0 +1,77 @@
+import pytest
+
+from controller.estimation.snapshot import State
+from controller.fleet.interfaces import Vehicle
+from controller.sites.site import Site
+from tests.controller.rig import NOON, Rig, car
+
+HOUR = 3600
+
+
+def blind(soc, hours=3, target_soc=0.8, **emulate):
+    """A car on an AC charger, which reports no SOC."""
+    vehicle = {"target_soc": target_soc, "capacity_kwh": 40, "departure": hours and NOON + hours * HOUR}
+    emulate = {"faults": ["no_soc"], "min_charge_kw": 4.14, **emulate}
+    return car(soc, site="s", discharge_kw=0, vehicle=vehicle, emulate=emulate)
+
+
+def depot(*cars, import_kw=11):
+    return Rig(cars, 0, sites=[Site(id="s", import_kw=import_kw)], hold_s=30)
+
+
+@pytest.mark.parametrize("full_cars", [1, 3])
+@pytest.mark.parametrize("hours", [1, 3, None])
+def test_full_cars_leave_the_room_to_their_neighbour_and_are_done(full_cars, hours):
+    rig = depot(blind(0.2), *[blind(1.0, hours)] * full_cars)
+    ticks = rig.run(3 * HOUR, 50.0, dt_s=10)
+    assert rig.bank.soc[0] >= 0.799
+    for tick in ticks[300::100]:
+        assert (tick.states[1:] == State.NO_ROOM).all() and not tick.at_risk[1:].any()
+
+
+def test_a_car_that_reports_being_short_and_draws_nothing_gives_up_its_room_but_is_at_risk():
+    rig = depot(blind(0.2), blind(0.2, faults=["stuck"]))
+    ticks = rig.run(3 * HOUR, 50.0, dt_s=10)
+    assert rig.bank.soc[0] >= 0.799
+    assert (ticks[600].states[1], ticks[600].at_risk[1]) == (State.NOT_FOLLOWING, True)
+
+
+def test_a_car_that_wakes_up_gets_its_room_back():
+    rig = depot(blind(0.2, 5, target_soc=0.4, faults=["no_soc", "stuck"]), blind(0.0, None, target_soc=1))
+    rig.bank.capacity_kwh[1] = 1000
+    rig.run(HOUR, 50.0, dt_s=10)
+    rig.chargers.inject(0, "stuck", False)
+    rig.run(4 * HOUR, dt_s=10)
+    assert rig.bank.soc[0] >= 0.399
+
+
+def test_a_weak_car_keeps_only_the_room_that_it_uses():
+    rig = depot(blind(0.2, 1), blind(0.2, 1))
+    rig.bank.max_charge_kw[0] = 3.0
+    rig.run(120, 50.0)
+    assert rig.bank.power_kw == pytest.approx([3, 11 - 4.14], abs=0.01)
+
+
+def test_a_car_that_takes_a_part_of_any_offer_is_not_squeezed_to_nothing():
+    rig = depot(blind(0.2, 1), blind(0.2, None), import_kw=16)
+    command = rig.bank.command
+    rig.bank.command = lambda rows, kw, life_s: command(rows, kw / (1 + 2 * (rows == 0)), life_s)
+    rig.bank._least_charge_kw[0] = 0
+    rig.run(300, 50.0)
+    assert rig.bank.power_kw[0] == pytest.approx(16 / 2 / 3)
+
+
+@pytest.mark.parametrize("hours", [None, 1])
+def test_a_neighbour_whose_need_cannot_be_met_does_not_starve_a_trip(hours):
+    rig = depot(blind(0.2, 1, target_soc=0.3), blind(0.2, hours, target_soc=0.9))
+    rig.run(HOUR, 50.0, dt_s=10)
+    assert rig.bank.soc[0] >= 0.299
+
+
+def test_a_trip_allows_for_cars_that_have_yet_to_come():
+    first = car(0.4, site="s", vehicle={"target_soc": 0.7, "capacity_kwh": 40, "departure": NOON + 4 * HOUR})
+    rig = depot(first, blind(0.2, 4, plugged=False))
+    rig.run(2 * HOUR, 50.0, dt_s=10)
+    rig.chargers.plug(1, 0.2, Vehicle(target_soc=0.9))
+    rig.run(2 * HOUR, dt_s=10)
+    assert rig.bank.soc[0] >= 0.699

@@ -1,0 +1,38 @@
+import pytest
+
+from controller.estimation.snapshot import State
+from controller.fleet.interfaces import Vehicle
+from tests.controller.rig import NOON, Rig, car
+
+HOUR = 3600
+
+
+@pytest.mark.parametrize("says_so", [True, False])
+@pytest.mark.parametrize("discharge_kw", [0, None])
+@pytest.mark.parametrize(("rating_kw", "car_kw"), [(11, 3.7), (11, 2.3), (22, 1.4)])
+def test_a_weak_car_makes_its_departure_even_under_the_chargers_least_power(
+    says_so, discharge_kw, rating_kw, car_kw
+):
+    vehicle = {"target_soc": 0.4 + car_kw * 0.05, "capacity_kwh": 40, "departure": NOON + 3 * HOUR}
+    weak = car(0.4, kw=rating_kw, discharge_kw=discharge_kw, vehicle=vehicle, emulate={"min_charge_kw": 4.14})
+    rig = Rig([weak], 0)
+    rig.bank.max_charge_kw[0] = car_kw
+    rig.chargers.plug(0, 0.4, Vehicle(max_charge_kw=car_kw if says_so else None))
+    ticks = rig.run(3 * HOUR, 50.0, dt_s=10)
+    assert rig.bank.soc[0] >= vehicle["target_soc"] - 0.001
+    assert not says_so or {float(tick.setpoints_kw[0]) for tick in ticks} <= {0, 4.14}
+
+
+def test_a_car_proves_its_power_once_and_only_when_its_trip_depends_on_it():
+    rig = Rig([car(0.4, vehicle={"target_soc": 0.5, "departure": NOON + 7 * HOUR})], 0)
+    charging = [tick.utc_s - NOON for tick in rig.run(5 * HOUR, 50.0, dt_s=10) if tick.setpoints_kw[0]]
+    assert len(charging) == 1 and HOUR < charging[0] < 2 * HOUR
+
+
+def test_an_offer_under_six_amps_does_not_show_that_a_car_is_full():
+    rig = Rig([car(0.2, discharge_kw=0, vehicle={"target_soc": 0.8}, emulate={"faults": ["no_soc"]})], 0)
+    rig.bank._exact, rig.bank._least_charge_kw[0] = False, 4.1
+    rig.chargers.plug(0, 0.2, Vehicle(max_charge_kw=11))
+    ticks = rig.run(60, 50.0)
+    assert State.NO_ROOM not in {tick.states[0] for tick in ticks}
+    assert max(tick.power_kw for tick in ticks) > 4.1

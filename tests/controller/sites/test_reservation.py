@@ -1,0 +1,82 @@
+from dataclasses import replace
+
+import pytest
+
+from controller.fleet.interfaces import MemoryStore
+from controller.fleet.memory import Memory
+from controller.sites.site import Site
+from tests.controller.rig import NOON, Rig, car
+
+HOUR = 3600
+
+
+def borrower_and_neighbour(hold_s=30, **emulate):
+    """The first takes all of an 11 kW site. The second needs half of that for most of three hours."""
+    hungry = {"departure": None, "target_soc": 0.9, "capacity_kwh": 100}
+    due = {"departure": NOON + 3 * HOUR, "target_soc": 0.5, "capacity_kwh": 40}
+    cars = [
+        car(0.2, site="s", discharge_kw=0, vehicle=hungry, emulate=emulate),
+        car(0.3, site="s", discharge_kw=0, vehicle=due),
+    ]
+    rig = Rig(cars, 0, sites=[Site(id="s", import_kw=11)], hold_s=hold_s)
+    rig.run(90, 50.0)
+    assert rig.bank.power_kw == pytest.approx([11, 0])
+    return rig
+
+
+def peak_kw(rig, seconds, dt_s=1):
+    return max(rig.step(dt_s=dt_s) and rig.bank.power_kw.sum() for _ in range(seconds // dt_s))
+
+
+@pytest.mark.parametrize("fault", ["disconnect", "hang"])
+def test_a_last_command_is_reserved_only_until_it_expires(fault):
+    rig = borrower_and_neighbour()
+    rig.chargers.inject(0, fault)
+    assert peak_kw(rig, 3 * HOUR, dt_s=10) <= 11 + 1e-6
+    assert rig.bank.soc[1] >= 0.499
+
+
+@pytest.mark.parametrize("fault", ["disconnect", "hang"])
+def test_a_last_command_that_never_expires_stays_reserved_also_across_a_restart(fault):
+    rig = borrower_and_neighbour(hold_s=None)
+    rig.chargers.inject(0, fault)
+    assert peak_kw(rig, HOUR, dt_s=10) <= 11 + 1e-6
+    rig.restart()
+    assert peak_kw(rig, 2 * HOUR, dt_s=10) <= 11 + 1e-6
+
+
+@pytest.mark.parametrize(("remembered", "neighbour_kw"), [(True, 5.5), (False, 0)])
+def test_an_offline_charger_is_taken_at_its_rating_unless_its_fallback_is_known(remembered, neighbour_kw):
+    cars = [car(0.2, site="s", vehicle={"departure": None})] * 2
+    rig = Rig(cars, 0, sites=[Site(id="s", import_kw=11)], hold_s=30)
+    rig.chargers.inject(0, "disconnect")
+    rig.restart(memory=None if remembered else Memory(MemoryStore()))
+    assert rig.run(60, 50.0)[-1].setpoints_kw[1] == neighbour_kw
+
+
+def test_a_connector_that_appears_or_goes_has_the_site_shared_again():
+    rig = Rig([car(site="s"), car(site="s"), car()], 0, sites=[Site(id="s", import_kw=12)])
+    assert rig.bank.fallback_kw == pytest.approx([6, 6, 11])
+    (third,) = rig.fleet.configure([replace(rig.fleet.connectors[2].spec, site="s")])
+    rig.step()
+    assert rig.bank.fallback_kw == pytest.approx([4, 4, 4])
+    rig.fleet.retire(third)
+    rig.step()
+    assert rig.bank.fallback_kw[:2] == pytest.approx([6, 6])
+
+
+@pytest.mark.parametrize("down_s", [0, 5, 10])
+def test_a_quick_restart_does_not_hand_out_a_loan_that_is_still_running(down_s):
+    rig = borrower_and_neighbour(delay_s=6)
+    rig.clock.epoch_s += 2 * HOUR
+    rig.restart(down_s)
+    assert peak_kw(rig, 60) <= 11 + 1e-6
+    assert rig.step().snapshot.active.all()
+
+
+def test_an_arrival_is_not_told_to_start_on_room_that_a_neighbour_still_has():
+    rig = borrower_and_neighbour(delay_s=6)
+    rig.clock.epoch_s += 2 * HOUR
+    rig.chargers.plug(1, 0.3)
+    assert peak_kw(rig, 60) <= 11 + 1e-6
+    assert rig.bank.power_kw[1] > 5

@@ -1,0 +1,182 @@
+"""What a station does when it no longer hears us: how long commands last, and what it falls back to."""
+
+import pytest
+from ocpp.charge_point import camel_to_snake_case
+
+from controller.clock import iso
+from controller.controller import Controller
+from controller.inputs import TickInputs
+from controller.reserve.frequency import Meter
+from controller.reserve.products import PRODUCTS
+from controller.sites.reservation import share_fallbacks
+from controller.sites.site import Site
+from simulators.emulators.ocpp.profiles import Profile
+from tests.controller.rig import Dial
+from tests.drivers.ocpp.rig import SILENCE, START_UTC_S, V16, V21, V201, VERSIONS, Error, charger
+from tests.support import until
+
+SITE = Site(id="s", import_kw=11)
+
+
+async def backdating(rig, folder, backdate_s, **keys):
+    (folder / "ocpp").mkdir()
+    setting = "" if backdate_s is None else f"backdate_s = {backdate_s}"
+    (folder / "ocpp/late.toml").write_text(f'vendor = "a"\nmodel = "b"\nnegative_limits = true\n{setting}')
+    await rig.serve(charger(profile="late", **keys), profile_dir=folder)
+    return await rig.charging(V16)
+
+
+def seconds_in_force(cp, station_utc_s):
+    """Of the last profile, on a station whose clock shows this as it arrives."""
+    request = cp.got("SetChargingProfile")[-1]["csChargingProfiles"]
+    profile = Profile(1, camel_to_snake_case(request), station_utc_s)
+    return [s for s in range(8000) if profile.period_at(station_utc_s + s, station_utc_s, expires=True)]
+
+
+@pytest.mark.parametrize("backdate_s", [None, 0, 600, 3600])
+async def test_no_setting_or_clock_error_lengthens_a_discharge(rig, tmp_path, backdate_s):
+    cp = await backdating(rig, tmp_path, backdate_s)
+    rig.pass_time(60)
+    await cp.command(-11)
+    for behind_s in (-600, 0, 600, 3600):
+        assert len(seconds_in_force(cp, rig.clock.utc() - behind_s)) <= 30
+
+
+@pytest.mark.parametrize("backdate_s", [None, 3600])
+@pytest.mark.parametrize("behind_s", [0, 4, 600, 3600, 7000])
+@pytest.mark.parametrize(("power_kw", "life_s"), [(-11, 30), (11, 15)], ids=["discharge", "loan"])
+async def test_a_command_that_must_expire_starts_at_once_on_a_clock_that_shows_itself(
+    rig, tmp_path, backdate_s, behind_s, power_kw, life_s
+):
+    cp = await backdating(rig, tmp_path, backdate_s, site="s", fallback_kw=5)
+    for _ in range(3):
+        rig.pass_time(1)
+        await cp.meter(0, timestamp=iso(rig.clock.utc() - behind_s))
+    await cp.command(power_kw)
+    assert seconds_in_force(cp, rig.clock.utc() - behind_s) == list(range(life_s))
+
+
+async def test_a_fixed_time_in_every_message_is_not_taken_for_a_clock(rig, tmp_path):
+    cp = await backdating(rig, tmp_path, None, watchdog_s=6)
+    for _ in range(3):
+        rig.pass_time(1)
+        await cp.meter(0, timestamp="2020-01-01T00:00:00Z")
+    await cp.command(-11)
+    assert seconds_in_force(cp, rig.clock.utc()) == [0, 1, 2, 3]
+
+
+async def two_at_a_site(rig):
+    await rig.serve(charger(site="s"), charger("cp2", site="s"))
+    share_fallbacks(rig.fleet, [SITE])
+    controller, inputs = (
+        Controller(rig.fleet, [Meter("m", Dial(rig.clock))]),
+        TickInputs(product=PRODUCTS["fcr-ce"], sites=(SITE,)),
+    )
+
+    def tick():
+        rig.pass_time(1)
+        controller.write(made := controller.tick(inputs))
+        return made
+
+    return tick
+
+
+@pytest.mark.parametrize("version", VERSIONS)
+async def test_a_newly_reported_connector_has_the_site_shared_again(rig, version):
+    tick = await two_at_a_site(rig)
+    first, second = await rig.charging(version), await rig.charging(version, "cp2")
+    await first.start(connector=2)
+    tick(), tick()
+    await first.settle(), await second.settle()
+    assert [cp.profiles(fallback=True)[-1]["limit"] for cp in (first, second)] == [3667, 3667]
+    assert rig.fleet.fallback_kw.sum() == pytest.approx(11, abs=0.002)
+
+
+async def test_a_share_that_is_new_at_a_stop_is_still_installed(rig):
+    await two_at_a_site(rig)
+    first, second = await rig.charging(V16), await rig.charging(V16, "cp2")
+    await first.start(connector=2)
+    await first.command(3, 1), await first.command(3, 2), await second.command(3)
+    share_fallbacks(rig.fleet, [SITE])
+    await rig.central.stop()
+    for cp in (first, second):
+        assert cp.profiles()[-1]["limit"] == cp.profiles(fallback=True)[-1]["limit"] == 3667
+
+
+@pytest.mark.parametrize(
+    "answer", [SILENCE, {"status": "Rejected"}, Error("InternalError")], ids=["silent", "rejected", "error"]
+)
+async def test_a_fallback_that_was_not_taken_is_tried_again_and_the_rating_assumed_meanwhile(rig, answer):
+    tick = await two_at_a_site(rig)
+    cp = await rig.connect(V16, SetChargingProfile=answer)
+    await cp.boot()
+    await until(lambda: cp.profiles(fallback=True))
+    rig.pass_time(11)
+    await cp.settle()
+    await rig.hang_up(cp)
+    neighbour = await rig.charging(V16, "cp2")
+    for _ in range(60):
+        await neighbour.meter(0, 30)
+        assert tick().setpoints_kw[1] == 0
+
+    cp = await rig.connect(V16, SetChargingProfile=Error("InternalError"))
+    await cp.settle()
+    assert rig.value("fallback_kw") == 11
+    cp.answers.clear()
+    rig.pass_time(60)
+    await cp.settle()
+    assert (cp.profiles(fallback=True)[-1]["limit"], rig.value("fallback_kw")) == (5500, 5.5)
+
+
+async def test_a_fallback_is_remembered_across_our_restart_but_not_across_the_stations(rig):
+    await two_at_a_site(rig)
+    await rig.hang_up(await rig.charging(V16))
+    await rig.central.stop()
+    await two_at_a_site(rig)
+    assert rig.value("fallback_kw") == 5.5
+    cp = await rig.connect(V16, GetConfiguration=SILENCE)
+    await cp.boot()
+    assert rig.value("fallback_kw") == 11
+
+
+AC = {"energyAmount": 9000, "evMinCurrent": 6, "evMaxCurrent": 16, "evMaxVoltage": 230}
+
+
+@pytest.mark.parametrize(
+    ("version", "needs", "keys", "limit"),
+    [
+        (
+            V201,
+            {"requestedEnergyTransfer": "AC_single_phase", "acChargingParameters": AC},
+            {"min_charge_kw": 4.14},
+            4140,
+        ),
+        (
+            V21,
+            {"requestedEnergyTransfer": "AC_BPT", "v2xChargingParameters": {"maxChargePower": 3700}},
+            {"unit": "A"},
+            6,
+        ),
+    ],
+)
+async def test_a_car_under_the_chargers_least_power_is_offered_that(rig, version, needs, keys, limit):
+    await rig.serve(charger(max_discharge_kw=0, **keys))
+    cp = await rig.charging(version)
+    await cp.call(
+        "NotifyEVChargingNeeds",
+        evseId=1,
+        chargingNeeds=needs | {"departureTime": iso(START_UTC_S + 3 * 3600)},
+    )
+    await cp.meter(0)
+    controller = Controller(rig.fleet, [Meter("m", Dial(rig.clock))])
+    controller.write(controller.tick(TickInputs(product=PRODUCTS["fcr-ce"])))
+    await cp.settle()
+    assert cp.profiles()[-1].get("setpoint", cp.profiles()[-1]["limit"]) == limit
+
+
+@pytest.mark.parametrize("power_kw", [-3, 9], ids=["discharge", "loan"])
+async def test_a_station_cannot_renew_an_expiring_command_by_pulling_it(rig, power_kw):
+    await rig.serve(charger(site="s", fallback_kw=5))
+    cp = await rig.charging(V21)
+    await cp.command(power_kw)
+    assert await cp.call("PullDynamicScheduleUpdate", chargingProfileId=101) == {"status": "Rejected"}
