@@ -191,7 +191,8 @@ def offers_kw(snapshot: Snapshot, until_utc_s: float) -> tuple[float, float, flo
     A vehicle that is due to leave before then offers nothing, though it is dispatched while it is there.
     """
     snapshot = replace(snapshot, replan=True, hold_baseline=False, headroom=math.inf, may_discharge=True)
-    snapshot = replace(snapshot, proven_kw=snapshot.max_charge_kw)  # Proving it takes only seconds.
+    # Proving a car's power takes only seconds, so it costs no offer.
+    snapshot = replace(snapshot, proven_kw=snapshot.max_charge_kw, locked=np.zeros_like(snapshot.locked))
     now = plan(snapshot)
     gain = now.own_kw * snapshot.efficiency * (until_utc_s - snapshot.utc_s) / (3600 * snapshot.capacity_kwh)
     soc = between(snapshot.soc + gain, snapshot.soc, np.maximum(snapshot.soc, snapshot.target_soc))

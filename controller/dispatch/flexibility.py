@@ -129,7 +129,9 @@ def _must_prove_its_power(snapshot: Snapshot, plan_kw: Floats, needed_kw: Floats
     """
     known_kw = np.maximum(snapshot.proven_kw, WEAKEST_KW)
     in_doubt = (known_kw < _PROVEN_SHARE * plan_kw) & (snapshot.target_soc - snapshot.soc > _SHORT_SOC)
-    must: Bools = in_doubt & (needed_kw > PLANNING_SHARE * known_kw)
+    # A slow unit keeps the offer until it may be told otherwise, and the baseline has to show that.
+    still_offered = snapshot.locked & np.isnan(snapshot.operating_kw) & (snapshot.setpoint_kw >= plan_kw)
+    must: Bools = (in_doubt & (needed_kw > PLANNING_SHARE * known_kw)) | (still_offered & snapshot.active)
     return must
 
 

@@ -128,7 +128,11 @@ class Service:
             active = tick.snapshot.active
             all_here = self.fleet.online.all() and (active == self.fleet.plugged).all() and active.any()
             on_setpoint = (abs(tick.powers_kw - tick.setpoints_kw)[active] < MIN_TOLERANCE_KW).all()
-            if all_here and on_setpoint and not tick.written.size:
+            if (
+                all_here
+                and on_setpoint
+                and not (tick.written.size or tick.decision.plan.ranges.proving.any())
+            ):
                 return
             await self.clock.sleep(0.5)
 

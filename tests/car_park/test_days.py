@@ -1,7 +1,6 @@
+import numpy as np
 import pytest
 
-from controller.fleet.memory import Memory
-from controller.sites.limits import Sites
 from tests.car_park.day import draw_day
 from tests.car_park.stage import Stage
 
@@ -14,8 +13,13 @@ def test_a_whole_day_keeps_every_limit_and_departure(seed):
 
 
 @pytest.mark.parametrize(
-    ("owner", "method", "seed", "fault"), [(Sites, "room", 6, "import"), (Memory, "load_session", 1, "short")]
+    ("safeguard", "without", "fault"),
+    [
+        ("controller.sites.limits.Sites.room", None, "import"),
+        ("controller.dispatch.flexibility._must_prove_its_power", np.False_, "short"),
+        ("controller.fleet.session_keeper.same_vehicle", False, "split"),
+    ],
 )
-def test_the_judge_notices_a_controller_without_a_safeguard(monkeypatch, owner, method, seed, fault):
-    monkeypatch.setattr(owner, method, lambda *_: None)
-    assert any(f": {fault} at" in found for found in Stage(draw_day(seed)).play())
+def test_the_judge_notices_a_controller_without_a_safeguard(monkeypatch, safeguard, without, fault):
+    monkeypatch.setattr(safeguard, lambda *_: without)
+    assert any(f": {fault} at" in found for found in Stage(draw_day(0)).play())

@@ -36,3 +36,15 @@ def test_an_offer_under_six_amps_does_not_show_that_a_car_is_full():
     ticks = rig.run(60, 50.0)
     assert State.NO_ROOM not in {tick.states[0] for tick in ticks}
     assert max(tick.power_kw for tick in ticks) > 4.1
+
+
+def test_no_car_discharges_to_make_up_for_a_slow_one_that_proves_its_power():
+    needy = car(
+        0.4,
+        discharge_kw=0,
+        vehicle={"target_soc": 0.8, "departure": NOON + 15 * HOUR},
+        emulate={"min_interval_s": 10},
+    )
+    ticks = Rig([needy, car(0.6)], 2).run(20, 50.0)
+    assert [tick.baseline_kw for tick in ticks[:10]] == [11] * 10 and ticks[-1].baseline_kw < 2
+    assert all(tick.setpoints_kw[1] >= 0 for tick in ticks)
