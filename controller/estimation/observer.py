@@ -134,9 +134,9 @@ class Observer(Columns):
         soc, trusted = self._charge.update(fleet, arrived, power_kw, metered, dt_s)
         halted = commanded if stopped else commanded & (fleet.faulted | ~fleet.in_service)
         uptake = self._uptake
+        tracker.observe(fleet, metered, halted, uptake.idle, power_kw, now_s)
         uptake.update(fleet, tracker, metered, power_kw, now_s, dt_s)
         idle, full = uptake.idle, uptake.full.copy()
-        tracker.observe(fleet, metered, halted, idle, power_kw, now_s)
         charge_cap_kw = np.minimum(tracker.charge_cap_kw, fixed.stated_cap_kw)
         active = metered & ~halted & tracker.following & ~fleet.charge_now
         counted = metered & (tracker.following | (tracker.failed_at_s > now_s - LEAVES_POOL_S))

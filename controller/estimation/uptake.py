@@ -21,13 +21,15 @@ class Uptake(Columns):
     refused_kw: Floats
     """The largest offer that it has left unused since it last drew power."""
     unused_s: Floats
+    withheld: Bools
+    """The charger, not the car, left the latest offer unused."""
     full: Bools
     rests: Ints
     rest_until_s: Floats
 
     blank: ClassVar[dict[str, Any]] = {
         **dict.fromkeys(("proven_kw", "refused_kw", "unused_s"), 0.0),
-        "full": False,
+        **dict.fromkeys(("withheld", "full"), False),
         "rests": 0,
         "rest_until_s": -math.inf,
     }
@@ -46,9 +48,10 @@ class Uptake(Columns):
         self.refused_kw[drawing] = self.unused_s[drawing] = self.rests[drawing] = 0
         rows = rows_where(metered & ~drawing & ~tracker.following & (tracker.lowest_kw > MIN_TOLERANCE_KW))
         self.refused_kw[rows] = np.maximum(self.refused_kw[rows], tracker.lowest_kw[rows])
+        self.withheld[rows] = fleet.withholding[rows]
         # A smaller offer may just be under the charger's least current.
         enough = self.refused_kw >= np.maximum(fleet.start_kw - fleet.step_kw, MIN_TOLERANCE_KW)
-        self.full = enough & np.isnan(fleet.soc)
+        self.full = enough & ~self.withheld & np.isnan(fleet.soc)
         self.unused_s[rows] += dt_s
         rows = rows[self.unused_s[rows] >= OFFER_S]
         self.rest_until_s[rows] = now_s + np.where(self.rests[rows] > 0, REST_S[1], REST_S[0])

@@ -18,11 +18,13 @@ MEASUREMENTS: dict[str, Any] = {
 class FleetColumns(Columns):
     """Columns are replaced when the fleet grows, so look them up each time. Rows never move."""
 
-    # Measurements. Doors: `Connector.set_online`, `set_plugged`, `set_faulted`, `resend` and `measure`;
-    # `Fleet.measure_rows`, `add_energy`, `discard_before` and `take_resends`.
+    # Measurements. Doors: `Connector.set_online`, `set_plugged`, `set_faulted`, `set_withholding`,
+    # `resend` and `measure`; `Fleet.measure_rows`, `add_energy`, `discard_before` and `take_resends`.
     online: Bools
     plugged: Bools
     faulted: Bools
+    withholding: Bools
+    """The charger says that it is the one holding power back, not the car."""
     resend: Bools
     """The device has lost its setpoint."""
     session: Ints
@@ -94,7 +96,7 @@ class FleetColumns(Columns):
 
     blank: ClassVar[dict[str, Any]] = {
         **MEASUREMENTS,
-        **dict.fromkeys(("online", "plugged", "faulted", "resend", "unconfirmed"), False),
+        **dict.fromkeys(("online", "plugged", "faulted", "withholding", "resend", "unconfirmed"), False),
         **dict.fromkeys(("charge_now", "retired", "local_droop"), False),
         "in_service": True,
         "session": 0,

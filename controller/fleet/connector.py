@@ -106,6 +106,10 @@ class Connector:
     def set_faulted(self, faulted: bool) -> None:
         self._columns.faulted[self.row] = faulted
 
+    def set_withholding(self, withholding: bool) -> None:
+        """The charger says that it is the one holding power back, not the car."""
+        self._columns.withholding[self.row] = withholding
+
     def resend(self) -> None:
         """The device has lost its setpoint: the next tick sends it again."""
         self._columns.resend[self.row] = True

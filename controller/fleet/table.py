@@ -15,7 +15,7 @@ from controller.fleet.interfaces import ConnectorSpec
 from controller.fleet.memory import Memory
 
 _CLOCK_JUMP_S = 60.0
-_MEASURED = {*MEASUREMENTS, "faulted"} - {"gained_kwh", "grid_kwh"}
+_MEASURED = {*MEASUREMENTS, "faulted", "withholding"} - {"gained_kwh", "grid_kwh"}
 
 
 class Fleet(ReadOnlyColumns):

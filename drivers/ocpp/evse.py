@@ -75,6 +75,10 @@ class Evse:
             self.end()
         self.publish()
 
+    def set_charging_state(self, state: str) -> None:
+        """In lower case: the status in 1.6, and the transaction's charging state in 2.x."""
+        self.connector.set_withholding(state == "suspendedevse")
+
     def begin(
         self, transaction_id: str | int | None, *, active: bool = True, just_started: bool = False
     ) -> None:
@@ -109,6 +113,7 @@ class Evse:
         self._needs_awaiting_soc, self._early_soc, self._register_runs = None, (0.0, -math.inf), False
         self.connector.set_plugged(False)
         self.connector.set_vehicle(Vehicle())
+        self.connector.set_withholding(False)
         if stored:
             self._save()
 

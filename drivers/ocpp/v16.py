@@ -45,6 +45,7 @@ def _status(station: Station, payload: Payload) -> Payload:
         # "Preparing" may be sent just after StartTransaction, so it ends only what was in doubt.
         elif status == "finishing" or (status in ("preparing", "reserved") and evse.unconfirmed):
             evse.end()
+        evse.set_charging_state(status)
     station.set_status(number, status)
     return {}
 

@@ -96,6 +96,8 @@ def _transaction_event(station: Station, payload: Payload) -> Payload:
     state = info.get("chargingState")
     active = state != "Idle" if state or not current else evse.active
     evse.begin(transaction_id, active=active, just_started=event == "Started")
+    if state:
+        evse.set_charging_state(text(state).lower())
     evse.token_accepted |= bool(result)
     if place and (plug := whole(place.get("connectorId"))) and plug != evse.plug:
         evse.plug = plug

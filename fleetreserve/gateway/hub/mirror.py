@@ -127,6 +127,10 @@ class Mirror:
                 site.meter.reading = SiteReading(power_kw, value.currents_a, now_s - value.age_s)
         return places.size
 
+    def set_withholding(self, places: Sequence[int]) -> None:
+        known, named = self.rows >= 0, np.isin(np.arange(self.rows.size), places)
+        self._fleet.measure_rows(self.rows[known], withholding=named[known])
+
     def show(self, attached: bool) -> None:
         """The rows are online only while the controller counts on the gateway."""
         fleet, known = self._fleet, self.rows >= 0

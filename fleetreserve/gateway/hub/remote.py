@@ -137,7 +137,9 @@ class Remote:
             self._skewed = not self._skewed
             log.warning("the clock of gateway %r is %+.1f s off; it goes by ours", self.id, report.skew_s)
             self._store.event("gateway-clock", self.id, skew_s=round(report.skew_s, 1))
-        return self.mirror.update(table, report.sites, envelope.clock_s, budget)
+        used = self.mirror.update(table, report.sites, envelope.clock_s, budget)
+        self.mirror.set_withholding(report.withholding)
+        return used
 
     def refresh(self, *, may_droop: bool) -> None:
         """Settles the state for this tick."""

@@ -149,6 +149,8 @@ class Report(Wire):
     """Sent until an order names its digest."""
     lasting_sessions: bool = False
     """A session keeps its id when the gateway restarts. Otherwise the ids count from 1 in each run."""
+    withholding: list[_Row] = Field(default=[], max_length=MAX_CONNECTORS)
+    """Chargers that say that they hold back the power they are offered."""
     linked: bool
     """It hears the controller, and is heard by it."""
     withdrawn: bool

@@ -209,10 +209,12 @@ class Uplink:
         announcement, sites = self._announcement, self._inputs().sites
         announcement.refresh(sites)
         known = self._order is not None and self._order[0].digest == announcement.digest
+        table = fleet_table(self._fleet, self._progress.latest)
         report = Report.model_construct(
             digest=announcement.digest,
             roster=None if known else announcement.roster,
             lasting_sessions=True,
+            withholding=np.flatnonzero(self._fleet.withholding & (table["setpoint_kw"] > 0)).tolist(),
             linked=self._linked,
             withdrawn=self._withdrawn,
             metering=self._metering,
@@ -222,7 +224,7 @@ class Uplink:
             sites=site_values(sites, self._clock.monotonic()),
             backfill=self._backfiller.take(),
         )
-        self._channel.send(encode(report, fleet_table(self._fleet, self._progress.latest)))
+        self._channel.send(encode(report, table))
 
     def _leave(self) -> None:
         """Hands the share back, so that the rest of the fleet takes it over at once."""

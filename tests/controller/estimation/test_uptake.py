@@ -48,3 +48,13 @@ def test_no_car_discharges_to_make_up_for_a_slow_one_that_proves_its_power():
     ticks = Rig([needy, car(0.6)], 2).run(20, 50.0)
     assert [tick.baseline_kw for tick in ticks[:10]] == [11] * 10 and ticks[-1].baseline_kw < 2
     assert all(tick.setpoints_kw[1] >= 0 for tick in ticks)
+
+
+@pytest.mark.parametrize(("withholding", "state"), [(False, State.NO_ROOM), (True, State.NOT_FOLLOWING)])
+def test_a_charger_that_holds_the_power_back_is_not_taken_for_a_full_car(withholding, state):
+    vehicle = {"target_soc": 0.8, "departure": NOON + HOUR}
+    rig = Rig([car(0.2, discharge_kw=0, vehicle=vehicle, emulate={"faults": ["no_soc", "stuck"]})], 0)
+    rig.fleet.connectors[0].set_withholding(withholding)
+    ticks = rig.run(600, 50.0)
+    assert {State.NO_ROOM, State.NOT_FOLLOWING} & {tick.states[0] for tick in ticks} == {state}
+    assert ticks[-1].at_risk[0] == withholding

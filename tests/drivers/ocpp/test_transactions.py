@@ -40,6 +40,17 @@ async def test_a_whole_stay(rig, version):
     assert rig.counters["deviations"] == 0
 
 
+@pytest.mark.parametrize("version", VERSIONS)
+async def test_the_station_says_who_holds_the_power_back(rig, version):
+    cp = await rig.charging(version)
+    for state in ("SuspendedEVSE", "SuspendedEV", "SuspendedEVSE", "Charging", "SuspendedEVSE"):
+        await (cp.status(state) if version == V16 else cp.event("Updated", info={"chargingState": state}))
+        await cp.meter(0)
+        assert rig.value("withholding") == (state == "SuspendedEVSE")
+    await cp.stop()
+    assert not rig.value("withholding")
+
+
 async def test_the_newest_version_offered_is_chosen(rig):
     await rig.serve()
     assert (await rig.connect([V16, V21, V201])).version == V21

@@ -37,6 +37,16 @@ async def test_merit_order_runs_across_gateways(rig):
     assert (rig.power_kw("a"), rig.power_kw("b")) == approx((0, -20), abs=0.01)
 
 
+async def test_a_charger_that_holds_back_its_offer_is_mirrored(rig):
+    await rig.start()
+    rig.hz = 50.2
+    for withholding in (True, False):
+        rig.gateways["a"].fleet.connectors[1].set_withholding(withholding)
+        await rig.run(3)
+        fleet = rig.service.fleet
+        assert [c.spec.id for c in fleet.connectors if fleet.withholding[c.row]] == ["a:cp1"] * withholding
+
+
 async def test_cars_faults_and_removals_are_mirrored(rig):
     await rig.start()
     fleet, devices, own = rig.service.fleet, rig.chargers["a"], rig.gateways["a"].fleet
