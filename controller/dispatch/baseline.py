@@ -197,9 +197,9 @@ def offers_kw(snapshot: Snapshot, until_utc_s: float) -> tuple[float, float, flo
     gain = now.own_kw * snapshot.efficiency * (until_utc_s - snapshot.utc_s) / (3600 * snapshot.capacity_kwh)
     soc = between(snapshot.soc + gain, snapshot.soc, np.maximum(snapshot.soc, snapshot.target_soc))
     then = plan(replace(snapshot, utc_s=until_utc_s, soc=soc))
-    sessions = snapshot.active & (
+    staying = snapshot.active & (
         np.isinf(snapshot.departure_utc_s) | (snapshot.departure_utc_s >= until_utc_s)
     )
-    up_kw = np.minimum(now.own_kw - now.ranges.low_kw, then.own_kw - then.ranges.low_kw)[sessions]
-    down_kw = np.minimum(now.ranges.high_kw - now.own_kw, then.ranges.high_kw - then.own_kw)[sessions]
+    up_kw = np.minimum(now.own_kw - now.ranges.low_kw, then.own_kw - then.ranges.low_kw)[staying]
+    down_kw = np.minimum(now.ranges.high_kw - now.own_kw, then.ranges.high_kw - then.own_kw)[staying]
     return float(up_kw.sum()), float(down_kw.sum()), float(np.minimum(up_kw, down_kw).sum())

@@ -25,7 +25,7 @@ class DelegatedShares:
     rows: Bools
     """The connectors behind `present`."""
     setpoint_kw: Floats
-    """What their gateways have told them."""
+    """What each connector has last been told by its gateway, if that is in touch; else zero."""
     returned: Ints
     """The connectors of gateways that are back as of this tick, and may be acting on any command."""
 

@@ -55,7 +55,7 @@ def offer_horizon_s(endurance_s: float) -> float:
 
 def ranges(snapshot: Snapshot) -> Ranges:
     levels, efficiency = snapshot.levels, snapshot.efficiency
-    top_kw = levels.below(snapshot.max_charge_kw)
+    top_kw = levels.below(_most_kw(snapshot))
     taking_kw, sure_kw = top_kw.copy(), top_kw.copy()
     if (rows := rows_where(snapshot.charge_cap_kw < np.inf)).size:
         cap_kw = snapshot.charge_cap_kw[rows]
@@ -101,6 +101,10 @@ def ranges(snapshot: Snapshot) -> Ranges:
     needed_kws = np.maximum(lacking, 0.0) * taken
     spread_kw = needed_kws / np.maximum(left_s, hard_s)
     proving = _must_prove_its_power(snapshot, plan_kw, spread_kw)
+    if (rows := rows_where(proving & snapshot.following & ~snapshot.counted)).size:
+        # A silent unit can prove nothing. Charging evenly serves its trip at the least power that can.
+        hard_low_kw[rows] = between(spread_kw[rows], hard_low_kw[rows], top_kw[rows])
+        proving[rows] = False
     hard_low_kw = levels.above(np.where(flat_out | proving, top_kw, hard_low_kw))
     low_kw = np.minimum(low(offered_s), taking_kw)
     # A need too small to charge for efficiently waits, as long as the hard limit lets it.
@@ -120,6 +124,10 @@ def ranges(snapshot: Snapshot) -> Ranges:
         spread_kw=spread_kw,
         laxity_s=left_s - lacking * taken / np.maximum(PLANNING_SHARE * sure_kw, 1e-3),
     )
+
+
+def _most_kw(snapshot: Snapshot) -> Floats:
+    return snapshot.max_charge_kw if snapshot.sites is None else snapshot.sites.capped(snapshot.max_charge_kw)
 
 
 def _must_prove_its_power(snapshot: Snapshot, plan_kw: Floats, needed_kw: Floats) -> Bools:
@@ -144,7 +152,7 @@ def _tapered_kw(snapshot: Snapshot) -> Floats:
 def departure_at_risk(snapshot: Snapshot) -> Bools:
     """Vehicles that would leave more than 1 % short even if charged flat out from now on."""
     left_s = snapshot.departure_utc_s - snapshot.utc_s
-    power_kw = np.minimum(snapshot.max_charge_kw, taken_kw(snapshot.charge_cap_kw, snapshot.max_charge_kw))
+    power_kw = np.minimum(_most_kw(snapshot), taken_kw(snapshot.charge_cap_kw, snapshot.max_charge_kw))
     if snapshot.sites is not None:
         needy = snapshot.commanded & ~snapshot.idle & (snapshot.soc < snapshot.target_soc)
         power_kw = power_kw * snapshot.sites.fair_share(power_kw * needy)

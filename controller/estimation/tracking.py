@@ -122,6 +122,13 @@ class Tracker(Columns):
     def expect_anything(self, fleet: Fleet, rows: Ints) -> None:
         self.lowest_kw[rows], self.highest_kw[rows] = -fleet.max_discharge_kw[rows], fleet.max_charge_kw[rows]
 
+    def allow_for(self, told_kw: Floats) -> None:
+        """A gateway may give a car more than was ordered, for its trip. That is no error of the charger."""
+        told_kw = told_kw[: self.size]
+        rows = rows_where((told_kw > _NEGLIGIBLE_KW) & (told_kw > self.setpoint_kw + _NEGLIGIBLE_KW))
+        self.next_highest_kw[rows] = np.maximum(self.next_highest_kw[rows], told_kw[rows])
+        self.highest_kw[rows] = np.maximum(self.highest_kw[rows], told_kw[rows])
+
     def command(
         self, fleet: Fleet, setpoint_kw: Floats, commanded: Bools, life_s: Floats, now_s: float
     ) -> Ints:

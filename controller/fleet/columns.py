@@ -132,7 +132,7 @@ class ReadOnlyColumns(FleetColumns):
 
     @property
     def layout(self) -> int:
-        """Rises whenever a connector is added, retired, configured anew or wired otherwise."""
+        """Rises whenever a connector is added, retired, configured anew, or takes another part of a site."""
         return self._columns.layout
 
     @property

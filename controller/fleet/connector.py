@@ -66,7 +66,8 @@ class Connector:
 
     def set_spec(self, spec: ConnectorSpec, device: Device | None = None) -> None:
         old, self._keeper.spec = self.spec, spec
-        if (spec.site, spec.phases, spec.voltage_v) != (old.site, old.phases, old.voltage_v):
+        rewired = (spec.site, spec.phases, spec.voltage_v) != (old.site, old.phases, old.voltage_v)
+        if rewired or (spec.site is not None and spec.unattended_kw != old.unattended_kw):
             self._columns.layout += 1
         self._take_device(device or self.device)
 
@@ -138,6 +139,10 @@ class Connector:
             # More than an hour's worth, beyond any time unseen, is a changed unit or a glitch.
             if rise_kwh > 0 and rise_kwh < spec.max_charge_kw * (1 + self._keeper.unseen_h):
                 columns.metered_kwh[row] += rise_kwh
+                # With no power to add up, the register is the only account of the session's energy.
+                if math.isnan(columns.power_kw[row]) and not columns.unconfirmed[row]:
+                    columns.grid_kwh[row] += rise_kwh
+                    columns.gained_kwh[row] += rise_kwh * spec.efficiency
             columns.register_kwh[row] = energy_kwh
         if currents_a is not None and all(abs(current) < 2000 for current in currents_a):
             for phase, current in zip(spec.phases, currents_a, strict=False):

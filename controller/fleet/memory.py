@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Protocol
 from controller.fleet.interfaces import ConnectorSpec, Store, Vehicle
 from controller.fleet.session import Identity, Override, Session, Sighting
 
+SESSION_KEYS = "session/"
+
 
 class Failsafe(NamedTuple):
     """What a device does when it does not hear us. Until it is known, the worst."""
@@ -22,7 +24,7 @@ class SessionLog(Protocol):
 
 
 def session_key(charger_id: str, number: int) -> str:
-    return f"session/{charger_id}/{number}"
+    return f"{SESSION_KEYS}{charger_id}/{number}"
 
 
 def _failsafe_key(spec: ConnectorSpec) -> str:

@@ -12,6 +12,7 @@ LATE_DRIVER_S = 2 * 3600
 MAX_UNSEEN_S = 900.0
 """After a longer time unseen, the car at a connector may well be another one."""
 _SOC_SLACK = 0.03
+_SMALLEST_KWH = 10.0
 NO_VEHICLE = Vehicle()
 
 
@@ -84,21 +85,22 @@ class Found(NamedTuple):
     reported: Vehicle = NO_VEHICLE
 
 
-def same_vehicle(session: Session, found: Found, soc_per_s: float) -> bool | None:
-    """Whether the vehicle is that of the session; None if nobody can tell.
-
-    `soc_per_s` is the fastest that the charger can change the SOC.
-    """
+def same_vehicle(session: Session, found: Found, rating_kw: float, capacity_kwh: float) -> bool | None:
+    """Whether the vehicle is that of the session; None if nobody can tell."""
     if (identified := is_identified(session, found.identity)) is not None:
         return identified
     unseen_s = abs(found.utc_s - session.last_seen.utc_s)
-    if abs(found.soc - session.last_seen.soc) > soc_per_s * unseen_s + _SOC_SLACK:
+    most_kwh, rise = rating_kw * unseen_s / 3600, found.soc - session.last_seen.soc
+    surprising = abs(rise) > most_kwh / capacity_kwh + _SOC_SLACK
+    # Unless the car has stated its capacity, its battery may be smaller than the configured one.
+    guessed = session.reported.capacity_kwh is None
+    if surprising and not (guessed and 0 < rise <= most_kwh / _SMALLEST_KWH + _SOC_SLACK):
         return False
     same_name = found.identity is not None and found.identity == session.identity
     # Two cars do not ask for the same energy by the same moment.
     asks = None not in (found.reported.energy_request_kwh, found.reported.departure_utc_s)
     same_request = asks and found.reported == session.reported
-    return True if unseen_s <= MAX_UNSEEN_S or same_name or same_request else None
+    return True if same_name or same_request or (unseen_s <= MAX_UNSEEN_S and not surprising) else None
 
 
 def departure_of(session: Session | None, defaults: VehicleDefaults, utc_s: float) -> tuple[float, float]:

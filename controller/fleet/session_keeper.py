@@ -124,9 +124,9 @@ class SessionKeeper:
         columns, row, spec, session = self._columns, self._row, self.spec, self.session
         assert session is not None
         soc = float(columns.soc[row]) if columns.soc_at_s[row] > -math.inf else math.nan
-        soc_per_s = max(spec.max_charge_kw, spec.max_discharge_kw) / (3600 * columns.capacity_kwh[row])
+        rating_kw, capacity_kwh = max(spec.max_charge_kw, spec.max_discharge_kw), columns.capacity_kwh[row]
         found = Found(self._back_utc_s, self._identity, soc, self._report_since_back)
-        same = same_vehicle(replace(session, reported=self._report_when_lost), found, soc_per_s)
+        same = same_vehicle(replace(session, reported=self._report_when_lost), found, rating_kw, capacity_kwh)
         if not same:
             self._replace(session, most_likely_the_same=same is None and not self._from_last_run)
             return
@@ -162,12 +162,13 @@ class SessionKeeper:
 
     def _begin(self) -> None:
         utc_s = self._clock.utc()
+        # What a charger says as it comes back may have waited in its queue.
+        queued = self._clock.monotonic() - self._back_at_s < _REPORTS_WITHIN_S
         session = Session(
-            id=max(
-                self._last_id + 1, int(utc_s)
-            ),  # Keeping up with the clock avoids a repeat after a restart.
+            # Keeping up with the clock avoids a repeat after a restart.
+            id=max(self._last_id + 1, int(utc_s)),
             arrival_utc_s=utc_s,
-            arrival_seen=self._seen_empty,
+            arrival_seen=self._seen_empty and not queued,
             last_seen=Sighting(utc_s),
             identity=self._identity,
             reported=self._announced,

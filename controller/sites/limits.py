@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Bools, Floats, between
 from controller.fleet.table import Fleet
 from controller.sites.metering import CURRENT_S, OtherLoad, Span
-from controller.sites.reservation import Unheard, share_fallbacks
+from controller.sites.reservation import Unheard, outlasting_loans, share_fallbacks
 from controller.sites.room import SiteRoom, by_site
 from controller.sites.site import Site
 
@@ -103,6 +103,9 @@ class Sites:
             export_room=between(self._export_limit + least - uncontrolled_out, 0.0, _NO_LIMIT),
             reserved_charge_kw=unheard.charge_kw[rows] * online,
             reserved_discharge_kw=unheard.discharge_kw[rows] * online,
+            outlasting=outlasting_loans(fleet, rows, self._site),
+            share_kw=fleet.share_kw[rows],
+            fallback_kw=fleet.fallback_kw[rows] * (online & plugged),
         )
 
     def _sum(self, values: Floats) -> Floats:

@@ -57,6 +57,19 @@ def loan_life_s(spec: ConnectorSpec, min_interval_s: float) -> float:
     return max(_LOAN_SHARE * spec.watchdog_s, 3 * min_interval_s, 3.0)
 
 
+def outlasting_loans(fleet: Fleet, rows: Ints, site: Ints) -> Bools:
+    """Those of these connectors whose loan would outlast the command of a neighbour, if we died."""
+    present, loan_s = fleet.online[rows] & fleet.plugged[rows], fleet.loan_s[rows]
+    hold_s, watchdog_s = fleet.hold_s[rows], fleet.watchdog_s[rows]
+    # A long command may be a third over, since it is not renewed at every tick.
+    left_s = np.where(hold_s < 2 * watchdog_s, hold_s, hold_s * (2 / 3))
+    left_s = np.where(fleet.max_discharge_kw[rows] > 0, np.minimum(left_s, watchdog_s), left_s)
+    shortest_s = np.full(site.max(initial=0) + 1, math.inf)
+    np.minimum.at(shortest_s, site[present], np.maximum(left_s, loan_s)[present])
+    outlasting: Bools = present & (loan_s > shortest_s[site])
+    return outlasting
+
+
 def renewal_lives_s(fleet: Fleet, setpoint_kw: Floats, commanded: Bools, sites: SiteRoom | None) -> Floats:
     """The time within which each setpoint has to be sent again."""
     life_s = np.where(setpoint_kw < 0, fleet.watchdog_s, fleet.hold_s)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Floats, Ints
+from controller.arrays import Bools, Floats, Ints
 from controller.fleet.levels import Levels
 
 _CONSTRAINTS = np.arange(4)[:, None]
@@ -25,16 +25,37 @@ class SiteRoom:
     reserved_charge_kw: Floats
     reserved_discharge_kw: Floats
     """What each of the online ones may be doing whatever it is told. The offline ones are off the room."""
+    outlasting: Bools
+    """A loan to one of these would still be in force when a neighbour falls back."""
+    share_kw: Floats
+    fallback_kw: Floats
+    """Zero without a vehicle."""
 
     def _use(self, power_kw: Floats) -> Floats:
         return by_site(self.weights * power_kw, self.site, self.import_room.shape[1])
 
+    def _part(self, room: Floats, power_kw: Floats) -> Floats:
+        """The factor by which each connector's power fills its site's room, if all have the same."""
+        ratio = room / np.maximum(self._use(power_kw), 1e-9)
+        part: Floats = np.where(self.weights > 0, ratio[:, self.site], np.inf).min(axis=0)
+        return part
+
     def fair_share(self, power_kw: Floats) -> Floats:
         """The share of its power that each connector gets if all charge at once."""
-        ratio = np.minimum(self.import_room / np.maximum(self._use(power_kw[self.rows]), 1e-9), 1.0)
         share = np.ones_like(power_kw)
-        share[self.rows] = np.where(self.weights > 0, ratio[:, self.site], 1.0).min(axis=0)
+        share[self.rows] = np.minimum(self._part(self.import_room, power_kw[self.rows]), 1.0)
         return share
+
+    def capped(self, rating_kw: Floats) -> Floats:
+        """Those whose loans last too long share only what the fallbacks of their neighbours leave."""
+        if not np.count_nonzero(self.outlasting):
+            return rating_kw
+        rows, own_kw = self.rows[self.outlasting], rating_kw[self.rows] * self.outlasting
+        left = self.import_room - self._use(self.fallback_kw * ~self.outlasting)
+        most_kw = np.maximum(own_kw * self._part(left, own_kw), self.share_kw)
+        capped_kw = rating_kw.copy()
+        capped_kw[rows] = np.minimum(own_kw, most_kw)[self.outlasting]
+        return capped_kw
 
     def grant(
         self, held_kw: Floats, wanted_kw: Floats, priority: Floats, levels: Levels, sign: int

@@ -70,7 +70,7 @@ class Charger:
         self.settings = settings
         self.connector = connector
         self._link, self._clock = link, connector.fleet.clock
-        self._heard_s = -math.inf
+        self._heard_s = self._sent_s = -math.inf
         self._described: tuple[object, ...] = ()
         self._fallback_kw: float | None = None
         base = charger_topic(link.settings.root, settings.id, connector.spec.connector)
@@ -83,6 +83,7 @@ class Charger:
             if borrows(self.connector, power_kw):
                 life_s = min(life_s, self._loan_s)
             self._link.publish(self._setpoint_topic, self._setpoint(power_kw, life_s))
+            self._sent_s = self._clock.monotonic()
             if self._fallback_kw != self.connector.share_kw:  # Every setpoint carries it.
                 self._fallback_kw = self.connector.share_kw
                 self.connector.set_device(replace(self.connector.device, fallback_kw=self._fallback_kw))
@@ -135,6 +136,7 @@ class Charger:
         connector.set_plugged(state.plugged, identity)
         connector.set_faulted(bool(state.faulted))
         if not state.plugged:
+            self._keep_fallback()
             return
         if state.vehicle is not None:
             connector.set_vehicle(Vehicle(**vars(state.vehicle)))
@@ -142,6 +144,15 @@ class Charger:
         currents_a = (l1, l2, l3) if state.currents_a else None
         # What was taken is as old as its message, not as its arrival.
         connector.measure(state.power_kw, state.soc, state.energy_kwh, currents_a, at_s=at_s)
+
+    def _keep_fallback(self) -> None:
+        """No tick commands an empty connector, but its next car must not overload the site if we are gone."""
+        connector = self.connector
+        due = (
+            self._fallback_kw != connector.share_kw or self._clock.monotonic() - self._sent_s >= self._hold_s
+        )
+        if due and connector.spec.site is not None:
+            self.set_power(connector.share_kw * connector.phase_share)
 
     def _describe(self, state: _State) -> None:
         settings = self.settings

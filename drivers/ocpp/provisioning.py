@@ -75,6 +75,9 @@ class Provisioning:
         if self._asking:
             self._crashes[self._asking] += 1
         self._done.discard("recheck")
+        self._installed_share_kw = (
+            None  # Some stations restart, and lose their profiles, without a boot message.
+        )
         self.cancel()
 
     def sweep(self, now_s: float) -> None:

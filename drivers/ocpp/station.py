@@ -182,8 +182,7 @@ class Station(StationState):
     def answer(self, action: str, payload: Payload) -> Payload | None:
         if not self.ready and action != "BootNotification":
             self._become_ready()
-        if "meterValue" not in payload:
-            self.clock.note(payload.get("timestamp"))
+        self.clock.note(payload.get("timestamp"), sampled=False)
         handler = self._handlers[self.version or "ocpp1.6"].get(action)
         return handler(self, payload) if handler else None
 
@@ -197,7 +196,7 @@ class Station(StationState):
     def measure(self, number: int | None, meter_values: object) -> None:
         """The main meter, number 0, stands in for that of a lone connector which has none."""
         if type(meter_values) is list and meter_values and type(meter_values[-1]) is dict:
-            self.clock.note(meter_values[-1].get("timestamp"))
+            self.clock.note(meter_values[-1].get("timestamp"), sampled=True)
         evse = self.evse(number) if number else self.only_evse()
         if evse is None or (number == 0 and evse.has_own_meter):
             return

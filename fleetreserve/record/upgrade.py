@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from controller.fleet.interfaces import ConnectorSpec, Vehicle
-from controller.fleet.memory import session_as_json, session_key
+from controller.fleet.memory import SESSION_KEYS, session_as_json, session_key
 from controller.fleet.session import Identity, Override, Session, Sighting
 from fleetreserve.record.schema import SessionRow
 from fleetreserve.record.writer import Recorder
@@ -24,6 +24,9 @@ def gather_sessions(recorder: Recorder) -> None:
         if (earlier := rows.get(row[:2])) is not None:
             recorder.add_session(earlier._replace(ended=True))
         rows[row[:2]] = row
+    # The earlier release, run in between, has ended these sessions and left their keys.
+    for key in set(recorder.keys(SESSION_KEYS)) - {session_key(*name) for name in rows}:
+        recorder.put(key, None)
     sessions = {name: _from_row(row) for name, row in rows.items() if not _is_saved(recorder, row)}
     for charger, number, need, seen_utc_s, soc in recorder.get(_NEEDS) or []:
         session = sessions.setdefault((charger, number), _found_at(seen_utc_s))
@@ -54,6 +57,7 @@ def _from_row(row: SessionRow) -> Session:
 
 
 def _add_transaction(session: Session, transaction: dict[str, Any]) -> None:
-    """An energy request is taken to date from the plug-in, when cars make it."""
+    """The record does not say when an energy request was made. Counting it from now strands nobody."""
+    session.request_from_kwh = session.last_seen.gained_kwh
     session.identity = Identity("ocpp", str(transaction["transaction"]))
     session.reported = Vehicle(**transaction.get("vehicle", {}))

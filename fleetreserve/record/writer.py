@@ -171,6 +171,9 @@ class Recorder:
     def get(self, key: str) -> Any:
         return self._state.get(key)
 
+    def keys(self, prefix: str) -> list[str]:
+        return [key for key in self._state if key.startswith(prefix)]
+
     def put(self, key: str, value: Any) -> None:
         text = None if value is None else orjson.dumps(value).decode()
         if text is None:

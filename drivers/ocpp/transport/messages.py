@@ -97,10 +97,12 @@ def tables(value: object) -> list[Payload]:
     return [value] if type(value) is dict else []
 
 
-def timestamp(value: object) -> float | None:
-    """UTC seconds. A time without a zone is taken as UTC."""
+def timestamp(value: object, *, needs_zone: bool = False) -> float | None:
+    """UTC seconds. A time without a zone is taken as UTC, unless it needs one."""
     try:
         moment = datetime.fromisoformat(text(value).upper())
+        if needs_zone and moment.tzinfo is None:
+            return None
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
     except (ValueError, OverflowError):
         return None

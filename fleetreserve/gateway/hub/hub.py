@@ -114,6 +114,7 @@ class Hub:
         rows, setpoint_kw = np.zeros(size, np.bool_), np.zeros(size)
         for remote in local:
             rows[remote.rows] = True
+        for remote in (remote for remote in self.remotes if remote.attached):
             setpoint_kw[remote.rows] = np.nan_to_num(remote.setpoints_kw[remote.mirror.rows >= 0])
         return DelegatedShares(
             absent=tuple(remote.share.bid() for remote in self.remotes if remote.away and remote.share),

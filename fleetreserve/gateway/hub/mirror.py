@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.fleet.interfaces import ConnectorSpec, Device, SiteReading, VehicleDefaults
-from controller.fleet.session import Identity
+from controller.fleet.session import Identity, Override
 from controller.fleet.table import Fleet
 from controller.sites.reservation import loan_life_s
 from controller.sites.site import Site
@@ -18,6 +18,7 @@ from fleetreserve.gateway.protocol.wire import (
     LIMITS,
     MAX_CONNECTORS,
     Entry,
+    Report,
     Roster,
     SiteEntry,
     SiteValue,
@@ -92,7 +93,7 @@ class Mirror:
         if roster.sites != self._site_entries:
             self._site_entries, self.sites = roster.sites, [self._site(entry) for entry in roster.sites]
 
-    def update(self, table: Table, sites: Sequence[SiteValue | None], clock_s: float, budget: int) -> int:
+    def update(self, report: Report, table: Table, clock_s: float, budget: int) -> int:
         """Takes in a report. At most `budget` rows get a new spec or vehicle; returns how many did."""
         fleet, now_s = self._fleet, self._fleet.clock.monotonic()
         # Kept steady, since a measurement counts as new whenever its time changes.
@@ -108,10 +109,10 @@ class Mirror:
         waiting = rows_where(self._due | (differs & (self.rows >= 0)))
         places = waiting[:budget]
         self._respecify(places, limits)
-        for place in places[(sessions[places] != self.sessions[places]) & ~awaited[places]].tolist():
-            self.sessions[place] = session = int(sessions[place])
-            identity = Identity(self._id_source, str(session))
-            fleet.connectors[self.rows[place]].set_plugged(session > 0, identity if session else None)
+        if changed := places[(sessions[places] != self.sessions[places]) & ~awaited[places]].tolist():
+            held = {entry.row: entry.override() for entry in report.needs}
+            for place in changed:
+                self._show_session(place, int(sessions[place]), held.get(place))
         self.complete = places.size == waiting.size
 
         shown = (self.rows >= 0) & (sessions == self.sessions)
@@ -120,16 +121,15 @@ class Mirror:
         for name, quantity in (("power_at_s", "power_kw"), ("soc_at_s", "soc")):
             at_s = np.minimum(table[name], clock_s) + self._clock_offset_s
             measured[name] = np.where(np.isnan(table[quantity]), -math.inf, at_s)[shown]
-        fleet.measure_rows(self.rows[shown], faulted=table["faulted"][shown] > 0, **measured)
-        for site, value in zip(self.sites, sites, strict=True):
+        faulted, withholding = table["faulted"] > 0, np.isin(np.arange(shown.size), report.withholding)
+        fleet.measure_rows(
+            self.rows[shown], faulted=faulted[shown], withholding=withholding[shown], **measured
+        )
+        for site, value in zip(self.sites, report.sites, strict=True):
             if isinstance(site.meter, _RelayedMeter) and value is not None:
                 power_kw = math.nan if value.power_kw is None else value.power_kw
                 site.meter.reading = SiteReading(power_kw, value.currents_a, now_s - value.age_s)
         return places.size
-
-    def set_withholding(self, places: Sequence[int]) -> None:
-        known, named = self.rows >= 0, np.isin(np.arange(self.rows.size), places)
-        self._fleet.measure_rows(self.rows[known], withholding=named[known])
 
     def show(self, attached: bool) -> None:
         """The rows are online only while the controller counts on the gateway."""
@@ -137,6 +137,14 @@ class Mirror:
         rows, online = self.rows[known], self._online[known] & attached
         for place in rows_where(online != fleet.online[rows]).tolist():
             fleet.connectors[rows[place]].set_online(bool(online[place]))
+
+    def _show_session(self, place: int, session: int, held: Override | None) -> None:
+        """The gateway's override counts only for a session that is new here. From then on it is ours."""
+        connector, self.sessions[place] = self._fleet.connectors[self.rows[place]], session
+        before = connector.session
+        connector.set_plugged(session > 0, Identity(self._id_source, str(session)) if session else None)
+        if held is not None and connector.session is not before:
+            connector.set_override(held)
 
     def _respecify(self, places: Ints, limits: Floats) -> None:
         fleet = self._fleet

@@ -137,9 +137,7 @@ class Remote:
             self._skewed = not self._skewed
             log.warning("the clock of gateway %r is %+.1f s off; it goes by ours", self.id, report.skew_s)
             self._store.event("gateway-clock", self.id, skew_s=round(report.skew_s, 1))
-        used = self.mirror.update(table, report.sites, envelope.clock_s, budget)
-        self.mirror.set_withholding(report.withholding)
-        return used
+        return self.mirror.update(report, table, envelope.clock_s, budget)
 
     def refresh(self, *, may_droop: bool) -> None:
         """Settles the state for this tick."""
@@ -185,9 +183,7 @@ class Remote:
             table = {"session": mirror.sessions.astype(np.float64), "setpoint_kw": setpoints_kw}
             baseline_kw = total(tick.decision.plan.operating_kw[rows])
         needs = [
-            NeedEntry(
-                place, int(mirror.sessions[place]), word.departure_utc_s, word.target_soc, word.charge_now
-            )
+            NeedEntry.of(place, int(mirror.sessions[place]), word)
             for place, row in zip(places.tolist(), rows.tolist(), strict=True)
             if (word := fleet.connectors[row].override) is not NO_OVERRIDE and word != NO_OVERRIDE
         ]

@@ -13,6 +13,7 @@ from pydantic import Field, model_validator
 
 from controller.arrays import Floats
 from controller.clock import iso
+from controller.fleet.session import Override
 from controller.inputs import Mode
 from controller.reserve.bids import Bid
 from drivers.config.charger import Name
@@ -142,6 +143,25 @@ Backfill: TypeAlias = list[tuple[_Ms, Measured | None]]
 """Answers to `Order.wanted`; None for a time at which the gateway was not running."""
 
 
+class NeedEntry(NamedTuple):
+    """An operator's word on the vehicle of one session."""
+
+    row: _Row
+    session: int
+    departure_utc_s: _Utc | None
+    target_soc: Annotated[float, Field(ge=0, le=1)] | None
+    charge_now: bool
+
+    def override(self) -> Override:
+        return Override(
+            departure_utc_s=self.departure_utc_s, target_soc=self.target_soc, charge_now=self.charge_now
+        )
+
+    @classmethod
+    def of(cls, row: int, session: int, word: Override) -> "NeedEntry":
+        return cls(row, session, word.departure_utc_s, word.target_soc, word.charge_now)
+
+
 class Report(Wire):
     digest: _Text
     """Of the roster."""
@@ -151,6 +171,8 @@ class Report(Wire):
     """A session keeps its id when the gateway restarts. Otherwise the ids count from 1 in each run."""
     withholding: list[_Row] = Field(default=[], max_length=MAX_CONNECTORS)
     """Chargers that say that they hold back the power they are offered."""
+    needs: list[NeedEntry] = Field(default=[], max_length=MAX_CONNECTORS)
+    """The overrides that it holds. A session that it has begun in doubt may have inherited one."""
     linked: bool
     """It hears the controller, and is heard by it."""
     withdrawn: bool
@@ -163,16 +185,6 @@ class Report(Wire):
     latest: Measured
     sites: list[SiteValue | None] = Field(max_length=MAX_CONNECTORS)
     backfill: Backfill = Field(max_length=MAX_BACKFILL_TICKS)
-
-
-class NeedEntry(NamedTuple):
-    """An operator's word on the vehicle of one session."""
-
-    row: _Row
-    session: int
-    departure_utc_s: _Utc | None
-    target_soc: Annotated[float, Field(ge=0, le=1)] | None
-    charge_now: bool
 
 
 class Order(Wire):

@@ -5,7 +5,7 @@ import math
 from pydantic import ValidationError
 
 from controller.fleet.interfaces import Store
-from controller.fleet.session import NO_OVERRIDE, Override
+from controller.fleet.session import NO_OVERRIDE
 from controller.fleet.table import Fleet
 from controller.inputs import Mode
 from drivers.config.product import ProductSettings
@@ -44,15 +44,23 @@ class SavedOrders(Wire):
         )
 
 
+def held_overrides(fleet: Fleet) -> list[NeedEntry]:
+    return [
+        NeedEntry.of(connector.row, int(fleet.session[connector.row]), word)
+        for connector in fleet.connectors
+        if (word := connector.override) is not NO_OVERRIDE and word != NO_OVERRIDE
+    ]
+
+
 def apply_overrides(entries: list[NeedEntry], fleet: Fleet) -> None:
-    """Makes these the operator's only words on vehicles. One for a car that has left is passed over."""
-    wanted = {
-        entry.row: Override(
-            departure_utc_s=entry.departure_utc_s, target_soc=entry.target_soc, charge_now=entry.charge_now
-        )
-        for entry in entries
-        if entry.row < fleet.size and fleet.session[entry.row] == entry.session
-    }
+    """Makes these the operator's only words on vehicles.
+
+    A word on a session that has ended shows that the controller has yet to hear of the present one.
+    """
+    wanted = {entry.row: entry for entry in entries}
     for connector in fleet.connectors:
-        if connector.row in wanted or connector.override is not NO_OVERRIDE:
-            connector.set_override(wanted.get(connector.row, NO_OVERRIDE))
+        if (entry := wanted.get(connector.row)) is None:
+            if connector.override is not NO_OVERRIDE:
+                connector.set_override(NO_OVERRIDE)
+        elif entry.session == fleet.session[entry.row]:
+            connector.set_override(entry.override())

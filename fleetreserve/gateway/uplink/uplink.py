@@ -28,7 +28,7 @@ from fleetreserve.gateway.protocol.wire import (
 from fleetreserve.gateway.uplink.backfill import Backfiller
 from fleetreserve.gateway.uplink.clock import ControllerClock, Leading
 from fleetreserve.gateway.uplink.reporting import Announcement, fleet_table, measured, site_values
-from fleetreserve.gateway.uplink.saved_orders import SavedOrders, apply_overrides
+from fleetreserve.gateway.uplink.saved_orders import SavedOrders, apply_overrides, held_overrides
 from fleetreserve.record.writer import Recorder
 from fleetreserve.runtime.progress import Progress
 
@@ -215,6 +215,7 @@ class Uplink:
             roster=None if known else announcement.roster,
             lasting_sessions=True,
             withholding=np.flatnonzero(self._fleet.withholding & (table["setpoint_kw"] > 0)).tolist(),
+            needs=held_overrides(self._fleet),
             linked=self._linked,
             withdrawn=self._withdrawn,
             metering=self._metering,

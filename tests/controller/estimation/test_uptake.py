@@ -58,3 +58,15 @@ def test_a_charger_that_holds_the_power_back_is_not_taken_for_a_full_car(withhol
     ticks = rig.run(600, 50.0)
     assert {State.NO_ROOM, State.NOT_FOLLOWING} & {tick.states[0] for tick in ticks} == {state}
     assert ticks[-1].at_risk[0] == withholding
+
+
+@pytest.mark.parametrize("discharge_kw", [0, None])
+def test_a_weak_car_on_a_charger_that_reports_nothing_charges_evenly(discharge_kw):
+    vehicle = {"target_soc": 0.6, "departure": NOON + 6 * HOUR}
+    rig = Rig([car(0.4, discharge_kw=discharge_kw, vehicle=vehicle, emulate={"faults": ["silence"]})], 0)
+    rig.bank.max_charge_kw[0] = 3.7
+    for _ in range(6 * HOUR // 20):
+        rig.fleet.connectors[0].measure(soc=rig.bank.soc[0])
+        tick = rig.step(50.0, dt_s=20)
+        assert tick.setpoints_kw[0] < 3.7 or tick.utc_s > NOON + 5 * HOUR
+    assert rig.bank.soc[0] >= 0.599

@@ -34,7 +34,9 @@ COUNTED = Identity("mqtt", "1", unique=False)
         (None, None, MAX_UNSEEN_S + 1, 0.5, None),
         (None, None, -MAX_UNSEEN_S - 1, 0.5, None),
         (None, None, 600, 0.56, True),
-        (None, None, 600, 0.57, False),
+        (None, None, 600, 0.57, None),
+        (None, None, 600, 0.74, False),
+        (COUNTED, COUNTED, 600, 0.72, True),
         (None, None, 600, 0.43, False),
         (COUNTED, COUNTED, 600, 0.9, False),
         (COUNTED, COUNTED, HOUR, 0.5, True),
@@ -45,7 +47,13 @@ def test_the_rule_for_the_same_vehicle(before, now, unseen_s, soc, verdict):
     session = Session(
         id=1, arrival_utc_s=0, arrival_seen=True, last_seen=Sighting(NOON, 0.5), identity=before
     )
-    assert same_vehicle(session, Found(NOON + unseen_s, now, soc), soc_per_s=0.2 / HOUR) is verdict
+    assert same_vehicle(session, Found(NOON + unseen_s, now, soc), 12, 60) is verdict
+
+
+def test_a_stated_capacity_leaves_no_doubt_about_a_rise():
+    seen, car = Sighting(NOON, 0.5), Vehicle(capacity_kwh=60)
+    session = Session(id=1, arrival_utc_s=0, arrival_seen=True, last_seen=seen, reported=car)
+    assert same_vehicle(session, Found(NOON + 600, soc=0.57), 12, 60) is False
 
 
 def asking(kwh=10, *, named=(0,), **emulate):
@@ -130,10 +138,29 @@ def test_a_restart_does_not_discharge_a_late_drivers_car(saved):
 
 def test_a_car_seen_to_arrive_after_the_daily_departure_is_tomorrows_also_after_a_restart():
     rig = waiting(dt.time(11, 55))
+    rig.run(15)
     rig.chargers.plug(0, 0.8)
     rig.step()
     rig.restart()
     assert rig.run(5, 49.8)[-1].power_kw == pytest.approx(-11)
+
+
+def test_an_arrival_that_waited_in_the_chargers_queue_may_date_from_before_the_departure():
+    rig = waiting(dt.time(12, 5))
+    rig.chargers.unplug(0)
+    rig.restart(360)
+    rig.chargers.plug(0, 0.8)
+    rig.run(1800, 49.8, dt_s=10)
+    assert rig.bank.soc[0] >= 0.8
+
+
+def test_an_energy_request_is_met_by_the_register_of_a_charger_that_reports_no_power():
+    rig = asking(faults=["silence", "no_soc"])
+    for _ in range(3 * HOUR // 10):
+        rig.fleet.connectors[0].measure(energy_kwh=500 + rig.bank.import_kwh[0])
+        rig.step(dt_s=10)
+    assert rig.bank.soc[0] == pytest.approx(0.8, abs=0.005)
+    assert rig.fleet.grid_kwh[0] == pytest.approx(rig.bank.import_kwh[0], abs=0.05)
 
 
 def test_a_wall_clock_that_was_ahead_does_not_put_the_departure_off():

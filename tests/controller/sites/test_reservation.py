@@ -80,3 +80,28 @@ def test_an_arrival_is_not_told_to_start_on_room_that_a_neighbour_still_has():
     rig.chargers.plug(1, 0.3)
     assert peak_kw(rig, 60) <= 11 + 1e-6
     assert rig.bank.power_kw[1] > 5
+
+
+@pytest.mark.parametrize(
+    "borrower",
+    [{"watchdog_s": 180}, {"emulate": {"min_interval_s": 30}}, {"emulate": {"faults": ["no_watchdog"]}}],
+    ids=["long watchdog", "slow", "never expires"],
+)
+def test_no_loan_is_given_that_would_outlast_a_neighbours_command(borrower):
+    hungry = car(0.2, site="s", discharge_kw=0, vehicle={"departure": None}, **borrower)
+    rig = Rig([hungry, car(0.6, site="s"), car(site="s")], 0, sites=[Site(id="s", import_kw=12)], hold_s=300)
+    rig.chargers.unplug(2)
+    rig.run(120, 50.0)
+    assert rig.bank.power_kw == pytest.approx([8, 0, 0])
+    rig.chargers.detach()
+    for _ in range(400):
+        rig.coast()
+        assert rig.bank.power_kw.sum() <= 12 + 1e-6
+
+
+def test_a_site_is_shared_again_when_a_members_fallback_changes():
+    rig = Rig([car(site="s"), car(site="s")], 0, sites=[Site(id="s", import_kw=12)])
+    rig.step()
+    rig.fleet.connectors[1].set_spec(replace(rig.fleet.connectors[1].spec, fallback_kw=1))
+    rig.step()
+    assert rig.bank.fallback_kw == pytest.approx([11, 1])

@@ -207,3 +207,16 @@ async def test_a_fallback_counts_once_a_setpoint_has_carried_it():
     assert (desk.fleet.fallback_kw[0], desk.fleet.loan_s[0]) == (5.5, 15)
     desk.state(watchdog=False)
     assert desk.fleet.loan_s[0] == math.inf
+
+
+def test_an_empty_connector_behind_a_site_is_told_its_share(monkeypatch):
+    desk, told = Desk(site="s"), []
+    monkeypatch.setattr(desk.devices.link, "publish", lambda _, body: told.append(json.loads(body)))
+    for share in (0.5, 0.5, 0.25):
+        desk.fleet.connectors[0].set_share(share)
+        desk.state(plugged=False)
+    assert [(each["power_kw"], each["fallback_kw"]) for each in told] == [(5.5, 5.5), (2.75, 2.75)]
+    assert desk.fleet.fallback_kw[0] == 2.75
+    desk.clock.advance(30)
+    desk.state(plugged=False)
+    assert len(told) == 3

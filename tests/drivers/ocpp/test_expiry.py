@@ -49,6 +49,9 @@ async def test_a_command_that_must_expire_starts_at_once_on_a_clock_that_shows_i
     rig, tmp_path, backdate_s, behind_s, power_kw, life_s
 ):
     cp = await backdating(rig, tmp_path, backdate_s, site="s", fallback_kw=5)
+    await cp.call(
+        "StatusNotification", connectorId=1, status="Charging", timestamp=iso(START_UTC_S - behind_s)
+    )
     for _ in range(3):
         rig.pass_time(1)
         await cp.meter(0, timestamp=iso(rig.clock.utc() - behind_s))
@@ -58,11 +61,37 @@ async def test_a_command_that_must_expire_starts_at_once_on_a_clock_that_shows_i
 
 async def test_a_fixed_time_in_every_message_is_not_taken_for_a_clock(rig, tmp_path):
     cp = await backdating(rig, tmp_path, None, watchdog_s=6)
+    await cp.call("StatusNotification", connectorId=1, status="Charging", timestamp="2020-01-01T00:00:00Z")
     for _ in range(3):
         rig.pass_time(1)
         await cp.meter(0, timestamp="2020-01-01T00:00:00Z")
     await cp.command(-11)
     assert seconds_in_force(cp, rig.clock.utc()) == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    "written",
+    [lambda s: iso(s - 30), lambda s: iso(s - 5 * 3600), lambda s: iso(s - 5 * 3600).removesuffix("Z")],
+    ids=["start of the interval", "local time as UTC", "local time"],
+)
+async def test_old_times_on_the_samples_alone_are_not_taken_for_the_clock(rig, tmp_path, written):
+    cp = await backdating(rig, tmp_path, None)
+    await cp.call("StatusNotification", connectorId=1, status="Charging", timestamp=iso(rig.clock.utc()))
+    for _ in range(20):
+        rig.pass_time(1)
+        await cp.meter(0, timestamp=written(rig.clock.utc()))
+    await cp.command(-11)
+    assert 25 <= len(seconds_in_force(cp, rig.clock.utc())) <= 30
+
+
+async def test_a_clock_that_is_set_back_is_followed_although_its_samples_lag(rig, tmp_path):
+    cp = await backdating(rig, tmp_path, None)
+    await cp.call("StatusNotification", connectorId=1, status="Charging", timestamp=iso(rig.clock.utc()))
+    for behind_s in [0] * 15 + [600] * 3:
+        rig.pass_time(1)
+        await cp.meter(0, timestamp=iso(rig.clock.utc() - behind_s - 30))
+    await cp.command(-11)
+    assert seconds_in_force(cp, rig.clock.utc() - 600) == list(range(30))
 
 
 async def two_at_a_site(rig):
@@ -90,6 +119,15 @@ async def test_a_newly_reported_connector_has_the_site_shared_again(rig, version
     await first.settle(), await second.settle()
     assert [cp.profiles(fallback=True)[-1]["limit"] for cp in (first, second)] == [3667, 3667]
     assert rig.fleet.fallback_kw.sum() == pytest.approx(11, abs=0.002)
+
+
+async def test_the_fallback_is_installed_again_for_a_station_that_reconnects_without_a_boot(rig):
+    await two_at_a_site(rig)
+    await rig.hang_up(await rig.charging(V16))
+    cp = await rig.connect(V16)
+    await cp.status("Charging")
+    await cp.settle()
+    assert [profile["limit"] for profile in cp.profiles(fallback=True)] == [5500]
 
 
 async def test_a_share_that_is_new_at_a_stop_is_still_installed(rig):

@@ -70,7 +70,7 @@ async def test_a_reconnect_without_boot_is_served_and_closes_the_old_socket(rig,
     assert (rig.value("online"), rig.value("session")) == (True, START_UTC_S)
     assert new.got("TriggerMessage")[0]["requestedMessage"] == "StatusNotification"
     assert new.profiles()[-1]["transactionId"] == old.transaction
-    assert not new.profiles(fallback=True)
+    assert len(new.profiles(fallback=True)) == 1
 
 
 @pytest.mark.parametrize("version", VERSIONS)

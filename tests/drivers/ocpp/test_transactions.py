@@ -332,4 +332,4 @@ async def test_a_transaction_that_starts_after_a_restart_is_a_new_session(rig, v
     await rig.serve()
     assert rig.value("charge_now")
     await rig.charging(version)
-    assert not rig.value("charge_now") and rig.fleet.connectors[0].session.arrival_seen
+    assert not rig.value("charge_now") and rig.value("session") > START_UTC_S

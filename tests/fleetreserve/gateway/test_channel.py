@@ -142,7 +142,7 @@ def test_a_mirror_keeps_rows_by_name_and_bounds_their_number(monkeypatch):
         body, table = decode(Report, report(names))
         shown.check(body.roster, table, [])
         shown.set_roster(body.roster)
-        shown.update(table, [], 0.0, 9)
+        shown.update(body, table, 0.0, 9)
         assert shown.rows.tolist() == rows
         assert {c.spec.id for c in fleet.connectors if not fleet.retired[c.row]} == {f"g:{n}" for n in names}
     monkeypatch.setattr(mirror, "_MAX_NAMES", 4)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from controller.fleet.session import NO_OVERRIDE
 from drivers.mqtt.session import Message
 from fleetreserve.monitoring.status import chargers
 from fleetreserve.record.delivery import read_record
@@ -239,6 +240,18 @@ async def test_an_override_outlasts_a_long_controller_outage_as_long_as_its_car(
     await rig.start_controller("a")
     await rig.run(20)
     assert gateway.fleet.target_soc[0] == rig.service.fleet.target_soc[0] == target_soc
+
+
+async def test_a_trip_outlasts_a_long_loss_of_the_link_to_its_charger_and_can_still_be_cleared(rig):
+    gateway = await overridden(rig)
+    rig.chargers["a"].inject(0, "disconnect")
+    await rig.run(910)
+    rig.chargers["a"].inject(0, "disconnect", False)
+    await rig.run(20)
+    assert gateway.fleet.target_soc[0] == rig.service.fleet.target_soc[0] == 0.9
+    rig.service.fleet.connectors[0].set_override(NO_OVERRIDE)
+    await rig.run(3)
+    assert gateway.fleet.target_soc[0] == rig.service.fleet.target_soc[0] == 0.5
 
 
 @pytest.mark.parametrize(("soc", "target_soc"), [(0.6, 0.9), (0.2, 0.5)])

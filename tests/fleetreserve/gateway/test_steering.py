@@ -108,6 +108,23 @@ async def test_the_controller_counts_a_single_phase_cars_full_current(rig):
     assert plan.ranges.high_kw[rows].sum() == approx(20 * 0.23, abs=0.01)
 
 
+async def test_room_that_a_gateway_hands_over_first_is_no_fault_for_others_to_make_up(rig):
+    await rig.start_controller(bid={"kw": 5})
+    await rig.start_gateway("a", cars=2, site={"import_kw": 11})
+    await rig.start_gateway("b", cars=1)
+    devices = rig.chargers["a"]
+    devices.inject(0, "no_soc")
+    for row, hours in enumerate((1, 3)):
+        devices.plug(row, 0.2, Vehicle(target_soc=0.8, departure_utc_s=START + hours * 3600))
+    await rig.run(40)
+    devices.bank.soc[0] = 1.0
+    await rig.run(100)
+    for _ in range(30):
+        await rig.run()
+        assert (*devices.bank.power_kw, rig.power_kw("b")) == approx((0, 11, 0), abs=0.01)
+    assert rig.service.view.latest.baseline_kw == approx(11, abs=0.01)
+
+
 async def test_a_gateways_site_meter_reaches_the_controller(rig):
     await rig.start(a={"site": {"import_kw": 30}})
     gateway = rig.gateways["a"]

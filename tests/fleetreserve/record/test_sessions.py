@@ -10,6 +10,7 @@ from controller.fleet.session import Identity, Override
 from fleetreserve.record.reading import open_record
 from fleetreserve.record.schema import FILE_NAME
 from fleetreserve.record.sessions import SessionHistory
+from fleetreserve.record.upgrade import gather_sessions
 from fleetreserve.record.writer import Recorder
 from tests.controller.rig import NOON, Rig, car
 from tests.fleetreserve.operator.rig import running, write_config
@@ -20,6 +21,7 @@ def recorded(folder, rig, down_s=0, meanwhile=lambda: None):
     """One run of the service, ending in an orderly stop."""
     recorder = Recorder(folder, rig.clock, retention_days=400, charger_retention_days=30)
     try:
+        gather_sessions(recorder)
         rig.restart(down_s, meanwhile=meanwhile, memory=Memory(recorder, SessionHistory(recorder)))
         yield
         rig.fleet.save_sessions()
@@ -59,8 +61,19 @@ def test_two_cars_around_a_restart_are_two_sessions(tmp_path, empty_s):
     assert history(tmp_path)[0] == [("c0", 0, 600), ("c0", 660 + empty_s, 1260 + empty_s), ("c1", 0, 600)]
 
 
+def test_a_session_that_the_earlier_release_has_ended_meanwhile_stays_as_that_left_it(tmp_path):
+    rig = Rig([car(0.4)], 0)
+    with recorded(tmp_path, rig):
+        rig.run(20, 50.0)
+    with closing(sqlite3.connect(tmp_path / FILE_NAME)) as database, database:
+        database.execute("UPDATE stays SET ended = 1, seen_ms = seen_ms + 100000, energy_kwh = 3")
+    with recorded(tmp_path, rig, 200, lambda: rig.chargers.unplug(0)):
+        rig.run(20)
+    assert history(tmp_path) == ([("c0", 0, 120)], [3])
+
+
 async def test_the_sessions_of_a_record_from_before_their_own_key_go_on(tmp_path):
-    car_report = {"energy_request_kwh": 20.0, "capacity_kwh": 50.0}
+    car_report = {"energy_request_kwh": 10.0, "capacity_kwh": 50.0}
     word = {"departure_utc_s": NOON + 9000, "target_soc": None, "charge_now": False}
     state = {
         "ocpp/cp1/1": {"transaction": "t7", "start": [], "vehicle": car_report},
@@ -80,7 +93,7 @@ async def test_the_sessions_of_a_record_from_before_their_own_key_go_on(tmp_path
             tick = await rig.run(2)
             first, second, third = rig.fleet.connectors
             assert first.session.identity == Identity("ocpp", "t7")
-            assert tick.snapshot.target_soc[0] == pytest.approx(0.6 + (20 - 9) / 50, abs=0.001)
+            assert tick.snapshot.target_soc[0] == pytest.approx(0.6 + 10 / 50, abs=0.001)
             assert (second.override, third.override) == (Override(**word), Override())
             assert [event.subject for event in await rig.events("need-dropped")] == ["cp3"]
     assert history(tmp_path / "data")[0] == [
