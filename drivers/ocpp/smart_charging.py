@@ -241,36 +241,35 @@ class SmartCharging:
     def _profile(self, link: Link, power_kw: float, life_s: int, age_s: float) -> bytes:
         form, curve, _ = self._sent
         spec, profile = self._evse.connector.spec, self._station.profile
-        if power_kw < 0 or curve or borrows(self._evse.connector, power_kw):
+        late_s, loan = min(age_s, _STALE_S), not curve and borrows(self._evse.connector, power_kw)
+        if power_kw < 0 or curve or loan:
             # On a clock that is behind, all of the duration is still to come, so it may not be padded.
-            backdate_s, duration_s = self._strict_backdate_s(life_s), life_s
+            backdate_s, duration_s = self._strict_backdate_s(life_s, late_s, loan=loan), life_s
         else:
-            backdate_s, duration_s = (
-                profile.backdate_s,
-                life_s if form.dynamic else life_s + profile.backdate_s,
-            )
+            backdate_s = max(late_s, profile.backdate_s)
+            duration_s = life_s if form.dynamic else life_s + profile.backdate_s
         request = charging_profiles.set_charging_profile(
             link.version,
             form,
             self._evse.number,
             curve or charging_profiles.power_period(form, self._value(power_kw), spec, profile),
-            start_utc_s=int(self._clock.utc() - max(min(age_s, _STALE_S), backdate_s)),
+            start_utc_s=int(self._clock.utc() - backdate_s),
             duration_s=duration_s,
             transaction_id=self._evse.transaction_id,
         )
         return orjson.dumps(request)
 
-    def _strict_backdate_s(self, life_s: int) -> float:
+    def _strict_backdate_s(self, life_s: int, late_s: float, *, loan: bool) -> float:
         """Puts the start of a command that must expire on time at the station's own "now"."""
         profile, behind_s = self._station.profile, self._station.clock.behind_s()
-        if behind_s is not None:
-            return behind_s
-        # A mere default must leave the command enough of its life to be renewed in.
-        return (
-            profile.backdate_s
-            if "backdate_s" in profile.model_fields_set
-            else min(profile.backdate_s, life_s // 3)
-        )
+        if behind_s is None:
+            # A mere default must leave the command enough of its life to be renewed in.
+            stated = "backdate_s" in profile.model_fields_set
+            behind_s = profile.backdate_s if stated else min(profile.backdate_s, life_s // 3)
+        # A discharge never starts in our future: it would come late if the clock were then put right.
+        if loan and -self._hold_s() < behind_s < 0:
+            return behind_s + late_s
+        return max(behind_s, late_s)
 
     def _judge(self, payload: Payload, error: str) -> bool | None:
         """Whether the command was accepted; None if the answer says nothing about the present form."""

@@ -48,7 +48,7 @@ class StationClock:
             self.zone_ahead_s = 900.0 * round(ahead_s / 900) if in_zone else 0.0
 
     def behind_s(self) -> float | None:
-        """How far it is behind ours at most; None if that is not known.
+        """How far it is behind ours at most, negative if it is ahead; None if that is not known.
 
         A message that was queued makes it seem further behind, which only ends a schedule sooner.
         """
@@ -62,7 +62,7 @@ class StationClock:
             return None
         # Some firmware writes one fixed time into every message, which says nothing of its clock.
         runs = any(one[2] == other[2] and one[0] != other[0] for one, other in combinations(stamps, 2))
-        return max(min(ages_s), 0.0) if runs or min(ages_s) <= _AGREES_S else None
+        return min(ages_s) if runs or abs(min(ages_s)) <= _AGREES_S else None
 
     def _sample_lag_s(self) -> float:
         """A sample may carry the start of its interval or its meter's own time, whereas an event does not."""

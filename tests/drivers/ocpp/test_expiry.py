@@ -59,6 +59,16 @@ async def test_a_command_that_must_expire_starts_at_once_on_a_clock_that_shows_i
     assert seconds_in_force(cp, rig.clock.utc() - behind_s) == list(range(life_s))
 
 
+@pytest.mark.parametrize(("power_kw", "life_s"), [(-11, 10), (11, 15)], ids=["discharge", "loan"])
+async def test_only_a_loan_follows_a_clock_that_is_ahead(rig, tmp_path, power_kw, life_s):
+    cp = await backdating(rig, tmp_path, None, site="s", fallback_kw=5)
+    for _ in range(3):
+        rig.pass_time(1)
+        await cp.meter(0, timestamp=iso(rig.clock.utc() + 20))
+    await cp.command(power_kw)
+    assert seconds_in_force(cp, rig.clock.utc() + 20) == list(range(life_s))
+
+
 async def test_a_fixed_time_in_every_message_is_not_taken_for_a_clock(rig, tmp_path):
     cp = await backdating(rig, tmp_path, None, watchdog_s=6)
     await cp.call("StatusNotification", connectorId=1, status="Charging", timestamp="2020-01-01T00:00:00Z")
