@@ -431,3 +431,118 @@ async def test_polling_does_not_keep_a_loan_alive(tmp_path):
         await b.delivers(7)
         await b.live(15)
         await b.delivers(3)
+
+
+def altered(folder, name, *lines):
+    """Like `unhurried`, with these settings changed as well."""
+    with (unhurried(folder, name) / f"{name}.toml").open("a") as file:
+        file.write("\n".join(lines))
+    return folder
+
+
+def written(b, name):
+    return [value for register, value in b.emulated[0].writes if register == name]
+
+
+async def test_a_charger_with_a_site_share_is_not_handed_back_to_charge_at_full_power():
+    async with bench(quasar(site="s")) as b:
+        b.fleet.connectors[0].set_share(0.5)
+        await b.driver.stop()
+        b.advance(600)
+        assert b.bank.power_kw[0] == pytest.approx(3.5)
+
+
+async def test_a_charger_that_has_ignored_the_end_of_a_discharge_keeps_its_watchdog_at_the_release():
+    async with bench(quasar()) as b:
+        b.command(-5)
+        await b.delivers(-5)
+        b.bank.inject(0, "stuck")
+        b.command(0)
+        await until(lambda: b.advance(2) or b.driver.counters["runaways"])
+        await b.driver.stop()
+        assert written(b, "watchdog_s") == [30]
+
+
+async def test_retries_do_not_keep_a_loan_alive_on_a_charger_that_hears_us_but_is_not_heard():
+    async with bench(quasar(site="s", fallback_kw=3, timeout_s=0.1)) as b:
+        b.command(7)
+        await b.delivers(7)
+        b.bank.inject(0, "silence")
+        await until(lambda: b.bank.command_kw[0] == 3)
+
+
+async def test_a_setpoint_above_the_rating_is_not_written_though_the_register_takes_it():
+    async with bench(quasar(max_charge_kw=5)) as b:
+        b.command(7)
+        assert await until(lambda: written(b, "setpoint_kw")) == [5]
+
+
+async def test_a_share_beyond_the_registers_range_is_released_to_the_end_of_that_range():
+    async with bench(quasar(max_charge_kw=11)) as b:
+        await b.driver.stop()
+        assert written(b, "setpoint_kw") == [7.4]
+
+
+@pytest.mark.parametrize("power_kw", [1, -1])
+async def test_a_power_in_the_forbidden_band_is_not_written(power_kw):
+    async with bench(quasar(min_charge_kw=1.4, min_discharge_kw=1.4)) as b:
+        b.command(power_kw)
+        assert await until(lambda: written(b, "setpoint_kw")) == [0.001]
+
+
+async def test_no_setting_has_less_than_six_amps_written():
+    async with bench(charger("abb-terra-ac", min_charge_kw=1)) as b:
+        b.command(3)
+        assert await until(lambda: written(b, "setpoint_a")) == [0]
+
+
+async def test_a_power_under_the_registers_range_is_a_stop_and_is_not_raised_to_it(tmp_path):
+    changes = "registers.setpoint_kw.writable.min = 2", "charger.discharge = false", "charger.stop.action = 2"
+    folder = altered(tmp_path, "wallbox-quasar", *changes, "charger.idle_kw = 0")
+    async with bench(charger(min_charge_kw=0), profile_dir=folder) as b:
+        b.command(1)
+        assert await until(lambda: written(b, "action")) == [2]
+        assert not written(b, "setpoint_kw")
+
+
+@pytest.mark.parametrize(("share_a", "held_a"), [(7.9, 7), (5.5, 0)])
+async def test_a_fallback_current_is_rounded_down_and_is_none_under_six_amps(share_a, held_a):
+    async with bench(charger("abb-terra-ac", fallback_kw=share_a * 0.69)) as b:
+        assert b.emulated[0].values(0).get("fallback_now_a", 0) == held_a
+
+
+async def test_a_charger_that_refuses_its_watchdog_is_taken_to_fall_back_to_its_rating(tmp_path):
+    folder = altered(tmp_path, "abb-terra-ac", "registers.watchdog_s.writable.max = 10")
+    async with bench(charger("abb-terra-ac", fallback_kw=4.83), true_profiles=folder) as b:
+        assert b.fleet.fallback_kw[0] == 7
+
+
+async def test_a_watchdog_that_is_acknowledged_but_not_kept_means_no_discharge():
+    async with bench(quasar(), start=False) as b:
+        store = b.emulated[0].store
+        b.emulated[0].store = lambda outlet, name, value: name == "watchdog_s" or store(outlet, name, value)
+        await b.start()
+        assert b.fleet.max_discharge_kw[0] == 0
+
+
+async def test_a_watchdog_that_cannot_be_read_back_is_armed_again_after_a_reboot(tmp_path):
+    folder = altered(tmp_path, "wallbox-quasar", "registers.watchdog_s.readback = false")
+    async with bench(quasar(timeout_s=0.1), profile_dir=folder) as b:
+        b.bank.inject(0, "reboot")
+        await until(lambda: not b.fleet.online[0])
+        b.advance(2)
+        await until(lambda: b.fleet.online[0])
+        assert b.emulated[0].values(0).get("watchdog_s") == 30
+
+
+@pytest.mark.parametrize("exponent", [11, -32768], ids=["absurd", "not implemented"])
+async def test_nothing_is_written_at_an_unusable_scale_factor(exponent):
+    async with bench(rated("sunspec-der")) as b:
+        device, usual = b.emulated[0], b.emulated[0]._encode
+        device._encode = lambda place, values: (
+            place.register.encode(exponent) if place.name == "setpoint_sf" else usual(place, values)
+        )
+        b.fleet.take_resends()
+        b.command(3)
+        await until(lambda: b.fleet.resend[0] or written(b, "setpoint_kw"))
+        assert not written(b, "setpoint_kw")

@@ -101,6 +101,14 @@ async def test_only_declared_values_are_written(name, value):
     assert not unit.link.counters
 
 
+async def test_a_passive_unit_writes_not_even_a_declared_value():
+    settings, profile = quasar(), load_profile("wallbox-quasar")
+    unit = Unit(Link(Endpoint.of(settings, profile), Counter()), settings, profile, passive=True)
+    await unit.locate()
+    with pytest.raises(ForbiddenWriteError):
+        await unit.write("setpoint_kw", 1)
+
+
 @pytest.mark.parametrize(
     ("text", "cause"),
     [

@@ -220,3 +220,44 @@ def test_an_empty_connector_behind_a_site_is_told_its_share(monkeypatch):
     desk.clock.advance(30)
     desk.state(plugged=False)
     assert len(told) == 3
+
+
+@pytest.mark.parametrize(
+    ("power_kw", "life_s"), [(3, 40), (-3, 12), (9, 6)], ids=["own", "discharge", "loan"]
+)
+def test_a_discharge_and_a_loan_expire_sooner_than_other_setpoints(power_kw, life_s):
+    desk, sent = Desk(site="s", fallback_kw=5, watchdog_s=12, sample_s=10), []
+    desk.devices.link.publish = lambda topic, payload: sent.append(json.loads(payload))
+    desk.fleet.connectors[0].actuator.set_power(power_kw)
+    assert [setpoint["valid_s"] for setpoint in sent] == [life_s]
+
+
+def test_a_fallback_does_not_count_if_its_setpoint_could_not_go_out():
+    desk = Desk(site="s", fallback_kw=5)
+    desk.devices.link.connected = False
+    desk.fleet.connectors[0].actuator.set_power(3)
+    assert desk.fleet.fallback_kw[0] == 11
+
+
+def test_a_new_share_has_the_setpoint_sent_again_to_carry_it():
+    desk = Desk(site="s")
+    desk.state()
+    desk.fleet.take_resends()
+    desk.fleet.connectors[0].set_share(0.5)
+    assert desk.fleet.resend[0]
+
+
+def test_a_devices_own_discharge_limit_holds():
+    desk = Desk(watchdog=True)
+    desk.state(max_discharge_kw=4)
+    assert desk.fleet.max_discharge_kw[0] == 4
+
+
+def test_a_session_number_that_comes_round_again_does_not_outrank_the_soc():
+    desk = Desk()
+    desk.state(session=1, power_kw=0, soc=0.8)
+    first = desk.fleet.session[0]
+    desk.fleet.connectors[0].set_online(False)
+    desk.state(session=1, power_kw=0, soc=0.2)
+    desk.fleet.review_sessions()
+    assert desk.fleet.session[0] > first

@@ -321,3 +321,29 @@ async def test_a_command_above_the_site_share_expires_before_all_others(rig, ver
         await cp.command(power_kw)
     lives_s = [p["duration"] if version == V21 else life_s(rig, p) for p in cp.profiles()]
     assert lives_s == [usual_s, 15, usual_s]
+
+
+async def test_amps_are_rounded_down(rig):
+    await rig.serve(charger(unit="A"))
+    cp = await rig.charging(V16)
+    await cp.command(10.09 * 0.69)
+    assert cp.profiles()[-1]["limit"] == 10
+
+
+async def test_a_setpoint_that_comes_after_the_car_has_left_is_not_sent(rig):
+    cp = await rig.charging(V21)
+    await cp.stop()
+    await cp.command(-5)
+    assert not cp.profiles()
+
+
+async def test_the_last_cars_setpoint_is_not_repeated_to_the_next(rig):
+    cp = await rig.charging(V21)
+    await cp.command(-5)
+    await cp.stop()
+    await cp.start()
+    rig.fleet.find("cp1").set_share(0.5)  # A new fallback profile has the command sent again.
+    rig.pass_time(0)
+    await cp.settle()
+    assert cp.profiles(fallback=True)[-1]["limit"] == 5500
+    assert cp.transaction not in [profile["transactionId"] for profile in cp.profiles()]

@@ -1,5 +1,7 @@
 """What a station does when it no longer hears us: how long commands last, and what it falls back to."""
 
+import math
+
 import pytest
 from ocpp.charge_point import camel_to_snake_case
 
@@ -13,6 +15,7 @@ from controller.sites.site import Site
 from simulators.emulators.ocpp.profiles import Profile
 from tests.controller.rig import Dial
 from tests.drivers.ocpp.rig import SILENCE, START_UTC_S, V16, V21, V201, VERSIONS, Error, charger
+from tests.drivers.ocpp.test_commands import CURVE, says
 from tests.support import until
 
 SITE = Site(id="s", import_kw=11)
@@ -228,3 +231,72 @@ async def test_a_station_cannot_renew_an_expiring_command_by_pulling_it(rig, pow
     cp = await rig.charging(V21)
     await cp.command(power_kw)
     assert await cp.call("PullDynamicScheduleUpdate", chargingProfileId=101) == {"status": "Rejected"}
+
+
+async def test_a_station_cannot_pull_another_profile_or_one_that_the_tick_has_stopped_renewing(rig):
+    cp = await rig.charging(V21)
+    await cp.command(2)
+    assert await cp.call("PullDynamicScheduleUpdate", chargingProfileId=102) == {"status": "Rejected"}
+    rig.clock.advance(31)
+    assert await cp.call("PullDynamicScheduleUpdate", chargingProfileId=101) == {"status": "Rejected"}
+
+
+async def test_a_station_cannot_renew_a_curve_by_pulling_it(rig):
+    cp = await rig.charging(V21, **says(SupportedOperationModes="CentralSetpoint,LocalFrequency"))
+    rig.fleet.find("cp1").actuator.set_curve(1, CURVE)
+    await cp.settle()
+    assert cp.profiles()[-1]["operationMode"] == "LocalFrequency"
+    assert await cp.call("PullDynamicScheduleUpdate", chargingProfileId=101) == {"status": "Rejected"}
+
+
+async def test_a_station_too_slow_for_its_watchdog_is_offered_for_neither_discharge_nor_curves(rig):
+    modes = "CentralSetpoint,LocalFrequency"
+    await rig.charging(
+        V21, **says(SupportedOperationModes=modes, SupportsFeature="false", UpdateRateLimit="60")
+    )
+    assert (rig.device.max_discharge_kw, rig.device.local_droop) == (0, False)
+
+
+async def test_a_loan_to_a_model_whose_profiles_never_expire_is_taken_to_last_for_ever(rig, tmp_path):
+    (tmp_path / "ocpp").mkdir()
+    (tmp_path / "ocpp/lasting.toml").write_text('vendor = "a"\nmodel = "b"\nexpires = false')
+    await rig.serve(charger(profile="lasting", site="s", fallback_kw=5), profile_dir=tmp_path)
+    await rig.charging(V16)
+    assert rig.value("loan_s") == math.inf
+
+
+def share(rig, part):
+    rig.fleet.find("cp1").set_share(part)
+    rig.pass_time(0)
+
+
+async def test_a_larger_fallback_counts_from_when_it_is_sent(rig):
+    await rig.serve(charger(site="s"))
+    share(rig, 0.25)
+    cp = await rig.charging(V16)
+    cp.answers["SetChargingProfile"] = SILENCE
+    share(rig, 0.5)
+    await until(lambda: cp.profiles(fallback=True)[-1]["limit"] == 5500)
+    assert rig.value("fallback_kw") == 5.5
+
+
+async def test_a_station_that_refuses_a_new_fallback_is_not_trusted_to_hold_the_old_one(rig):
+    await rig.serve(charger(site="s"))
+    share(rig, 0.5)
+    cp = await rig.charging(V16)
+    cp.answers["SetChargingProfile"] = {"status": "Rejected"}
+    share(rig, 0.25)
+    await cp.settle()
+    assert rig.value("fallback_kw") == 11
+
+
+async def test_a_fallback_is_sent_again_however_often_the_station_has_hung_up_on_it(rig):
+    await rig.serve(charger(fallback_kw=5))
+    for _ in range(2):
+        cp = await rig.connect(V16, SetChargingProfile=SILENCE)
+        await cp.call("Heartbeat")
+        await until(lambda cp=cp: cp.profiles(fallback=True))
+        await rig.hang_up(cp)
+    cp = await rig.connect(V16)
+    await cp.settle()
+    assert [profile["limit"] for profile in cp.profiles(fallback=True)] == [5000]

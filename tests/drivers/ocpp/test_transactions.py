@@ -333,3 +333,28 @@ async def test_a_transaction_that_starts_after_a_restart_is_a_new_session(rig, v
     assert rig.value("charge_now")
     await rig.charging(version)
     assert not rig.value("charge_now") and rig.value("session") > START_UTC_S
+
+
+async def test_a_soc_from_an_empty_connector_is_not_the_next_cars(rig):
+    await rig.serve()
+    cp = await rig.connect(V21)
+    await cp.status("Available")
+    await cp.meter(0, soc=90)
+    await cp.start()
+    assert math.isnan(rig.value("soc"))
+
+
+async def test_queued_meter_values_of_the_last_car_are_not_the_next_cars(rig):
+    cp = await rig.charging(V16)
+    last = cp.transaction
+    await cp.stop()
+    await cp.start()
+    await cp.meter(0, soc=20, transactionId=cp.transaction)
+    await cp.meter(7000, soc=90, transactionId=last)
+    assert (rig.value("power_kw"), rig.value("soc")) == (0, 0.2)
+
+
+async def test_a_departure_from_a_car_whose_clock_is_not_set_does_not_put_its_charging_off(rig):
+    cp = await rig.charging()
+    await needs(cp, departureTime=iso(START_UTC_S + 365 * 86400))
+    assert rig.value("departure_utc_s") == -math.inf
