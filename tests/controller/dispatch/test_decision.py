@@ -1,4 +1,4 @@
-"""A minimum interval between commands never holds a setpoint that has become unsafe."""
+"""Neither a minimum interval between commands nor the deadband holds a setpoint that has become unsafe."""
 
 import pytest
 
@@ -51,3 +51,36 @@ def test_a_halt_does_not_wait(halt):
     rig.run(5, 50.2)
     halt(rig)
     assert rig.run(2)[-1].power_kw == 0
+
+
+def wearing(count=1, **options):
+    """Units that wear their flash, and so are not told of small changes."""
+    return Rig([car(efficient_kw=0, emulate={"min_interval_s": 3})] * count, 10 * count, **options)
+
+
+def test_a_small_change_is_not_sent_to_a_slow_unit():
+    rig = wearing()
+    rig.run(10, 50.16)
+    assert rig.run(10, 50.158)[-1].power_kw == pytest.approx(8)
+
+
+def test_the_end_of_a_small_discharge_is_sent_all_the_same():
+    rig = wearing()
+    assert rig.run(10, 49.996)[-1].power_kw == pytest.approx(-0.2)
+    assert rig.run(10, 50.0)[-1].power_kw == 0
+
+
+@pytest.mark.parametrize(
+    ("report", "power_kw"), [(Vehicle(max_charge_kw=7.9), 7.9), (Vehicle(min_charge_kw=8.1), 8.1)]
+)
+def test_so_is_a_small_change_that_a_limit_asks_for(report, power_kw):
+    rig = wearing()
+    rig.run(10, 50.16)
+    rig.fleet.connectors[0].set_vehicle(report)
+    assert rig.run(10)[-1].power_kw == pytest.approx(power_kw)
+
+
+def test_small_changes_do_not_add_up_to_a_large_error():
+    rig = wearing(10, strategy="proportional")
+    rig.run(10, 50.16)
+    assert rig.run(4, 50.156)[-1].power_kw == pytest.approx(78, abs=0.25)

@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from controller.estimation.snapshot import State
+from controller.fleet.interfaces import Vehicle
 from controller.reserve.products import PRODUCTS
+from controller.sites.site import Site
 from tests.controller.rig import Rig, car, response_kw
 
 
@@ -93,3 +95,42 @@ def test_a_curve_is_narrowed_before_it_takes_the_battery_out_of_its_window(frequ
     rig.bank.soc[0] = edge_soc + (0.55 - edge_soc) / 10
     run(rig, [station], [frequency_hz] * 900)
     assert 0.2 <= rig.bank.soc[0] <= 0.9 and rig.bank.soc[0] == pytest.approx(edge_soc, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("frequency_hz", "report"), [(49.8, Vehicle(max_discharge_kw=3)), (50.2, Vehicle(max_charge_kw=3))]
+)
+def test_a_curve_is_narrowed_at_once_when_the_car_lowers_its_limit(frequency_hz, report):
+    rig = Rig([car(0.6)], 8, local_droop=True, headroom=1)
+    station = Station(rig, 0)
+    assert abs(run(rig, [station], [frequency_hz] * 3)[-1].power_kw) == pytest.approx(8)
+    rig.fleet.connectors[0].set_vehicle(report)
+    run(rig, [station], [frequency_hz])
+    assert abs(rig.bank.power_kw[0]) == pytest.approx(3)
+
+
+@pytest.mark.parametrize(
+    ("spec", "options"),
+    [
+        ({"site": "s"}, {"sites": [Site(id="s", import_kw=30)]}),
+        ({"min_charge_kw": 1.4}, {}),
+        ({"min_discharge_kw": 1.4}, {}),
+        ({}, {"injected": True}),
+    ],
+    ids=["behind a site limit", "least charge", "least discharge", "injected frequency"],
+)
+def test_a_station_that_a_curve_would_mislead_gets_setpoints(spec, options):
+    rig = Rig([car(0.6, **spec)], 8, local_droop=True, headroom=1, **options)
+    station = Station(rig, 0)
+    run(rig, [station], [49.9] * 3)
+    assert (station.curves, station.setpoints[-1]) == ([], -4)
+
+
+def test_a_lost_curve_is_sent_again_at_once():
+    rig = Rig([car(0.6)], 8, local_droop=True)
+    station = Station(rig, 0)
+    run(rig, [station], [49.9] * 3)
+    station.curve = None
+    rig.fleet.connectors[0].resend()
+    run(rig, [station], [49.9])
+    assert station.curve == station.curves[0]

@@ -260,3 +260,11 @@ def test_a_tick_never_changes_afterwards():
     rig.chargers.inject(1, "disconnect")
     rig.run(3)
     assert [array.tobytes() for array in arrays(tick)] == before
+
+
+def test_no_more_energy_is_credited_for_a_time_unseen_than_the_charger_could_give():
+    rig = Rig([car(0.2)], 0, named=(0,))
+    rig.run(2)
+    rig.restart(60, meanwhile=lambda: rig.bank.soc.fill(0.9))
+    rig.run(2)
+    assert 0 < rig.fleet.grid_kwh[0] <= 11 * 65 / 3600

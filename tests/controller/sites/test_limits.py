@@ -1,32 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from controller.fleet.interfaces import SiteReading
+from controller.fleet.interfaces import Vehicle
 from controller.sites.site import Site
 from tests.controller.rig import NOON, Rig, car
-
-
-class Building:
-    """A site meter that sees the chargers and another load, all of it on L1."""
-
-    def __init__(self):
-        self.rig, self.load_kw, self.silent = None, 0.0, False
-
-    def latest(self):
-        chargers_kw = self.rig.bank.power_kw.sum()
-        amps = chargers_kw / 0.69
-        currents = (amps + self.load_kw / 0.23, amps, amps)
-        return (
-            None
-            if self.silent
-            else SiteReading(chargers_kw + self.load_kw, currents, self.rig.clock.monotonic())
-        )
-
-
-def sited(cars, bid_kw, **limits):
-    building = Building()
-    building.rig = Rig(cars, bid_kw, sites=[Site(id="s", meter=building, **limits)])
-    return building.rig, building
+from tests.controller.sites.rig import hungry, sited
 
 
 def test_the_site_limit_caps_the_offer_and_other_sites_take_over():
@@ -84,10 +64,6 @@ def test_vehicles_behind_a_tight_limit_all_make_their_departures():
     rest = rig.run(7200, dt_s=5)
     assert (rig.bank.soc[1:] >= 0.699).all()
     assert max(np.nansum(np.maximum(tick.powers_kw, 0)) for tick in first + rest) <= 11 + 1e-6
-
-
-def hungry(count, **emulate):
-    return [car(0.3, site="s", fallback_kw=5, emulate=emulate, vehicle={"departure": None})] * count
 
 
 def test_equal_vehicles_do_not_take_turns_at_being_partly_served():
@@ -183,3 +159,40 @@ def test_a_site_meters_old_reading_is_not_believed():
     building.latest, building.load_kw = lambda: last, 12
     tick = rig.run(15)[-1]
     assert (tick.power_kw, tick.stale_site_meters) == (pytest.approx(13), ("s",))
+
+
+@pytest.mark.parametrize("frequency_hz", [49.8, 50.2])
+def test_a_command_that_has_yet_to_act_keeps_its_room_although_it_is_withdrawn(frequency_hz):
+    first_soc = 0.6 - (frequency_hz - 50) / 4
+    cars = [car(first_soc, site="s", fallback_kw=5, emulate={"delay_s": 7}), car(site="s", fallback_kw=5)]
+    rig = Rig(cars, 11, sites=[Site(id="s", import_kw=11, export_kw=11)], headroom=1)
+    rig.run(40, 50.0)
+    assert abs(rig.run(3, frequency_hz)[-1].setpoints_kw) == pytest.approx([11, 0])
+    rig.fleet.set_out_of_service([("c0", None)])
+    assert max(abs(tick.power_kw) for tick in rig.run(40)) == pytest.approx(11)
+    assert abs(rig.bank.power_kw) == pytest.approx([0, 11])
+
+
+def test_an_offset_keeps_its_room_for_export_too():
+    cars = [car(0.7, site="s", fallback_kw=5, emulate={"discharge_offset_kw": -0.7})] * 3
+    rig = Rig(cars, 33, sites=[Site(id="s", export_kw=25)])
+    assert rig.run(40, 49.8)[-1].power_kw == pytest.approx(-25)
+
+
+def test_a_car_that_loads_one_phase_only_takes_that_phases_room():
+    cars = [car(0.2, kw=3.68, site="s", fallback_kw=2, vehicle={"departure": NOON}), *hungry(1)]
+    rig = Rig(cars, 0, sites=[Site(id="s", phase_a=25)])
+    for _ in range(60):
+        rig.fleet.connectors[0].measure(currents_a=(rig.bank.power_kw[0] / 0.23, 0, 0))
+        rig.step(50.0)
+    assert rig.bank.power_kw[0] / 0.23 + rig.bank.power_kw[1] / 0.69 == pytest.approx(25, abs=0.1)
+
+
+def test_a_single_phase_car_at_an_offline_charger_may_be_swapped_for_one_with_three():
+    rig = Rig(hungry(2), 0, sites=[Site(id="s", import_kw=12)], hold_s=30)
+    rig.chargers.inject(0, "disconnect")
+    connector = rig.fleet.connectors[0]
+    connector.set_device(replace(connector.device, by_current=True))
+    connector.set_vehicle(Vehicle(phases=1))
+    rig.bank.steer(0, rig.bank.fallback_kw[0])
+    assert rig.run(60, 50.0)[-1].setpoints_kw[1] == pytest.approx(7)

@@ -4,6 +4,7 @@ import pytest
 
 from controller.fleet.interfaces import MemoryStore
 from controller.fleet.memory import Memory
+from controller.fleet.session import Override
 from controller.sites.site import Site
 from tests.controller.rig import NOON, Rig, car
 
@@ -105,3 +106,61 @@ def test_a_site_is_shared_again_when_a_members_fallback_changes():
     rig.fleet.connectors[1].set_spec(replace(rig.fleet.connectors[1].spec, fallback_kw=1))
     rig.step()
     assert rig.bank.fallback_kw == pytest.approx([11, 1])
+
+
+@pytest.mark.parametrize(
+    ("limits", "each_kw"),
+    [
+        ({"import_kw": 12, "other_load_kw": 4}, 4),
+        ({"phase_a": 20}, 6.9),
+        ({"phase_a": 20, "other_load_kw": 6.9}, 3.45),
+    ],
+)
+def test_the_fallbacks_together_keep_every_limit_beside_the_other_load(limits, each_kw):
+    rig = Rig([car(site="s")] * 2, 0, sites=[Site(id="s", **limits)], hold_s=30)
+    rig.run(3, 50.0)
+    rig.coast(30)
+    rig.coast()
+    assert rig.bank.power_kw == pytest.approx([each_kw] * 2)
+
+
+@pytest.mark.parametrize("fault", ["disconnect", "hang"])
+@pytest.mark.parametrize("lull_s", [0, 8], ids=["steady", "told to stop"])
+def test_an_unheard_discharge_keeps_its_room_until_it_expires(fault, lull_s):
+    cars = [car(soc, site="s", fallback_kw=0) for soc in (0.8, 0.7)]
+    rig = Rig(cars, 11, sites=[Site(id="s", export_kw=11)], hold_s=30, headroom=1)
+    assert rig.run(60, 49.8)[-1].powers_kw == pytest.approx([-11, 0])
+    rig.chargers.inject(0, fault)
+    rig.run(lull_s, 50.0)
+    assert min(rig.step(49.8) and rig.bank.power_kw.sum() for _ in range(60)) >= -11 - 1e-6
+    assert rig.bank.power_kw[0] == 0
+    assert rig.bank.power_kw[1] - rig.step().baseline_kw == pytest.approx(-11)
+
+
+def test_a_late_charger_keeps_its_room_until_it_has_had_time_to_let_go():
+    rig = borrower_and_neighbour(delay_s=7)
+    rig.chargers.inject(0, "disconnect")
+    rig.fleet.connectors[1].set_override(Override(charge_now=True))
+    assert peak_kw(rig, 60) <= 11 + 1e-6
+    assert rig.bank.power_kw == pytest.approx([5.5, 5.5])
+
+
+def test_a_charger_that_was_deaf_before_it_went_offline_keeps_what_it_was_drawing():
+    rig = borrower_and_neighbour(hold_s=None)
+    rig.chargers.inject(0, "stuck")
+    rig.fleet.set_out_of_service([("c0", None)])
+    rig.fleet.connectors[1].set_override(Override(charge_now=True))
+    rig.run(60)
+    rig.chargers.inject(0, "disconnect")
+    assert peak_kw(rig, 60) <= 11 + 1e-6
+
+
+def test_a_loan_is_over_before_a_neighbours_command_that_was_about_to_be_renewed():
+    hungry = car(0.2, site="s", discharge_kw=0, vehicle={"departure": None}, watchdog_s=160)
+    cars = [hungry, car(0.6, site="s", discharge_kw=0)]
+    rig = Rig(cars, 0, sites=[Site(id="s", import_kw=12)], hold_s=90)
+    for _ in range(300):
+        rig.step(50.0)
+        loan_ends_s, neighbour_falls_back_s = rig.bank.expires_at_s
+        assert rig.bank.command_kw[0] <= 6 or loan_ends_s <= neighbour_falls_back_s
+    assert rig.bank.power_kw[0] >= 6

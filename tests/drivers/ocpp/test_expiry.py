@@ -300,3 +300,20 @@ async def test_a_fallback_is_sent_again_however_often_the_station_has_hung_up_on
     cp = await rig.connect(V16)
     await cp.settle()
     assert [profile["limit"] for profile in cp.profiles(fallback=True)] == [5000]
+
+
+async def test_a_loan_does_not_wait_for_a_clock_that_only_seems_hours_ahead(rig, tmp_path):
+    cp = await backdating(rig, tmp_path, None, site="s", fallback_kw=5)
+    for _ in range(3):
+        rig.pass_time(1)
+        await cp.meter(0, timestamp=iso(rig.clock.utc() + 3600))
+    await cp.command(11)
+    assert seconds_in_force(cp, rig.clock.utc()) == list(range(15))
+
+
+async def test_a_curve_is_not_padded_for_a_clock_that_may_be_behind(rig):
+    modes = "CentralSetpoint,LocalFrequency"
+    cp = await rig.charging(V21, **says(SupportedOperationModes=modes, SupportsFeature="false"))
+    rig.fleet.find("cp1").actuator.set_curve(1, CURVE)
+    await cp.settle()
+    assert (cp.profiles()[-1]["operationMode"], cp.profiles()[-1]["duration"]) == ("LocalFrequency", 30)
