@@ -296,3 +296,14 @@ def test_the_gb_power_cut_gets_a_full_response_throughout():
     ticks = replay("gb_2019-08-09_event.csv", 20, 120)
     assert min(tick.frequency_hz for tick in ticks) == pytest.approx(48.787)
     assert all(tick.power_kw - tick.baseline_kw == pytest.approx(-15, abs=0.05) for tick in ticks[2:])
+
+
+@pytest.mark.parametrize("bad", [None, 1.5], ids=["silent", "out of range"])
+def test_a_bad_regulation_signal_is_not_followed(bad):
+    rig = Rig([car(0.7)], 10, product="afrr")
+    signal = Dial(rig.clock, -0.5)
+    rig.controller.signal = Meter("signal", signal)
+    assert rig.run(3)[-1].power_kw == pytest.approx(-5)
+    signal.value = bad
+    tick = rig.run(6)[-1]
+    assert (tick.available, tick.power_kw) == (False, 0)

@@ -48,3 +48,12 @@ def test_an_unheard_discharge_that_the_meter_sees_makes_no_room_for_charging():
     rig.restart()
     rig.bank.command(0, -11, 30)
     assert max(rig.step(50.0) and rig.bank.power_kw.sum() for _ in range(60)) == pytest.approx(12)
+
+
+def test_a_new_load_is_answered_within_two_ticks():
+    rig, building = sited(hungry(3), 0, import_kw=25)
+    rig.run(41, 50.0)
+    for building.load_kw in (5, 10, 15):
+        rig.run(2)
+        assert rig.bank.power_kw.sum() <= 25 - building.load_kw + 1e-6
+        rig.run(5)

@@ -190,3 +190,11 @@ async def test_a_car_that_turns_out_to_use_one_phase_is_tested_within_what_it_ta
     result = await bench.run()
     assert result["reasons"] == []
     assert max(step["setpoint_kw"] for step in result["steps"]) == pytest.approx(11 / 3, abs=0.01)
+
+
+async def test_a_charger_that_takes_far_more_than_the_test_allows_is_stopped():
+    bench = Bench()
+    command = bench.chargers.command
+    bench.chargers.command = lambda row, power_kw: command(row, 11 if power_kw > 3 else power_kw)
+    assert "went to 11.0 kW at a setpoint of 4.0 kW" in (await bench.run(4, 4))["reasons"][0]
+    assert bench.bank.command_kw[0] == 0

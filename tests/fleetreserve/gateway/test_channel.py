@@ -149,3 +149,39 @@ def test_a_mirror_keeps_rows_by_name_and_bounds_their_number(monkeypatch):
     for announced in (roster("v", "w"), roster("x")):
         with pytest.raises(Refused):
             shown.check(announced, table, [])
+
+
+def test_a_sender_cannot_give_its_message_a_longer_life():
+    clock, near, far = acquainted()
+    message = far.say()
+    line, _, deflated = message.payload.partition(b"\n")
+    lasting = orjson.dumps(orjson.loads(line) | {"life_s": 60}) + b"\n" + deflated
+    clock.advance(LIFE_S + 1)
+    assert near.hear(message._replace(payload=lasting)) == "late"
+
+
+def test_a_few_large_messages_are_a_flood_too(monkeypatch):
+    clock, near, far = acquainted()
+    monkeypatch.setattr(channel, "MAX_INFLATED_BYTES_PER_S", 200)
+    clock.advance(1)
+    assert [near.hear(far.say(bytes(100))) for _ in range(3)] == [bytes(100), bytes(100), "flood"]
+
+
+def mirrored(names, budget=9, **columns):
+    fleet = Fleet(VirtualClock())
+    shown = mirror.Mirror(fleet, "g", 1.0)
+    shown.set_roster(roster(*names))
+    shown.update(*decode(Report, report(names, **columns)), 100.0, budget)
+    return fleet, shown
+
+
+def test_a_measurement_stamped_after_its_report_does_not_stay_fresh():
+    fleet, _ = mirrored("x", power_at_s=5000)
+    assert fleet.power_at_s[0] == fleet.clock.monotonic()
+
+
+def test_a_new_cars_measurements_are_not_taken_for_the_last_ones_while_it_waits_its_turn():
+    fleet, shown = mirrored("xy", session=1, soc=0.25)
+    shown.update(*decode(Report, report("xy", session=2, soc=0.75)), 100.0, 1)
+    shown.show(attached=True)
+    assert (fleet.soc.tolist(), fleet.online.tolist()) == ([0.75, 0.25], [True, False])

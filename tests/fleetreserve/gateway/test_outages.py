@@ -271,3 +271,33 @@ async def test_an_order_for_a_car_that_has_left_does_not_discharge_the_next(rig)
     rig.cut("a", "report")
     rig.chargers["a"].plug(0, 0.6)
     assert (await rig.run(3)).tolist() == [0, 0, 0]
+
+
+async def test_a_gateway_whose_decision_fails_falls_silent_and_is_given_up(rig, monkeypatch):
+    await rig.start()
+    gateway = rig.gateways["a"]
+    monkeypatch.setattr(gateway.decider, "_tick", lambda: None)
+    await rig.run(12)
+    assert rig.remote("a").state == "lost"
+
+
+async def test_an_out_of_service_mark_outlasts_a_restart_without_the_controller(rig):
+    await rig.start(a={"soc": 0.05})
+    await rig.service.operations.set_in_service("a:cp0", in_service=False, who="t")
+    await rig.run(2)
+    rig.cut("a")
+    await rig.stop_gateway("a", crash=True)
+    await rig.start_gateway("a", soc=0.05)
+    await rig.run(5)
+    assert (rig.chargers["a"].bank.power_kw > 0).tolist() == [False, True, True, True]
+
+
+async def test_an_order_that_comes_as_the_gateway_shuts_down_commands_nothing(rig):
+    await rig.start()
+    gateway = rig.gateways["a"]
+    rig.hz = 49.8
+    rig.service.tick()
+    gateway.decider._leave()
+    last = gateway.progress.latest
+    rig.broker.deliver()
+    assert gateway.progress.latest is last

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -258,3 +259,46 @@ async def test_a_skewed_clock_is_reported_and_does_no_harm(rig):
     record = await rig.backfilled()
     assert np.array_equal(record["gateways_missing"], np.zeros(record["utc_s"].size))
     assert record["power_kw"][18:23] == approx(-40, abs=0.01)
+
+
+async def test_a_site_meter_that_has_fallen_silent_is_stale_at_the_controller_too(rig):
+    await rig.start(a={"site": {"import_kw": 30}})
+    gateway = rig.gateways["a"]
+    last = SiteReading(0, None, gateway.clock.monotonic())
+    gateway.devices.sites = (Site(id="yard", import_kw=30, meter=SimpleNamespace(latest=lambda: last)),)
+    await rig.run(5)
+    assert rig.service.view.latest.stale_site_meters == ()
+    await rig.run(10)
+    assert rig.service.view.latest.stale_site_meters == ("a:yard",)
+
+
+async def test_a_stop_on_the_spot_also_ends_the_charging_for_trips(rig):
+    await rig.start(a={"soc": 0.05})
+    assert rig.power_kw("a") > 10
+    await rig.gateways["a"].operations.emergency_stop(who="t")
+    await rig.run(3)
+    assert rig.power_kw("a") == 0
+
+
+async def test_a_gateway_neither_droops_nor_holds_a_share_under_an_injected_frequency(rig):
+    await rig.start(local="a")
+    rig.service.controller.injected = True
+    await rig.run(65)
+    assert [(remote.state, remote.share) for remote in rig.service.decider.remotes] == [("steered", None)] * 2
+
+
+async def test_no_share_is_given_during_a_pause(rig):
+    await rig.start()
+    await rig.service.operations.pause(who="t")
+    await rig.run(65)
+    assert [gateway.decider.saved.share for gateway in rig.gateways.values()] == [None, None]
+
+
+async def test_a_word_on_a_car_that_has_left_is_not_applied_to_the_next(rig):
+    await rig.start()
+    await rig.service.operations.set_vehicle("a:cp0", target_soc=0.25, who="t")
+    await rig.run(2)
+    rig.cut("a", "report")
+    rig.chargers["a"].plug(0, 0.6)
+    await rig.run(2)
+    assert rig.gateways["a"].fleet.target_soc[0] == 0.5
