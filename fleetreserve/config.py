@@ -161,6 +161,10 @@ class BidSettings(Settings):
         return replace(book, schedule=read_bids(self.schedule, product, self.schedule_options))
 
 
+# Far beyond what a fuse lets through, since a limit may be set well below the connection's rating.
+_PLAUSIBLE_OVERLOAD = 10
+
+
 class SiteSettings(Settings):
     """Limits shared by the chargers that name this site."""
 
@@ -181,6 +185,15 @@ class SiteSettings(Settings):
 
     def site(self, meter: SiteMeter | None = None) -> Site:
         return Site(**self.model_dump(exclude={"meter"}, exclude_none=True), meter=meter)
+
+    def bounded_meter(self) -> ModbusSiteMeter | MqttSiteMeter | None:
+        """An MQTT meter has no profile that fixes its unit, so it is held to what the site can carry."""
+        phases_kw = self.phase_a and 3 * self.phase_a * self.voltage_v / 1000
+        size_kw = max(self.import_kw or 0, phases_kw or 0)
+        if not isinstance(self.meter, MqttSiteMeter) or self.meter.max_kw or not size_kw:
+            return self.meter
+        largest_kw = max(size_kw, self.export_kw or 0, self.other_load_kw)
+        return self.meter.model_copy(update={"max_kw": _PLAUSIBLE_OVERLOAD * largest_kw})
 
 
 class _Watched(Settings):

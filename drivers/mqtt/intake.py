@@ -20,7 +20,9 @@ MEASUREMENTS_PER_S = 100
 _LAST_UTC_S = 2**37
 _LOG_EVERY_S = 600.0
 
-Cause: TypeAlias = Literal["retained", "stale", "future", "repeated", "invalid", "size", "rate", "disabled"]
+Cause: TypeAlias = Literal[
+    "retained", "stale", "future", "repeated", "invalid", "implausible", "size", "rate", "disabled"
+]
 Content = TypeVar("Content")
 log = logging.getLogger(__name__)
 
@@ -69,7 +71,7 @@ def age_of(sent_utc_s: float, utc_s: float, max_age_s: float) -> float:
 class Feed(Generic[Content]):
     """The measurements on one topic.
 
-    `parse` gives a message's time, or None if it has none, and its content, or raises ValueError.
+    `parse` gives a message's time, or None if it has none, and its content, or raises ValueError or Refused.
     `take` gets the content of each fresh message, and when it was measured on the monotonic clock.
     """
 

@@ -8,11 +8,13 @@ import orjson
 from controller.clock import Clock
 from controller.fleet.interfaces import Reading, SiteReading
 from controller.sites.metering import SITE_METER_MAX_AGE_S
-from drivers.mqtt.intake import Feed, utc_s_of
+from drivers.mqtt.intake import Feed, Refused, utc_s_of
 from drivers.mqtt.session import Link
 from drivers.mqtt.settings import MqttMeter, MqttSignal, MqttSiteMeter
 
 _LARGEST = 1e9
+# Under a wrong scale the small readings look possible and are just as wrong.
+_DISTRUST_S = 900.0
 _Load = tuple[float, tuple[float, float, float] | None]
 
 
@@ -33,8 +35,10 @@ def _opened(payload: bytes, timestamps: bool) -> tuple[float | None, Any]:
 
 def _at(body: Any, field: str) -> Any:
     """A bare value stands for itself."""
-    if isinstance(body, dict):
+    if isinstance(body, dict | list):
         for key in field.split("."):
+            if isinstance(body, list):
+                body = {str(place): item for place, item in enumerate(body)}
             body = body.get(key) if isinstance(body, dict) else None
     return body
 
@@ -57,7 +61,11 @@ class ValueSource:
         field: str,
         max_age_s: float,
     ) -> None:
-        self._timestamps, self._field = settings.timestamps, settings.field or field
+        self._timestamps, self._field, self._scale = (
+            settings.timestamps,
+            settings.field or field,
+            settings.scale,
+        )
         self._reading: Reading | None = None
         self.feed = Feed(link, settings.topic or topic, clock, max_age_s, self._parse, self._take)
 
@@ -66,7 +74,7 @@ class ValueSource:
 
     def _parse(self, payload: bytes) -> tuple[float | None, float]:
         utc_s, body = _opened(payload, self._timestamps)
-        return utc_s, _number(_at(body, self._field), self._field)
+        return utc_s, self._scale * _number(_at(body, self._field), self._field)
 
     def _take(self, value: float, at_s: float) -> None:
         self._reading = Reading(value, at_s)
@@ -74,7 +82,9 @@ class ValueSource:
 
 class GridMeter:
     def __init__(self, link: Link, clock: Clock, settings: MqttSiteMeter, topic: str) -> None:
-        self._timestamps, self._field = settings.timestamps, settings.field or "power_kw"
+        self._settings, self._clock = settings, clock
+        self._kw_per_unit = -settings.scale if settings.reversed else settings.scale
+        self._distrusted_until_s = -math.inf
         self._reading: SiteReading | None = None
         self.feed = Feed(link, settings.topic or topic, clock, SITE_METER_MAX_AGE_S, self._parse, self._take)
 
@@ -82,14 +92,48 @@ class GridMeter:
         return self._reading
 
     def _parse(self, payload: bytes) -> tuple[float | None, _Load]:
-        utc_s, body = _opened(payload, self._timestamps)
-        power, currents = _at(body, self._field), body.get("currents_a") if isinstance(body, dict) else None
-        if currents is None:
-            return utc_s, (_number(power, self._field), None)
-        if not isinstance(currents, list) or len(currents) != 3:
+        utc_s, body = _opened(payload, self._settings.timestamps)
+        phases_kw = [
+            self._kw_per_unit * _number(_at(body, field), field)
+            for field in self._settings.phase_power_fields or ()
+        ]
+        currents_a = self._currents_a(body, phases_kw)
+        power_kw = self._power_kw(body, phases_kw, optional=currents_a is not None)
+        self._check_scale(power_kw)
+        return utc_s, (power_kw, currents_a)
+
+    def _power_kw(self, body: Any, phases_kw: list[float], *, optional: bool) -> float:
+        if phases_kw and self._settings.field is None:
+            return sum(phases_kw)
+        field = self._settings.field or "power_kw"
+        power = _at(body, field)
+        return math.nan if power is None and optional else self._kw_per_unit * _number(power, field)
+
+    def _currents_a(self, body: Any, phases_kw: list[float]) -> tuple[float, float, float] | None:
+        if fields := self._settings.current_fields:
+            currents_a = [_number(_at(body, field), field) for field in fields]
+        elif not isinstance(body, dict) or (listed := body.get("currents_a")) is None:
+            return None
+        elif isinstance(listed, list) and len(listed) == 3:
+            currents_a = [_number(current, "currents_a") for current in listed]
+        else:
             raise ValueError("currents_a: must be a list of three numbers")
-        l1, l2, l3 = (_number(current, "currents_a") for current in currents)
-        return utc_s, (math.nan if power is None else _number(power, self._field), (l1, l2, l3))
+        if phases_kw:  # Most meters give a current as a magnitude.
+            currents_a = [math.copysign(a, kw or 1) for a, kw in zip(currents_a, phases_kw, strict=True)]
+        l1, l2, l3 = currents_a
+        return l1, l2, l3
+
+    def _check_scale(self, power_kw: float) -> None:
+        now_s, most_kw = self._clock.monotonic(), self._settings.max_kw or math.inf
+        if abs(power_kw) > most_kw:
+            self._reading, self._distrusted_until_s = None, now_s + _DISTRUST_S
+            raise Refused(
+                "implausible",
+                f"{power_kw:g} kW is past the {most_kw:g} kW that this site can carry;"
+                " for watts set scale = 0.001, or else raise max_kw",
+            )
+        if now_s < self._distrusted_until_s:
+            raise Refused("implausible", "it has lately shown an impossible power; check its scale")
 
     def _take(self, load: _Load, at_s: float) -> None:
         self._reading = SiteReading(*load, at_s)

@@ -18,6 +18,7 @@ def _plain_topic(topic: str) -> str:
 
 
 Topic = Annotated[str, Field(min_length=1, max_length=256), AfterValidator(_plain_topic)]
+JsonPath = Annotated[str, Field(max_length=256, pattern=r"^[^.]+(\.[^.]+)*$")]
 
 
 class MqttTls(Settings):
@@ -101,8 +102,11 @@ class _Measured(Settings):
     """Read from the broker of `[mqtt]`."""
     topic: Topic | None = None
     """The whole topic. Default: `frequency`, `signal` or `sites/<id>/meter` under `<prefix>/v1/`."""
-    field: str | None = Field(default=None, max_length=256, pattern=r"^[^.]+(\.[^.]+)*$")
-    """The value's JSON key, with dots for nesting. Default: `frequency_hz`, `signal` or `power_kw`."""
+    field: JsonPath | None = None
+    """The value's JSON key, with dots for nesting and a number for a place in a list, from 0. Default:
+    `frequency_hz`, `signal` or `power_kw`."""
+    scale: float = Field(default=1, gt=0, le=1e6)
+    """What the value is multiplied by, such as 0.001 for a power in watts."""
     timestamps: bool = True
     """False takes messages without a `time`, and bare numbers. A delayed one then passes as fresh."""
 
@@ -120,6 +124,17 @@ class MqttSignal(_Measured):
 
 class MqttSiteMeter(_Measured):
     """The meter at a site's grid connection. Import is positive."""
+
+    reversed: bool = False
+    """The meter publishes import as a negative power."""
+    current_fields: tuple[JsonPath, JsonPath, JsonPath] | None = None
+    """The keys of the amps on L1 to L3. Default: the list `currents_a`, if there is one."""
+    phase_power_fields: tuple[JsonPath, JsonPath, JsonPath] | None = None
+    """The keys of the powers on L1 to L3. They give the currents their direction, and without `field` their
+    sum is the site's power."""
+    max_kw: float | None = Field(default=None, gt=0, le=1e7)
+    """A larger power, in either direction, shows a wrong `scale`. Default: ten times the largest
+    limit of a site whose import is limited."""
 
 
 class MqttCharger(ChargerSettings):

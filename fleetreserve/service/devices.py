@@ -105,7 +105,7 @@ class Devices:
             if connector.spec.id not in reported:
                 fleet.retire(connector)
         self._wants_ocpp = bool(reported)
-        metered = {site.id: site.meter for site in config.site if site.meter}
+        metered = {site.id: meter for site in config.site if (meter := site.bounded_meter())}
         if metered != self._metered:
             self.modbus.drop_site_meters()
             if self.mqtt is not None:

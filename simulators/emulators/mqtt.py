@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias
 
 from controller.clock import Clock
 from controller.errors import InputError
-from controller.fleet.interfaces import SiteMeter, Source
+from controller.fleet.interfaces import SiteMeter, SiteReading, Source
 from drivers.mqtt.session import OFFLINE, ONLINE, Link, Message
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttSettings, MqttSiteMeter
 from drivers.mqtt.topics import charger_topic, site_meter_topic
@@ -21,9 +21,31 @@ MqttMeterFault: TypeAlias = Literal["hang", "disconnect", "frozen", "dead_grid"]
 METER_PERIOD_S = 0.2
 
 
-def _nested(field: str, value: float) -> dict[str, Any]:
-    key, _, rest = field.partition(".")
-    return {key: _nested(rest, value) if rest else value}
+def _nested(values: dict[str, Any]) -> dict[str, Any]:
+    """Turns dotted keys into nested tables."""
+    body: dict[str, Any] = {}
+    for field, value in values.items():
+        *path, key = field.split(".")
+        table = body
+        for step in path:
+            table = table.setdefault(step, {})
+        table[key] = value
+    return body
+
+
+def _site_message(settings: MqttSiteMeter, reading: SiteReading) -> dict[str, Any]:
+    """In the meter's own layout, unit and sign."""
+    power = reading.power_kw / (-settings.scale if settings.reversed else settings.scale)
+    values: dict[str, Any] = {settings.field or "power_kw": power}
+    currents_a = reading.currents_a or (0.0, 0.0, 0.0)
+    if settings.phase_power_fields:
+        sum_a = sum(currents_a)
+        powers = [power * (current_a / sum_a if sum_a else 1 / 3) for current_a in currents_a]
+        values |= zip(settings.phase_power_fields, powers, strict=True)
+        currents_a = (abs(currents_a[0]), abs(currents_a[1]), abs(currents_a[2]))
+    if settings.current_fields:
+        return _nested(values | dict(zip(settings.current_fields, currents_a, strict=True)))
+    return _nested(values | {"currents_a": reading.currents_a and currents_a})
 
 
 class _Station:
@@ -139,17 +161,14 @@ class MqttEmulators:
                 return None
             if shown_hz is None or not faults.active("frozen", elapsed_s):
                 shown_hz = 0.0 if faults.active("dead_grid", elapsed_s) else round(reading.value, 4)
-            return _nested(settings.field or "frequency_hz", shown_hz)
+            return _nested({settings.field or "frequency_hz": shown_hz / settings.scale})
 
         self._meters.append((settings.topic or f"{self._root}/frequency", read))
 
     def add_site_meter(self, settings: MqttSiteMeter, site_id: str, load: SiteMeter) -> None:
         def read() -> dict[str, Any] | None:
-            if (reading := load.latest()) is None:
-                return None
-            return _nested(settings.field or "power_kw", reading.power_kw) | {
-                "currents_a": reading.currents_a
-            }
+            reading = load.latest()
+            return None if reading is None else _site_message(settings, reading)
 
         self._meters.append((settings.topic or site_meter_topic(self._root, site_id), read))
 
