@@ -1,8 +1,8 @@
 """The forms in which a station may take commands, best first, and the charging profile of each."""
 
 import math
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 from typing import Literal
 
 from controller.clock import iso
@@ -11,8 +11,7 @@ from drivers.ocpp.models import ModelProfile
 from drivers.ocpp.transport.messages import Payload
 from drivers.ocpp.transport.rpc import Version
 
-FALLBACK_PROFILE_ID = 100
-"""Connector n's commands all use the id 100 + n, so that each replaces the last."""
+_FIRST_ID = 100
 MAX_CURVE_POINTS = 20
 Unit = Literal["W", "A"]
 Mode = Literal["setpoint", "signed limit", "limit"]
@@ -28,6 +27,8 @@ class Capabilities:
     setpoints: bool | None = None
     local_frequency: bool = False
     update_interval_s: float = 0.0
+    last_reserved_id: int = 0
+    """Profile ids up to this one are the station's own."""
     sample_s: float | None = None
 
 
@@ -38,10 +39,15 @@ class Form:
     unit: Unit
     stack_level: int
     purpose: Literal["TxProfile", "TxDefaultProfile"] = "TxProfile"
+    first_id: int = _FIRST_ID
+    """The fallback profile's. Connector n's commands all have this id plus n, so each replaces the last."""
+    omits_phases: bool = False
+    """A DC EVSE refuses `numberPhases`."""
 
     def __str__(self) -> str:
         kind = "Dynamic" if self.dynamic else "Absolute"
-        return f"{self.mode} in {self.unit}, {kind} {self.purpose} at stack level {self.stack_level}"
+        phases = ", without phases" if self.omits_phases else ""
+        return f"{self.mode} in {self.unit}, {kind} {self.purpose} at stack level {self.stack_level}{phases}"
 
 
 @lru_cache(maxsize=256)
@@ -51,6 +57,7 @@ def forms(
     profile: ModelProfile,
     unit: Unit | None,
     negative_limits: bool,
+    phases: int,
 ) -> tuple[Form, ...]:
     """A refusal seldom says why, so each thing that stations are known to refuse is given up in turn."""
     units: tuple[Unit, ...] = (unit,) if unit else capabilities.units or ("W", "A")
@@ -65,19 +72,31 @@ def forms(
             kinds.insert(0, True)
     elif negative_limits:
         modes.insert(0, "signed limit")
-    return (
+    form = partial(Form, first_id=max(_FIRST_ID, capabilities.last_reserved_id + 1))
+    usual = (
         *(
-            Form(mode=mode, dynamic=dynamic, unit=each, stack_level=level)
+            form(mode=mode, dynamic=dynamic, unit=each, stack_level=level)
             for mode in modes
             for each in units
             for dynamic in kinds
             for level in levels
         ),
         *(
-            Form(mode="limit", dynamic=False, unit=each, stack_level=1, purpose="TxDefaultProfile")
+            form(mode="limit", dynamic=False, unit=each, stack_level=1, purpose="TxDefaultProfile")
             for each in units
         ),
     )
+    # Last of all, because an AC station would spread those watts over three phases.
+    return (*usual, *(replace(each, omits_phases=True) for each in usual if each.unit == "W" and phases < 3))
+
+
+def fallback_forms(command_forms: tuple[Form, ...]) -> list[Form]:
+    """The profile that lies under our commands, in each way of writing a limit that they have."""
+    plain = (
+        replace(form, mode="limit", dynamic=False, stack_level=0, purpose="TxDefaultProfile")
+        for form in command_forms
+    )
+    return list(dict.fromkeys(plain))
 
 
 def least_current_a(unit: Unit, profile: ModelProfile) -> float:
@@ -110,7 +129,7 @@ def power_period(form: Form, value: float, spec: ConnectorSpec, profile: ModelPr
             period["dischargeLimit"] = in_unit(-spec.max_discharge_kw, form.unit, spec, profile)
     else:
         period["limit"] = value
-    if len(spec.phases) < 3:  # Three is the default.
+    if len(spec.phases) < 3 and not form.omits_phases:  # Three is the default.
         period["numberPhases"] = len(spec.phases)
     return period
 
@@ -137,7 +156,7 @@ def set_charging_profile(
     transaction_id: str | int | None = None,
 ) -> Payload:
     """The request. Connector 0 is for the fallback profile. A Dynamic profile has no start."""
-    profile_id = FALLBACK_PROFILE_ID + connector
+    profile_id = form.first_id + connector
     schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": [period]}
     if not form.dynamic:
         schedule["startSchedule"] = iso(start_utc_s)

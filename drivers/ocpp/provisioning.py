@@ -9,11 +9,12 @@ from dataclasses import replace
 
 from controller.clock import DAY_S
 from drivers.ocpp import charging_profiles, variables
-from drivers.ocpp.charging_profiles import Capabilities, Form, Unit
+from drivers.ocpp.charging_profiles import Capabilities, Form
 from drivers.ocpp.evse import Evse
+from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport.messages import Payload
-from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Link
+from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Link, reason_code
 
 log = logging.getLogger(__name__)
 # This many boots within the window is a boot loop, perhaps of our making: settings are then left alone.
@@ -38,6 +39,8 @@ class Provisioning:
         self._resume_s = math.inf
         self._retry_s = _RETRY_S[0]
         self._installed_share_kw: float | None = None
+        self._refused_forms: set[Form] = set()
+        """Of the fallback profile, in the present round of tries."""
 
     @property
     def fallback_installed(self) -> bool:
@@ -51,6 +54,7 @@ class Provisioning:
     def reset(self) -> None:
         """What was set may be lost or out of date."""
         self._done.clear()
+        self._refused_forms.clear()
         self._installed_share_kw, self._retry_s = None, _RETRY_S[0]
 
     def rebooted(self) -> None:
@@ -107,8 +111,7 @@ class Provisioning:
         looping = len(recent) >= _LOOP_BOOTS
         if looping:
             log.warning("Charger %r keeps rebooting; its settings are left alone for now", station.id)
-            self._resume_s = recent[-1] + _LOOP_WINDOW_S
-            station.wake_at(self._resume_s)
+            self._resume_at(recent[-1] + _LOOP_WINDOW_S)
         for name, step, wanted in (
             ("read", self._read, station.profile.read_configuration and not looping),
             ("fallback", self._install_fallback, not (station.shared.passive or self.fallback_installed)),
@@ -124,11 +127,10 @@ class Provisioning:
         if values := await variables.read(self._ask, link.version, variables.readable(link.version)):
             self._learn(variables.capabilities(values))
 
-    def fallback_request(self, link: Link, unit: Unit) -> tuple[Payload, float]:
+    def fallback_request(self, link: Link, form: Form) -> tuple[Payload, float]:
         """The profile that holds once our commands have expired, and the power that it allows."""
         connector, profile = self._evses[1].connector, self._station.profile
-        spec = connector.spec
-        form = Form(mode="limit", dynamic=False, unit=unit, stack_level=0, purpose="TxDefaultProfile")
+        spec, unit = connector.spec, form.unit
         limit = charging_profiles.in_unit(connector.share_kw, unit, spec, profile)
         request = charging_profiles.set_charging_profile(
             link.version,
@@ -142,36 +144,64 @@ class Provisioning:
         return request, limit / 1000 if unit == "W" else limit * spec.kw_per_amp
 
     async def _install_fallback(self, link: Link) -> None:
-        station, connector = self._station, self._evses[1].connector
-        spec, self._installed_share_kw = connector.spec, None
-        for unit in dict.fromkeys(form.unit for form in station.forms()):
-            share_kw, (request, fallback_kw) = connector.share_kw, self.fallback_request(link, unit)
-            if station.fallback_kw is not None:  # Until it answers, the station may hold either.
-                self._report_fallback(max(station.fallback_kw, fallback_kw))
-            if (await self._ask("SetChargingProfile", request)).accepted:
-                self._installed_share_kw, self._retry_s = share_kw, _RETRY_S[0]
-                self._report_fallback(fallback_kw)
-                if not charging_profiles.in_unit(spec.max_charge_kw, unit, spec, station.profile):
-                    log.warning(
-                        "Charger %r cannot charge: max_charge_kw is below its least current on %d phases",
-                        station.id,
-                        len(spec.phases),
-                    )
-                for evse in self._evses.values():
-                    evse.smart_charging.repeat()
+        station, self._installed_share_kw = self._station, None
+        while forms := [
+            form
+            for form in charging_profiles.fallback_forms(station.forms())
+            if form not in self._refused_forms
+        ]:
+            if (turn_s := station.pacing.turn_s(0)) > link.now():
+                self._resume_at(turn_s)
                 return
+            answer = await self._offer_fallback(link, forms[0])
+            if answer.accepted:
+                self._refused_forms.clear()
+                return
+            if reason_code(answer.payload) == RATE_LIMIT_EXCEEDED:
+                station.pacing.exceeded()
+                self._publish()
+            else:
+                self._refused_forms.add(forms[0])
+        self._refused_forms.clear()
         if self._retry_s == _RETRY_S[0]:
             log.warning(
                 "Charger %r took no fallback profile, so it may charge at full power; trying again",
                 station.id,
             )
         self._report_fallback(math.inf)
-        self._resume_s = min(self._resume_s, link.now() + self._retry_s)
+        self._resume_at(link.now() + self._retry_s)
         self._retry_s = min(2 * self._retry_s, _RETRY_S[1])
-        station.wake_at(self._resume_s)
+
+    async def _offer_fallback(self, link: Link, form: Form) -> Answer:
+        station, connector = self._station, self._evses[1].connector
+        spec, share_kw = connector.spec, connector.share_kw
+        request, fallback_kw = self.fallback_request(link, form)
+        if station.fallback_kw is not None:  # Until it answers, the station may hold either.
+            self._report_fallback(max(station.fallback_kw, fallback_kw))
+        station.pacing.sent(0)
+        answer = await self._ask("SetChargingProfile", request)
+        if answer.accepted:
+            self._installed_share_kw, self._retry_s = share_kw, _RETRY_S[0]
+            self._report_fallback(fallback_kw)
+            if not charging_profiles.in_unit(spec.max_charge_kw, form.unit, spec, station.profile):
+                log.warning(
+                    "Charger %r cannot charge: max_charge_kw is below its least current on %d phases",
+                    station.id,
+                    len(spec.phases),
+                )
+            for evse in self._evses.values():
+                evse.smart_charging.repeat()
+        return answer
+
+    def _resume_at(self, at_s: float) -> None:
+        self._resume_s = min(self._resume_s, at_s)
+        self._station.wake_at(self._resume_s)
 
     def _report_fallback(self, fallback_kw: float) -> None:
         self._station.set_fallback(fallback_kw)
+        self._publish()
+
+    def _publish(self) -> None:
         for evse in self._evses.values():
             evse.publish()
 

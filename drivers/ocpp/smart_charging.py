@@ -11,11 +11,12 @@ from controller.fleet.connector import Connector
 from controller.fleet.interfaces import Device
 from controller.sites.reservation import borrows, loan_life_s
 from drivers.ocpp import charging_profiles
-from drivers.ocpp.charging_profiles import FALLBACK_PROFILE_ID, Form
+from drivers.ocpp.charging_profiles import Form
+from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport import counters
-from drivers.ocpp.transport.messages import Payload, table, text
-from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Link, is_accepted
+from drivers.ocpp.transport.messages import Payload
+from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Link, is_accepted, reason_code
 
 log = logging.getLogger(__name__)
 # A form that has worked is given up only after this many refusals in a row: one may be a passing state.
@@ -43,7 +44,6 @@ class SmartCharging:
     def __init__(self, station: StationState, evse: CommandedEvse) -> None:
         self._station, self._evse = station, evse
         self._counters, self._clock = self._station.shared.counters, self._station.shared.clock
-        self._profile_id = FALLBACK_PROFILE_ID + evse.number
         self._forms: tuple[Form, ...] = ()
         self.form = Form(mode="limit", dynamic=False, unit="W", stack_level=0)
         self.used = False
@@ -61,12 +61,16 @@ class SmartCharging:
         self._curve: Payload = _POWER
         self._commanded_s = 0.0
         self._queued_on: Link | None = None
-        self._held = False
+        self._held_until_s = math.inf
         # The Dynamic profile on the station, and the command in flight.
         self._installed: Payload | None = None
         self._life_s = 0
         self._sent: tuple[Form, Payload, int] = (self.form, _POWER, 0)
         self._epoch = 0
+
+    @property
+    def profile_id(self) -> int:
+        return self.form.first_id + self._evse.number
 
     def set_power(self, power_kw: float) -> None:
         if math.isfinite(power_kw):
@@ -125,16 +129,15 @@ class SmartCharging:
             self.forget_profile()
             self._evse.publish()
         self._station.wake_at(self._retry_at_s)
-        if self._held and now_s >= self._next_curve_s:
+        if now_s >= self._held_until_s:
             self._queue()
-        if self.paused_until_s or self._held:
-            self._station.wake_at(self.paused_until_s or self._next_curve_s)
+        self._station.wake_at(self.paused_until_s or self._held_until_s)
 
     def pulled(self, profile_id: int | None) -> Payload | None:
         """The update for a station that asks for one. Never a discharge or a loan: it would renew them."""
         if borrows(self._evse.connector, self._power_kw or 0):
             return None
-        if profile_id != self._profile_id or self._installed is not _POWER or (self._power_kw or 0) < 0:
+        if profile_id != self.profile_id or self._installed is not _POWER or (self._power_kw or 0) < 0:
             return None
         if self._power_kw is None or self._clock.monotonic() - self._commanded_s > self._watchdog_s():
             return None
@@ -171,7 +174,7 @@ class SmartCharging:
         interval_s = station.profile.min_interval_s
         if spec.max_discharge_kw and "min_interval_s" not in station.profile.model_fields_set:
             interval_s = min(interval_s, self._watchdog_s() / 2)  # A mere default gives way to the watchdog.
-        return max(interval_s, station.capabilities.update_interval_s)
+        return max(interval_s, station.pacing.interval_s * station.pacing.senders)
 
     def _interval_s(self) -> float:
         connector = self._evse.connector
@@ -202,7 +205,7 @@ class SmartCharging:
 
     def _queue(self) -> None:
         link = self._station.link
-        self._held = False
+        self._held_until_s = math.inf
         if link is not None and self._queued_on is not link:
             self._queued_on = link
             link.offer(self._write)
@@ -225,17 +228,34 @@ class SmartCharging:
         if not curve and borrows(self._evse.connector, power_kw):
             life_s = min(life_s, math.ceil(loan_life_s(self._evse.connector.spec, self._interval_s())))
         if curve == self._installed and life_s == self._life_s:
-            field = b"setpoint" if form.mode == "setpoint" else b"limit"
-            update = b"" if curve else b'"%b":%a' % (field, self._value(power_kw))
-            payload = b'{"chargingProfileId":%d,"scheduleUpdate":{%b}}' % (self._profile_id, update)
-            link.call(b"UpdateDynamicSchedule", payload, self._update_answered)
-        elif curve and now_s < self._next_curve_s:
-            self._held = True
-            self._station.wake_at(self._next_curve_s)
-            return
+            self._update(link, None if curve else power_kw)
+        elif (turn_s := self._turn_s(curve)) > now_s:
+            self._held_until_s = turn_s
+            self._station.wake_at(turn_s)
+            if self._installed is _POWER and not curve:
+                # Meanwhile the installed profile serves, except for a loan that it would make last too long.
+                share_kw = self._evse.connector.share_kw * self._evse.connector.phase_share
+                self._update(link, power_kw if self._life_s < life_s else min(power_kw, share_kw))
         else:
+            self._station.pacing.sent(self._evse.number)
             link.call(b"SetChargingProfile", self._profile(link, power_kw, life_s, age_s), self._set_answered)
             self.used, self._installed, self._life_s = True, None, life_s
+            self._counters[counters.SETPOINTS_WRITTEN] += 1
+
+    def _turn_s(self, curve: Payload) -> float:
+        """When a whole profile may next be sent. At a release there is no time to wait."""
+        if self._station.leaving:
+            return -math.inf
+        if curve and self._next_curve_s > self._clock.monotonic():
+            return self._next_curve_s
+        return self._station.pacing.turn_s(self._evse.number)
+
+    def _update(self, link: Link, power_kw: float | None) -> None:
+        """None renews a curve."""
+        field = b"setpoint" if self.form.mode == "setpoint" else b"limit"
+        update = b"" if power_kw is None else b'"%b":%a' % (field, self._value(power_kw))
+        payload = b'{"chargingProfileId":%d,"scheduleUpdate":{%b}}' % (self.profile_id, update)
+        link.call(b"UpdateDynamicSchedule", payload, self._update_answered)
         self._counters[counters.SETPOINTS_WRITTEN] += 1
 
     def _profile(self, link: Link, power_kw: float, life_s: int, age_s: float) -> bytes:
@@ -301,7 +321,7 @@ class SmartCharging:
 
     def _set_answered(self, payload: Payload, error: str) -> None:
         form, curve, _ = self._sent
-        accepted = self._judge(payload, error)
+        accepted, reason = self._judge(payload, error), reason_code(payload)
         if accepted:
             self._installed = curve if form.dynamic else None
             self._failures, self._pause_s = 0, _PAUSE_S[0]
@@ -309,6 +329,10 @@ class SmartCharging:
                 self._next_curve_s = self._clock.monotonic() + self._stored_interval_s()
             else:
                 self._proven = True
+        elif accepted is False and reason == RATE_LIMIT_EXCEEDED:
+            self._station.pacing.exceeded()
+            self._evse.publish()
+            self._queue()
         elif accepted is False and curve:
             if error != TIMEOUT:
                 self._curve_kinds = [False] if form.dynamic else []
@@ -319,15 +343,15 @@ class SmartCharging:
         elif accepted is False and not (error == TIMEOUT and self._proven):
             self._failures += 1
             if self._failures >= (_REFUSALS_OF_A_PROVEN_FORM if self._proven else 1 + (error == TIMEOUT)):
-                self._step_down(
-                    error or text(table(payload.get("statusInfo")).get("reasonCode")) or "Rejected"
-                )
+                self._step_down(error or reason or "Rejected")
                 self._queue()
 
     def _step_down(self, why: str, *, dynamic: bool = True) -> None:
         rest = [
             form for form in self._forms[self._forms.index(self.form) + 1 :] if dynamic or not form.dynamic
         ]
+        if why == "NoPhaseForDC":
+            rest = [form for form in rest if form.omits_phases] or rest
         name = (self._station.id, self._evse.number)
         log.info("Charger %r connector %d refused a %s: %r", *name, self.form, why)
         if not rest:

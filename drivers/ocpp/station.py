@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import TypeAlias
 
 from drivers.config.charger import MAX_CONNECTORS
-from drivers.ocpp.charging_profiles import FALLBACK_PROFILE_ID, Capabilities
+from drivers.ocpp.charging_profiles import Capabilities, fallback_forms
 from drivers.ocpp.evse import OUT_OF_ORDER, Evse
 from drivers.ocpp.meter_values import Readings, read_meter_values
 from drivers.ocpp.models import ModelProfile
@@ -84,7 +84,8 @@ class Station(StationState):
                 return None
             evse = self.evses[number] = Evse(self, number)
             evse.smart_charging.choose_forms(afresh=True)
-            evse.publish()
+            self.pacing.add_sender()
+            self.publish()
             if number > self.charger.connectors:
                 self._save()
         return self.evses[number]
@@ -103,6 +104,8 @@ class Station(StationState):
         self.shared.store.put(self._key, saved | {"connectors": max(self.evses)})
 
     def learn(self, capabilities: Capabilities) -> None:
+        if capabilities.update_interval_s != self.capabilities.update_interval_s:
+            self.pacing.set_limit(capabilities.update_interval_s)
         self.capabilities = capabilities
         for evse in self.evses.values():
             evse.smart_charging.choose_forms(afresh=False)
@@ -137,6 +140,7 @@ class Station(StationState):
         self.out_of_order = False  # It may have cleared unheard; the connectors' statuses are asked for.
         if version != self.version:
             self.version, self.capabilities = version, Capabilities()
+            self.pacing.set_limit(0.0)
             self.provisioning.reset()
         for evse in self.evses.values():
             if isinstance(evse.transaction_id, str if version == "ocpp1.6" else int):
@@ -240,8 +244,9 @@ class Station(StationState):
         limited = self.evses[1].connector.share_kw < self._spec.max_charge_kw
         if limited and not self.provisioning.fallback_installed:
             # A last try. As it may fail too, our commands stay until they expire.
-            link.tell("SetChargingProfile", self.provisioning.fallback_request(link, self.forms()[0].unit)[0])
+            form = fallback_forms(self.forms())[0]
+            link.tell("SetChargingProfile", self.provisioning.fallback_request(link, form)[0])
         else:
             key = "id" if link.version == "ocpp1.6" else "chargingProfileId"
             for evse in used:
-                link.tell("ClearChargingProfile", {key: FALLBACK_PROFILE_ID + evse.number})
+                link.tell("ClearChargingProfile", {key: evse.smart_charging.profile_id})

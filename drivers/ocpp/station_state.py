@@ -5,6 +5,7 @@ import math
 from drivers.ocpp import charging_profiles
 from drivers.ocpp.charging_profiles import Capabilities, Form
 from drivers.ocpp.models import ModelProfile
+from drivers.ocpp.pacing import Pacing
 from drivers.ocpp.settings import OcppCharger
 from drivers.ocpp.shared import Shared
 from drivers.ocpp.station_clock import StationClock
@@ -24,6 +25,7 @@ class StationState:
         self.out_of_order = False
         self.clock = StationClock(shared.clock)
         self.capabilities = Capabilities()
+        self.pacing = Pacing(shared.clock)
         self.vendor = self.model = self.firmware = ""
         self.fallback_kw: float | None = None
         """What its fallback profile allows each EVSE; infinity without one, and None until that is known."""
@@ -33,8 +35,9 @@ class StationState:
     def forms(self) -> tuple[Form, ...]:
         charger, profile = self.charger, self.profile
         negative = profile.negative_limits if charger.negative_limits is None else charger.negative_limits
-        unit = charger.unit or profile.unit
-        return charging_profiles.forms(self.version or "ocpp1.6", self.capabilities, profile, unit, negative)
+        version, unit = self.version or "ocpp1.6", charger.unit or profile.unit
+        phases = len(self.shared.fleet.connector(self.id).spec.phases)
+        return charging_profiles.forms(version, self.capabilities, profile, unit, negative, phases)
 
     def set_out_of_order(self, out_of_order: bool) -> None:
         self.out_of_order = out_of_order

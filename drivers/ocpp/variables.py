@@ -19,10 +19,13 @@ _VARIABLES = {
     MEASURANDS: ("SampledDataCtrlr", "TxUpdatedMeasurands", ""),
     "DynamicProfiles": ("SmartChargingCtrlr", "SupportsFeature", "DynamicProfiles"),
     "UpdateRateLimit": ("SmartChargingCtrlr", "UpdateRateLimit", ""),
+    "MaxExternalConstraintsId": ("SmartChargingCtrlr", "MaxExternalConstraintsId", ""),
     "V2XEnabled": ("V2XChargingCtrlr", "Enabled", ""),
     "SupportedOperationModes": ("V2XChargingCtrlr", "SupportedOperationModes", ""),
 }
 _MODES = {"chargingonly", "idle", "centralsetpoint", "externalsetpoint", "centralfrequency", "localfrequency"}
+# Ids are 32-bit integers, and ours lie above the reserved ones.
+_LAST_RESERVABLE_ID = 2**31 - 100
 HOPELESS = (TIMEOUT, CLOSED, "NotImplemented", "NotSupported")
 """After these, asking differently is of no use."""
 
@@ -33,7 +36,8 @@ def readable(version: Version) -> list[str]:
     if version == "ocpp1.6":
         return [*keys, "SupportedFeatureProfiles", "NumberOfConnectors"]
     if version == "ocpp2.1":
-        keys += ["DynamicProfiles", "UpdateRateLimit", "V2XEnabled", "SupportedOperationModes"]
+        keys += ["DynamicProfiles", "UpdateRateLimit", "MaxExternalConstraintsId"]
+        keys += ["V2XEnabled", "SupportedOperationModes"]
     return keys
 
 
@@ -88,9 +92,9 @@ def capabilities(values: dict[str, str]) -> Capabilities:
     def words(key: str) -> set[str]:
         return set(values.get(key, "").lower().replace(",", " ").replace(";", " ").split())
 
-    def amount(key: str) -> float | None:
+    def amount(key: str, most: float = 86400) -> float | None:
         value = number(values.get(key))
-        return value if value is not None and 0 <= value <= 86400 else None
+        return value if value is not None and 0 <= value <= most else None
 
     spellings: dict[Unit, set[str]] = {"W": {"w", "power"}, "A": {"a", "current"}}
     modes, level = words("SupportedOperationModes") & _MODES, amount(STACK_LEVEL)
@@ -102,5 +106,6 @@ def capabilities(values: dict[str, str]) -> Capabilities:
         setpoints=False if v2x_off or (modes and "centralsetpoint" not in modes) else None,
         local_frequency="localfrequency" in modes and not v2x_off,
         update_interval_s=amount("UpdateRateLimit") or 0.0,
+        last_reserved_id=int(amount("MaxExternalConstraintsId", _LAST_RESERVABLE_ID) or 0),
         sample_s=amount(SAMPLE_INTERVAL) or None,
     )

@@ -44,6 +44,11 @@ def is_accepted(payload: Payload) -> bool:
     return status == "Accepted" or messages.text(status).lower() == "accepted"
 
 
+def reason_code(payload: Payload) -> str:
+    """Why a 2.x station has refused, if it says."""
+    return messages.text(messages.table(payload.get("statusInfo")).get("reasonCode"))
+
+
 @dataclass(kw_only=True)
 class LinkContext:
     """What all connections of one central system have in common."""
