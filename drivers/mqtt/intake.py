@@ -71,8 +71,9 @@ def age_of(sent_utc_s: float, utc_s: float, max_age_s: float) -> float:
 class Feed(Generic[Content]):
     """The measurements on one topic.
 
-    `parse` gives a message's time, or None if it has none, and its content, or raises ValueError or Refused.
-    `take` gets the content of each fresh message, and when it was measured on the monotonic clock.
+    `parse` gives a message's time, or None if it has none, and its content, or raises ValueError.
+    `take` gets the content of each fresh message, and when it was measured on the monotonic clock. It may
+    still raise Refused.
     """
 
     def __init__(
@@ -98,13 +99,12 @@ class Feed(Generic[Content]):
         now_s = self._clock.monotonic()
         try:
             content, age_s = self._admit(message)
+            self._take(content, now_s - age_s)
         except Refused as refusal:
             refusal.count(self._link.counters)
             if now_s - self._logged_s.get(refusal.cause, -math.inf) > _LOG_EVERY_S:
                 self._logged_s[refusal.cause] = now_s
                 log.warning("ignored a message on %r: %r", self._topic, str(refusal))
-        else:
-            self._take(content, now_s - age_s)
 
     def _admit(self, message: Message) -> tuple[Content, float]:
         if message.retained:

@@ -13,6 +13,8 @@ from drivers.mqtt.session import Link
 from drivers.mqtt.settings import MqttMeter, MqttSignal, MqttSiteMeter
 
 _LARGEST = 1e9
+# Fewer in a row are a glitch, which must not cost the site its meter.
+_OUTLIERS_OF_A_WRONG_SCALE = 3
 # Under a wrong scale the small readings look possible and are just as wrong.
 _DISTRUST_S = 900.0
 _Load = tuple[float, tuple[float, float, float] | None]
@@ -84,7 +86,7 @@ class GridMeter:
     def __init__(self, link: Link, clock: Clock, settings: MqttSiteMeter, topic: str) -> None:
         self._settings, self._clock = settings, clock
         self._kw_per_unit = -settings.scale if settings.reversed else settings.scale
-        self._distrusted_until_s = -math.inf
+        self._outliers, self._distrusted_until_s = 0, -math.inf
         self._reading: SiteReading | None = None
         self.feed = Feed(link, settings.topic or topic, clock, SITE_METER_MAX_AGE_S, self._parse, self._take)
 
@@ -98,9 +100,7 @@ class GridMeter:
             for field in self._settings.phase_power_fields or ()
         ]
         currents_a = self._currents_a(body, phases_kw)
-        power_kw = self._power_kw(body, phases_kw, optional=currents_a is not None)
-        self._check_scale(power_kw)
-        return utc_s, (power_kw, currents_a)
+        return utc_s, (self._power_kw(body, phases_kw, optional=currents_a is not None), currents_a)
 
     def _power_kw(self, body: Any, phases_kw: list[float], *, optional: bool) -> float:
         if phases_kw and self._settings.field is None:
@@ -125,8 +125,10 @@ class GridMeter:
 
     def _check_scale(self, power_kw: float) -> None:
         now_s, most_kw = self._clock.monotonic(), self._settings.max_kw or math.inf
-        if abs(power_kw) > most_kw:
+        self._outliers = self._outliers + 1 if abs(power_kw) > most_kw else 0
+        if self._outliers >= _OUTLIERS_OF_A_WRONG_SCALE:
             self._reading, self._distrusted_until_s = None, now_s + _DISTRUST_S
+        if self._outliers:
             raise Refused(
                 "implausible",
                 f"{power_kw:g} kW is past the {most_kw:g} kW that this site can carry;"
@@ -136,4 +138,5 @@ class GridMeter:
             raise Refused("implausible", "it has lately shown an impossible power; check its scale")
 
     def _take(self, load: _Load, at_s: float) -> None:
+        self._check_scale(load[0])
         self._reading = SiteReading(*load, at_s)

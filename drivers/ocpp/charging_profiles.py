@@ -57,7 +57,7 @@ def forms(
     profile: ModelProfile,
     unit: Unit | None,
     negative_limits: bool,
-    phases: int,
+    omits_phases: bool,
 ) -> tuple[Form, ...]:
     """A refusal seldom says why, so each thing that stations are known to refuse is given up in turn."""
     units: tuple[Unit, ...] = (unit,) if unit else capabilities.units or ("W", "A")
@@ -72,8 +72,10 @@ def forms(
             kinds.insert(0, True)
     elif negative_limits:
         modes.insert(0, "signed limit")
-    form = partial(Form, first_id=max(_FIRST_ID, capabilities.last_reserved_id + 1))
-    usual = (
+    form = partial(
+        Form, first_id=max(_FIRST_ID, capabilities.last_reserved_id + 1), omits_phases=omits_phases
+    )
+    return (
         *(
             form(mode=mode, dynamic=dynamic, unit=each, stack_level=level)
             for mode in modes
@@ -86,12 +88,16 @@ def forms(
             for each in units
         ),
     )
-    # Last of all, because an AC station would spread those watts over three phases.
-    return (*usual, *(replace(each, omits_phases=True) for each in usual if each.unit == "W" and phases < 3))
+
+
+def shows_a_dc_evse(form: Form, reason: str) -> bool:
+    """Whether a profile with `numberPhases` was refused for that. 2.0.1 has no code of its own for it."""
+    plain = form.mode == "limit" and form.unit == "W" and not form.dynamic
+    return reason == "NoPhaseForDC" or (reason == "InvalidSchedule" and plain)
 
 
 def fallback_forms(command_forms: tuple[Form, ...]) -> list[Form]:
-    """The profile that lies under our commands, in each way of writing a limit that they have."""
+    """The profile that lies under our commands, in each of their units."""
     plain = (
         replace(form, mode="limit", dynamic=False, stack_level=0, purpose="TxDefaultProfile")
         for form in command_forms

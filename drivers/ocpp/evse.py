@@ -114,6 +114,7 @@ class Evse:
         self.connector.set_plugged(False)
         self.connector.set_vehicle(Vehicle())
         self.connector.set_withholding(False)
+        self.station.pacing.set_sending(self.number, False)
         if stored:
             self._save()
 
@@ -194,6 +195,7 @@ class Evse:
         station, connector = self.station, self.connector
         if station.leaving:
             return
+        station.pacing.set_sending(self.number, self.active)
         device = Device(
             protocol=station.version or "",
             vendor=station.vendor,

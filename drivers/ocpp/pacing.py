@@ -1,55 +1,92 @@
-"""Spaces a station's `SetChargingProfile` calls by its rate limit, which all its EVSEs share.
+"""Spaces a station's `SetChargingProfile` calls by its rate limit.
 
-A station may start its timer anew at every attempt, refused ones included, so each attempt counts.
+The limit holds for each profile purpose, and the EVSEs share it. A station may start its timer anew at a call
+that it refuses as too soon, but not at one that it refuses for its content.
 """
 
+import logging
 import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from controller.clock import Clock
+from drivers.ocpp.transport.rpc import TIMEOUT, Answer, reason_code
 
+log = logging.getLogger(__name__)
 RATE_LIMIT_EXCEEDED = "RateLimitExceeded"
-# Stations count whole seconds, and a call may be slower on its way than the next.
+# Stations count whole seconds.
 _MARGIN_S = 1.0
-# A limit that the station enforces but does not state is sought by doubling from the first to the second.
-_GUESS_S = (4.0, 512.0)
+# A limit that the station enforces but does not state is sought by growing a guess.
+_FIRST_GUESS_S, _GROWTH, _LAST_GUESS_S = 4.0, 1.5, 600.0
+
+
+@dataclass(slots=True)
+class _Timer:
+    started_s: float = -math.inf
+    asked_s: float = -math.inf
+    """When the call that is still open was sent."""
+    too_soon: int = 0
+    """Such refusals in a row."""
+    turns_s: dict[int, float] = field(default_factory=dict)
 
 
 class Pacing:
-    def __init__(self, clock: Clock) -> None:
-        self.senders = 0
-        """The number of EVSEs that take turns."""
-        self._clock = clock
-        self._limit_s = 0.0
-        self._attempt_s = -math.inf
-        self._follows_an_attempt = False
-        self._turns_s: dict[int, float] = {}
+    def __init__(self, charger_id: str, clock: Clock, on_change: Callable[[], None]) -> None:
+        """`on_change` is called when `round_s` has changed."""
+        self.round_s = 0.0
+        """The time in which every EVSE with a car has had one turn."""
+        self._id, self._now, self._on_change = charger_id, clock.monotonic, on_change
+        self._stated_s = self._guessed_s = self._interval_s = 0.0
+        self._senders: set[int] = set()
+        self._timers: defaultdict[str, _Timer] = defaultdict(_Timer)
 
-    @property
-    def interval_s(self) -> float:
-        return self._limit_s + _MARGIN_S if self._limit_s else 0.0
+    def set_stated_limit(self, limit_s: float) -> None:
+        self._stated_s = limit_s
+        self._update()
 
-    def add_sender(self) -> None:
-        self.senders += 1
+    def forget_guess(self) -> None:
+        self._guessed_s = 0.0
+        self._update()
 
-    def set_limit(self, limit_s: float) -> None:
-        self._limit_s = limit_s
+    def set_sending(self, evse: int, sending: bool) -> None:
+        if sending != (evse in self._senders):
+            self._senders ^= {evse}
+            self._update()
 
-    def turn_s(self, sender: int) -> float:
+    def turn_s(self, sender: int, purpose: str) -> float:
         """When this EVSE, or 0 for the fallback profile, may send. It keeps its place until it does."""
-        if not self._limit_s:
+        if not self._interval_s:
             return -math.inf
-        now_s, free_s = self._clock.monotonic(), self._attempt_s + self.interval_s
-        if sender not in self._turns_s:
-            self._turns_s[sender] = max(now_s, free_s, *(s + self.interval_s for s in self._turns_s.values()))
-        return max(self._turns_s[sender], free_s)
+        timer = self._timers[purpose]
+        free_s, turns_s = max(timer.started_s, timer.asked_s) + self._interval_s, timer.turns_s
+        if sender not in turns_s:
+            turns_s[sender] = max(self._now(), free_s, *(s + self._interval_s for s in turns_s.values()))
+        return max(turns_s[sender], free_s)
 
-    def sent(self, sender: int) -> None:
-        now_s = self._clock.monotonic()
-        self._turns_s.pop(sender, None)
-        self._follows_an_attempt, self._attempt_s = self._attempt_s > -math.inf, now_s
+    def sent(self, purpose: str) -> None:
+        self._timers[purpose].asked_s = self._now()
 
-    def exceeded(self) -> None:
-        """The station has refused the last attempt as too soon. The first may only follow another run's."""
-        if self._follows_an_attempt or not self._limit_s:
-            self._limit_s = min(max(2 * self._limit_s, _GUESS_S[0]), max(_GUESS_S[1], self._limit_s))
-        self._attempt_s = self._clock.monotonic()
+    def answered(self, sender: int, purpose: str, answer: Answer) -> None:
+        """Timing from the answer allows for a call that was slow on its way."""
+        timer, too_soon = self._timers[purpose], reason_code(answer.payload) == RATE_LIMIT_EXCEEDED
+        timer.asked_s, timer.too_soon = -math.inf, (timer.too_soon + 1) * too_soon
+        if too_soon or answer.accepted or answer.error == TIMEOUT:
+            timer.started_s = self._now()
+            timer.turns_s.pop(sender, None)
+        # One such refusal may only follow a profile of the last run.
+        if too_soon and (timer.too_soon > 1 or not self._interval_s):
+            limit_s = max(self._stated_s, self._guessed_s)
+            self._guessed_s = min(max(_GROWTH * limit_s, _FIRST_GUESS_S), _LAST_GUESS_S)
+            log.info(
+                "Charger %r refuses profiles as too frequent; trying %g s apart", self._id, self._guessed_s
+            )
+            self._update()
+
+    def _update(self) -> None:
+        limit_s = max(self._stated_s, self._guessed_s)
+        self._interval_s = limit_s + _MARGIN_S if limit_s else 0.0
+        round_s = self._interval_s * max(len(self._senders), 1)
+        if round_s != self.round_s:
+            self.round_s = round_s
+            self._on_change()

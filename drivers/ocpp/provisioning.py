@@ -150,17 +150,16 @@ class Provisioning:
             for form in charging_profiles.fallback_forms(station.forms())
             if form not in self._refused_forms
         ]:
-            if (turn_s := station.pacing.turn_s(0)) > link.now():
+            if (turn_s := station.pacing.turn_s(0, forms[0].purpose)) > link.now():
                 self._resume_at(turn_s)
                 return
             answer = await self._offer_fallback(link, forms[0])
             if answer.accepted:
                 self._refused_forms.clear()
                 return
-            if reason_code(answer.payload) == RATE_LIMIT_EXCEEDED:
-                station.pacing.exceeded()
-                self._publish()
-            else:
+            if (reason := reason_code(answer.payload)) == "InvalidProfileId":
+                self._done.discard("read")  # Which ids it reserves was not heard.
+            if reason != RATE_LIMIT_EXCEEDED:
                 self._refused_forms.add(forms[0])
         self._refused_forms.clear()
         if self._retry_s == _RETRY_S[0]:
@@ -178,8 +177,9 @@ class Provisioning:
         request, fallback_kw = self.fallback_request(link, form)
         if station.fallback_kw is not None:  # Until it answers, the station may hold either.
             self._report_fallback(max(station.fallback_kw, fallback_kw))
-        station.pacing.sent(0)
+        station.pacing.sent(form.purpose)
         answer = await self._ask("SetChargingProfile", request)
+        station.profile_answered(0, form, answer)
         if answer.accepted:
             self._installed_share_kw, self._retry_s = share_kw, _RETRY_S[0]
             self._report_fallback(fallback_kw)
@@ -199,9 +199,6 @@ class Provisioning:
 
     def _report_fallback(self, fallback_kw: float) -> None:
         self._station.set_fallback(fallback_kw)
-        self._publish()
-
-    def _publish(self) -> None:
         for evse in self._evses.values():
             evse.publish()
 

@@ -3,7 +3,7 @@
 import logging
 import math
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import orjson
 
@@ -16,7 +16,7 @@ from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport import counters
 from drivers.ocpp.transport.messages import Payload
-from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Link, is_accepted, reason_code
+from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Link, is_accepted, reason_code
 
 log = logging.getLogger(__name__)
 # A form that has worked is given up only after this many refusals in a row: one may be a passing state.
@@ -29,6 +29,14 @@ _RETRY_S = (15.0, 3600.0)
 _STALE_S = 2.0
 _POWER: Payload = {}
 """In place of a curve: the command is a plain power."""
+
+
+class _Updatable(NamedTuple):
+    """A Dynamic profile that the station probably still holds, even while it is due to be sent again."""
+
+    form: Form
+    transaction_id: str | int | None
+    life_s: int
 
 
 class CommandedEvse(Protocol):
@@ -65,6 +73,7 @@ class SmartCharging:
         # The Dynamic profile on the station, and the command in flight.
         self._installed: Payload | None = None
         self._life_s = 0
+        self._updatable: _Updatable | None = None
         self._sent: tuple[Form, Payload, int] = (self.form, _POWER, 0)
         self._epoch = 0
 
@@ -174,7 +183,7 @@ class SmartCharging:
         interval_s = station.profile.min_interval_s
         if spec.max_discharge_kw and "min_interval_s" not in station.profile.model_fields_set:
             interval_s = min(interval_s, self._watchdog_s() / 2)  # A mere default gives way to the watchdog.
-        return max(interval_s, station.pacing.interval_s * station.pacing.senders)
+        return max(interval_s, station.pacing.round_s)
 
     def _interval_s(self) -> float:
         connector = self._evse.connector
@@ -229,26 +238,33 @@ class SmartCharging:
             life_s = min(life_s, math.ceil(loan_life_s(self._evse.connector.spec, self._interval_s())))
         if curve == self._installed and life_s == self._life_s:
             self._update(link, None if curve else power_kw)
-        elif (turn_s := self._turn_s(curve)) > now_s:
+        elif self._station.leaving and self._can_update():
+            self._update(link, power_kw)  # A whole profile may be refused as too soon.
+        elif (turn_s := self._turn_s(curve)) > now_s and not self._station.leaving:
             self._held_until_s = turn_s
             self._station.wake_at(turn_s)
-            if self._installed is _POWER and not curve:
-                # Meanwhile the installed profile serves, except for a loan that it would make last too long.
-                share_kw = self._evse.connector.share_kw * self._evse.connector.phase_share
-                self._update(link, power_kw if self._life_s < life_s else min(power_kw, share_kw))
+            if not curve:
+                self._update_meanwhile(link, power_kw, life_s)
         else:
-            self._station.pacing.sent(self._evse.number)
+            self._station.pacing.sent(form.purpose)
             link.call(b"SetChargingProfile", self._profile(link, power_kw, life_s, age_s), self._set_answered)
             self.used, self._installed, self._life_s = True, None, life_s
             self._counters[counters.SETPOINTS_WRITTEN] += 1
 
     def _turn_s(self, curve: Payload) -> float:
-        """When a whole profile may next be sent. At a release there is no time to wait."""
-        if self._station.leaving:
-            return -math.inf
+        """When a whole profile may next be sent."""
         if curve and self._next_curve_s > self._clock.monotonic():
             return self._next_curve_s
-        return self._station.pacing.turn_s(self._evse.number)
+        return self._station.pacing.turn_s(self._evse.number, self.form.purpose)
+
+    def _can_update(self) -> bool:
+        return self._updatable is not None and self._updatable[:2] == (self.form, self._evse.transaction_id)
+
+    def _update_meanwhile(self, link: Link, power_kw: float, life_s: int) -> None:
+        """The installed profile serves, except for a loan that it would make last too long."""
+        if self._updatable is not None and self._can_update():
+            share_kw = self._evse.connector.share_kw * self._evse.connector.phase_share
+            self._update(link, power_kw if self._updatable.life_s <= life_s else min(power_kw, share_kw))
 
     def _update(self, link: Link, power_kw: float | None) -> None:
         """None renews a curve."""
@@ -308,8 +324,9 @@ class SmartCharging:
         if accepted:
             self._updates_proven, self._failed_updates = True, 0
         elif accepted is False:
-            self._installed = None
-            self._failed_updates += not (error == TIMEOUT and self._updates_proven)
+            expected = self._installed is None or (error == TIMEOUT and self._updates_proven)
+            self._installed = self._updatable = None
+            self._failed_updates += not expected
             if self._failed_updates >= _FAILED_UPDATES:
                 self._failed_updates = 0
                 if self._sent[1]:
@@ -322,16 +339,22 @@ class SmartCharging:
     def _set_answered(self, payload: Payload, error: str) -> None:
         form, curve, _ = self._sent
         accepted, reason = self._judge(payload, error), reason_code(payload)
+        self._station.profile_answered(self._evse.number, form, Answer(payload, error))
+        if is_accepted(payload) or error:  # Unanswered, it may have replaced the last one too.
+            self._updatable = None
         if accepted:
             self._installed = curve if form.dynamic else None
+            if form.dynamic and not curve:
+                self._updatable = _Updatable(form, self._evse.transaction_id, self._life_s)
             self._failures, self._pause_s = 0, _PAUSE_S[0]
             if curve:
                 self._next_curve_s = self._clock.monotonic() + self._stored_interval_s()
             else:
                 self._proven = True
         elif accepted is False and reason == RATE_LIMIT_EXCEEDED:
-            self._station.pacing.exceeded()
-            self._evse.publish()
+            self._queue()
+        elif accepted is False and form.omits_phases != self._station.refuses_phases:
+            self.choose_forms(afresh=False)
             self._queue()
         elif accepted is False and curve:
             if error != TIMEOUT:
@@ -350,8 +373,6 @@ class SmartCharging:
         rest = [
             form for form in self._forms[self._forms.index(self.form) + 1 :] if dynamic or not form.dynamic
         ]
-        if why == "NoPhaseForDC":
-            rest = [form for form in rest if form.omits_phases] or rest
         name = (self._station.id, self._evse.number)
         log.info("Charger %r connector %d refused a %s: %r", *name, self.form, why)
         if not rest:

@@ -84,8 +84,7 @@ class Station(StationState):
                 return None
             evse = self.evses[number] = Evse(self, number)
             evse.smart_charging.choose_forms(afresh=True)
-            self.pacing.add_sender()
-            self.publish()
+            evse.publish()
             if number > self.charger.connectors:
                 self._save()
         return self.evses[number]
@@ -104,8 +103,7 @@ class Station(StationState):
         self.shared.store.put(self._key, saved | {"connectors": max(self.evses)})
 
     def learn(self, capabilities: Capabilities) -> None:
-        if capabilities.update_interval_s != self.capabilities.update_interval_s:
-            self.pacing.set_limit(capabilities.update_interval_s)
+        self.pacing.set_stated_limit(capabilities.update_interval_s)
         self.capabilities = capabilities
         for evse in self.evses.values():
             evse.smart_charging.choose_forms(afresh=False)
@@ -140,7 +138,7 @@ class Station(StationState):
         self.out_of_order = False  # It may have cleared unheard; the connectors' statuses are asked for.
         if version != self.version:
             self.version, self.capabilities = version, Capabilities()
-            self.pacing.set_limit(0.0)
+            self.pacing.set_stated_limit(0.0)
             self.provisioning.reset()
         for evse in self.evses.values():
             if isinstance(evse.transaction_id, str if version == "ocpp1.6" else int):
@@ -168,7 +166,8 @@ class Station(StationState):
         if identity != (self.vendor, self.model, self.firmware):
             self.vendor, self.model, self.firmware = identity
             self._save()
-        self.out_of_order = False
+        self.out_of_order = self.refuses_phases = False
+        self.pacing.forget_guess()
         self.capabilities = replace(self.capabilities, sample_s=None)
         for evse in self.evses.values():
             evse.unconfirmed = evse.active
@@ -217,6 +216,9 @@ class Station(StationState):
                 self._become_ready()
             else:
                 self.wake_at(self._connected_s + BOOT_WAIT_S)
+        if self.pace_is_new:
+            self.pace_is_new = False
+            self.publish()
         if self.share_is_new:
             self.share_is_new = False
             if self.ready:

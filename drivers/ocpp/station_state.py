@@ -9,7 +9,7 @@ from drivers.ocpp.pacing import Pacing
 from drivers.ocpp.settings import OcppCharger
 from drivers.ocpp.shared import Shared
 from drivers.ocpp.station_clock import StationClock
-from drivers.ocpp.transport.rpc import Link, Version
+from drivers.ocpp.transport.rpc import Answer, Link, Version, reason_code
 
 
 class StationState:
@@ -25,19 +25,31 @@ class StationState:
         self.out_of_order = False
         self.clock = StationClock(shared.clock)
         self.capabilities = Capabilities()
-        self.pacing = Pacing(shared.clock)
+        self.pacing = Pacing(self.id, shared.clock, self._pace_changed)
+        self.refuses_phases = False
         self.vendor = self.model = self.firmware = ""
         self.fallback_kw: float | None = None
         """What its fallback profile allows each EVSE; infinity without one, and None until that is known."""
         self.due_s = math.inf
-        self.share_is_new = False
+        self.share_is_new = self.pace_is_new = False
 
     def forms(self) -> tuple[Form, ...]:
         charger, profile = self.charger, self.profile
         negative = profile.negative_limits if charger.negative_limits is None else charger.negative_limits
         version, unit = self.version or "ocpp1.6", charger.unit or profile.unit
-        phases = len(self.shared.fleet.connector(self.id).spec.phases)
-        return charging_profiles.forms(version, self.capabilities, profile, unit, negative, phases)
+        return charging_profiles.forms(
+            version, self.capabilities, profile, unit, negative, self.refuses_phases
+        )
+
+    def profile_answered(self, sender: int, form: Form, answer: Answer) -> None:
+        """Learns what holds for the whole station. `sender` is the EVSE, or 0 for the fallback profile."""
+        self.pacing.answered(sender, form.purpose, answer)
+        if not answer.accepted and charging_profiles.shows_a_dc_evse(form, reason_code(answer.payload)):
+            self.refuses_phases = len(self.shared.fleet.connector(self.id).spec.phases) < 3
+
+    def _pace_changed(self) -> None:
+        self.pace_is_new = True
+        self.wake_at(-math.inf)
 
     def set_out_of_order(self, out_of_order: bool) -> None:
         self.out_of_order = out_of_order

@@ -71,15 +71,19 @@ def test_a_meter_in_watts_does_not_overload_its_site(keys, power_kw, caplog):
     assert ("for watts set scale = 0.001" in caplog.text) == (not keys)
 
 
-def test_small_readings_are_not_believed_for_a_while_after_an_impossible_one():
+def test_a_glitch_is_skipped_but_a_wrong_scale_costs_the_meter_its_small_readings_too():
     desk = Desk()
     meter = desk.devices.site_meter(MqttSiteMeter(**PLAIN, max_kw=120), "s")
-    believed = []
-    for wait_s, value in ((0, -30), (1, -400), (1, -30), (890, -30), (10, -30)):
-        desk.clock.advance(wait_s)
-        desk.deliver("m", value)
-        believed.append(meter.latest() is not None)
-    assert (believed, desk.refused) == ([True, False, False, False, True], {"implausible": 3})
+
+    def shown(*values):
+        for value in values:
+            desk.deliver("m", value)
+        return meter.latest() and meter.latest().power_kw
+
+    assert (shown(5, 6553.5), shown(6553.5, 8)) == (5, 8)
+    assert (shown(-400, -400, -400), shown(-30)) == (None, None)
+    desk.clock.advance(900)
+    assert (shown(-30), desk.refused) == (-30, {"implausible": 6})
 
 
 @pytest.mark.parametrize(

@@ -145,7 +145,6 @@ async def test_a_lasting_default_profile_lies_under_the_commands(rig, version):
 
 async def test_what_the_station_says_is_respected(rig):
     cp = await rig.charging(V21, **says(SupportsFeature="false", UpdateRateLimit="12", ProfileStackLevel="0"))
-    rig.pass_time(13)  # The fallback profile has just had its turn.
     await cp.command(-2)
     [profile] = cp.profiles()
     assert (profile["chargingProfileKind"], profile["stackLevel"]) == ("Absolute", 0)
