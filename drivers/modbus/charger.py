@@ -14,6 +14,7 @@ from drivers.modbus.commands import Write, describe, setpoint_writes
 from drivers.modbus.failsafe import Failsafe
 from drivers.modbus.health import Health
 from drivers.modbus.profile import CHARGER_READINGS, CURRENTS, ChargerProfile
+from drivers.modbus.registers import Value
 from drivers.modbus.unit import Block, ForbiddenWriteError, Unit
 
 log = logging.getLogger(__name__)
@@ -56,6 +57,7 @@ class Charger:
         self._contrary = False
         self._heartbeat = -1
         self._refusal = ""
+        self._errors: dict[str, Value] = {}
         self._wake = asyncio.Event()
 
     def set_power(self, power_kw: float) -> None:
@@ -189,9 +191,10 @@ class Charger:
     def _report(self) -> None:
         unit, connector, states = self.unit, self.connector, self._charger.states
         fleet, row, number = connector.fleet, connector.row, unit.number
-        was_plugged, faulted = bool(fleet.plugged[row]), states.holds("faulted", unit.values)
-        # An error code usually takes the place of the state, and then says nothing of the plug.
-        plugged = not states.holds("unplugged", unit.values) and (was_plugged or not faulted)
+        was_plugged, error_state = bool(fleet.plugged[row]), states.holds("faulted", unit.values)
+        # An error that takes the place of the state says nothing of the plug.
+        plugged = not states.holds("unplugged", unit.values) and (was_plugged or not error_state)
+        self._watch_errors()
         if plugged != was_plugged:
             self._started, self._runaways = False, 0
             connector.resend()
@@ -211,7 +214,7 @@ class Charger:
         )
         connector.set_online(True)
         connector.set_plugged(plugged)
-        connector.set_faulted(faulted or self._runaways >= _RUNAWAYS_UNTIL_FAULT)
+        connector.set_faulted(error_state or bool(self._errors) or self._runaways >= _RUNAWAYS_UNTIL_FAULT)
         self._watch_direction(number("power_kw") or 0.0)
         if not plugged:
             return
@@ -229,6 +232,13 @@ class Charger:
         l1, l2, l3 = (number(name) for name in CURRENTS)
         currents_a = None if l1 is None else (l1, l2 or 0.0, l3 or 0.0)
         connector.measure(number("power_kw"), number("soc"), number("energy_kwh"), currents_a)
+
+    def _watch_errors(self) -> None:
+        errors = self._charger.states.errors(self.unit.values)
+        # A register's bits may flicker with every poll, so only its first value is logged.
+        for name in sorted(errors.keys() - self._errors.keys()):
+            log.warning("%s is faulted: %s reads %s", self._name, name, errors[name])
+        self._errors = errors
 
     def _watch_direction(self, power_kw: float) -> None:
         now_s, discharging = self._now(), power_kw < -_FLOWING_KW

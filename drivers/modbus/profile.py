@@ -31,6 +31,8 @@ class States(Settings):
 
     faulted: Condition = ()
     """The charger is in error."""
+    error_registers: tuple[str, ...] = ()
+    """A list of registers in which any non-zero value means that too, whatever the state reads."""
     unplugged: Condition = Field(min_length=1)
     """No car is ready for commands."""
     stopped: Condition = ()
@@ -48,13 +50,20 @@ class States(Settings):
         tables: Condition = getattr(self, state)
         return any(all(values.get(name) in among for name, among in table.items()) for table in tables)
 
+    def errors(self, values: Mapping[str, Value]) -> dict[str, Value]:
+        """The error registers that are not zero. One that the device does not implement reports no error."""
+        return {name: values[name] for name in self.error_registers if values.get(name)}
+
     def status(self, values: Mapping[str, Value]) -> str:
+        if self.errors(values):
+            return "faulted"
         order = ("faulted", "unplugged", "stopped", "discharging", "charging")
         return next((state for state in order if self.holds(state, values)), "waiting")
 
     @property
     def registers(self) -> set[str]:
-        return {name for _, tables in self for table in tables for name in table}
+        conditions = (tables for key, tables in self if key != "error_registers")
+        return {*self.error_registers, *(name for tables in conditions for table in tables for name in table)}
 
 
 class Watchdog(Settings):
@@ -200,6 +209,9 @@ class Profile(Settings):
                     raise ValueError(f"charger.{step}.{name}: {value:g} is not declared writable")
         for name in sorted(charger.states.registers - registers.keys()):
             raise ValueError(f"charger.states: {name!r} is not a register")
+        for name in charger.states.error_registers:
+            if registers[name].type == "string":
+                raise ValueError(f"registers.{name}: must be a number")
         for name in sorted({*CHARGER_READINGS, *charger.states.registers} & registers.keys()):
             if registers[name].readback is not True:
                 raise ValueError(f"registers.{name}: must be readable")

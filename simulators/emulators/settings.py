@@ -28,7 +28,9 @@ OcppFault: TypeAlias = Literal[
     "malformed_frames",
     "flood",
 ]
-ModbusChargerFault: TypeAlias = Literal["late_reply", "exception", "frozen", "soc_zero_when_idle"]
+ModbusChargerFault: TypeAlias = Literal[
+    "late_reply", "exception", "frozen", "soc_zero_when_idle", "error_code"
+]
 MeterFault: TypeAlias = Literal["hang", "disconnect", "late_reply", "exception", "frozen", "dead_grid"]
 FaultKind: TypeAlias = Literal[AnyChargerFault, OcppFault, ModbusChargerFault, MeterFault]
 

@@ -136,6 +136,8 @@ class _Outlet:
         values |= {"vendor": profile.vendor} | self._measured
         for tables in (states.waiting or states.charging, getattr(states, self._status())):
             values |= {name: among[0] for table in tables[:1] for name, among in table.items()}
+        if self._bank.has(self.row, "error_code") or (self._faulted and not states.faulted):
+            values |= dict.fromkeys(states.error_registers[:1], 1)
         for name, value in self.settings.items():
             readback = profile.registers[name].readback
             values[readback if isinstance(readback, str) else name] = value

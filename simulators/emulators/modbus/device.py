@@ -123,7 +123,9 @@ class EmulatedDevice(ABC):
             if inside and register.table == table and register.readback is True:
                 if place.connector not in values:
                     values[place.connector] = self.values(place.connector)
-                pieces.setdefault(place.address, self._encode(place, values[place.connector]))
+                # A profile may have several names for one address, of which only one has a value.
+                if not any(pieces.get(place.address, b"")):
+                    pieces[place.address] = self._encode(place, values[place.connector])
         words = {
             address + at // 2: data[at : at + 2]
             for address, data in pieces.items()

@@ -1,6 +1,7 @@
 import itertools
 import json
 import math
+import re
 import time
 
 import pytest
@@ -546,3 +547,14 @@ async def test_nothing_is_written_at_an_unusable_scale_factor(exponent):
         b.command(3)
         await until(lambda: b.fleet.resend[0] or written(b, "setpoint_kw"))
         assert not written(b, "setpoint_kw")
+
+
+@pytest.mark.parametrize("name", ["wallbox-quasar", "evtec-bidipro", "abb-terra-ac"])
+async def test_an_error_code_beside_a_normal_state_is_a_fault_and_the_car_is_still_measured(name, caplog):
+    async with bench(rated(name), emulation={"faults": ["error_code"]}) as b:
+        assert (b.fleet.faulted[0], b.fleet.plugged[0]) == (True, True)
+        await b.delivers(7)
+        assert (await b.driver.inspect("cp"))["connector_1"]["status"] == "faulted"
+        b.bank.inject(0, "error_code", False)
+        await until(lambda: not b.fleet.faulted[0])
+    assert len(re.findall(r"is faulted: \w+ reads 1", caplog.text)) == 1

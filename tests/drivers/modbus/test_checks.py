@@ -116,6 +116,8 @@ async def test_a_passive_unit_writes_not_even_a_declared_value():
         ("charger.startup.state = 1", "not declared writable"),
         ("charger.release.nonesuch = 1", "not declared writable"),
         ("charger.states.faulted.nonesuch = [1]", "'nonesuch' is not a register"),
+        ("charger.states.error_registers = ['nonesuch']", "'nonesuch' is not a register"),
+        ("registers.recoverable_errors = { type = 'string', words = 2 }", "must be a number"),
         ("charger.discharge = false", "writable below zero"),
         ("charger.connectors = 2", "stride"),
         ("charger.watchdog.fixed_s = 10", "either fixed_s or"),

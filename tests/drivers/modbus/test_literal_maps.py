@@ -271,3 +271,24 @@ async def test_a_car_on_one_phase_gets_the_amps_for_its_power():
         assert (fleet.min_charge_kw[0], fleet.max_charge_kw[0]) == pytest.approx((1.38, 3.68))
         fleet.connectors[0].actuator.set_power(2.3)
         await until(lambda: (1, 16, 1210, "41200000") in memory.writes)
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "faulted"),
+    [
+        *(("wallbox-quasar", {address: "0001"}, True) for address in (539, 540, 541, 542)),
+        ("evtec-bidipro", {154: "0000008000000000"}, True),
+        ("evtec-bidipro", {154: "0000000000000001"}, True),
+        ("abb-terra-ac", {0x4008: "00000080"}, True),
+        ("abb-terra-ac", {0x4008: "00004006"}, True),
+        ("abb-terra-ac", {0x4008: "00004000"}, False),
+    ],
+)
+async def test_any_bit_of_an_error_register_is_a_fault(name, changes, faulted):
+    memory = Memory(*CHARGERS[name][:2])
+    memory.put(changes)
+    async with driving(memory) as (port, fleet, driver):
+        fleet.configure((settings := charger(name, port=port)).specs())
+        driver.configure([settings])
+        await until(lambda: fleet.online[0])
+        assert fleet.faulted[0] == faulted
