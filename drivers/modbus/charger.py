@@ -80,6 +80,8 @@ class Charger:
         self._check_at_s = -math.inf
 
     async def run(self) -> None:
+        """May be cancelled and called again. What was seen before such a pause says nothing of now."""
+        self._ready, self._discharging_since_s = False, math.inf
         loop_time = asyncio.get_running_loop().time
         while True:
             began_s = loop_time()
@@ -94,20 +96,45 @@ class Charger:
                     self._go_offline()
                 await asyncio.sleep(retry_s)
 
-    async def release(self) -> None:
-        """Leaves the car charging at its fallback power. Call once `run` has ended."""
+    async def release(self, *, read_back: bool = False) -> list[str]:
+        """Leaves the car charging at its fallback power, and returns what kept it from doing so in full.
+
+        Call once `run` has ended. `read_back` doubles the requests, for which a shutdown has no time.
+        """
         if not self._taken:
-            return
+            return []
+        try:
+            return await self._let_go(read_back)
+        except DeviceError:  # The connection may have died unnoticed; the second try has a new one.
+            return await self._let_go(read_back)
+
+    async def _let_go(self, read_back: bool) -> list[str]:
+        async def put(write: Write) -> None:
+            await self.unit.write(*write)
+            # Read at once, since handing the charger back may reset what was written before.
+            if read_back and await self.unit.holds(*write) is False:
+                raise RefusedError("it reads back otherwise")
+
         spec, charger, share_kw = self.connector.spec, self._charger, self.connector.share_kw
         self._started = False
         self._plan(0.0 if self._contrary else share_kw)
-        # A failed setpoint raises here, which leaves the watchdog armed.
-        await self.unit.write(*self._writes.popleft())
+        setpoint, *starting = self._writes
         last = charger.release | (charger.hand_back if share_kw >= spec.max_charge_kw else {})
-        # One that has ignored us before keeps its watchdog.
-        for name, value in (*self._writes, *({} if self._runaways or self._contrary else last).items()):
-            with contextlib.suppress(RefusedError, ForbiddenWriteError):
-                await self.unit.write(name, value)
+        shortfalls = []
+        if last and (self._runaways or self._contrary):
+            last = {}
+            shortfalls.append("it has discharged when told not to, so it keeps its watchdog")
+        for write in (setpoint, *starting, *map(Write._make, last.items())):
+            try:
+                await put(write)
+            except (RefusedError, ForbiddenWriteError) as error:
+                cause = f"it does not take {write.name} = {write.value:g} ({error})"
+                if write is setpoint:  # Ending here leaves the watchdog armed.
+                    raise RefusedError(cause) from None
+                # A session that is running may refuse to be started.
+                if write not in starting or charger.states.holds("stopped", self.unit.values):
+                    shortfalls.append(cause)
+        return shortfalls
 
     def _go_offline(self) -> None:
         self.connector.set_online(False)

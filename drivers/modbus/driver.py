@@ -206,12 +206,10 @@ class ModbusDevices:
                 if device.health.offline and list(self._leaving.values()).count(device.unit.link) > 1:
                     # Its timeouts would use up the time of the neighbours that can still be reached.
                     await asyncio.sleep(RELEASE_S / 2)
-                try:
-                    await device.release()
-                except DeviceError:  # The connection may have died unnoticed; the second try has a new one.
-                    await device.release()
+                causes = await device.release()
         except (DeviceError, TimeoutError) as error:
-            cause = str(error) or "no answer in time"
+            causes = [str(error) or "no answer in time"]
+        for cause in causes:
             log.warning("charger %r at %s was not released: %s", device.connector.spec.id, device.unit, cause)
 
     def _left(self, leaving: asyncio.Task[None]) -> None:

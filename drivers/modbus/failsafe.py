@@ -66,12 +66,8 @@ class Failsafe:
         log.warning("%s does not take %s = %g (%s); its watchdog is not relied on", self._name, *write, cause)
 
     async def _holds(self, write: Write) -> bool:
-        readback = self._unit.profile.registers[write.name].readback
-        if readback is False:
-            return write in self._written
-        name = write.name if readback is True else readback
         try:
-            value = await self._unit.get(name)
+            holds = await self._unit.holds(*write)
         except RefusedError:
             return False
-        return isinstance(value, int | float) and abs(value - write.value) <= self._unit.step(name) / 2 + 1e-4
+        return write in self._written if holds is None else holds

@@ -136,6 +136,15 @@ class Unit:
         await self.read(self.plan([name]))
         return self.values.get(name)
 
+    async def holds(self, name: str, value: float) -> bool | None:
+        """Whether a written register reads back as `value`. None if the profile has no way to read it."""
+        readback = self.profile.registers[name].readback
+        if readback is False:
+            return None
+        shown_in = name if readback is True else readback
+        found = await self.get(shown_in)
+        return isinstance(found, int | float) and abs(found - value) <= self.step(shown_in) / 2 + 1e-4
+
     async def read_all(self) -> dict[str, object]:
         """Every readable register; for one that is refused, the refusal."""
         found: dict[str, object] = {}

@@ -5,7 +5,7 @@ import logging
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from controller.clock import Clock
@@ -35,6 +35,8 @@ class Connection:
     """Stops a driver that would otherwise feed the watchdog. One that must not even listen is deaf for the
     given time. Without it, it is enough to send no more setpoints."""
     revive: Callable[[], Awaitable[None]] | None = None
+    unreleased: list[str] = field(default_factory=list)
+    """Once the connection is closed: what kept the charger from being released."""
 
 
 def refuse_beside_service(config: Config) -> None:
@@ -119,15 +121,19 @@ async def _modbus_connection(
         task = asyncio.create_task(driver.run())
 
     log.info("Waiting for charger %r at %s", settings.id, driver.unit)
+    connection = Connection(fleet=fleet, connector=connector, play_dead=play_dead, revive=revive)
     try:
-        yield Connection(fleet=fleet, connector=connector, play_dead=play_dead, revive=revive)
+        yield connection
     finally:
         await halt()
         try:
-            async with asyncio.timeout(RELEASE_S + 2 * profile.write_gap_s):
-                await driver.release()
+            # Twice the service's time, as each write is read back.
+            async with asyncio.timeout(2 * (RELEASE_S + profile.write_gap_s)):
+                connection.unreleased.extend(await driver.release(read_back=True))
         except (DeviceError, TimeoutError) as error:
-            log.warning("Charger %r was not released: %s", settings.id, str(error) or "no answer in time")
+            connection.unreleased.append(str(error) or "no answer in time")
+        for cause in connection.unreleased:
+            log.warning("Charger %r was not released: %s", settings.id, cause)
         link.close()
 
 

@@ -47,7 +47,7 @@ class StepTest:
         self.watchdog = Watchdog(result="untested", note="the test did not get that far")
         self.notes: list[str] = []
         self.silent_from_s: float | None = None
-        self._connection = connection
+        self.connection = connection
         self._allowed_kw = {1: max_charge_kw, -1: max_discharge_kw}
         self._playing_dead = False
         self._slowest_s = 0.0
@@ -92,8 +92,8 @@ class StepTest:
         """Commands zero. False if the charger was not then seen to be free of discharge."""
         unit = self.unit
         unit.guarding = False
-        if self._playing_dead and self._connection.revive:
-            await self._connection.revive()
+        if self._playing_dead and self.connection.revive:
+            await self.connection.revive()
         if not unit.commands:
             return True
         discharged = min(kw for _, kw in unit.commands) < 0 or unit.fleet.power_kw[unit.row] < -ASTRAY_KW
@@ -236,7 +236,7 @@ class StepTest:
         """Gives a last command and then none, as a controller that has died."""
         unit, device = self.unit, self.unit.connector.device
         timeout_s = device.watchdog_s if level_kw < 0 else device.hold_s
-        if level_kw > 0 and timeout_s is None and self._connection.play_dead:
+        if level_kw > 0 and timeout_s is None and self.connection.play_dead:
             timeout_s = device.watchdog_s
         if timeout_s is None or not level_kw:
             return Watchdog(result="untested", note="the charger has none for this kind of command")
@@ -254,9 +254,9 @@ class StepTest:
         silent_s, allowed_s = unit.now(), timeout_s + self._slowest_s + _WATCHDOG_SLACK_S
         self.silent_from_s = silent_s
         await unit.wait(min(unit.sample_s, 1.0))  # Lets the command go out.
-        if self._connection.play_dead:
+        if self.connection.play_dead:
             self._playing_dead = True
-            await self._connection.play_dead(allowed_s)
+            await self.connection.play_dead(allowed_s)
             unit.heard_s = unit.now()
         watched = unit.now() - silent_s < allowed_s
 

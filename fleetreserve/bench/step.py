@@ -123,6 +123,8 @@ def conclusions(test: StepTest, reasons: list[str]) -> dict[str, Any]:
         reasons = [*reasons, f"the watchdog does not work: {test.watchdog.note}"]
         if unit.connector.spec.max_discharge_kw:
             suggested["max_discharge_kw"] = 0
+    unreleased = test.connection.unreleased
+    reasons = [*reasons, *(f"the charger was not released: {cause}" for cause in unreleased)]
     spec, device = unit.connector.spec, unit.connector.device
     return {
         "charger": spec.id,
@@ -137,7 +139,7 @@ def conclusions(test: StepTest, reasons: list[str]) -> dict[str, Any]:
         ],
         "suggested": suggested,
         "notes": test.notes,
-        "left_at_kw": spec.unattended_kw if unit.commands else None,
+        "left_at_kw": spec.unattended_kw if unit.commands and not unreleased else None,
     }
 
 
