@@ -192,6 +192,8 @@ class Charger:
         factors = (register.scale_factor or "" for register in registers.values() if register.writable)
         with contextlib.suppress(RefusedError):
             await unit.read(unit.plan(["vendor", "model", "firmware", *factors]))
+        # A unit that refuses to be polled would otherwise have its settings written at every try.
+        await unit.read(self._fast)
         self._started = False
         self._taken = not self._passive
         await self._check()

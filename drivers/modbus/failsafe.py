@@ -37,7 +37,13 @@ class Failsafe:
         self._refused.intersection_update(writes)
         restored = False
         for write in () if self._passive else writes:
-            if await self._holds(write):
+            try:
+                holds = await self._holds(write)
+            except RefusedError:
+                if write in self._written:
+                    continue  # Its value is unknown, which is no sign that it has changed.
+                holds = False
+            if holds:
                 self._written.add(write)
                 self._refused.discard(write)
             elif write not in self._refused:
@@ -66,8 +72,5 @@ class Failsafe:
         log.warning("%s does not take %s = %g (%s); its watchdog is not relied on", self._name, *write, cause)
 
     async def _holds(self, write: Write) -> bool:
-        try:
-            holds = await self._unit.holds(*write)
-        except RefusedError:
-            return False
+        holds = await self._unit.holds(*write)
         return write in self._written if holds is None else holds

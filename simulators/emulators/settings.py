@@ -29,7 +29,7 @@ OcppFault: TypeAlias = Literal[
     "flood",
 ]
 ModbusChargerFault: TypeAlias = Literal[
-    "late_reply", "exception", "frozen", "soc_zero_when_idle", "error_code"
+    "late_reply", "exception", "frozen", "soc_zero_when_idle", "error_code", "refuses_reads"
 ]
 MeterFault: TypeAlias = Literal["hang", "disconnect", "late_reply", "exception", "frozen", "dead_grid"]
 FaultKind: TypeAlias = Literal[AnyChargerFault, OcppFault, ModbusChargerFault, MeterFault]

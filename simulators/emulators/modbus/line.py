@@ -20,6 +20,7 @@ from simulators.emulators.modbus.device import (
     ModbusError,
 )
 
+_READS = (3, 4)
 _NO_SUCH_UNIT = 11
 _MAX_BUFFER_BYTES = 4096
 
@@ -31,7 +32,7 @@ def _carry_out(device: EmulatedDevice, request: bytes) -> bytes:
     if len(request) < 5:
         raise ModbusError(ILLEGAL_VALUE)
     start, count = struct.unpack_from(">HH", request, 1)
-    if function in (3, 4):
+    if function in _READS:
         data = device.read("holding" if function == 3 else "input", start, count)
         return bytes((function, len(data))) + data
     if function == 6 and device.profile.write_function != 6:
@@ -84,7 +85,7 @@ class _Session(asyncio.Protocol):
             return
         device.heard()
         try:
-            if device.has("exception"):
+            if device.has("exception") or (device.has("refuses_reads") and request[0] in _READS):
                 raise ModbusError(DEVICE_FAILURE)
             reply = _carry_out(device, request)
         except ModbusError as error:

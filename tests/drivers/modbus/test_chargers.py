@@ -9,6 +9,7 @@ import pytest
 from drivers.modbus.catalogue import load_profile
 from drivers.modbus.charger import CHECK_S
 from drivers.modbus.driver import ModbusDevices
+from simulators.emulators.modbus.device import DEVICE_FAILURE, ModbusError
 from tests.drivers.modbus.bench import POLL_S, bench, charger, quasar, shipped, unhurried
 from tests.support import free_port, until
 
@@ -558,3 +559,37 @@ async def test_an_error_code_beside_a_normal_state_is_a_fault_and_the_car_is_sti
         b.bank.inject(0, "error_code", False)
         await until(lambda: not b.fleet.faulted[0])
     assert len(re.findall(r"is faulted: \w+ reads 1", caplog.text)) == 1
+
+
+@pytest.mark.parametrize("changes", [[], ["registers.watchdog_s.readback = false"]])
+async def test_no_setting_is_written_while_reads_are_refused(changes, tmp_path):
+    folder = altered(tmp_path, "wallbox-quasar", *changes)
+    async with bench(quasar(), profile_dir=folder) as b:
+        b.emulated[0].writes.clear()
+        b.bank.inject(0, "refuses_reads")
+        b.advance(CHECK_S)
+        await until(lambda: not b.fleet.online[0])
+        await b.polls()
+        assert not b.emulated[0].writes
+        b.bank.inject(0, "refuses_reads", False)
+        await until(lambda: b.fleet.online[0])
+        b.command(-5)
+        await b.delivers(-5)
+
+
+async def test_a_setting_that_can_no_longer_be_read_is_left_alone_and_still_relied_on():
+    async with bench(quasar()) as b:
+        device, read = b.emulated[0], b.emulated[0].read
+
+        def refusing(table, start, count):
+            if start == 88:
+                raise ModbusError(DEVICE_FAILURE)
+            return read(table, start, count)
+
+        device.read = refusing
+        for checks in (1, 2):
+            b.advance(CHECK_S)
+            await until(lambda n=checks: b.driver.counters["exceptions"] >= n)
+            await b.polls(2)
+        assert (written(b, "watchdog_s"), b.fleet.max_discharge_kw[0]) == ([30], 7)
+        assert b.driver.counters["restored_settings"] == 0
