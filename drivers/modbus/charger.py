@@ -132,7 +132,7 @@ class Charger:
                 if write is setpoint:  # Ending here leaves the watchdog armed.
                     raise RefusedError(cause) from None
                 # A session that is running may refuse to be started.
-                if write not in starting or charger.states.holds("stopped", self.unit.values):
+                if write not in starting or charger.is_halted(self.unit.values):
                     shortfalls.append(cause)
         return shortfalls
 
@@ -214,7 +214,7 @@ class Charger:
             self._started = False
             self.connector.resend()
         wanted_kw = self._target_kw is not None and (self._target_kw or self._charger.idle_kw)
-        if wanted_kw and self._charger.states.holds("stopped", self.unit.values):
+        if wanted_kw and self._charger.is_halted(self.unit.values):
             self._started, self._unsent = False, True
 
     def _report(self) -> None:
@@ -267,6 +267,12 @@ class Charger:
         # A register's bits may flicker with every poll, so only its first value is logged.
         for name in sorted(errors.keys() - self._errors.keys()):
             log.warning("%s is faulted: %s reads %s", self._name, name, errors[name])
+        if self._errors and not errors:
+            # What it refused meanwhile, as under local control, it may take now.
+            self._failsafe.forget_refusals()
+            self._started = False
+            self.recheck()
+            self.connector.resend()
         self._errors = errors
 
     def _watch_direction(self, power_kw: float) -> None:
@@ -312,21 +318,25 @@ class Charger:
             self._plan(0.0 if self._runaways >= _RUNAWAYS_UNTIL_FAULT else float(power_kw))
         while self._writes and not self.unit.write_wait_s:
             # It leaves the queue only once answered, so a write that is lost is sent again.
-            if not await self._try_write(self._writes[0]) and self._writes[0].name not in self._charger.start:
+            if not await self._try_write(self._writes[0]) and not self._starts(self._writes[0]):
                 self._writes.clear()
                 self._started = False
                 self.connector.resend()
                 return
             self._writes.popleft()
 
+    def _starts(self, write: Write) -> bool:
+        return write in self._charger.start.items() or write in self._charger.wake.items()
+
     def _plan(self, power_kw: float) -> None:
         charger, connector = self._charger, self.connector
         writes = setpoint_writes(self.unit, charger, connector.spec, power_kw)
-        starting = [write for write in self._writes if charger.start.get(write.name) == write.value]
+        starting = [write for write in self._writes if self._starts(write)]
         if dict(writes) == charger.stop:
             self._started = False
         elif not self._started and not charger.states.holds("unplugged", self.unit.values):
-            writes += [Write(*item) for item in charger.start.items() if item[0] in self.unit]
+            start = charger.starting_writes(self.unit.values)
+            writes += [Write(*item) for item in start.items() if item[0] in self.unit]
             self._started = True
         elif starting and self.unit.profile.write_gap_s:
             # On a device that takes one write per command, a stream of setpoints would starve the start.

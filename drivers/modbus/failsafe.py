@@ -58,6 +58,11 @@ class Failsafe:
         self.fallback_kw = held_fallback_kw(self._charger, connector, None if self._refused else writes)
         return restored
 
+    def forget_refusals(self) -> None:
+        """The next `enforce` tries again what the device did not take."""
+        self._written -= self._refused
+        self._refused.clear()
+
     async def _put(self, write: Write) -> None:
         await asyncio.sleep(self._unit.write_wait_s)
         try:

@@ -37,6 +37,8 @@ class States(Settings):
     """No car is ready for commands."""
     stopped: Condition = ()
     """The session needs the `start` writes before power flows."""
+    standby: Condition = ()
+    """It needs the `wake` writes instead."""
     discharging: Condition = ()
     """Shown by `bench probe` and used by the emulator, like the next two."""
     charging: Condition = ()
@@ -57,7 +59,7 @@ class States(Settings):
     def status(self, values: Mapping[str, Value]) -> str:
         if self.errors(values):
             return "faulted"
-        order = ("faulted", "unplugged", "stopped", "discharging", "charging")
+        order = ("faulted", "unplugged", "standby", "stopped", "discharging", "charging")
         return next((state for state in order if self.holds(state, values)), "waiting")
 
     @property
@@ -104,6 +106,8 @@ class ChargerProfile(Settings):
     """Written in order on connecting, and put right whenever one reads back changed."""
     start: Writes = Field(default_factory=dict)
     """Written after the setpoint to start or wake a session."""
+    wake: Writes = Field(default_factory=dict)
+    """Written in place of `start` in the state `standby`."""
     stop: Writes = Field(default_factory=dict)
     """Written in place of a zero setpoint."""
     release: Writes = Field(default_factory=dict)
@@ -113,6 +117,13 @@ class ChargerProfile(Settings):
     states: States
     watchdog: Watchdog | None = None
     """Leave out for a model that has none."""
+
+    def is_halted(self, values: Mapping[str, Value]) -> bool:
+        """No power flows until it is started."""
+        return self.states.holds("stopped", values) or self.states.holds("standby", values)
+
+    def starting_writes(self, values: Mapping[str, Value]) -> Writes:
+        return self.wake if self.states.holds("standby", values) else self.start
 
 
 class Profile(Settings):
@@ -203,10 +214,12 @@ class Profile(Settings):
             raise ValueError(f"charger.stop: is required, as {self.setpoint} cannot be set to zero")
         if charger.connectors > 1 and not (charger.unit_per_connector or setpoint.stride):
             raise ValueError("charger.connectors: needs unit_per_connector, or registers with a stride")
-        for step in ("startup", "start", "stop", "release", "hand_back"):
+        for step in ("startup", "start", "wake", "stop", "release", "hand_back"):
             for name, value in getattr(charger, step).items():
                 if name not in registers or not registers[name].allows(value):
                     raise ValueError(f"charger.{step}.{name}: {value:g} is not declared writable")
+        if charger.states.standby and not charger.wake:
+            raise ValueError("charger.wake: is required, as states.standby is given")
         for name in sorted(charger.states.registers - registers.keys()):
             raise ValueError(f"charger.states: {name!r} is not a register")
         for name in charger.states.error_registers:

@@ -29,7 +29,14 @@ OcppFault: TypeAlias = Literal[
     "flood",
 ]
 ModbusChargerFault: TypeAlias = Literal[
-    "late_reply", "exception", "frozen", "soc_zero_when_idle", "error_code", "refuses_reads"
+    "late_reply",
+    "exception",
+    "frozen",
+    "soc_zero_when_idle",
+    "error_code",
+    "refuses_reads",
+    "refuses_writes",
+    "standby",
 ]
 MeterFault: TypeAlias = Literal["hang", "disconnect", "late_reply", "exception", "frozen", "dead_grid"]
 FaultKind: TypeAlias = Literal[AnyChargerFault, OcppFault, ModbusChargerFault, MeterFault]

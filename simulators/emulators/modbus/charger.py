@@ -22,14 +22,14 @@ class _Outlet:
         self._spec = bank.specs[row]
         self._measured: Values = {}
         self._plugged = bool(bank.plugged[row])
-        self._faulted = False
+        self._faulted = self._sent_to_standby = False
         self.reset()
 
     def reset(self) -> None:
         """As after power-up: the charger charges by itself."""
         self.settings = dict(self._charger.hand_back)
         self._running = True
-        self._expired = False
+        self._expired = self._standby = False
         self._deadline_s = math.inf
         self._bank.steer(self.row, self._spec.unattended_kw)
 
@@ -52,7 +52,7 @@ class _Outlet:
 
     @property
     def _power_kw(self) -> float:
-        if not self._running:
+        if self._standby or not self._running:
             return 0.0
         if self._expired:
             return self._fallback_kw
@@ -81,6 +81,10 @@ class _Outlet:
             if charger.watchdog and charger.watchdog.then == "stop":
                 self._running = not charger.start
             self._steer()
+        if bank.has(row, "standby") != self._sent_to_standby:
+            self._sent_to_standby = not self._sent_to_standby
+            self._standby = self._sent_to_standby and bool(charger.states.standby)
+            self._steer()
         now = bool(bank.plugged[row]), bank.has(row, "error")
         if now != (self._plugged, self._faulted):
             self._plugged, self._faulted = now
@@ -96,6 +100,8 @@ class _Outlet:
         if charger.stop.get(name) == value:
             self._running = False
             self._bank.heard_at_s[self.row] = self._bank.time_s
+        elif (name, value) in charger.wake.items() - charger.start.items():
+            self._running, self._expired, self._standby = True, False, False
         elif charger.start.get(name) == value:
             self._running, self._expired = True, False
         elif charger.hand_back.get(name) == value:
@@ -110,6 +116,8 @@ class _Outlet:
             return "faulted" if self._faulted else "unplugged"
         if abs(power_kw) > _FLOWING_KW:
             return "charging" if power_kw > 0 else "discharging"
+        if self._standby:
+            return "standby"
         return "waiting" if self._running else "stopped"
 
     def _measure(self) -> Values:

@@ -143,8 +143,12 @@ class EmulatedDevice(ABC):
         ]
         if not places:
             raise ModbusError(ILLEGAL_ADDRESS)
-        for _, connector, name, register in places:
-            value = register.decode(data)
-            if not isinstance(value, int | float) or not register.allows(value):
-                raise ModbusError(ILLEGAL_VALUE)
+        taken = [
+            (connector, name, value)
+            for _, connector, name, register in places
+            if isinstance(value := register.decode(data), int | float) and register.allows(value)
+        ]
+        if not taken:
+            raise ModbusError(ILLEGAL_VALUE)
+        for connector, name, value in taken:
             self.store(connector, name, value)

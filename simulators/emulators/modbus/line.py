@@ -19,6 +19,7 @@ from simulators.emulators.modbus.device import (
     EmulatedDevice,
     ModbusError,
 )
+from simulators.emulators.settings import FaultKind
 
 _READS = (3, 4)
 _NO_SUCH_UNIT = 11
@@ -85,7 +86,8 @@ class _Session(asyncio.Protocol):
             return
         device.heard()
         try:
-            if device.has("exception") or (device.has("refuses_reads") and request[0] in _READS):
+            refusal: FaultKind = "refuses_reads" if request[0] in _READS else "refuses_writes"
+            if device.has("exception") or device.has(refusal):
                 raise ModbusError(DEVICE_FAILURE)
             reply = _carry_out(device, request)
         except ModbusError as error:

@@ -593,3 +593,41 @@ async def test_a_setting_that_can_no_longer_be_read_is_left_alone_and_still_reli
             await b.polls(2)
         assert (written(b, "watchdog_s"), b.fleet.max_discharge_kw[0]) == ([30], 7)
         assert b.driver.counters["restored_settings"] == 0
+
+
+async def test_a_sunspec_unit_that_is_off_and_off_the_grid_is_started():
+    async with bench(rated("sunspec-der")) as b:
+        b.command(0)
+        await b.delivers(0)
+        b.bank.unplug(0)
+        await until(lambda: not b.fleet.plugged[0])
+        b.bank.plug(0)
+        await until(lambda: b.fleet.plugged[0])
+        assert b.emulated[0].values(0).items() >= {"state": 0, "connected": 0}.items()
+        b.command(-3)
+        await b.delivers(-3)
+
+
+async def test_a_sunspec_unit_in_standby_is_told_to_leave_it_and_not_to_start():
+    async with bench(rated("sunspec-der")) as b:
+        b.command(3)
+        await b.delivers(3)
+        b.bank.inject(0, "standby")
+        await b.delivers(0)
+        await b.polls()
+        b.advance(CHECK_S)
+        await b.delivers(3)
+        assert (written(b, "operation"), written(b, "exit_standby")) == ([1], [3])
+
+
+async def test_a_sunspec_unit_under_local_control_is_faulted_and_is_armed_once_it_is_ours(caplog):
+    faults = ["error_code", "refuses_writes"]
+    async with bench(charger("sunspec-der", max_discharge_kw=7), emulation={"faults": faults}) as b:
+        assert (b.fleet.faulted[0], b.fleet.max_discharge_kw[0]) == (True, 0)
+        assert "local_control reads 1" in caplog.text
+        for fault in faults:
+            b.bank.inject(0, fault, False)
+        await until(lambda: b.fleet.max_discharge_kw[0] == 7 and not b.fleet.faulted[0])
+        assert b.emulated[0].values(0)["watchdog_s"] == 30
+        b.command(-3)
+        await b.delivers(-3)

@@ -118,6 +118,8 @@ async def test_a_passive_unit_writes_not_even_a_declared_value():
         ("charger.states.faulted.nonesuch = [1]", "'nonesuch' is not a register"),
         ("charger.states.error_registers = ['nonesuch']", "'nonesuch' is not a register"),
         ("registers.recoverable_errors = { type = 'string', words = 2 }", "must be a number"),
+        ("charger.states.standby.state = [4]", "charger.wake: is required"),
+        ("charger.wake.action = 3", "charger.wake.action: 3 is not declared writable"),
         ("charger.discharge = false", "writable below zero"),
         ("charger.connectors = 2", "stride"),
         ("charger.watchdog.fixed_s = 10", "either fixed_s or"),
@@ -176,3 +178,15 @@ def test_a_users_folder_adds_and_replaces_profiles(tmp_path):
     assert (changed.charger.delay_s, changed.charger.discharge, changed.status) == (4.5, True, "unconfirmed")
     with pytest.raises(InputError, match="not a folder"):
         profile_files(tmp_path / "nonesuch")
+
+
+def test_a_users_own_plug_register_and_stop_command_hold_on_top_of_sunspec(tmp_path):
+    (tmp_path / "mine.toml").write_text("""
+        extends = "sunspec-der"
+        registers.plug = { model = 64001, address = 2 }
+        registers.operation.writable = [0, 1]
+        charger.stop.operation = 0
+        charger.states.unplugged.plug = [0]
+    """)
+    states = load_profile("mine", tmp_path).charger.states
+    assert states.status({"plug": 0, "connected": 0, "state": 0}) == "unplugged"

@@ -292,3 +292,21 @@ async def test_any_bit_of_an_error_register_is_a_fault(name, changes, faulted):
         driver.configure([settings])
         await until(lambda: fleet.online[0])
         assert fleet.faulted[0] == faulted
+
+
+@pytest.mark.parametrize(
+    ("state", "control", "operation"),
+    [("0000 0000", "0000", "0001"), ("0007 0000", "0000", "0003"), ("0003 0001", "0001", None)],
+    ids=["off", "standby", "local"],
+)
+async def test_sunspec_is_started_as_models_701_and_715_say(state, control, operation):
+    memory = Memory(3, SUNSPEC_DER)
+    memory.put({40074: state, 40353: f"02cb 0007 {control}" + "0000" * 6 + "ffff 0000"})
+    async with driving(memory) as (port, fleet, driver):
+        (connector,) = fleet.configure((settings := charger("sunspec-der", port=port)).specs())
+        driver.configure([settings])
+        await until(lambda: fleet.online[0])
+        assert (fleet.plugged[0], fleet.faulted[0]) == (True, operation is None)
+        if operation:
+            connector.actuator.set_power(3)
+            assert await until(lambda: [data for *_, at, data in memory.writes if at == 40361]) == [operation]
