@@ -46,7 +46,7 @@ class Charger:
         self._ready = False
         self._taken = False
         self._check_at_s = -math.inf
-        self._failsafe = Failsafe(unit, charger, self._name, passive=passive)
+        self._failsafe = Failsafe(unit, charger, connector, self._name, passive=passive)
         self._target_kw: float | None = None
         self._unsent = False
         self._writes: deque[Write] = deque()
@@ -210,7 +210,7 @@ class Charger:
         for block in self._slow:
             with contextlib.suppress(RefusedError):  # Older firmware lacks some; the rest still works.
                 await self.unit.read([block])
-        if await self._failsafe.enforce(self.connector, connecting=not self._ready):
+        if await self._failsafe.enforce(connecting=not self._ready):
             self._started = False
             self.connector.resend()
         wanted_kw = self._target_kw is not None and (self._target_kw or self._charger.idle_kw)
@@ -353,6 +353,8 @@ class Charger:
                 self._refusal = str(error)
                 log.warning("%s refuses %s: %s", self._name, write.name, error)
             return False
+        if write.name == self.unit.profile.setpoint and self._failsafe.presets.note_setpoint():
+            self.recheck()
         return True
 
     async def _stop_runaway(self) -> None:

@@ -63,7 +63,9 @@ def standing_writes(unit: Unit, charger: ChargerProfile, spec: ConnectorSpec, sh
     return [write for write in writes if write.name in unit]
 
 
-def held_fallback_kw(charger: ChargerProfile, connector: Connector, armed: list[Write] | None) -> float:
+def held_fallback_kw(
+    charger: ChargerProfile, connector: Connector, armed: list[Write] | None, preset_kw: float
+) -> float:
     """The most that the device draws once its last loan is over. `armed` are its settings, if it took all."""
     if charger.watchdog is not None and armed is None:
         return math.inf
@@ -72,7 +74,7 @@ def held_fallback_kw(charger: ChargerProfile, connector: Connector, armed: list[
     for name, value in armed or ():
         if name in ("fallback_kw", "fallback_a"):
             return value * _kw_per_count(name, connector.spec)
-    return connector.spec.unattended_kw  # Set on the device itself, where no share reaches it.
+    return preset_kw  # Set on the device itself, where no share reaches it.
 
 
 def describe(

@@ -5,8 +5,9 @@ import logging
 import math
 
 from controller.fleet.connector import Connector
-from drivers.modbus.bus import RefusedError
+from drivers.modbus.bus import IllegalAddressError, RefusedError
 from drivers.modbus.commands import Write, held_fallback_kw, standing_writes
+from drivers.modbus.presets import Presets
 from drivers.modbus.profile import ChargerProfile
 from drivers.modbus.unit import ForbiddenWriteError, Unit
 
@@ -16,20 +17,26 @@ log = logging.getLogger(__name__)
 class Failsafe:
     """Settings are often kept in flash, so each is read first and written only if it differs."""
 
-    def __init__(self, unit: Unit, charger: ChargerProfile, name: str, *, passive: bool) -> None:
+    def __init__(
+        self, unit: Unit, charger: ChargerProfile, connector: Connector, name: str, *, passive: bool
+    ) -> None:
         self.timeout_s: float | None = None
         """That of the device's watchdog, if it is known to be armed; when passive, as it would be armed."""
         self.fallback_kw = math.inf
+        self.presets = Presets(unit, charger.watchdog, connector, name)
         self._unit = unit
+        self._connector = connector
         self._charger = charger
         self._name = name
         self._passive = passive
         self._written: set[Write] = set()
         self._refused: set[Write] = set()
 
-    async def enforce(self, connector: Connector, *, connecting: bool) -> bool:
+    async def enforce(self, *, connecting: bool) -> bool:
         """Returns whether a setting had to be put right, which means that the setpoint may be gone too."""
+        connector, presets = self._connector, self.presets
         if connecting:
+            presets.forget_setpoint()
             self._written.clear()
             self._refused.clear()
         writes = standing_writes(self._unit, self._charger, connector.spec, connector.share_kw)
@@ -52,10 +59,11 @@ class Failsafe:
                     self._unit.link.counters["restored_settings"] += 1
                     restored = True
                 await self._put(write)
-        fixed_s = self._charger.watchdog.fixed_s if self._charger.watchdog else None
+        await presets.read()
         # A watchdog is only as good as the settings that go with it, such as the power it falls back to.
-        self.timeout_s = None if self._refused else dict(writes).get("watchdog_s", fixed_s)
-        self.fallback_kw = held_fallback_kw(self._charger, connector, None if self._refused else writes)
+        self.timeout_s = None if self._refused else dict(writes).get("watchdog_s", presets.timeout_s)
+        armed = None if self._refused else writes
+        self.fallback_kw = held_fallback_kw(self._charger, connector, armed, presets.fallback_kw)
         return restored
 
     def forget_refusals(self) -> None:
@@ -71,6 +79,8 @@ class Failsafe:
             if await self._holds(write):
                 return
             cause = "it reads back otherwise"
+        except IllegalAddressError as error:
+            cause = f"{error}; is its firmware too old?"
         except (RefusedError, ForbiddenWriteError) as error:
             cause = str(error)
         self._refused.add(write)

@@ -75,6 +75,14 @@ class Watchdog(Settings):
     """What the charger does when the time is up."""
     fixed_s: float | None = Field(default=None, gt=0, le=3600)
     """The timeout, if it is set on the device. Otherwise a `watchdog_s` register is written."""
+    time_left_register: str | None = None
+    """With `fed_by = "setpoint"`: shows the seconds left, from which `fixed_s` is corrected."""
+    safe_current_register: str | None = None
+    """Shows the fallback current, in A, if that is set on the device."""
+
+    @property
+    def registers(self) -> set[str]:
+        return {name for name in (self.time_left_register, self.safe_current_register) if name is not None}
 
 
 class ChargerProfile(Settings):
@@ -222,10 +230,13 @@ class Profile(Settings):
             raise ValueError("charger.wake: is required, as states.standby is given")
         for name in sorted(charger.states.registers - registers.keys()):
             raise ValueError(f"charger.states: {name!r} is not a register")
-        for name in charger.states.error_registers:
+        shown = charger.watchdog.registers if charger.watchdog else set()
+        for name in sorted(shown - registers.keys()):
+            raise ValueError(f"charger.watchdog: {name!r} is not a register")
+        for name in sorted({*charger.states.error_registers, *shown}):
             if registers[name].type == "string":
                 raise ValueError(f"registers.{name}: must be a number")
-        for name in sorted({*CHARGER_READINGS, *charger.states.registers} & registers.keys()):
+        for name in sorted({*CHARGER_READINGS, *charger.states.registers, *shown} & registers.keys()):
             if registers[name].readback is not True:
                 raise ValueError(f"registers.{name}: must be readable")
             if registers[name].slow and name in ("power_kw", *charger.states.registers):

@@ -242,7 +242,9 @@ class StepTest:
             return Watchdog(result="untested", note="the charger has none for this kind of command")
         if timeout_s > (_LONGEST_WATCHDOG_S if level_kw < 0 else _LONGEST_HOLD_S):
             return Watchdog(result="untested", note=f"its commands last {timeout_s:g} s", timeout_s=timeout_s)
-        if level_kw > 0 and abs(unit.connector.spec.unattended_kw - level_kw) < level_kw / 2:
+        spec = unit.connector.spec
+        fallback_kw = spec.unattended_kw if device.fallback_kw is None else device.fallback_kw
+        if level_kw > 0 and abs(min(fallback_kw, spec.max_charge_kw) - level_kw) < level_kw / 2:
             return Watchdog(result="untested", note="its fallback power is too close to the test's setpoint")
         if unit.setpoint_kw != level_kw:
             await self._step(level_kw, _PHASES[0])

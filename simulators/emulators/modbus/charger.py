@@ -20,6 +20,8 @@ class _Outlet:
     def __init__(self, profile: Profile, charger: ChargerProfile, bank: Bank, row: int) -> None:
         self._profile, self._charger, self._bank, self.row = profile, charger, bank, row
         self._spec = bank.specs[row]
+        self.preset_kw = self._spec.unattended_kw
+        """The fallback power of a model on which an installer sets it."""
         self._measured: Values = {}
         self._plugged = bool(bank.plugged[row])
         self._faulted = self._sent_to_standby = False
@@ -48,7 +50,7 @@ class _Outlet:
         if self._charger.watchdog and self._charger.watchdog.then == "stop":
             return 0.0
         names = self.settings.keys() & {"fallback_kw", "fallback_a"}
-        return min(self._kw(names.pop()), self._spec.max_charge_kw) if names else self._spec.unattended_kw
+        return min(self._kw(names.pop()) if names else self.preset_kw, self._spec.max_charge_kw)
 
     @property
     def _power_kw(self) -> float:
@@ -133,6 +135,16 @@ class _Outlet:
             **dict.fromkeys(CURRENTS[: len(spec.phases)], abs(power_kw) / spec.kw_per_amp),
         }
 
+    def _presets(self) -> Values:
+        watchdog, left_s = self._charger.watchdog, self._deadline_s - self._bank.time_s
+        if watchdog is None:
+            return {}
+        shown = {
+            watchdog.time_left_register: max(left_s, 0) if math.isfinite(left_s) else 0,
+            watchdog.safe_current_register: self.preset_kw / self._spec.kw_per_amp,
+        }
+        return {name: value for name, value in shown.items() if name is not None}
+
     def values(self) -> Values:
         if not (self._measured and self._bank.has(self.row, "frozen")):
             self._measured = self._measure()
@@ -146,6 +158,7 @@ class _Outlet:
             values |= {name: among[0] for table in tables[:1] for name, among in table.items()}
         if self._bank.has(self.row, "error_code") or (self._faulted and not states.faulted):
             values |= dict.fromkeys(states.error_registers[:1], 1)
+        values |= self._presets()
         for name, value in self.settings.items():
             readback = profile.registers[name].readback
             values[readback if isinstance(readback, str) else name] = value
@@ -195,6 +208,10 @@ class EmulatedCharger(EmulatedDevice):
 
     def values(self, connector: int) -> Values:
         return self._outlets[connector].values()
+
+    def preset_fallback(self, connector: int, power_kw: float) -> None:
+        """As an installer does on the device, whatever the configuration says."""
+        self._outlets[connector].preset_kw = power_kw
 
     def store(self, connector: int, name: str, value: float) -> None:
         self.writes.append((name, value))

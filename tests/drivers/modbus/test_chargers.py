@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from drivers.modbus.catalogue import load_profile
+from drivers.modbus.catalogue import SHIPPED, load_profile
 from drivers.modbus.charger import CHECK_S
 from drivers.modbus.driver import ModbusDevices
 from simulators.emulators.modbus.device import DEVICE_FAILURE, ModbusError
@@ -631,3 +631,48 @@ async def test_a_sunspec_unit_under_local_control_is_faulted_and_is_armed_once_i
         assert b.emulated[0].values(0)["watchdog_s"] == 30
         b.command(-3)
         await b.delivers(-3)
+
+
+@pytest.mark.parametrize("validity_s", [10, 60])
+async def test_the_alfens_validity_time_is_read_from_its_countdown(validity_s, tmp_path):
+    folder = altered(tmp_path, "alfen-eve", f"charger.watchdog.fixed_s = {validity_s}")
+    async with bench(charger("alfen-eve", site="s", fallback_kw=4.14), true_profiles=folder) as b:
+        b.command(4.14)
+        await until(lambda: b.fleet.hold_s[0] == validity_s)
+        for _ in range(2):  # The time left runs down, and with 10 s out.
+            b.advance(CHECK_S)
+            await b.polls(12)
+            assert (b.fleet.hold_s[0], b.fleet.loan_s[0]) == (validity_s, validity_s)
+
+
+async def test_the_alfens_safe_current_counts_in_place_of_the_configured_one(caplog):
+    async with bench(charger("alfen-eve", max_charge_kw=22, fallback_kw=4.14)) as b:
+        assert b.fleet.fallback_kw[0] == pytest.approx(4.14)
+        assert "safe current" not in caplog.text
+        b.emulated[0].preset_fallback(0, 11.04)
+        for _ in range(2):
+            b.advance(CHECK_S)
+            await b.polls(12)
+        assert caplog.text.count("may fall back to 11.04 kW, above the 4.14 kW") == 1
+        b.command(6.9)
+        await b.delivers(6.9)
+        await b.kill_driver()
+        b.advance(120)
+        assert (b.bank.power_kw[0], b.fleet.fallback_kw[0]) == pytest.approx((11.04, 11.04))
+
+
+async def test_a_safe_current_that_cannot_be_read_is_taken_to_be_the_rating(tmp_path):
+    folder = altered(tmp_path, "alfen-eve", "registers.safe_current_a.address = 1300")
+    async with bench(charger("alfen-eve", fallback_kw=4.14), true_profiles=folder) as b:
+        assert b.fleet.fallback_kw[0] == 7
+
+
+async def test_an_abb_without_the_fallback_registers_is_steered_but_not_relied_on(tmp_path, caplog):
+    lines = (SHIPPED / "abb-terra-ac.toml").read_text().splitlines()
+    (tmp_path / "abb-terra-ac.toml").write_text("\n".join(x for x in lines if not x.startswith("fallback_")))
+    async with bench(charger("abb-terra-ac", fallback_kw=4.83), true_profiles=tmp_path) as b:
+        assert b.fleet.fallback_kw[0] == 7
+        b.command(5.52)
+        await b.delivers(5.52)
+        await b.live(2 * CHECK_S, CHECK_S)
+    assert len(re.findall("does not take fallback_a .* is its firmware too old", caplog.text)) == 1

@@ -120,6 +120,8 @@ async def test_a_passive_unit_writes_not_even_a_declared_value():
         ("registers.recoverable_errors = { type = 'string', words = 2 }", "must be a number"),
         ("charger.states.standby.state = [4]", "charger.wake: is required"),
         ("charger.wake.action = 3", "charger.wake.action: 3 is not declared writable"),
+        ("charger.watchdog.safe_current_register = 'nonesuch'", "'nonesuch' is not a register"),
+        ("charger.watchdog.safe_current_register = 'action'", "must be readable"),
         ("charger.discharge = false", "writable below zero"),
         ("charger.connectors = 2", "stride"),
         ("charger.watchdog.fixed_s = 10", "either fixed_s or"),

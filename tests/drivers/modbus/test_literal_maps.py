@@ -310,3 +310,14 @@ async def test_sunspec_is_started_as_models_701_and_715_say(state, control, oper
         if operation:
             connector.actuator.set_power(3)
             assert await until(lambda: [data for *_, at, data in memory.writes if at == 40361]) == [operation]
+
+
+async def test_the_alfens_presets_are_read_from_1208_and_1212():
+    memory = Memory(*CHARGERS["alfen-eve"][:2])
+    memory.put({1208: "0000012c", 1212: "41000000"})  # 300 s, 8 A
+    async with driving(memory) as (port, fleet, driver):
+        (connector,) = fleet.configure((settings := charger("alfen-eve", port=port)).specs())
+        driver.configure([settings])
+        connector.actuator.set_power(6.9)
+        await until(lambda: 300 <= fleet.hold_s[0] < 400)
+        assert connector.device.fallback_kw == pytest.approx(5.52)

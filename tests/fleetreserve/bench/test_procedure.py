@@ -198,3 +198,9 @@ async def test_a_charger_that_takes_far_more_than_the_test_allows_is_stopped():
     bench.chargers.command = lambda row, power_kw: command(row, 11 if power_kw > 3 else power_kw)
     assert "went to 11.0 kW at a setpoint of 4.0 kW" in (await bench.run(4, 4))["reasons"][0]
     assert bench.bank.command_kw[0] == 0
+
+
+async def test_a_watchdog_is_not_failed_for_falling_back_to_a_preset_power_near_the_setpoint():
+    bench = Bench({"max_discharge_kw": 0}, {"hold_s": 10, "fallback_kw": 4.14})
+    result = await bench.run()
+    assert (result["reasons"], result["watchdog"]["result"]) == ([], "untested")
