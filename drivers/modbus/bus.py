@@ -109,6 +109,16 @@ def find_tcp_reply(data: bytes, transaction: int, unit: int, request: bytes) -> 
     return found
 
 
+def _transaction_fault(frame: bytes, data: bytes) -> str:
+    """The end of a message on why `data` was not taken. It has no ids, so that it is logged only once."""
+    sent, received = frame[:2], data[:2]
+    if len(data) < 8 or received == sent:
+        return ""
+    if received == sent[::-1]:
+        return ": the device swaps the bytes of the transaction id"
+    return ": the device or its gateway answers with another transaction id"
+
+
 class _Wire(asyncio.Protocol):
     """One connection's inbox. A new connection gets a new one, so that nothing old can reach it."""
 
@@ -254,7 +264,9 @@ class Link:
             # A stalled event loop can deliver the reply and the timeout together.
             if (reply := self._find(unit, request, frame)) is None:
                 self.counters["bad_frames" if wire.data else "timeouts"] += 1
-                raise DeviceError(f"no {'valid ' * bool(wire.data)}reply within {timeout_s:g} s") from None
+                cause = "" if rtu else _transaction_fault(frame, wire.data)
+                valid = "valid " * bool(wire.data)
+                raise DeviceError(f"no {valid}reply within {timeout_s:g} s{cause}") from None
         finally:
             self._log(unit, "in", wire.data)
             # Frames on a serial line are told apart by 3.5 characters of silence, and at least 1.75 ms.

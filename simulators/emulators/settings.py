@@ -37,6 +37,7 @@ ModbusChargerFault: TypeAlias = Literal[
     "refuses_reads",
     "refuses_writes",
     "standby",
+    "swapped_transaction_id",
 ]
 MeterFault: TypeAlias = Literal["hang", "disconnect", "late_reply", "exception", "frozen", "dead_grid"]
 FaultKind: TypeAlias = Literal[AnyChargerFault, OcppFault, ModbusChargerFault, MeterFault]

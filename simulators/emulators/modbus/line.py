@@ -92,6 +92,8 @@ class _Session(asyncio.Protocol):
             reply = _carry_out(device, request)
         except ModbusError as error:
             reply = bytes((request[0] | 0x80, error.code))
+        if device.has("swapped_transaction_id"):
+            transaction = int.from_bytes(transaction.to_bytes(2), "little")
         frame = self._framer.encode(reply, unit, transaction)
         if device.has("late_reply"):
             asyncio.get_running_loop().call_later(line.late_s, lambda: self.send(frame))

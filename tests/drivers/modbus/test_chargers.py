@@ -676,3 +676,12 @@ async def test_an_abb_without_the_fallback_registers_is_steered_but_not_relied_o
         await b.delivers(5.52)
         await b.live(2 * CHECK_S, CHECK_S)
     assert len(re.findall("does not take fallback_a .* is its firmware too old", caplog.text)) == 1
+
+
+async def test_a_unit_that_swaps_the_bytes_of_the_transaction_id_is_named_as_such(caplog):
+    faults = {"faults": ["swapped_transaction_id"]}
+    async with bench(quasar(timeout_s=0.1), emulation=faults, start=False) as b:
+        await b.emulators.start()
+        await b.driver.start()
+        await until(lambda: "the device swaps the bytes of the transaction id" in caplog.text)
+        assert (b.fleet.online[0], list(b.emulated[0].writes)) == (False, [])
