@@ -1,6 +1,7 @@
 """The Modbus chargers and meters of a service, and the links that they share."""
 
 import asyncio
+import contextlib
 import logging
 from collections import Counter
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from drivers.modbus.bus import DeviceError, Endpoint, FrameLog, Link
 from drivers.modbus.charger import Charger
 from drivers.modbus.checks import check, checked_profiles, connector_indexes
 from drivers.modbus.meters import FrequencyMeter, GridMeter, Meter
-from drivers.modbus.profile import Profile
+from drivers.modbus.profile import ChargerProfile, Profile
 from drivers.modbus.settings import ModbusCharger, ModbusLink, ModbusMeter, ModbusSiteMeter
 from drivers.modbus.unit import Unit
 
@@ -167,8 +168,30 @@ class ModbusDevices:
                     found["sunspec_models"] = list(unit.models)
                 values = await unit.read_all()
                 found[f"connector_{number}"] = {"status": profile.charger.states.status(unit.values)} | values
+            found |= await self._scan(settings, profile, profile.charger)
         except DeviceError as error:
             found["error"] = str(error)
+        return found
+
+    async def _scan(
+        self, settings: ModbusCharger, profile: Profile, charger: ChargerProfile
+    ) -> dict[str, object]:
+        """Which of its connectors a device uses. Other unit ids are not tried: they may be other devices."""
+        if charger.connectors == 1 or charger.unit_per_connector:
+            return {}
+        registers = [name for name in charger.states.registers if profile.registers[name].stride]
+        in_use = []
+        for index in range(charger.connectors):
+            unit = self._unit(settings, profile, index)
+            # Devices refuse or ignore the addresses of a connector that they lack, or show zeros there.
+            with contextlib.suppress(DeviceError):
+                await unit.locate()
+                await unit.read(unit.plan(registers))
+                if any(unit.values.get(name) for name in registers):
+                    in_use.append(index + 1)
+        found: dict[str, object] = {"connectors_in_use": in_use}
+        if in_use and not any(index + 1 in in_use for index in connector_indexes(settings)):
+            found["hint"] = f"no configured connector shows a state; try first_connector = {in_use[0]}"
         return found
 
     def _unit(self, settings: ModbusLink, profile: Profile, index: int = 0) -> Unit:

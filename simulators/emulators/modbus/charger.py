@@ -5,8 +5,9 @@ from collections import deque
 from collections.abc import Mapping
 
 from drivers.modbus.profile import CURRENTS, ChargerProfile, Profile
+from drivers.modbus.registers import Table
 from simulators.emulators.bank import REBOOT_S, Bank
-from simulators.emulators.modbus.device import EmulatedDevice, Values
+from simulators.emulators.modbus.device import ILLEGAL_ADDRESS, EmulatedDevice, ModbusError, Values
 from simulators.emulators.settings import FaultKind
 
 _FLOWING_KW = 0.05
@@ -205,6 +206,23 @@ class EmulatedCharger(EmulatedDevice):
         if self._charger.watchdog and self._charger.watchdog.fed_by == "traffic":
             for outlet in self._outlets.values():
                 outlet.feed()
+
+    def read(self, table: Table, start: int, count: int) -> bytes:
+        try:
+            return super().read(table, start, count)
+        except ModbusError as error:
+            if error.code != ILLEGAL_ADDRESS or not self._is_vacant(table, start):
+                raise
+            return bytes(2 * count)
+
+    def _is_vacant(self, table: Table, address: int) -> bool:
+        """Like the EVtec, a unit with room for more connectors shows zeros where it has none."""
+        return any(
+            register.table == table and address == register.address + index * register.stride
+            for register in self.profile.registers.values()
+            if register.stride and register.readback is True
+            for index in range(self._charger.connectors)
+        )
 
     def values(self, connector: int) -> Values:
         return self._outlets[connector].values()

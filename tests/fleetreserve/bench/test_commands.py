@@ -18,6 +18,7 @@ from fleetreserve.commands.emulation import build_rig
 from fleetreserve.config import load_config
 from fleetreserve.record.writer import lock_folder
 from fleetreserve.service.devices import load_checked
+from tests.drivers.modbus.bench import bench
 from tests.support import COMMAND, ROOT, free_port, until
 
 
@@ -88,12 +89,12 @@ async def test_step_recovers_a_modbus_chargers_delay_and_touches_no_other(tmp_pa
 async def test_sigterm_ends_a_discharge_over_ocpp(tmp_path):
     path = write_config(tmp_path)
     async with build_rig(load_config(path), ["cp1"])[0].running() as rig:
-        bench = await start("bench", "step", path, "--charger", "cp1", "--yes", "--json")
+        process = await start("bench", "step", path, "--charger", "cp1", "--yes", "--json")
         await until(lambda: rig.bank.power_kw[0] < -5, timeout=60)
-        bench.send_signal(signal.SIGTERM)
-        stdout, stderr = await bench.communicate()
+        process.send_signal(signal.SIGTERM)
+        stdout, stderr = await process.communicate()
         assert rig.bank.command_kw[0] == 11
-    assert (bench.returncode, json.loads(stdout)["reasons"]) == (1, ["the test was interrupted"]), stderr
+    assert (process.returncode, json.loads(stdout)["reasons"]) == (1, ["the test was interrupted"]), stderr
 
 
 async def test_probe_reads_and_writes_nothing(tmp_path):
@@ -204,3 +205,17 @@ async def test_a_port_in_use_is_named(tmp_path):
     with socket.create_server(("127.0.0.1", config.meter[0].port)), pytest.raises(InputError, match="in use"):
         async with build_rig(config)[0].running():
             pass
+
+
+@pytest.mark.parametrize(("configured", "hinted"), [(1, True), (9, False)])
+async def test_probe_finds_the_connector_that_an_evtec_uses(tmp_path, configured, hinted):
+    config = load_config(write_config(tmp_path))
+    evtec = config.charger[1].model_copy(update={"profile": "evtec-bidipro", "first_connector": 9})
+    async with bench(evtec, start=False) as b:
+        await b.emulators.start()
+        found = await probe(config, evtec.model_copy(update={"first_connector": configured}), 20, None)
+        assert not b.emulated[0].writes
+    lines = list(outline(found))
+    assert found["details"]["connectors_in_use"] == [9]
+    assert any(line.endswith("try first_connector = 9") for line in lines) == hinted
+    assert found["connectors"][0]["plugged"] != hinted
