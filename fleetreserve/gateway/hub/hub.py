@@ -157,6 +157,10 @@ def _as_measured(tick: Tick, local: Sequence[Remote], quiet: Sequence[Remote]) -
     kept = view.counted.copy()
     for remote in (*local, *quiet):
         kept[remote.rows] = False
+    # A backfill replaces their part of the sum, and their old samples would then contradict it.
+    samples_kw = tick.powers_kw.copy()
+    for remote in quiet:
+        samples_kw[remote.rows] = math.nan
     parts = [remote.report.latest for remote in local if remote.report and remote not in quiet]
     powers_kw = [part.power_kw for part in parts if part.power_kw is not None]
     powers_kw += [total(view.power_kw * kept)] if kept.any() else []
@@ -164,5 +168,6 @@ def _as_measured(tick: Tick, local: Sequence[Remote], quiet: Sequence[Remote]) -
         tick,
         baseline_kw=total(operating_kw * kept) + sum(part.baseline_kw for part in parts),
         power_kw=sum(powers_kw) if powers_kw else math.nan,
+        powers_kw=samples_kw,
         shortfall_kw=tick.shortfall_kw + sum(part.shortfall_kw for part in parts) * tick.available,
     )

@@ -301,3 +301,11 @@ async def test_an_order_that_comes_as_the_gateway_shuts_down_commands_nothing(ri
     last = gateway.progress.latest
     rig.broker.deliver()
     assert gateway.progress.latest is last
+
+
+async def test_a_quiet_gateways_last_report_is_not_recorded_as_its_chargers_power(rig):
+    await rig.start()
+    rig.cut("a")
+    await rig.run(3)
+    assert rig.remote("a").attached
+    assert np.isnan(rig.service.view.latest.powers_kw).tolist() == [True] * 4 + [False] * 4
