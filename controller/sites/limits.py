@@ -93,6 +93,7 @@ class Sites:
         # What an unmeasured charger adds to the meter's reading may end at any moment, so it makes no room.
         unmeasured = ~metered & (plugged | ~online)
         most = other.most + self._sum(np.maximum(told_out, unheard_out) * unmeasured) * from_meter
+        most -= self._other_load.unmeasured_part(self._sum(unheard_in * unmeasured), from_meter)
         least = other.least - self._sum(np.maximum(told_in, unheard_in) * unmeasured)
         least = np.maximum(least, np.minimum(other.least, 0.0))
         return SiteRoom(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Bools, Floats
+from controller.arrays import Bools, Floats, between
 from controller.sites.site import Site, as_constraints
 
 SITE_METER_MAX_AGE_S = 10.0
@@ -35,6 +35,7 @@ class OtherLoad:
         self._sites = sites
         self._assumed = np.array([as_constraints(site.other_load_kw, site.voltage_v) for site in sites]).T
         self._last = Span(np.zeros_like(self._assumed), np.zeros_like(self._assumed))
+        self._without_chargers = self._assumed
         self._settled_s = np.full(len(sites), math.inf)
         self._recent: deque[_Sample] = deque()
 
@@ -56,6 +57,16 @@ class OtherLoad:
         # Without a reading, assume the worse of the last one and the configured load, in each direction.
         least = np.where(known, last.least, np.minimum(last.least, 0.0))
         return Span(least, np.where(known, last.most, np.maximum(last.most, self._assumed))), known
+
+    def unmeasured_part(self, reserved: Floats, from_meter: Bools) -> Floats:
+        """How much of the last `update`'s load is put down to unmeasured chargers with `reserved` room.
+
+        The meter sees them too, and counting them twice could leave their neighbours nothing. They are
+        credited with the rise since all chargers were last measured, or else over the configured load.
+        """
+        most, all_measured = self._last.most, from_meter & ~reserved.any(axis=0)
+        self._without_chargers = np.where(all_measured, most, self._without_chargers)
+        return between(most - self._without_chargers, 0.0, reserved) * from_meter
 
     def _less_chargers(self, now_s: float, reading: Floats, measured: Floats, possible: Span) -> Span:
         """The meter is read at other moments than the chargers, which may have moved in between.

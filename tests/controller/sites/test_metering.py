@@ -5,7 +5,7 @@ import math
 import pytest
 
 from controller.fleet.interfaces import SiteReading
-from tests.controller.rig import car
+from tests.controller.rig import NOON, car
 from tests.controller.sites.rig import hungry, sited
 
 
@@ -57,3 +57,31 @@ def test_a_new_load_is_answered_within_two_ticks():
         rig.run(2)
         assert rig.bank.power_kw.sum() <= 25 - building.load_kw + 1e-6
         rig.run(5)
+
+
+@pytest.mark.parametrize("fault", ["disconnect", "hang"])
+@pytest.mark.parametrize("restarts", [False, True])
+def test_an_unheard_charger_is_not_counted_both_in_the_meter_and_as_reserved(fault, restarts):
+    due = car(0.3, site="s", fallback_kw=5, vehicle={"departure": NOON + 600})
+    rig, building = sited([*hungry(1), due], 0, hold_s=30, import_kw=14, other_load_kw=3)
+    building.load_kw = 3
+    rig.run(60, 50.0)
+    rig.chargers.inject(0, fault)
+    if restarts:
+        rig.restart(60)
+    assert max(rig.step() and rig.bank.power_kw.sum() for _ in range(120)) <= 11 + 1e-6
+    assert rig.bank.power_kw[1] >= 5.5
+
+
+def test_load_from_before_a_charger_was_lost_is_not_put_down_to_it():
+    cars = [car(0.6, site="s", fallback_kw=5), *hungry(1)]
+    rig, building = sited(cars, 0, hold_s=300, import_kw=20)
+    building.load_kw = 9
+    assert rig.run(60, 50.0)[-1].powers_kw == pytest.approx([0, 11])
+    rig.chargers.inject(0, "disconnect")
+    assert max(rig.step() and rig.bank.power_kw.sum() for _ in range(360)) <= 11 + 1e-6
+    assert rig.bank.power_kw == pytest.approx([5, 6])
+    building.load_kw = 12
+    assert rig.run(6)[-1].powers_kw[1] == pytest.approx(3)
+    building.silent = True
+    assert rig.run(3)[-1].powers_kw[1] == 0
