@@ -87,10 +87,13 @@ def _finished(snapshot: Snapshot, planned: Plan, setpoint_kw: Floats) -> Floats:
     if snapshot.sites is None:
         return setpoint_kw
     # Room that one charger has been told to give up is not another's until it has had time to.
-    for sign, acting_kw in ((1, snapshot.highest_kw), (-1, snapshot.lowest_kw)):
+    for sign, acting_kw, sent_kw in (
+        (1, snapshot.highest_kw, snapshot.sent_highest_kw),
+        (-1, snapshot.lowest_kw, snapshot.sent_lowest_kw),
+    ):
         held_kw = np.maximum(sign * acting_kw, 0.0) * snapshot.commanded
         # That a charger may be drawing something, as after an arrival, is no leave for it to start to.
-        doing_kw = between(np.fmax(sign * snapshot.setpoint_kw, sign * snapshot.power_kw), 0.0, held_kw)
+        doing_kw = between(np.fmax(sign * sent_kw, sign * snapshot.power_kw), 0.0, held_kw)
         wanted_kw, priority = sign * setpoint_kw, sign * planned.ranges.laxity_s
         for taken_kw in (held_kw, doing_kw):
             granted_kw = snapshot.sites.grant(taken_kw, wanted_kw, priority, snapshot.levels, sign)

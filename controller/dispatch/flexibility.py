@@ -66,7 +66,7 @@ def ranges(snapshot: Snapshot) -> Ranges:
     fair_kw = top_kw
     if snapshot.sites is not None:
         # Any empty connector may get a car before this one is ready.
-        fair_kw = top_kw * snapshot.sites.fair_share(top_kw * snapshot.online)
+        fair_kw = snapshot.sites.assured_kw(top_kw)
     plan_kw = np.minimum(sure_kw, fair_kw)
     # The kW·s that charging takes from the grid, and discharging gives to it, per unit of SOC.
     taken = snapshot.capacity_kwh * 3600 / efficiency

@@ -202,6 +202,8 @@ class Observer(Columns):
             setpoint_kw=tracker.setpoint_kw.copy(),
             lowest_kw=tracker.lowest_kw.copy(),
             highest_kw=tracker.highest_kw.copy(),
+            sent_lowest_kw=tracker.sent_lowest_kw.copy(),
+            sent_highest_kw=tracker.sent_highest_kw.copy(),
             bias_kw=bias_kw and (bias_kw[0].copy(), bias_kw[1].copy(), bias_kw[2].copy()),
             operating_kw=self.operating_kw,
             sites=self._sites.room(

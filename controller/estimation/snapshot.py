@@ -100,6 +100,9 @@ class Snapshot:
     lowest_kw: Floats
     highest_kw: Floats
     """The range of the commands that may still be acting."""
+    sent_lowest_kw: Floats
+    sent_highest_kw: Floats
+    """The part of that range that was sent in this run. The rest is what an unheard charger may be doing."""
     bias_kw: tuple[Floats, Floats, Floats] | None
     """Measured minus commanded power when discharging, idle and charging; None if all are zero."""
     operating_kw: Floats

@@ -57,6 +57,8 @@ class Tracker(Columns):
     lowest_kw: Floats
     lowest_at_s: Floats
     next_lowest_kw: Floats
+    sent_highest_kw: Floats
+    sent_lowest_kw: Floats
     bias_discharging_kw: Floats
     bias_idle_kw: Floats
     bias_charging_kw: Floats
@@ -86,6 +88,7 @@ class Tracker(Columns):
         **dict.fromkeys(("charge_cap_kw", "discharge_cap_kw", "off_since_s", "next_lowest_kw"), math.inf),
         **dict.fromkeys(("highest_kw", "highest_at_s", "lowest_kw", "lowest_at_s"), 0.0),
         **dict.fromkeys(("bias_discharging_kw", "bias_idle_kw", "bias_charging_kw", "probe_kw"), 0.0),
+        **dict.fromkeys(("sent_highest_kw", "sent_lowest_kw"), 0.0),
         "excused_at_s": -math.inf,
         "following": True,
         "failures": 0,
@@ -109,6 +112,7 @@ class Tracker(Columns):
         self.excused_at_s[rows] = np.where(fleet.online[rows], now_s, -math.inf)
         offline = rows[~fleet.online[rows]]  # For these, the reservation knows when the last command is over.
         self.lowest_kw[offline] = self.highest_kw[offline] = 0.0
+        self.sent_lowest_kw[offline] = self.sent_highest_kw[offline] = 0.0
         # After a restart, what it is doing is the only trace of the last run's command.
         doing_kw = np.nan_to_num(fleet.power_kw[rows]) * fleet.online[rows]
         possible_kw = (self.highest_kw[rows], fleet.fallback_kw[rows], unheard.charge_kw[rows], doing_kw)
@@ -142,6 +146,8 @@ class Tracker(Columns):
         acting_s += fleet.sample_s + _TRANSPORT_S
         slide(self.highest_kw, self.highest_at_s, self.next_highest_kw, setpoint_kw, acting_s, now_s, 1)
         slide(self.lowest_kw, self.lowest_at_s, self.next_lowest_kw, setpoint_kw, acting_s, now_s, -1)
+        np.minimum(np.maximum(self.sent_highest_kw, setpoint_kw), self.highest_kw, out=self.sent_highest_kw)
+        np.maximum(np.minimum(self.sent_lowest_kw, setpoint_kw), self.lowest_kw, out=self.sent_lowest_kw)
         return rows
 
     def observe(

@@ -67,7 +67,8 @@ class Connector:
     def set_spec(self, spec: ConnectorSpec, device: Device | None = None) -> None:
         old, self._keeper.spec = self.spec, spec
         rewired = (spec.site, spec.phases, spec.voltage_v) != (old.site, old.phases, old.voltage_v)
-        if rewired or (spec.site is not None and spec.unattended_kw != old.unattended_kw):
+        rerated = (spec.max_charge_kw, spec.unattended_kw) != (old.max_charge_kw, old.unattended_kw)
+        if rewired or (spec.site is not None and rerated):
             self._columns.layout += 1
         self._take_device(device or self.device)
 

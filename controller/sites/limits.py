@@ -46,6 +46,7 @@ class Sites:
         self._site = np.array([index[str(c.spec.site)] for c in members], dtype=np.int64)
         amps_per_kw = [[(phase in c.spec.phases) / c.spec.kw_per_amp for c in members] for phase in (1, 2, 3)]
         self._wired_weights = np.array([[1.0] * len(members), *amps_per_kw])
+        self._rating_kw = np.array([c.spec.max_charge_kw for c in members])
         self._excess_in, self._excess_out = np.zeros((2, 4, len(members)))
         self._was_metered = np.zeros(len(members), np.bool_)
         self._layout = fleet.layout
@@ -105,6 +106,7 @@ class Sites:
             reserved_charge_kw=unheard.charge_kw[rows] * online,
             reserved_discharge_kw=unheard.discharge_kw[rows] * online,
             outlasting=outlasting_loans(fleet, rows, self._site),
+            rating_kw=self._rating_kw * phase_share * online,
             share_kw=fleet.share_kw[rows],
             fallback_kw=fleet.fallback_kw[rows] * (online & plugged),
         )

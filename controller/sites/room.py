@@ -27,6 +27,8 @@ class SiteRoom:
     """What each of the online ones may be doing whatever it is told. The offline ones are off the room."""
     outlasting: Bools
     """A loan to one of these would still be in force when a neighbour falls back."""
+    rating_kw: Floats
+    """Of the charger, whatever its car takes. Zero while it is offline."""
     share_kw: Floats
     fallback_kw: Floats
     """Zero without a vehicle."""
@@ -45,6 +47,17 @@ class SiteRoom:
         share = np.ones_like(power_kw)
         share[self.rows] = np.minimum(self._part(self.import_room, power_kw[self.rows]), 1.0)
         return share
+
+    def assured_kw(self, top_kw: Floats) -> Floats:
+        """What each connector gets of `top_kw` if every charger is wanted in full.
+
+        Sharing by what the cars take would give a weak one less than its charger's least power.
+        """
+        assured_kw = top_kw.copy()
+        part_kw = np.where(self.rating_kw > 0, self.rating_kw, top_kw[self.rows])
+        part_kw *= np.minimum(self._part(self.import_room, self.rating_kw), 1.0)
+        assured_kw[self.rows] = np.minimum(top_kw[self.rows], part_kw)
+        return assured_kw
 
     def capped(self, rating_kw: Floats) -> Floats:
         """Those whose loans last too long share only what the fallbacks of their neighbours leave."""

@@ -75,3 +75,15 @@ def test_a_trip_allows_for_cars_that_have_yet_to_come():
     rig.chargers.plug(1, 0.2, Vehicle(target_soc=0.9))
     rig.run(2 * HOUR, dt_s=10)
     assert rig.bank.soc[0] >= 0.699
+
+
+def test_a_weak_cars_share_is_that_of_its_charger_and_so_enough_to_start_on():
+    def wallbox(soc, hours):
+        due = {"departure": NOON + hours * 3600, "target_soc": 0.7}
+        return car(soc, discharge_kw=0, site="s", vehicle=due, emulate={"min_charge_kw": 4.14})
+
+    rig = Rig([wallbox(0.2, 2), wallbox(0.65, 1.5)], 0, sites=[Site(id="s", import_kw=8.7)], hold_s=30)
+    rig.bank.max_charge_kw[1] = 3.68
+    rig.fleet.connectors[1].set_vehicle(Vehicle(max_charge_kw=3.68))
+    rig.run(1.5 * 3600, 50.0, dt_s=10)
+    assert rig.bank.soc[1] >= 0.699

@@ -164,3 +164,12 @@ def test_a_loan_is_over_before_a_neighbours_command_that_was_about_to_be_renewed
         loan_ends_s, neighbour_falls_back_s = rig.bank.expires_at_s
         assert rig.bank.command_kw[0] <= 6 or loan_ends_s <= neighbour_falls_back_s
     assert rig.bank.power_kw[0] >= 6
+
+
+def test_a_command_on_its_way_keeps_its_room_just_after_a_restart():
+    cars = [car(0.7, site="s", fallback_kw=0, emulate={"delay_s": 6}), car(0.6, site="s", fallback_kw=0)]
+    rig = Rig(cars, 11, sites=[Site(id="s", export_kw=11)], hold_s=30, headroom=1)
+    rig.restart()
+    assert rig.run(2, 49.8)[-1].setpoints_kw == pytest.approx([-11, 0])
+    rig.fleet.set_out_of_service([("c0", None)])
+    assert min(rig.step() and rig.bank.power_kw.sum() for _ in range(40)) == pytest.approx(-11)
