@@ -64,6 +64,11 @@ class Connector:
         """The fallback power that the driver is to give the device, on all its phases."""
         return self.site_share * self.spec.unattended_kw
 
+    @property
+    def vehicle_share_kw(self) -> float:
+        """The part of `share_kw` that falls on the phases which the vehicle uses."""
+        return self.share_kw * self.phase_share
+
     def set_spec(self, spec: ConnectorSpec, device: Device | None = None) -> None:
         old, self._keeper.spec = self.spec, spec
         rewired = (spec.site, spec.phases, spec.voltage_v) != (old.site, old.phases, old.voltage_v)

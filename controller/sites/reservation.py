@@ -49,7 +49,7 @@ def share_fallbacks(fleet: Fleet, sites: Sequence[Site]) -> None:
 
 def borrows(connector: Connector, power_kw: float) -> bool:
     """Whether this setpoint is a loan."""
-    return connector.spec.site is not None and power_kw > connector.share_kw * connector.phase_share + LOAN_KW
+    return connector.spec.site is not None and power_kw > connector.vehicle_share_kw + LOAN_KW
 
 
 def loan_life_s(spec: ConnectorSpec, min_interval_s: float) -> float:

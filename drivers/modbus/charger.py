@@ -147,7 +147,7 @@ class Charger:
 
     def _fall_back(self) -> None:
         """The driver does this itself, since its polling would keep the device's watchdog fed."""
-        self.set_power(self.connector.share_kw * self.connector.phase_share)
+        self.set_power(self.connector.vehicle_share_kw)
         self.connector.resend()
 
     @property

@@ -37,9 +37,17 @@ class Pacing:
         self.round_s = 0.0
         """The time in which every EVSE with a car has had one turn."""
         self._id, self._now, self._on_change = charger_id, clock.monotonic, on_change
-        self._stated_s = self._guessed_s = self._interval_s = 0.0
+        self._stated_s = self._guessed_s = 0.0
         self._senders: set[int] = set()
         self._timers: defaultdict[str, _Timer] = defaultdict(_Timer)
+
+    @property
+    def _limit_s(self) -> float:
+        return max(self._stated_s, self._guessed_s)
+
+    @property
+    def _interval_s(self) -> float:
+        return self._limit_s + _MARGIN_S if self._limit_s else 0.0
 
     def set_stated_limit(self, limit_s: float) -> None:
         self._stated_s = limit_s
@@ -76,16 +84,13 @@ class Pacing:
             timer.turns_s.pop(sender, None)
         # One such refusal may only follow a profile of the last run.
         if too_soon and (timer.too_soon > 1 or not self._interval_s):
-            limit_s = max(self._stated_s, self._guessed_s)
-            self._guessed_s = min(max(_GROWTH * limit_s, _FIRST_GUESS_S), _LAST_GUESS_S)
+            self._guessed_s = min(max(_GROWTH * self._limit_s, _FIRST_GUESS_S), _LAST_GUESS_S)
             log.info(
                 "Charger %r refuses profiles as too frequent; trying %g s apart", self._id, self._guessed_s
             )
             self._update()
 
     def _update(self) -> None:
-        limit_s = max(self._stated_s, self._guessed_s)
-        self._interval_s = limit_s + _MARGIN_S if limit_s else 0.0
         round_s = self._interval_s * max(len(self._senders), 1)
         if round_s != self.round_s:
             self.round_s = round_s

@@ -238,7 +238,7 @@ class SmartCharging:
             life_s = min(life_s, math.ceil(loan_life_s(self._evse.connector.spec, self._interval_s())))
         if curve == self._installed and life_s == self._life_s:
             self._update(link, None if curve else power_kw)
-        elif self._station.leaving and self._can_update():
+        elif self._station.leaving and self._profile_to_update():
             self._update(link, power_kw)  # A whole profile may be refused as too soon.
         elif (turn_s := self._turn_s(curve)) > now_s and not self._station.leaving:
             self._held_until_s = turn_s
@@ -257,14 +257,17 @@ class SmartCharging:
             return self._next_curve_s
         return self._station.pacing.turn_s(self._evse.number, self.form.purpose)
 
-    def _can_update(self) -> bool:
-        return self._updatable is not None and self._updatable[:2] == (self.form, self._evse.transaction_id)
+    def _profile_to_update(self) -> _Updatable | None:
+        """None if the profile that the station holds is of another form or transaction."""
+        held = self._updatable
+        current = held and held.form == self.form and held.transaction_id == self._evse.transaction_id
+        return held if current else None
 
     def _update_meanwhile(self, link: Link, power_kw: float, life_s: int) -> None:
         """The installed profile serves, except for a loan that it would make last too long."""
-        if self._updatable is not None and self._can_update():
-            share_kw = self._evse.connector.share_kw * self._evse.connector.phase_share
-            self._update(link, power_kw if self._updatable.life_s <= life_s else min(power_kw, share_kw))
+        if held := self._profile_to_update():
+            share_kw = self._evse.connector.vehicle_share_kw
+            self._update(link, power_kw if held.life_s <= life_s else min(power_kw, share_kw))
 
     def _update(self, link: Link, power_kw: float | None) -> None:
         """None renews a curve."""

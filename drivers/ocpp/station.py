@@ -242,7 +242,7 @@ class Station(StationState):
         used = [evse for evse in self.evses.values() if evse.active and evse.smart_charging.used]
         # Two steps, since either may fail; those that discharge come first.
         for evse in sorted(used, key=lambda evse: not power_kw[evse.connector.row] < 0):
-            evse.smart_charging.set_power(evse.connector.share_kw * evse.connector.phase_share)
+            evse.smart_charging.set_power(evse.connector.vehicle_share_kw)
         limited = self.evses[1].connector.share_kw < self._spec.max_charge_kw
         if limited and not self.provisioning.fallback_installed:
             # A last try. As it may fail too, our commands stay until they expire.
