@@ -114,12 +114,14 @@ class Controller:
         )
 
     def write(self, tick: Tick) -> None:
-        """Hands the changed setpoints to the drivers, which never wait."""
+        """Hands the symptoms and the changed setpoints to the drivers, which never wait."""
         connectors = self.fleet.connectors
         setpoints_kw = tick.setpoints_kw[tick.written].tolist()
+        for row, symptom in tick.symptoms:
+            if (remote := connectors[row].remote) is not None:
+                remote.notice(symptom)
         for row, power_kw in zip(tick.written.tolist(), setpoints_kw, strict=True):
-            if (actuator := connectors[row].actuator) is not None:
-                actuator.set_power(power_kw)
+            connectors[row].set_power(power_kw)
         for row, baseline_kw, points in tick.curves:
             cast(CurveActuator, connectors[row].actuator).set_curve(baseline_kw, points)
 
@@ -195,20 +197,22 @@ class Controller:
             bid=situation.bid,
             p_reg_kw=p_reg_kw,
             baseline_kw=pool.plan.baseline_kw,
-            power_kw=total(snapshot.power_kw * counted) if measured else math.nan,
+            power_kw=total(snapshot.believed_kw * counted) if measured else math.nan,
             shortfall_kw=decision.shortfall_kw if situation.delivering else abs(p_reg_kw),
             available_up_kw=whole.plan.available_up_kw if situation.available else 0.0,
             available_down_kw=whole.plan.available_down_kw if situation.available else 0.0,
             stale_site_meters=seen.stale_site_meters,
             written=commands.written,
             curves=commands.curves,
+            symptoms=self._observer.tracker.take_symptoms(),
             setpoints_kw=np.where(snapshot.commanded, decision.setpoint_kw, math.nan),
-            powers_kw=np.where(seen.metered, snapshot.power_kw, math.nan),
+            powers_kw=np.where(snapshot.metered, snapshot.power_kw, math.nan),
             socs=np.where(fleet.plugged, snapshot.soc, math.nan),
             soc_trusted=seen.soc_trusted,
             roster=fleet.roster,
             sessions=seen.sessions,
             reasons=seen.reasons,
+            evidence=seen.evidence,
             snapshot=snapshot,
             decision=decision,
         )

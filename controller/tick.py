@@ -6,10 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from controller.arrays import Bools, Codes, Floats, Ints
+from controller.diagnosis import diagnose
 from controller.dispatch.decision import Decision
 from controller.dispatch.flexibility import departure_at_risk
 from controller.dispatch.local_droop import Curve
+from controller.estimation.observer import Evidence
 from controller.estimation.snapshot import Snapshot, State
+from controller.fleet.interfaces import Symptom
 from controller.inputs import Mode
 from controller.reserve.bids import Bid
 
@@ -43,6 +46,8 @@ class Tick:
     """The rows whose setpoint is to be sent."""
     curves: tuple[Curve, ...]
     """The local droop curves to be sent."""
+    symptoms: tuple[tuple[int, Symptom], ...]
+    """What the drivers of these rows are to be told."""
     setpoints_kw: Floats
     """NaN where there is no command."""
     powers_kw: Floats
@@ -55,6 +60,7 @@ class Tick:
     """The id of each connector's present session; zero without a vehicle."""
     reasons: Codes
     """`State` as far as it is known before the decision."""
+    evidence: Evidence
     snapshot: Snapshot
     decision: Decision
 
@@ -64,10 +70,17 @@ class Tick:
 
     @cached_property
     def states(self) -> Codes:
-        limits, states = self.decision.plan.ranges, self.reasons.copy()
+        limits, late, states = self.decision.plan.ranges, self.decision.plan.late, self.reasons.copy()
         fixed = (states == State.ACTIVE) & (limits.low_kw == limits.high_kw)
+        if late is not None:
+            fixed &= ~late
         states[fixed] = np.where(limits.low_kw[fixed] > 0, State.NEEDS_CHARGE, State.NO_ROOM)
         return states
+
+    @cached_property
+    def causes(self) -> Codes:
+        """The `Cause` for which each connector gives less than its configuration promises."""
+        return diagnose(self.states, self.evidence, self.snapshot, self.decision.plan)
 
     @cached_property
     def at_risk(self) -> Bools:

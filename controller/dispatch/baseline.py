@@ -17,6 +17,7 @@ from controller.reserve.bids import Bid
 HYSTERESIS_SOC = 0.01
 # A new plan that differs by less than this is not worth a command.
 _PLAN_DEADBAND_KW = 0.25
+_NOTICED_KW = 0.25
 # A single-phase car takes less at 16 A than a three-phase one at 6 A, and shows it only once it has started.
 _EARLY_START_SHARE = 0.7
 
@@ -31,6 +32,12 @@ class Plan:
     """The same as it counts in the baseline: no more than the vehicle takes, and zero outside the pool."""
     merit: Floats
     """SOC relative to need, leaning towards what the vehicle is already doing."""
+    up_kw: Floats
+    down_kw: Floats
+    """What each connector can really add to the response, from its place in the baseline."""
+    late: Bools | None
+    """It could give more if the product allowed more time. None if there is no such connector."""
+    site_limited: Bools | None
 
     @cached_property
     def baseline_kw(self) -> float:
@@ -38,18 +45,21 @@ class Plan:
 
     @cached_property
     def available_up_kw(self) -> float:
-        return max(float((self.own_kw - self.ranges.low_kw).sum()), 0.0)
+        return max(total(self.up_kw), 0.0)
 
     @cached_property
     def available_down_kw(self) -> float:
-        return max(float((self.ranges.high_kw - self.own_kw).sum()), 0.0)
+        return max(total(self.down_kw), 0.0)
 
     def pinned(self, rows: Bools, power_kw: Floats) -> "Plan":
         """With these connectors held at a power that something else has chosen."""
         names = ("low_kw", "high_kw", "hard_low_kw", "hard_high_kw")
         limits = {name: np.where(rows, power_kw, getattr(self.ranges, name)) for name in names}
         own_kw = np.where(rows, power_kw, self.own_kw)
-        return replace(self, own_kw=own_kw, ranges=replace(self.ranges, **limits))
+        up_kw, down_kw = self.up_kw * ~rows, self.down_kw * ~rows
+        return replace(
+            self, own_kw=own_kw, ranges=replace(self.ranges, **limits), up_kw=up_kw, down_kw=down_kw
+        )
 
 
 class Pool(NamedTuple):
@@ -80,13 +90,58 @@ def plan(snapshot: Snapshot) -> Plan:
     else:
         own_kw = between(own_kw, limits.low_kw, limits.high_kw)
     own_kw, limits = _pin_inactive(snapshot, limits, own_kw)
+    site_limited = None
     if snapshot.sites is not None:
+        free = limits
         own_kw, limits = fit_sites(snapshot, snapshot.sites, limits, own_kw, merit)
+        site_limited = (limits.high_kw < _unlimited_kw(snapshot, free) - _NOTICED_KW) | (
+            limits.low_kw > free.low_kw + _NOTICED_KW
+        )
     if snapshot.replan and snapshot.bid.baseline_kw is not None:
         own_kw = _follow_position(snapshot, limits, own_kw, snapshot.bid.baseline_kw)
     elif snapshot.replan and snapshot.may_discharge:
         own_kw = _mid_range_kw(snapshot, limits, own_kw, previous_kw)
-    return Plan(ranges=limits, own_kw=own_kw, operating_kw=_as_counted(snapshot, own_kw), merit=merit)
+    own_kw = instead_of_a_pause(limits, own_kw)
+    limits, late = _in_time(snapshot, limits, own_kw)
+    operating_kw, offering = (
+        _as_counted(snapshot, own_kw),
+        (limits.high_kw > limits.low_kw) & ~snapshot.doubted,
+    )
+    lowest_kw = between(limits.low_kw, -snapshot.most_discharge_kw, snapshot.most_charge_kw)
+    return Plan(
+        ranges=limits,
+        own_kw=own_kw,
+        operating_kw=operating_kw,
+        merit=merit,
+        up_kw=(operating_kw - lowest_kw) * offering,
+        down_kw=(np.minimum(limits.high_kw, snapshot.most_charge_kw) - operating_kw) * offering,
+        late=late,
+        site_limited=site_limited,
+    )
+
+
+def instead_of_a_pause(limits: Ranges, power_kw: Floats) -> Floats:
+    """For those whose range runs through zero. The ranges of the others start at their `hold_kw`."""
+    if not np.count_nonzero(limits.hold_kw):
+        return power_kw
+    return np.where((power_kw == 0) & (limits.hold_kw <= limits.high_kw), limits.hold_kw, power_kw)
+
+
+def _unlimited_kw(snapshot: Snapshot, free: Ranges) -> Floats:
+    """What each would be offered with no site. `free` has already been cut to the most that a site has."""
+    assert snapshot.sites is not None
+    cut = free.high_kw >= snapshot.levels.below(snapshot.sites.capped(snapshot.max_charge_kw))
+    return np.where(cut & snapshot.active, snapshot.levels.below(snapshot.most_charge_kw), free.high_kw)
+
+
+def _in_time(snapshot: Snapshot, limits: Ranges, own_kw: Floats) -> tuple[Ranges, Bools | None]:
+    """Cuts the offered ranges to what arrives in the product's time. The hard ones stay, as a last resort."""
+    if (reach := snapshot.reach) is None:
+        return limits, None
+    low_kw = between(snapshot.levels.above(reach.furthest_kw(own_kw, -1)), limits.low_kw, own_kw)
+    high_kw = between(snapshot.levels.below(reach.furthest_kw(own_kw, 1)), own_kw, limits.high_kw)
+    late = (low_kw > limits.low_kw + _NOTICED_KW) | (high_kw < limits.high_kw - _NOTICED_KW)
+    return replace(limits, low_kw=low_kw, high_kw=high_kw), late
 
 
 def _as_counted(snapshot: Snapshot, own_kw: Floats) -> Floats:
@@ -200,6 +255,8 @@ def offers_kw(snapshot: Snapshot, until_utc_s: float) -> tuple[float, float, flo
     staying = snapshot.active & (
         np.isinf(snapshot.departure_utc_s) | (snapshot.departure_utc_s >= until_utc_s)
     )
-    up_kw = np.minimum(now.own_kw - now.ranges.low_kw, then.own_kw - then.ranges.low_kw)[staying]
-    down_kw = np.minimum(now.ranges.high_kw - now.own_kw, then.ranges.high_kw - then.own_kw)[staying]
-    return float(up_kw.sum()), float(down_kw.sum()), float(np.minimum(up_kw, down_kw).sum())
+    up_kw, down_kw = (
+        np.minimum(now.up_kw, then.up_kw)[staying],
+        np.minimum(now.down_kw, then.down_kw)[staying],
+    )
+    return max(total(up_kw), 0.0), max(total(down_kw), 0.0), max(total(np.minimum(up_kw, down_kw)), 0.0)

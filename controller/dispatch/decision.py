@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Bools, Floats, between, rows_where, total
-from controller.dispatch.baseline import Plan, plan
+from controller.dispatch.baseline import Plan, instead_of_a_pause, plan
 from controller.dispatch.merit_order import dispatch
 from controller.estimation.snapshot import Snapshot, offsets_kw
 from controller.fleet.levels import EPSILON_KW
@@ -43,9 +43,12 @@ def decide(
         return Decision(plan=planned, setpoint_kw=_finished(snapshot, planned, start_kw), shortfall_kw=0.0)
 
     # Counted chargers that are not active are taken as they are, and the active ones make up for them.
-    target_kw = (
-        planned.baseline_kw + request_kw - total(snapshot.power_kw * (snapshot.counted & ~snapshot.active))
-    )
+    uncontrolled_kw = total(snapshot.believed_kw * (snapshot.counted & ~snapshot.active))
+    if locked is not None and (rows := rows_where(locked & snapshot.doubted)).size:
+        uncontrolled_kw += total(
+            snapshot.believed_kw[rows] - np.minimum(start_kw, snapshot.charge_cap_kw)[rows]
+        )
+    target_kw = planned.baseline_kw + request_kw - uncontrolled_kw
     wanted_kw = target_kw - _commanded_kw(snapshot, start_kw)
     # A charger's offset depends on whether it charges, idles or discharges, which depends on the result.
     # Starting from the setpoints in force, a second pass is needed only after a large move.
@@ -82,7 +85,7 @@ def _offset_kw(snapshot: Snapshot, setpoint_kw: Floats) -> float:
 
 def _finished(snapshot: Snapshot, planned: Plan, setpoint_kw: Floats) -> Floats:
     # Rounded, so that a setpoint reached in two ways compares equal and is not sent again.
-    setpoint_kw = np.rint(setpoint_kw * 1e6) / 1e6 + 0.0
+    setpoint_kw = instead_of_a_pause(planned.ranges, np.rint(setpoint_kw * 1e6) / 1e6 + 0.0)
     _apply_deadband(snapshot, planned, setpoint_kw)
     if snapshot.sites is None:
         return setpoint_kw
@@ -135,7 +138,7 @@ def _stages(
     fast_kw = [np.where(snapshot.slow, start_kw, offered_kw)] if np.count_nonzero(snapshot.slow) else []
     for bound_kw in (*fast_kw, offered_kw):
         if not more and strategy == "lowest-soc":
-            yield np.maximum(bound_kw, 0.0)
+            yield np.maximum(bound_kw, limits.hold_kw)
         yield bound_kw
     yield hard_kw
 

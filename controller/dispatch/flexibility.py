@@ -8,6 +8,8 @@ from controller.arrays import Bools, Floats, between, rows_where
 from controller.battery import floor_level, taper_loss_soc, taper_share
 from controller.estimation.snapshot import Snapshot
 from controller.estimation.tracking import taken_kw
+from controller.fleet.levels import EPSILON_KW
+from controller.fleet.merging import WEAKEST_KW
 
 HORIZON_S = 1800.0
 """Offered power is sustainable for this long, or for the product's endurance if that is longer."""
@@ -17,8 +19,6 @@ PLANNING_SHARE = 0.85
 """Departures are planned at this share of full power, for chargers and losses that are worse than stated."""
 LEAD_S = 120.0
 """The target is to be reached this long before departure."""
-WEAKEST_KW = 1.38
-"""6 A on one phase: what any car is taken to manage until it has shown more."""
 # A car that has shown this share of the planned power still has more than `PLANNING_SHARE` of it.
 _PROVEN_SHARE = 0.9
 _SHORT_SOC = 0.01
@@ -36,6 +36,8 @@ class Ranges:
     hard_low_kw: Floats
     hard_high_kw: Floats
     """Safe for the next minutes. A long activation uses this, as that is what the energy was held for."""
+    hold_kw: Floats
+    """The level that takes the place of zero for one that must not be paused, while it has room for it."""
     fair_kw: Floats
     """Its part of its site's room if every connector there charges. Its trip is planned with no more."""
     proving: Bools
@@ -110,13 +112,19 @@ def ranges(snapshot: Snapshot) -> Ranges:
     # A need too small to charge for efficiently waits, as long as the hard limit lets it.
     low_kw *= (low_kw < 0) | (low_kw >= np.maximum(levels.first_charge_kw, snapshot.efficient_kw))
     low_kw = np.maximum(levels.above(low_kw), hard_low_kw)
+    hard_high_kw, hold_kw = high(room / hard_s), snapshot.hold_kw
+    if np.count_nonzero(hold_kw):
+        hold_kw = levels.above(hold_kw)
+        hold_kw *= hold_kw <= hard_high_kw + EPSILON_KW
+        low_kw, hard_low_kw = (np.where(kw < 0, kw, np.maximum(kw, hold_kw)) for kw in (low_kw, hard_low_kw))
     # What the taper is expected to refuse is not offered. The hard limit still tries for it.
     high_kw = np.maximum(high(np.minimum(room / offered_s, _tapered_kw(snapshot))), low_kw)
     return Ranges(
         low_kw=low_kw,
         high_kw=high_kw,
         hard_low_kw=hard_low_kw,
-        hard_high_kw=np.maximum(high(room / hard_s), high_kw),
+        hard_high_kw=np.maximum(hard_high_kw, high_kw),
+        hold_kw=hold_kw,
         fair_kw=fair_kw,
         proving=proving,
         needed_kws=needed_kws,

@@ -8,11 +8,14 @@ import numpy as np
 
 from controller.arrays import Bools, Codes, Floats, Ints, between, rows_where
 from controller.columns import Columns
+from controller.estimation.probing import Prober
+from controller.estimation.reach import Reach, seldom_sampled
 from controller.estimation.snapshot import Snapshot, State
 from controller.estimation.soc import SocEstimate
-from controller.estimation.tracking import Tracker, cap_for_kw
+from controller.estimation.tracking import Tracker, cap_for_kw, taken_kw
 from controller.estimation.uptake import Uptake
 from controller.fleet.levels import Levels
+from controller.fleet.meter_check import most_plausible_kw
 from controller.fleet.table import Fleet
 from controller.inputs import TickInputs
 from controller.reserve.bids import Bid
@@ -37,6 +40,7 @@ _LIMITS = (
     "departure_utc_s",
     "efficient_kw",
     "max_charge_kw",
+    "hold_kw",
 )
 
 
@@ -57,10 +61,23 @@ class _Fixed:
     silent_after_s: Floats
     reaction_s: Floats
     with_goal: Ints
+    plausible_kw: tuple[Floats, Floats]
+    reach: Reach | None
+    seldom_sampled: Bools
+    provable: Bools
+    """What it delivers would show in time, and at the grid."""
 
     @classmethod
-    def of(cls, fleet: Fleet) -> "_Fixed":
+    def of(cls, fleet: Fleet, full_s: float) -> "_Fixed":
+        seldom = seldom_sampled(fleet, full_s)
         return cls(
+            plausible_kw=(
+                -most_plausible_kw(fleet.rated_discharge_kw),
+                most_plausible_kw(fleet.rated_charge_kw),
+            ),
+            reach=Reach.of(fleet, full_s),
+            seldom_sampled=seldom,
+            provable=fleet.grid_side & ~seldom,
             limits={name: getattr(fleet, name).copy() for name in _LIMITS},
             target_soc=fleet.target_soc.copy(),
             max_soc=fleet.max_soc.copy(),
@@ -79,12 +96,40 @@ class _Fixed:
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
+class Evidence:
+    """What a diagnosis needs besides the snapshot and the plan."""
+
+    found: Ints
+    """By the drivers and the checks of the readings."""
+    rated_charge_kw: Floats
+    rated_discharge_kw: Floats
+    fewer_phases: Bools
+    asleep: Bools
+    implausible: Bools
+    off_the_grid_side: Bools
+    seldom_sampled: Bools
+
+    @classmethod
+    def of(cls, fleet: Fleet, *, asleep: Bools, implausible: Bools, seldom_sampled: Bools) -> "Evidence":
+        return cls(
+            found=fleet.cause.copy(),
+            rated_charge_kw=fleet.rated_charge_kw.copy(),
+            rated_discharge_kw=fleet.rated_discharge_kw.copy(),
+            fewer_phases=fleet.phase_share < 1,
+            asleep=asleep.copy(),
+            implausible=implausible,
+            off_the_grid_side=~fleet.grid_side,
+            seldom_sampled=seldom_sampled,
+        )
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
 class Observation:
     snapshot: Snapshot
-    metered: Bools
     soc_trusted: Bools
     sessions: Ints
     reasons: Codes
+    evidence: Evidence
     stale_site_meters: tuple[str, ...]
     changed: bool
     """Something other than the SOCs and the time has changed since the last observation."""
@@ -94,24 +139,29 @@ class Observer(Columns):
     session: Ints
     operating_kw: Floats
     soc_seen: Bools
+    read_impossible: Bools
 
     blank: ClassVar[dict[str, Any]] = {
         "session": -1,
         "operating_kw": math.nan,
-        "soc_seen": False,
+        **dict.fromkeys(("soc_seen", "read_impossible"), False),
     }
 
     def __init__(self, fleet: Fleet) -> None:
         super().__init__()
         self.tracker = Tracker()
+        self._prober = Prober(self.tracker)
         self._fleet = fleet
         self._charge = SocEstimate()
         self._uptake = Uptake()
         self._reservation = Reservation(fleet)
         self._last_s, self._fresh_after_s = fleet.clock.monotonic(), -math.inf
-        self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
+        self._fixed, self._fixed_for = _Fixed.of(fleet, math.inf), (-1, math.inf)
         self._situation: tuple[object, ...] = ()
         self._reasons: Codes = np.zeros(0, np.uint8)
+        self._most_kw = (np.zeros(0), np.zeros(0))
+        nobody = np.zeros(0, np.bool_)
+        self._evidence = Evidence.of(fleet, asleep=nobody, implausible=nobody, seldom_sampled=nobody)
         self._sites = Sites(fleet, ())
 
     def observe(
@@ -120,11 +170,11 @@ class Observer(Columns):
         if inputs.sites != self._sites.sites:
             self._sites = Sites(self._fleet, inputs.sites)
         stopped, hold_baseline = inputs.mode == "stopped", available and strained
-        fleet, tracker = self._fleet, self.tracker
+        fleet, tracker, prober = self._fleet, self.tracker, self._prober
         now_s = fleet.clock.monotonic()
         self._sites.follow_layout()
         fleet.review_sessions()
-        arrived = self._note_arrivals()
+        arrived = self._note_arrivals(inputs.product.full_s)
         fixed = self._fixed
         commanded = fleet.online & fleet.plugged
         metered = commanded & (now_s - fleet.power_at_s <= fixed.silent_after_s)
@@ -134,14 +184,25 @@ class Observer(Columns):
         soc, trusted = self._charge.update(fleet, arrived, power_kw, metered, dt_s)
         halted = commanded if stopped else commanded & (fleet.faulted | ~fleet.in_service)
         uptake = self._uptake
-        tracker.observe(fleet, metered, halted, uptake.idle, power_kw, now_s)
-        uptake.update(fleet, tracker, metered, power_kw, now_s, dt_s)
+        prober.observe(fleet, metered, halted, uptake.idle, power_kw, now_s)
+        uptake.update(fleet, prober, tracker.lowest_kw, metered, power_kw, now_s, dt_s)
         idle, full = uptake.idle, uptake.full.copy()
         charge_cap_kw = np.minimum(tracker.charge_cap_kw, fixed.stated_cap_kw)
-        active = metered & ~halted & tracker.following & ~fleet.charge_now
-        counted = metered & (tracker.following | (tracker.failed_at_s > now_s - LEAVES_POOL_S))
+        max_discharge_kw = np.minimum(fleet.max_discharge_kw, tracker.discharge_cap_kw) * trusted
+        # An impossible reading still takes its room at a site. After two, the charger leaves the pool.
+        believed_kw = between(power_kw, *fixed.plausible_kw)
+        impossible = believed_kw != power_kw
+        implausible, self.read_impossible = impossible & self.read_impossible, impossible
+        believed = metered & ~implausible
+        active = believed & ~halted & prober.following & ~fleet.charge_now & fixed.provable
+        counted = (
+            believed & fixed.provable & (prober.following | (prober.failed_at_s > now_s - LEAVES_POOL_S))
+        )
+
+        doubted = tracker.doubted & active
 
         masks = (
+            doubted,
             fleet.online,
             fleet.faulted,
             fleet.in_service,
@@ -150,16 +211,28 @@ class Observer(Columns):
             counted,
             trusted,
             full,
+            implausible,
+            prober.asleep,
+            fleet.cause,
         )
-        learnt = (tracker.following, tracker.probe_kw, tracker.charge_cap_kw, tracker.discharge_cap_kw)
+        learnt = (prober.following, prober.probe_kw, tracker.charge_cap_kw, tracker.discharge_cap_kw)
         terms = (bid, inputs.product, inputs.planned_headroom, hold_baseline, available)
-        situation = (terms, stopped, fleet.revision, *(column.tobytes() for column in masks + learnt))
+        situation = (terms, stopped, self._fixed_for, *(column.tobytes() for column in masks + learnt))
         changed, self._situation = situation != self._situation, situation
         if changed:
             # An operating point that rests on an assumed SOC is not worth holding once there is a real one.
             self.operating_kw = np.where(trusted & ~self.soc_seen, math.nan, self.operating_kw)
             self.soc_seen |= trusted
-            self._reasons = self._find_reasons(active, metered, full, stopped)
+            self._reasons = self._find_reasons(believed, full, stopped)
+            self._evidence = Evidence.of(
+                fleet, asleep=prober.asleep, implausible=implausible, seldom_sampled=fixed.seldom_sampled
+            )
+            self._most_kw = (
+                np.minimum(fleet.max_charge_kw, taken_kw(charge_cap_kw, fleet.max_charge_kw)),
+                np.minimum(
+                    max_discharge_kw, np.maximum(taken_kw(tracker.discharge_cap_kw, fleet.max_charge_kw), 0.0)
+                ),
+            )
 
         target_soc, max_soc = fixed.target_soc, fixed.max_soc
         if (rows := fixed.with_goal).size:
@@ -180,18 +253,24 @@ class Observer(Columns):
             replan=False,
             online=fleet.online.copy(),
             commanded=commanded,
+            metered=metered,
             active=active,
             counted=counted,
             halted=halted,
-            following=tracker.following.copy(),
+            following=prober.following.copy(),
             slow=fixed.slow,
-            locked=commanded & (now_s - tracker.sent_at_s < fleet.min_interval_s),
-            probe_kw=tracker.probe_kw.copy(),
+            locked=doubted | (commanded & (now_s - tracker.sent_at_s < fleet.min_interval_s)),
+            probe_kw=prober.probe_kw.copy(),
             soc=soc,
             target_soc=target_soc,
             max_soc=max_soc,
             levels=fixed.levels,
-            max_discharge_kw=np.minimum(fleet.max_discharge_kw, tracker.discharge_cap_kw) * trusted,
+            max_discharge_kw=max_discharge_kw,
+            most_charge_kw=self._most_kw[0],
+            most_discharge_kw=self._most_kw[1],
+            reach=fixed.reach,
+            doubted=doubted,
+            believed_kw=believed_kw,
             charge_cap_kw=charge_cap_kw,
             proven_kw=np.maximum(uptake.proven_kw, fixed.stated_kw),
             useful_kw=self._useful_kw(charge_cap_kw, idle, now_s) if inputs.sites else charge_cap_kw,
@@ -212,10 +291,10 @@ class Observer(Columns):
         )
         return Observation(
             snapshot=snapshot,
-            metered=metered,
             soc_trusted=trusted,
             sessions=self.session,
             reasons=self._reasons,
+            evidence=self._evidence,
             stale_site_meters=self._sites.stale_meters,
             changed=changed,
         )
@@ -234,16 +313,17 @@ class Observer(Columns):
         self._fleet.discard_before(at_s, since_s)
         self._fresh_after_s = at_s
 
-    def _note_arrivals(self) -> Ints:
+    def _note_arrivals(self, full_s: float) -> Ints:
         """Forgets departed vehicles. Returns the rows whose vehicle has changed."""
         fleet = self._fleet
-        if self._revision == fleet.revision and self.size == fleet.size:
+        if self._fixed_for == (fleet.revision, full_s) and self.size == fleet.size:
             return _NO_ROWS
-        self._fixed, self._revision = _Fixed.of(fleet), fleet.revision
-        for columns in (self, self.tracker, self._charge, self._uptake, self._reservation):
+        self._fixed, self._fixed_for = _Fixed.of(fleet, full_s), (fleet.revision, full_s)
+        for columns in (self, self.tracker, self._prober, self._charge, self._uptake, self._reservation):
             columns.grow(fleet.size)
         arrived, self.session = rows_where(fleet.session != self.session), fleet.session.copy()
-        self.tracker.reset(arrived)
+        self.tracker.follow_limits(fleet, arrived)
+        self._prober.reset(arrived)
         self._uptake.reset(arrived)
         self.operating_kw = self.operating_kw.copy()  # The last snapshot has the old one.
         self.operating_kw[arrived], self.soc_seen[arrived] = math.nan, False
@@ -269,13 +349,14 @@ class Observer(Columns):
         retry_kw = self._fleet.start_kw * (now_s >= self._uptake.rest_until_s)
         return np.where(idle, retry_kw, np.where(self.tracker.takes_a_share, math.inf, charge_cap_kw))
 
-    def _find_reasons(self, active: Bools, metered: Bools, full: Bools, stopped: bool) -> Codes:
+    def _find_reasons(self, metered: Bools, full: Bools, stopped: bool) -> Codes:
         fleet = self._fleet
         reasons = np.zeros(fleet.size, np.uint8)
         for state, applies in (  # The last that applies is the one shown.
-            (State.STOPPED, ~active),
+            (State.STOPPED, fleet.plugged & stopped),
+            (State.SILENT, ~self._fixed.provable & (not stopped)),
             (State.CHARGE_NOW, fleet.charge_now & (not stopped)),
-            (State.NOT_FOLLOWING, ~self.tracker.following),
+            (State.NOT_FOLLOWING, ~self._prober.following),
             (State.NO_ROOM, full & (not stopped)),
             (State.SILENT, ~metered),
             (State.UNPLUGGED, ~fleet.plugged),

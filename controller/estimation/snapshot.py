@@ -6,6 +6,7 @@ from enum import IntEnum
 import numpy as np
 
 from controller.arrays import Bools, Floats
+from controller.estimation.reach import Reach
 from controller.fleet.levels import Levels
 from controller.reserve.bids import Bid
 from controller.sites.room import SiteRoom
@@ -52,6 +53,7 @@ class Snapshot:
     online: Bools
     commanded: Bools
     """Online with a vehicle, so it gets a setpoint."""
+    metered: Bools
     active: Bools
     """Free to follow the request."""
     counted: Bools
@@ -66,7 +68,9 @@ class Snapshot:
     """It draws nothing and reports no SOC, so it is taken to have all that it wants."""
     slow: Bools
     locked: Bools
-    """Commanded too recently for another command."""
+    """Commanded too recently for another command, or doubted."""
+    doubted: Bools
+    """It has yet to answer a repeated command. Until it does, it is taken as it is."""
     probe_kw: Floats
     """For a charger that is not following, the setpoint by which it can prove itself; else zero."""
 
@@ -86,15 +90,23 @@ class Snapshot:
     """Zero without a trustworthy SOC or a watchdog."""
     charge_cap_kw: Floats
     """The most the vehicle has been seen to take, if that is less than its rating; else infinity."""
+    most_charge_kw: Floats
+    most_discharge_kw: Floats
+    """What it really takes and gives when it is offered all there is."""
+    hold_kw: Floats
+    """What it gets in place of a pause; zero if it may be paused."""
     proven_kw: Floats
     """The most that it has been seen to take, or all there is if it has stated its limit."""
     useful_kw: Floats
     """More of a site's room than this would go unused."""
     reaction_s: Floats
     """Longest time from a decision to its effect."""
+    reach: Reach | None
 
     power_kw: Floats
     """Zero where not measured."""
+    believed_kw: Floats
+    """The same, within what is physically possible."""
     setpoint_kw: Floats
     """The one in force; NaN if none."""
     lowest_kw: Floats

@@ -3,18 +3,23 @@
 There is no integrator. A charger's power may lie anywhere in the range of the commands that can still be
 acting on it; only what lies outside that range is error. So any delay up to the stated one causes neither
 wind-up nor oscillation. A small error is the charger's offset, which the next decision cancels. A large,
-steady one is either a vehicle that takes less than it is offered or a charger that is not following.
+steady one is either a vehicle that takes less than it is offered or, if repeating the command does not help,
+a charger that is not following.
 """
 
 import math
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints, between, rows_where, slide
 from controller.columns import Columns
+from controller.estimation.pace import FIRST_MOVE_KW, Pace
 from controller.estimation.snapshot import offsets_kw
+from controller.fleet.interfaces import Symptom
 from controller.fleet.table import Fleet
+from controller.fleet.traits import Traits
 from controller.sites.reservation import Unheard
 
 MIN_TOLERANCE_KW = 1.0
@@ -27,15 +32,30 @@ _BIAS_GAIN = 0.5
 _NEGLIGIBLE_KW = 0.001
 # A cap sits this share of the tolerance above what the vehicle takes, so that it is seen when it takes more.
 _CAP_HEADROOM = 0.8
-# Each failure makes the time out four times as long; ten good minutes forgive them all.
-_FIRST_TIME_OUT_S = 5.0
-_LONGEST_TIME_OUT_S = 900.0
-_FORGIVEN_AFTER_S = 600.0
-_PROBE_S = 60.0
+# A command that still has to wait for its turn after this long is not worth waiting for.
+_LONGEST_TURN_S = 10.0
 # A charger that keeps losing its commands is excused for it only once in this time.
 _EXCUSE_S = 60.0
 _MUCH_LESS, _SAME_PART = 0.8, 0.1
-_PROBE_SHARES = (0.35, 0.7)
+# A taper takes minutes to go that far, whereas a charger answers a lower offer within this time.
+_IN_STEP_S = 60.0
+_SAME_CAP_KW = 0.5
+_NO_ROWS = np.zeros(0, np.int64)
+
+
+class Failures(NamedTuple):
+    rows: Ints
+    power_kw: Floats
+    offer_kw: Floats
+    """Of the commands that may be acting, the one nearest to that power."""
+
+
+_NO_FAILURES = Failures(_NO_ROWS, np.zeros(0), np.zeros(0))
+
+
+def answer_s(fleet: Fleet, rows: Ints) -> Floats:
+    """The time in which a command has to show some effect."""
+    return np.maximum(fleet.delay_s[rows], fleet.rise_delay_s[rows]) + fleet.sample_s[rows] + _TRANSPORT_S
 
 
 def cap_for_kw(taken_kw: Floats, rating_kw: Floats) -> Floats:
@@ -65,36 +85,84 @@ class Tracker(Columns):
     charge_cap_kw: Floats
     capped_offer_kw: Floats
     capped_part: Floats
-    """What it was offered when its charge cap was last lowered, and the part of that which it took."""
+    capped_at_s: Floats
+    """What it was offered when its charge cap was last lowered, the part of that which it took, and when."""
     takes_a_share: Bools
     """It takes less when it is offered less, as a single-phase car does under a limit in watts."""
     discharge_cap_kw: Floats
     sample_kw: Floats
     sample_at_s: Floats
     off_since_s: Floats
-    following: Bools
-    failures: Ints
-    failed_at_s: Floats
-    refused_discharge: Bools
-    probe_kw: Floats
-    probed_at_s: Floats
+    answer_due_s: Floats
+    asked_from_kw: Floats
+    """When its power must have left this value, after a large change of its setpoint."""
+    doubted: Bools
+    """Its error has lasted, and it has yet to answer a repeat. Others make up for it meanwhile."""
+    repeat_due: Bools
+    repeated_at_s: Floats
+    """Infinity unless a command has been repeated since it last reached its setpoint."""
+    tolerance_kw: Floats
+    saved_charge_kw: Floats
+    saved_discharge_kw: Floats
+    """The fleet's `shown_charge_kw` and `shown_discharge_kw` when they were last looked at."""
     excused_at_s: Floats
 
     blank: ClassVar[dict[str, Any]] = {
         **dict.fromkeys(("setpoint_kw", "sample_kw"), math.nan),
         **dict.fromkeys(
-            ("sent_at_s", "sample_at_s", "failed_at_s", "probed_at_s", "next_highest_kw"), -math.inf
+            ("sent_at_s", "sample_at_s", "capped_at_s", "next_highest_kw", "excused_at_s"), -math.inf
         ),
         **dict.fromkeys(("charge_cap_kw", "discharge_cap_kw", "off_since_s", "next_lowest_kw"), math.inf),
+        **dict.fromkeys(("saved_charge_kw", "saved_discharge_kw", "repeated_at_s", "answer_due_s"), math.inf),
         **dict.fromkeys(("highest_kw", "highest_at_s", "lowest_kw", "lowest_at_s"), 0.0),
-        **dict.fromkeys(("bias_discharging_kw", "bias_idle_kw", "bias_charging_kw", "probe_kw"), 0.0),
-        **dict.fromkeys(("sent_highest_kw", "sent_lowest_kw"), 0.0),
-        "excused_at_s": -math.inf,
-        "following": True,
-        "failures": 0,
-        **dict.fromkeys(("capped_offer_kw", "capped_part"), 0.0),
-        **dict.fromkeys(("refused_discharge", "takes_a_share"), False),
+        **dict.fromkeys(("bias_discharging_kw", "bias_idle_kw", "bias_charging_kw", "asked_from_kw"), 0.0),
+        **dict.fromkeys(("sent_highest_kw", "sent_lowest_kw", "capped_offer_kw", "capped_part"), 0.0),
+        **dict.fromkeys(("takes_a_share", "repeat_due", "doubted"), False),
+        "tolerance_kw": MIN_TOLERANCE_KW,
     }
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.pace = Pace()
+        self._symptoms: list[tuple[int, Symptom]] = []
+        self._timing = False
+
+    def grow(self, size: int) -> None:
+        super().grow(size)
+        self.pace.grow(size)
+
+    def follow_limits(self, fleet: Fleet, arrived: Ints) -> None:
+        """Call this when the fleet's limits have changed. A car from before a restart keeps its caps."""
+        self.reset(arrived)
+        self.pace.reset(arrived)
+        self.tolerance_kw = (
+            np.maximum(TOLERANCE_SHARE * fleet.max_charge_kw, MIN_TOLERANCE_KW) + fleet.step_kw
+        )
+        self._timing = not fleet.pace_configured.all()
+        for cap_kw, saved_kw, shown_kw in (
+            (self.charge_cap_kw, self.saved_charge_kw, fleet.shown_charge_kw),
+            (self.discharge_cap_kw, self.saved_discharge_kw, fleet.shown_discharge_kw),
+        ):
+            rows = rows_where(saved_kw != shown_kw)
+            saved_kw[rows] = shown_kw[rows]
+            cap_kw[rows] = shown_kw[rows] + _CAP_HEADROOM * self.tolerance_kw[rows]
+
+    def report(self, rows: Ints, symptom: Symptom) -> None:
+        self._symptoms += [(row, symptom) for row in rows.tolist()]
+
+    def take_symptoms(self) -> tuple[tuple[int, Symptom], ...]:
+        symptoms, self._symptoms = tuple(self._symptoms), []
+        return symptoms
+
+    def clear_caps(self, fleet: Fleet, rows: Ints, *, bar_discharge: Bools) -> None:
+        self.charge_cap_kw[rows], self.discharge_cap_kw[rows] = (
+            math.inf,
+            np.where(bar_discharge, 0.0, math.inf),
+        )
+        self._save_caps(fleet, rows)
+
+    def allow_discharge(self, rows: Ints) -> None:
+        self.discharge_cap_kw[rows[self.discharge_cap_kw[rows] == 0]] = math.inf
 
     @property
     def bias_kw(self) -> tuple[Floats, Floats, Floats] | None:
@@ -107,8 +175,11 @@ class Tracker(Columns):
         discharging = rows[self.setpoint_kw[rows] < 0]
         self.lowest_at_s[discharging] = now_s + fleet.watchdog_s[discharging]
         self.setpoint_kw[rows], self.sent_at_s[rows] = math.nan, -math.inf
+        self.pace.abandon(rows)
         # Otherwise one that refuses or drops every command would never be found not to follow.
-        rows = rows[~fleet.online[rows] | (now_s - self.excused_at_s[rows] >= _EXCUSE_S)]
+        excused = ~fleet.online[rows] | (now_s - self.excused_at_s[rows] >= _EXCUSE_S)
+        self.repeated_at_s[rows] = np.where(excused, math.inf, np.minimum(self.repeated_at_s[rows], now_s))
+        rows = rows[excused]
         self.excused_at_s[rows] = np.where(fleet.online[rows], now_s, -math.inf)
         offline = rows[~fleet.online[rows]]  # For these, the reservation knows when the last command is over.
         self.lowest_kw[offline] = self.highest_kw[offline] = 0.0
@@ -121,7 +192,7 @@ class Tracker(Columns):
         idle = self.lowest_kw[rows] >= 0
         self.lowest_kw[rows[idle]] = np.minimum(doing_kw, 0.0 - unheard.discharge_kw[rows])[idle]
         self.lowest_at_s[rows[idle]] = now_s
-        self.off_since_s[rows] = math.inf
+        self.off_since_s[rows], self.doubted[rows] = math.inf, False
 
     def expect_anything(self, fleet: Fleet, rows: Ints) -> None:
         self.lowest_kw[rows], self.highest_kw[rows] = -fleet.max_discharge_kw[rows], fleet.max_charge_kw[rows]
@@ -138,44 +209,103 @@ class Tracker(Columns):
     ) -> Ints:
         """Notes this tick's setpoints and returns the rows to write: the changed ones and the keep-alives."""
         # The slack keeps a tick that comes a little early from putting a renewal off to the next.
-        due = now_s - self.sent_at_s >= np.maximum(life_s / 3 - 0.05, fleet.min_interval_s)
-        rows = rows_where(commanded & (due | (setpoint_kw != self.setpoint_kw)))
+        renew_s = np.maximum(np.where(self.repeat_due, 0.0, life_s / 3 - 0.05), fleet.min_interval_s)
+        rows = rows_where(
+            commanded & ((now_s - self.sent_at_s >= renew_s) | (setpoint_kw != self.setpoint_kw))
+        )
+        span_kw = self.highest_kw - self.lowest_kw
+        if self._timing and rows.size:
+            self._time_steps(rows[span_kw[rows] <= self.tolerance_kw[rows]], setpoint_kw, now_s)
+        if (
+            moved := rows[~(np.abs(setpoint_kw[rows] - self.setpoint_kw[rows]) <= self.tolerance_kw[rows])]
+        ).size:
+            self.answer_due_s[moved] = now_s + fleet.repeat_s[moved]
+            self.asked_from_kw[moved] = np.nan_to_num(self.sample_kw[moved])
+        if np.count_nonzero(self.repeat_due):
+            repeated = rows[self.repeat_due[rows]]
+            self.repeat_due[repeated], self.repeated_at_s[repeated] = False, now_s
         self.setpoint_kw[rows], self.sent_at_s[rows] = setpoint_kw[rows], now_s
 
-        acting_s = fleet.delay_s + (self.highest_kw - self.lowest_kw) / fleet.ramp_kw_per_s
-        acting_s += fleet.sample_s + _TRANSPORT_S
-        slide(self.highest_kw, self.highest_at_s, self.next_highest_kw, setpoint_kw, acting_s, now_s, 1)
-        slide(self.lowest_kw, self.lowest_at_s, self.next_lowest_kw, setpoint_kw, acting_s, now_s, -1)
+        seen_s = fleet.sample_s + _TRANSPORT_S
+        falling_s = fleet.delay_s + span_kw / fleet.ramp_kw_per_s + seen_s
+        rising_s = fleet.rise_delay_s + span_kw / fleet.rise_ramp_kw_per_s + seen_s
+        slide(self.highest_kw, self.highest_at_s, self.next_highest_kw, setpoint_kw, falling_s, now_s, 1)
+        slide(self.lowest_kw, self.lowest_at_s, self.next_lowest_kw, setpoint_kw, rising_s, now_s, -1)
         np.minimum(np.maximum(self.sent_highest_kw, setpoint_kw), self.highest_kw, out=self.sent_highest_kw)
         np.maximum(np.minimum(self.sent_lowest_kw, setpoint_kw), self.lowest_kw, out=self.sent_lowest_kw)
         return rows
 
-    def observe(
-        self, fleet: Fleet, metered: Bools, halted: Bools, idle: Bools, power_kw: Floats, now_s: float
-    ) -> None:
-        """Learns from the measurements that have arrived since the last tick.
+    def _time_steps(self, rows: Ints, setpoint_kw: Floats, now_s: float) -> None:
+        """These have had one command for long enough. Those that rest at it can be timed."""
+        power_kw, tolerance_kw = self.sample_kw[rows], self.tolerance_kw[rows]
+        due_kw = np.minimum(self.setpoint_kw[rows], self.charge_cap_kw[rows])
+        resting = (np.abs(power_kw - due_kw) <= tolerance_kw) & (self.pace.asked_at_s[rows] == math.inf)
+        rows = rows[resting]
+        goal_kw = np.minimum(setpoint_kw[rows], self.charge_cap_kw[rows])
+        self.pace.begin(rows, power_kw[resting], goal_kw, tolerance_kw[resting], now_s)
 
-        A halted charger is judged too, or others would make up for what it still draws for ever.
+    def observe(
+        self,
+        fleet: Fleet,
+        new: Bools,
+        power_kw: Floats,
+        following: Bools,
+        stopped_by_itself: Callable[[Fleet, Ints], Bools],
+        patience: Callable[[Ints], Floats],
+        now_s: float,
+    ) -> Failures:
+        """Learns from the `new` measurements, and returns those that were following and no longer are.
+
+        A car that has stopped by itself needs no repeat. Others get `patience` times the time to answer one.
         """
-        new = metered & (fleet.power_at_s != self.sample_at_s)
-        tolerance_kw = np.maximum(TOLERANCE_SHARE * fleet.max_charge_kw, MIN_TOLERANCE_KW) + fleet.step_kw
+        tolerance_kw = self.tolerance_kw
         low_kw = np.minimum(self.lowest_kw, self.charge_cap_kw)
         error_kw = power_kw - between(power_kw, low_kw, self.highest_kw)
         size_kw = np.abs(error_kw)
         near = size_kw <= tolerance_kw
-        judged = new & self.following
+        judged, failures = new & following, _NO_FAILURES
 
+        if self._timing:
+            self.pace.observe(fleet, new, self.setpoint_kw, tolerance_kw, now_s)
+        if (rows := rows_where(new & (self.answer_due_s <= now_s))).size:
+            unmoved = np.abs(power_kw[rows] - self.asked_from_kw[rows]) < FIRST_MOVE_KW
+            away = np.abs(power_kw[rows] - self.setpoint_kw[rows]) > tolerance_kw[rows]
+            self._repeat(rows[unmoved & away & following[rows]])
+            self.answer_due_s[rows] = math.inf
+        if (rows := rows_where(new & (self.repeated_at_s < math.inf))).size:
+            reached = np.abs(power_kw[rows] - self.setpoint_kw[rows]) <= tolerance_kw[rows]
+            self.repeated_at_s[rows[reached]] = math.inf
         rows = rows_where(new & (np.minimum(self.charge_cap_kw, self.discharge_cap_kw) < math.inf))
         if rows.size or self.bias_kw or np.count_nonzero(size_kw > _NEGLIGIBLE_KW):
             self._learn_offsets(judged & near, power_kw, low_kw, tolerance_kw)
         if rows.size:
-            self._raise_caps(rows, power_kw[rows], _CAP_HEADROOM * tolerance_kw[rows], now_s)
+            self._raise_caps(rows, power_kw[rows], _CAP_HEADROOM * tolerance_kw[rows])
+            self._save_caps(fleet, rows)
         if (rows := rows_where(judged & (~near | (self.off_since_s < math.inf)))).size:
-            self._judge(rows, power_kw[rows], error_kw[rows], tolerance_kw[rows], now_s)
-        if (rows := rows_where(new ^ judged)).size:
-            rows = rows[~halted[rows]]
-            self._probe(fleet, rows, idle[rows], power_kw[rows], tolerance_kw[rows], now_s)
+            rows = self._lasting_errors(fleet, rows, error_kw[rows], now_s)
+            quit = (
+                stopped_by_itself(fleet, rows)
+                & (np.abs(power_kw[rows]) <= MIN_TOLERANCE_KW)
+                & (error_kw[rows] < 0)
+            )
+            rows = rows[quit | self._repeat_has_failed(fleet, rows, patience(rows), now_s)]
+            self.off_since_s[rows], self.repeated_at_s[rows] = math.inf, math.inf
+            self.doubted[rows] = self.repeat_due[rows] = False
+            failures = Failures(rows, power_kw[rows], power_kw[rows] - error_kw[rows])
         self.sample_kw, self.sample_at_s = fleet.power_kw.copy(), fleet.power_at_s.copy()
+        return failures
+
+    def _repeat(self, rows: Ints) -> None:
+        rows = rows[(self.repeated_at_s[rows] == math.inf) & ~self.repeat_due[rows]]
+        self.repeat_due[rows] = True
+        self.report(rows, Symptom.UNANSWERED)
+
+    def _repeat_has_failed(self, fleet: Fleet, rows: Ints, patience: Floats, now_s: float) -> Bools:
+        repeated_at_s = np.minimum(self.repeated_at_s[rows], self.off_since_s[rows] + _LONGEST_TURN_S)
+        # A repeat from long before this error began was not meant for it.
+        repeated_at_s = np.maximum(repeated_at_s, self.off_since_s[rows] - _LONGEST_TURN_S)
+        creeping = self.pace.creeping(fleet, rows, now_s)
+        return (now_s - repeated_at_s >= patience * answer_s(fleet, rows)) & ~creeping
 
     def _learn_offsets(self, usable: Bools, power_kw: Floats, low_kw: Floats, tolerance_kw: Floats) -> None:
         """Only where all the commands that may be acting agree on charging, idling or discharging."""
@@ -193,77 +323,59 @@ class Tracker(Columns):
                 these = rows_where(side == sign)
                 column[rows[these]] = learnt_kw[these]
 
-    def _raise_caps(self, rows: Ints, power_kw: Floats, headroom_kw: Floats, now_s: float) -> None:
+    def _raise_caps(self, rows: Ints, power_kw: Floats, headroom_kw: Floats) -> None:
         self.charge_cap_kw[rows] = np.maximum(self.charge_cap_kw[rows], power_kw + headroom_kw)
         cap_kw = self.discharge_cap_kw[rows]
-        retry = now_s - self.failed_at_s[rows] > _LONGEST_TIME_OUT_S
-        self.discharge_cap_kw[rows] = np.where(
-            cap_kw > 0, np.maximum(cap_kw, headroom_kw - power_kw), np.where(retry, math.inf, 0.0)
-        )
+        self.discharge_cap_kw[rows] = np.maximum(cap_kw, headroom_kw - power_kw) * (cap_kw > 0)
 
-    def _judge(
-        self, rows: Ints, power_kw: Floats, error_kw: Floats, tolerance_kw: Floats, now_s: float
-    ) -> None:
+    def _lasting_errors(self, fleet: Fleet, rows: Ints, error_kw: Floats, now_s: float) -> Ints:
+        """Notes the caps of those that take less. Returns those with any other error that has lasted."""
+        power_kw, tolerance_kw = fleet.power_kw[rows], self.tolerance_kw[rows]
         closing = (self.sample_kw[rows] - power_kw) * np.sign(error_kw) > 0.2 * tolerance_kw
         off = (np.abs(error_kw) > tolerance_kw) & ~closing
         self.off_since_s[rows] = np.where(off, np.minimum(self.off_since_s[rows], now_s), math.inf)
         lasting = now_s - self.off_since_s[rows] >= PATIENCE_S - 0.05
-        self.off_since_s[rows[lasting]] = math.inf
         # Real power in the right direction, only less of it, is the vehicle's limit and no fault.
-        limited = lasting & (power_kw * error_kw < 0) & (np.abs(power_kw) > MIN_TOLERANCE_KW)
+        less = (power_kw * error_kw < 0) & (np.abs(power_kw) > MIN_TOLERANCE_KW)
+        limited = lasting & less & ~self.pace.creeping(fleet, rows, now_s)
+        self._repeat(rows[off & ~less])
+        self.doubted[rows] = lasting & ~limited
+        self.off_since_s[rows[limited]] = self.repeated_at_s[rows[limited]] = math.inf
         weak = limited & (power_kw > 0)
-        self._compare_offers(rows[weak], power_kw[weak])
+        self._compare_offers(fleet, rows[weak], power_kw[weak], now_s)
         cap_kw = np.abs(power_kw) + _CAP_HEADROOM * tolerance_kw
         for column, side in ((self.charge_cap_kw, power_kw > 0), (self.discharge_cap_kw, power_kw < 0)):
             column[rows[limited & side]] = cap_kw[limited & side]
+        self.report(rows[weak], Symptom.TAKES_LESS)
+        return rows[lasting & ~less]
 
-        failed = rows[lasting & ~limited]
-        recent = now_s - self.failed_at_s[failed] < _FORGIVEN_AFTER_S + self._time_out_s(failed)
-        refused = self.highest_kw[failed] < 0
-        # One that charges when probed but has twice failed to discharge is used for charging alone.
-        self.discharge_cap_kw[failed] = np.where(
-            recent & refused & self.refused_discharge[failed], 0.0, math.inf
-        )
-        self.refused_discharge[failed] = refused
-        self.failures[failed] = self.failures[failed] * recent + 1
-        self.following[failed], self.failed_at_s[failed] = False, now_s
-        self.charge_cap_kw[failed], self.probed_at_s[failed] = math.inf, -math.inf
-
-    def _compare_offers(self, rows: Ints, power_kw: Floats) -> None:
+    def _compare_offers(self, fleet: Fleet, rows: Ints, power_kw: Floats, now_s: float) -> None:
         """Tells a car that takes the same part of two quite different offers from one that tapers."""
         offer_kw, before_kw = np.maximum(self.lowest_kw[rows], power_kw), self.capped_offer_kw[rows]
         part = power_kw / offer_kw
         differs = np.minimum(offer_kw, before_kw) < _MUCH_LESS * np.maximum(offer_kw, before_kw)
         same_part = np.abs(part - self.capped_part[rows]) < _SAME_PART * part
         self.takes_a_share[rows] = same_part & (differs | self.takes_a_share[rows])
-        self.capped_offer_kw[rows], self.capped_part[rows] = offer_kw, part
+        # Offering such a car only what it took would make it take less again, down to nothing.
+        in_step = (now_s - self.capped_at_s[rows] < _IN_STEP_S) & (offer_kw < before_kw - _SAME_CAP_KW)
+        for row, least_kw in zip(rows[in_step].tolist(), before_kw[in_step].tolist(), strict=True):
+            if (connector := fleet.connectors[row]).spec.site is None:
+                connector.learn(Traits(least_charge_kw=round(least_kw, 3)))
+        self.capped_offer_kw[rows], self.capped_part[rows], self.capped_at_s[rows] = offer_kw, part, now_s
 
-    def _time_out_s(self, rows: Ints) -> Floats:
-        return np.minimum(
-            _FIRST_TIME_OUT_S * 4.0 ** np.minimum(self.failures[rows] - 1, 8), _LONGEST_TIME_OUT_S
-        )
-
-    def _probe(
-        self, fleet: Fleet, rows: Ints, idle: Bools, power_kw: Floats, tolerance_kw: Floats, now_s: float
-    ) -> None:
-        """A charger is back once it reaches a setpoint that it would not reach by doing nothing."""
-        setpoint_kw, probe_kw = self.setpoint_kw[rows], self.probe_kw[rows]
-        reached = np.abs(power_kw - setpoint_kw) <= tolerance_kw
-        # A vehicle that takes less than the probe still shows that it follows by starting to take it.
-        started = (power_kw * setpoint_kw > 0) & (np.abs(self.sample_kw[rows]) <= MIN_TOLERANCE_KW)
-        moving = np.abs(power_kw) > tolerance_kw / 2
-        proven = (probe_kw != 0) & ((reached & moving) | (started & (np.abs(power_kw) > MIN_TOLERANCE_KW)))
-        # A vehicle with no room either way cannot be probed; it is back once it is at rest.
-        proven |= reached & ~idle & (setpoint_kw == 0) & (now_s - self.failed_at_s[rows] > 2 * _PROBE_S)
-        served = now_s - self.failed_at_s[rows] >= self._time_out_s(rows)
-
-        mild_kw, strong_kw = (share * fleet.max_charge_kw[rows] for share in _PROBE_SHARES)
-        mild_kw = np.maximum(mild_kw, np.maximum(fleet.start_kw[rows], 1.5 * tolerance_kw))
-        size_kw = np.where(np.abs(np.abs(power_kw) - mild_kw) > 1.5 * tolerance_kw, mild_kw, strong_kw)
-        # A full car answers only to discharge, and some cars only to charge, so the two take turns.
-        turn = (probe_kw > 0) & (fleet.max_discharge_kw[rows] > 0) & (self.discharge_cap_kw[rows] > 0)
-        renew = served & (now_s - self.probed_at_s[rows] >= _PROBE_S)
-        self.probe_kw[rows] = np.where(renew, np.where(turn, -size_kw, size_kw), probe_kw)
-        self.probed_at_s[rows[renew]] = now_s
-        back = rows[proven & served & ~renew]
-        self.following[back], self.probe_kw[back] = True, 0.0
+    def _save_caps(self, fleet: Fleet, rows: Ints) -> None:
+        """A bar on discharge is only a time out, and is not kept."""
+        headroom_kw = _CAP_HEADROOM * self.tolerance_kw[rows]
+        for name, cap_kw, saved_kw, rating_kw in (
+            ("most_charge_kw", self.charge_cap_kw, self.saved_charge_kw, fleet.max_charge_kw),
+            ("most_discharge_kw", self.discharge_cap_kw, self.saved_discharge_kw, fleet.max_discharge_kw),
+        ):
+            most_kw = np.round(cap_kw[rows] - headroom_kw, 1)
+            most_kw[(cap_kw[rows] == 0) | (most_kw > rating_kw[rows] - _SAME_CAP_KW)] = math.inf
+            new = (most_kw > saved_kw[rows] + _SAME_CAP_KW) | (most_kw < saved_kw[rows] - _SAME_CAP_KW)
+            saved_kw[rows[new]] = most_kw[new]
+            for row, kw in zip(rows[new].tolist(), most_kw[new].tolist(), strict=True):
+                if kw < math.inf:
+                    fleet.connectors[row].learn(cast(Traits, {name: kw}))
+                else:
+                    fleet.connectors[row].learn(Traits(), forget=(name,))

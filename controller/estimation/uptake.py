@@ -7,7 +7,8 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.columns import Columns
-from controller.estimation.tracking import MIN_TOLERANCE_KW, Tracker
+from controller.estimation.probing import Prober
+from controller.estimation.tracking import MIN_TOLERANCE_KW
 from controller.fleet.table import Fleet
 
 OFFER_S = 60.0
@@ -39,19 +40,27 @@ class Uptake(Columns):
         return self.rests > 0
 
     def update(
-        self, fleet: Fleet, tracker: Tracker, metered: Bools, power_kw: Floats, now_s: float, dt_s: float
+        self,
+        fleet: Fleet,
+        prober: Prober,
+        offer_kw: Floats,
+        metered: Bools,
+        power_kw: Floats,
+        now_s: float,
+        dt_s: float,
     ) -> None:
+        """`offer_kw` is the least of the commands that may be acting."""
         self.proven_kw = np.maximum(self.proven_kw, power_kw)
-        if np.count_nonzero(tracker.following) == self.size and not np.count_nonzero(self.refused_kw):
+        if np.count_nonzero(prober.following) == self.size and not np.count_nonzero(self.refused_kw):
             return
         drawing = np.abs(power_kw) > MIN_TOLERANCE_KW
         self.refused_kw[drawing] = self.unused_s[drawing] = self.rests[drawing] = 0
-        rows = rows_where(metered & ~drawing & ~tracker.following & (tracker.lowest_kw > MIN_TOLERANCE_KW))
-        self.refused_kw[rows] = np.maximum(self.refused_kw[rows], tracker.lowest_kw[rows])
+        rows = rows_where(metered & ~drawing & ~prober.following & (offer_kw > MIN_TOLERANCE_KW))
+        self.refused_kw[rows] = np.maximum(self.refused_kw[rows], offer_kw[rows])
         self.withheld[rows] = fleet.withholding[rows]
         # A smaller offer may just be under the charger's least current.
         enough = self.refused_kw >= np.maximum(fleet.start_kw - fleet.step_kw, MIN_TOLERANCE_KW)
-        self.full = enough & ~self.withheld & np.isnan(fleet.soc)
+        self.full = enough & ~self.withheld & ~prober.asleep & np.isnan(fleet.soc)
         self.unused_s[rows] += dt_s
         rows = rows[self.unused_s[rows] >= OFFER_S]
         self.rest_until_s[rows] = now_s + np.where(self.rests[rows] > 0, REST_S[1], REST_S[0])

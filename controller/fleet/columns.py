@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from controller.arrays import Bools, Floats, Ints
 from controller.clock import Clock
 from controller.columns import Columns
+from controller.fleet.causes import Cause
 
 MEASUREMENTS: dict[str, Any] = {
     **dict.fromkeys(("power_kw", "soc", "register_kwh", "l1_a", "l2_a", "l3_a"), math.nan),
@@ -13,18 +14,23 @@ MEASUREMENTS: dict[str, Any] = {
     **dict.fromkeys(("metered_kwh", "gained_kwh", "grid_kwh"), 0.0),
 }
 """The columns that belong to one vehicle, each with its value when there is none."""
+MOVES = ("release", "charge", "discharge")
+"""Power moves towards zero, or away from it in either direction. Each has a delay and a ramp of its own."""
 
 
 class FleetColumns(Columns):
     """Columns are replaced when the fleet grows, so look them up each time. Rows never move."""
 
     # Measurements. Doors: `Connector.set_online`, `set_plugged`, `set_faulted`, `set_withholding`,
-    # `resend` and `measure`; `Fleet.measure_rows`, `add_energy`, `discard_before` and `take_resends`.
+    # `set_finding`, `resend` and `measure`; `Fleet.measure_rows`, `add_energy`, `discard_before` and
+    # `take_resends`.
     online: Bools
     plugged: Bools
     faulted: Bools
     withholding: Bools
     """The charger says that it is the one holding power back, not the car."""
+    cause: Ints
+    """The `Cause` of `Connector.finding`."""
     resend: Bools
     """The device has lost its setpoint."""
     session: Ints
@@ -51,15 +57,23 @@ class FleetColumns(Columns):
     in_service: Bools
     charge_now: Bools
 
-    # Limits and needs, merged from spec, device and session. Doors: `Connector.set_spec`, `set_device`,
-    # `set_vehicle` and `set_share`; `Fleet.configure` and `retire`.
+    # Limits and needs, merged from spec, device, traits and session. Doors: `Connector.set_spec`,
+    # `set_device`, `set_vehicle`, `set_share` and `learn`; `Fleet.configure` and `retire`.
     retired: Bools
+    rated_charge_kw: Floats
+    rated_discharge_kw: Floats
+    """As configured."""
     max_charge_kw: Floats
     max_discharge_kw: Floats
     min_charge_kw: Floats
     min_discharge_kw: Floats
     start_kw: Floats
     """The least offer that any car which wants to charge is sure to take up."""
+    shown_charge_kw: Floats
+    shown_discharge_kw: Floats
+    """The most that the car has been found to take and to give; infinity if no limit has shown."""
+    hold_kw: Floats
+    """What it gets in place of a pause; zero if it may be paused."""
     stated_kw: Floats
     """The most that the car says it takes; infinity if it does not say."""
     step_kw: Floats
@@ -73,6 +87,20 @@ class FleetColumns(Columns):
     sample_s: Floats
     delay_s: Floats
     ramp_kw_per_s: Floats
+    rise_delay_s: Floats
+    rise_ramp_kw_per_s: Floats
+    """What it is given time for when its power is to fall, and to rise."""
+    repeat_s: Floats
+    """A command with no effect by then is sent again. Were this learnt, it would grow with each repeat."""
+    release_delay_s: Floats
+    release_ramp_kw_per_s: Floats
+    charge_delay_s: Floats
+    charge_ramp_kw_per_s: Floats
+    discharge_delay_s: Floats
+    discharge_ramp_kw_per_s: Floats
+    """As far as they are known; else NaN."""
+    pace_configured: Bools
+    grid_side: Bools
     watchdog_s: Floats
     """A discharge must be renewed well within this time."""
     discharge_life_s: Floats
@@ -98,13 +126,20 @@ class FleetColumns(Columns):
         **MEASUREMENTS,
         **dict.fromkeys(("online", "plugged", "faulted", "withholding", "resend", "unconfirmed"), False),
         **dict.fromkeys(("charge_now", "retired", "local_droop"), False),
-        "in_service": True,
+        "pace_configured": False,
+        **dict.fromkeys(("in_service", "grid_side"), True),
+        "cause": int(Cause.NONE),
+        **{f"{move}_{figure}": math.nan for move in MOVES for figure in ("delay_s", "ramp_kw_per_s")},
+        **dict.fromkeys(("rated_charge_kw", "rated_discharge_kw", "hold_kw"), 0.0),
+        **dict.fromkeys(("rise_delay_s", "rise_ramp_kw_per_s", "repeat_s"), 0.0),
         "session": 0,
         "phase_share": 1.0,
         "goal_kwh": math.nan,
         **dict.fromkeys(("save_due_s", "departure_utc_s"), -math.inf),
         **dict.fromkeys(("watchdog_s", "discharge_life_s", "hold_s", "loan_s"), math.inf),
-        **dict.fromkeys(("stated_kw", "departure_lapses_utc_s"), math.inf),
+        **dict.fromkeys(
+            ("stated_kw", "shown_charge_kw", "shown_discharge_kw", "departure_lapses_utc_s"), math.inf
+        ),
         **dict.fromkeys(("max_charge_kw", "max_discharge_kw", "min_charge_kw", "min_discharge_kw"), 0.0),
         **dict.fromkeys(
             ("start_kw", "step_kw", "efficient_kw", "efficiency", "share_kw", "fallback_kw"), 0.0

@@ -2,10 +2,12 @@
 
 import math
 
+from controller.fleet.causes import Cause, Finding, gravest
 from controller.fleet.columns import ReadOnlyColumns, WritableColumns
-from controller.fleet.interfaces import FLOWING_A, Actuator, ConnectorSpec, Device, Vehicle
+from controller.fleet.interfaces import FLOWING_A, Actuator, ConnectorSpec, Device, RemoteControl, Vehicle
 from controller.fleet.memory import Failsafe, Memory
-from controller.fleet.merging import merge_needs, merge_power, merge_timing
+from controller.fleet.merging import merge_needs, merge_pace, merge_power, merge_timing, supplied_share
+from controller.fleet.meter_check import MeterCheck
 from controller.fleet.session import (
     NO_OVERRIDE,
     Identity,
@@ -13,6 +15,7 @@ from controller.fleet.session import (
     Session,
 )
 from controller.fleet.session_keeper import SessionKeeper
+from controller.fleet.traits import TraitKeeper, Traits
 
 
 class Connector:
@@ -29,12 +32,19 @@ class Connector:
         self.fleet = fleet
         self.row = row
         self.actuator: Actuator | None = None
-        """Set by the driver."""
+        self.remote: RemoteControl | None = None
+        """Both are set by the driver."""
+        self.fault = ""
+        self.finding: Finding | None = None
+        """The graver of what the driver and the check of its readings have found."""
         self.device = Device()
         self.site_share = 1.0
         """The part of its configured fallback power that its site has room for."""
         self._columns, self._memory = columns, memory
         self._failsafe = memory.load_failsafe(spec) if memory else Failsafe()
+        self._traits = TraitKeeper(memory.load_traits(spec) if memory else None)
+        self._meter, self._metered_session = MeterCheck(self.learn), 0
+        self._driver_finding: Finding | None = None
         self._keeper = SessionKeeper(columns, row, spec, fleet.clock, memory, self.merge)
         self.merge()
 
@@ -55,6 +65,15 @@ class Connector:
         return self.session.override if self.session else NO_OVERRIDE
 
     @property
+    def traits(self) -> Traits:
+        return self._traits.known
+
+    @property
+    def top_command_kw(self) -> float:
+        """Its rating, as a command on all the phases that it is wired to."""
+        return self.spec.max_charge_kw / supplied_share(self.spec, self.device)
+
+    @property
     def phase_share(self) -> float:
         """A driver that commands amps divides each setpoint by this."""
         return float(self._columns.phase_share[self.row])
@@ -62,7 +81,11 @@ class Connector:
     @property
     def share_kw(self) -> float:
         """The fallback power that the driver is to give the device, on all its phases."""
-        return self.site_share * self.spec.unattended_kw
+        spec = self.spec
+        # A site has shared out its amps by the configured phases.
+        return (
+            self.site_share * spec.unattended_kw / (1.0 if spec.site else supplied_share(spec, self.device))
+        )
 
     @property
     def vehicle_share_kw(self) -> float:
@@ -110,8 +133,36 @@ class Connector:
         """A vehicle is there and may take power, or there is known to be none."""
         self._keeper.set_plugged(plugged, identity)
 
-    def set_faulted(self, faulted: bool) -> None:
-        self._columns.faulted[self.row] = faulted
+    def expect_new_name(self) -> None:
+        """The vehicle stays, though the device has ended the transaction that its session is named after."""
+        self._keeper.expect_new_name()
+
+    def set_faulted(self, faulted: bool, text: str = "") -> None:
+        """`text` is the device's own code and words. Without a fault, it is a warning."""
+        self._columns.faulted[self.row], self.fault = faulted, text
+
+    def set_finding(self, finding: Finding | None) -> None:
+        self._driver_finding = finding
+        self._show_finding()
+
+    def learn(self, traits: Traits, forget: tuple[str, ...] = ()) -> None:
+        if self._traits.learn(traits, forget):
+            self._save_traits()
+            self.merge()
+
+    def forget(self) -> None:
+        """Drops all that has been learnt of the charger and its car."""
+        self._traits.forget_all()
+        self._meter.forget_car()
+        self._save_traits()
+        self.merge()
+        if self.remote is not None:
+            self.remote.forget()
+
+    def set_power(self, power_kw: float) -> None:
+        if self.actuator is not None:
+            self._meter.note_setpoint(power_kw, self.fleet.clock.monotonic())
+            self.actuator.set_power(power_kw)
 
     def set_withholding(self, withholding: bool) -> None:
         """The charger says that it is the one holding power back, not the car."""
@@ -136,6 +187,7 @@ class Connector:
         """
         columns, row, spec = self._columns, self.row, self.spec
         at_s = self.fleet.clock.monotonic() if at_s is None else at_s
+        power_kw = self._checked_kw(power_kw, soc, energy_kwh, currents_a, at_s)
         if power_kw is not None and abs(power_kw) <= 3 * max(spec.max_charge_kw, spec.max_discharge_kw) + 22:
             columns.power_kw[row], columns.power_at_s[row] = power_kw, at_s
         if soc is not None and 0 <= soc <= 1:
@@ -168,17 +220,57 @@ class Connector:
     def merge(self) -> None:
         """Writes the row's limits and needs."""
         columns, row, spec, device, car = self._columns, self.row, self.spec, self.device, self.vehicle
+        session_id = self.session.id if self.session else 0
+        if self._traits.follow(device, session_id):
+            self._save_traits()
+        if session_id != self._metered_session:
+            self._metered_session = session_id
+            self._meter.forget_car()
+        self._show_finding()
         wired, seen = len(spec.phases), self.session.phases_seen if self.session else 0
-        phase_share = min(car.phases or seen or wired, wired) / wired if device.by_current else 1.0
+        car_share = (car.phases or seen or wired) / wired if device.by_current else 1.0
+        phase_share = min(car_share, supplied_share(spec, device))
         if phase_share != columns.phase_share[row]:
             columns.phase_share[row] = phase_share
             self.resend()
         merge_timing(columns, row, spec, device, self._failsafe)
-        merge_power(columns, row, spec, device, car)
+        merge_pace(columns, row, spec, device, self.traits)
+        merge_power(columns, row, spec, device, car, self.traits)
         merge_needs(columns, row, spec.vehicle, car, self.session, self.fleet.clock.utc())
         columns.share_kw[row] = phase_share * self.share_kw
-        columns.fallback_kw[row] = phase_share * min(self._failsafe.fallback_kw, spec.max_charge_kw)
+        columns.fallback_kw[row] = phase_share * min(self._failsafe.fallback_kw, self.top_command_kw)
         columns.revision += 1
+
+    def _checked_kw(
+        self,
+        power_kw: float | None,
+        soc: float | None,
+        energy_kwh: float | None,
+        currents_a: tuple[float, float, float] | None,
+        at_s: float,
+    ) -> float | None:
+        meter, spec = self._meter, self.spec
+        if power_kw is not None and math.isfinite(power_kw):
+            power_kw = meter.power_kw(
+                spec, self.traits, power_kw, currents_a and sum(map(abs, currents_a)), at_s
+            )
+        if energy_kwh is not None:
+            meter.note_register(spec, self.traits, energy_kwh)
+        if soc is not None:
+            meter.note_soc(spec, self.traits, soc)
+        if meter.suspicious or self.finding:
+            self._show_finding()
+        return power_kw
+
+    def _show_finding(self) -> None:
+        finding = gravest(self._driver_finding, self._meter.finding(self.traits))
+        if finding != self.finding:
+            self.finding = finding
+            self._columns.cause[self.row] = finding.cause if finding else Cause.NONE
+
+    def _save_traits(self) -> None:
+        if self._memory is not None:
+            self._memory.save_traits(self.spec, self._traits.as_json())
 
     def _take_device(self, device: Device) -> None:
         self.device = device

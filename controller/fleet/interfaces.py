@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 from datetime import time, tzinfo
-from typing import Any, NamedTuple, Protocol
+from enum import Enum, auto
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 LEAST_PILOT_A = 6.0
 """The least current that an AC charger can offer (IEC 61851-1)."""
@@ -31,7 +32,7 @@ class VehicleDefaults:
 
 @dataclass(frozen=True, kw_only=True)
 class ConnectorSpec:
-    """One connector as configured. A None is left to the driver's `Device`, then to a cautious default."""
+    """One connector as configured. A None is left to what is learnt and to the driver's `Device`."""
 
     id: str
     connector: int = 1
@@ -43,6 +44,8 @@ class ConnectorSpec:
     min_interval_s: float | None = None
     delay_s: float | None = None
     ramp_kw_per_s: float | None = None
+    may_pause: bool | None = None
+    power_scale: float | None = None
     efficient_kw: float | None = None
     """Below this power, conversion losses are high."""
     efficiency: float = 0.9
@@ -74,6 +77,7 @@ class Device:
     vendor: str = ""
     model: str = ""
     firmware: str = ""
+    serial: str = ""
     max_charge_kw: float = math.inf
     max_discharge_kw: float = 0.0
     """Zero until the driver has a way to command discharge; then the device's limit, or infinity."""
@@ -87,6 +91,15 @@ class Device:
     """Time between two power measurements."""
     delay_s: float | None = None
     ramp_kw_per_s: float | None = None
+    """Of its model, until the unit has shown its own."""
+    allowed_delay_s: float = 7.0
+    allowed_ramp_kw_per_s: float = 3.0
+    """What it is given time for if its model's are unknown: the slowest measured ones (docs/control.md)."""
+    may_pause: bool = True
+    phases: int | None = None
+    """How many phases the charger itself has, if it says."""
+    learnt: tuple[tuple[str, str | float | bool], ...] = ()
+    """What the driver has found out about commanding and reading it, to be shown."""
     watchdog_s: float | None = None
     """Life of a discharge command on the device. None: it never expires."""
     hold_s: float | None = None
@@ -99,6 +112,7 @@ class Device:
     """Commands are amps on each phase, so a vehicle on fewer phases than are wired takes less."""
     local_droop: bool = False
     """The device measures frequency, and its actuator is a `CurveActuator`."""
+    grid_side: bool = True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,6 +151,44 @@ class Actuator(Protocol):
 class CurveActuator(Actuator, Protocol):
     def set_curve(self, baseline_kw: float, points: tuple[tuple[float, float], ...]) -> None:
         """Has the device add a (Hz, kW) curve to a baseline, until its watchdog or the next command."""
+
+
+class Symptom(Enum):
+    """What the controller has seen of a charger, for a driver that may know a cure."""
+
+    UNANSWERED = auto()
+    """The last command is about to be repeated, since it has had no effect."""
+    TAKES_LESS = auto()
+    WITHDRAWN = auto()
+    IGNORES = auto()
+    """It draws too much, or holds power back, whatever it is told. Comes again while that lasts."""
+    ASLEEP = auto()
+    """Its car has not resumed after a pause."""
+    FOLLOWS = auto()
+    """It has proved itself again."""
+
+
+Operation: TypeAlias = Literal[
+    "start", "stop", "reset", "unlock", "available", "unavailable", "clear_profiles"
+]
+
+
+class Outcome(NamedTuple):
+    accepted: bool
+    text: str
+    """A sentence for the operator. It may quote the charger."""
+
+
+class RemoteControl(Protocol):
+    """What some drivers can do to a connector besides setting its power."""
+
+    def notice(self, symptom: Symptom) -> None: ...
+
+    async def operate(self, operation: Operation, id_tag: str | None = None) -> Outcome:
+        """Asks the charger, and waits for its answer. `id_tag` is for a start."""
+
+    def forget(self) -> None:
+        """Drops all that the driver has learnt of the charger."""
 
 
 class Reading(NamedTuple):

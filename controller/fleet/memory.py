@@ -1,4 +1,4 @@
-"""What the fleet keeps across a restart: each connector's session, and what its device does unheard."""
+"""What the fleet keeps across a restart: each connector's session and traits, and what it does unheard."""
 
 import math
 from typing import Any, NamedTuple, Protocol
@@ -29,6 +29,10 @@ def session_key(charger_id: str, number: int) -> str:
 
 def _failsafe_key(spec: ConnectorSpec) -> str:
     return f"failsafe/{spec.id}/{spec.connector}"
+
+
+def _traits_key(spec: ConnectorSpec) -> str:
+    return f"traits/{spec.id}/{spec.connector}"
 
 
 def _known(values: dict[str, Any]) -> dict[str, Any]:
@@ -90,3 +94,10 @@ class Memory:
 
     def save_failsafe(self, spec: ConnectorSpec, failsafe: Failsafe) -> None:
         self._store.put(_failsafe_key(spec), _known(failsafe._asdict()) or None)
+
+    def load_traits(self, spec: ConnectorSpec) -> dict[str, Any] | None:
+        saved: dict[str, Any] | None = self._store.get(_traits_key(spec))
+        return saved
+
+    def save_traits(self, spec: ConnectorSpec, traits: dict[str, Any] | None) -> None:
+        self._store.put(_traits_key(spec), traits)

@@ -82,6 +82,12 @@ class SessionKeeper:
             self.session.identity = identity
             self.save()
 
+    def expect_new_name(self) -> None:
+        self._identity = None
+        if self.session is not None:
+            self.session.identity = None
+            self.save()
+
     def set_vehicle(self, vehicle: Vehicle) -> None:
         self._report_since_back = vehicle
         if vehicle == self.vehicle:

@@ -67,7 +67,8 @@ class Fleet(ReadOnlyColumns):
         """Takes a connector out of the configuration. Its row stays, unused, in case it returns."""
         connector.set_plugged(False)
         connector.set_online(False)
-        connector.actuator = None
+        connector.actuator = connector.remote = None
+        connector.set_finding(None)
         self._columns.retired[connector.row] = True
         self._columns.layout += 1
 

@@ -79,7 +79,7 @@ class ChargerSettings(Settings):
     connectors: int = Field(default=1, ge=1, le=MAX_CONNECTORS)
     """Number of connectors. An OCPP station may report more."""
     min_charge_kw: Kilowatts | None = None
-    """No setpoint lies between zero and this. Default: the profile's, 6 A for a unit commanded in amps."""
+    """No setpoint lies between zero and this. Default: learnt, from 6 A up on an AC unit."""
     min_discharge_kw: Kilowatts | None = None
     """The same for discharge."""
     step_kw: Kilowatts | None = None
@@ -87,9 +87,13 @@ class ChargerSettings(Settings):
     min_interval_s: float | None = Field(default=None, ge=0, le=3600)
     """Least time between commands. Above 2 s the unit holds steady while faster ones can follow."""
     delay_s: float | None = Field(default=None, ge=0, le=120)
-    """Longest time from a command until power starts to move. Default: the profile's, else 7."""
+    """Longest time from a command until power starts to move. Default: learnt, else the profile's."""
     ramp_kw_per_s: float | None = Field(default=None, gt=0)
-    """Slowest rate at which power then moves. Default: the profile's, else 3."""
+    """Slowest rate at which power then moves. Default: learnt, else the profile's."""
+    may_pause: bool | None = None
+    """If false, it gets its least power in place of a pause. Default: until a pause has done harm."""
+    power_scale: float | None = Field(default=None, ge=-1e6, le=1e6)
+    """Its power readings are multiplied by this; -1 reverses them. Default: learnt, else 1."""
     efficient_kw: Kilowatts | None = None
     """Power below this is avoided where the fleet allows. Default: a tenth of `max_charge_kw`."""
     efficiency: float = Field(default=ConnectorSpec.efficiency, ge=0.5, le=1)
@@ -115,6 +119,8 @@ class ChargerSettings(Settings):
         for name in ("min_charge_kw", "fallback_kw", "step_kw"):
             if (getattr(self, name) or 0) > self.max_charge_kw:
                 raise ValueError(f"{name} is above max_charge_kw")
+        if self.power_scale == 0:
+            raise ValueError("power_scale cannot be zero")
         if self.max_discharge_kw and (self.min_interval_s or 0) > self.watchdog_s / 2:
             raise ValueError("watchdog_s must be at least twice min_interval_s, or discharge would lapse")
         return self

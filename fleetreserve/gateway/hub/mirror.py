@@ -173,8 +173,9 @@ class Mirror:
             sample_s=limit.pop("sample_s") + self._period_s,
             watchdog_s=limit["watchdog_s"],
             fallback_kw=limit["fallback_kw"],
+            allowed_delay_s=limit.pop("delay_s") + LIFE_S / 2,
+            allowed_ramp_kw_per_s=limit.pop("ramp_kw_per_s"),
         )
-        limit["delay_s"] += LIFE_S / 2
         spec = ConnectorSpec(
             id=self._prefix + entry.id,
             connector=entry.connector,

@@ -27,7 +27,7 @@ def share_out(
     """Divides what the `keepers` do not hold. The controller's other connectors count as one more taker."""
     plan = tick.decision.plan
     bid = without(tick.bid, tuple(keeper.share.bid() for keeper in keepers if keeper.share))
-    offers_kw = [plan.own_kw - plan.ranges.low_kw, plan.ranges.high_kw - plan.own_kw]
+    offers_kw = [plan.up_kw.copy(), plan.down_kw.copy()]
     for keeper in keepers:
         for offer_kw in offers_kw:
             offer_kw[keeper.rows] = 0.0

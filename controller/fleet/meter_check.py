@@ -1,0 +1,239 @@
+"""Checks one charger's power readings against its currents, its register, the SOC and the command.
+
+Any of these can be wrong too, so a reading is corrected only when two of them, or one and the rating, agree
+against it. One that is contradicted but cannot be corrected is not used.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+from controller.arrays import Floats
+from controller.fleet.causes import Cause, Finding
+from controller.fleet.interfaces import FLOWING_A, ConnectorSpec
+from controller.fleet.traits import Traits
+
+_Kw = TypeVar("_Kw", float, Floats)
+FLOWING_KW = 1.0
+_OVER_RATING = 1.25
+# A mistaken unit or register scale; and the power of one phase given as the total, or the reverse.
+_DECADES = (1e3, 1e-3, 100.0, 0.01, 10.0, 0.1)
+_FACTORS = (1.0, *_DECADES, 3.0, 1 / 3)
+_IN_A_ROW = 3
+_SETTLED_S = 10.0
+_WINDOW_S = 20.0
+_LONGEST_GAP_S = 90.0
+_STILL_S, _STILL_KWH = 60.0, 0.1
+_SOC_MOVE = 0.02
+
+_UNSIGNED = (
+    "It reads as charging while it is told to discharge, so it either drops the sign of its power or does not"
+    " discharge. Check the direction with a clamp meter, and ask its vendor for firmware that reports export."
+)
+_REVERSED = (
+    "It reads as discharging while it is told to charge, so the sign of its power may be reversed. Its"
+    " readings are not used until its register or the SOC settles that; or set power_scale = -1."
+)
+
+
+def most_plausible_kw(rating_kw: _Kw) -> _Kw:
+    return _OVER_RATING * rating_kw + FLOWING_KW
+
+
+def _near(one: float, other: float, share: float = 0.25) -> bool:
+    return abs(one - other) <= share * abs(other)
+
+
+@dataclass(slots=True)
+class _Window:
+    """What has been read and told since a slower witness last moved, as integrals in kW·s."""
+
+    from_value: float = math.nan
+    seconds: float = 0.0
+    read_in: float = 0.0
+    read_out: float = 0.0
+    told: float = 0.0
+
+    def add(self, power_kw: float, told_kw: float, dt_s: float) -> None:
+        self.seconds += dt_s
+        self.told += told_kw * dt_s
+        if power_kw > 0:
+            self.read_in += power_kw * dt_s
+        else:
+            self.read_out -= power_kw * dt_s
+
+
+class MeterCheck:
+    def __init__(self, learn: Callable[[Traits], None]) -> None:
+        self._learn = learn
+        self.forget_car()
+
+    def forget_car(self) -> None:
+        self._doubt: Finding | None = None
+        """While this is set, readings are not used."""
+        self._unsigned = False
+        self._told_kw = self._before_kw = 0.0
+        self._told_at_s = math.inf
+        self._votes = (1.0, 0)
+        self._mirrored = 0
+        self._power_kw, self._at_s = 0.0, -math.inf
+        self._currents_agree = False
+        self._register_kwh = math.nan
+        self._register_step_kwh = math.inf
+        """Its last rise, once it has agreed with the power. Until then its standing still proves nothing."""
+        self._by_register, self._by_soc = _Window(), _Window()
+
+    def note_setpoint(self, power_kw: float, at_s: float) -> None:
+        if abs(power_kw - self._told_kw) > FLOWING_KW or self._told_at_s == math.inf:
+            self._before_kw, self._told_at_s = self._power_kw, at_s
+        self._told_kw = power_kw
+
+    def power_kw(
+        self, spec: ConnectorSpec, traits: Traits, read_kw: float, current_a: float | None, at_s: float
+    ) -> float | None:
+        """The reading as it is to be used, or None. `current_a` is the sum over the phases."""
+        scale = spec.power_scale or traits.get("power_scale", 1.0)
+        power_kw, dt_s = read_kw * scale, at_s - self._at_s
+        if dt_s > _LONGEST_GAP_S:
+            self._start_windows()
+        else:
+            self._by_register.add(self._power_kw, self._told_kw, dt_s)
+            self._by_soc.add(self._power_kw, self._told_kw, dt_s)
+        self._power_kw, self._at_s = power_kw, at_s
+        factor = 1.0 if current_a is None else self._factor_by_current(spec, power_kw, current_a)
+        if factor == 1.0 and abs(power_kw) > 100 * (spec.max_charge_kw + spec.max_discharge_kw):
+            factor = 1e-3  # Watts that call themselves kilowatts need no witness.
+        if factor != 1.0 or self._votes[1]:
+            self._votes = (factor, (self._votes[1] * (factor == self._votes[0]) + 1) * (factor != 1.0))
+            if self._votes[1] >= _IN_A_ROW:
+                self._rescale(spec, traits, factor)
+            if factor != 1.0 and spec.power_scale is None:
+                return None
+        if power_kw * self._told_kw < 0 or self._mirrored or self.suspicious:
+            self._compare_with_command(spec, traits, power_kw, at_s)
+        return None if self._doubt else power_kw
+
+    def note_register(self, spec: ConnectorSpec, traits: Traits, energy_kwh: float) -> None:
+        window, last_kwh, self._register_kwh = self._by_register, self._register_kwh, energy_kwh
+        if energy_kwh == last_kwh:
+            self._note_standstill(window)
+        elif math.isnan(window.from_value) or energy_kwh < last_kwh:
+            # Only the moment at which a coarse register moves tells its true value.
+            self._by_register = _Window(math.nan if math.isnan(last_kwh) else energy_kwh)
+        elif window.seconds >= _WINDOW_S:
+            self._by_register = _Window(energy_kwh)
+            self._compare_with_register(
+                spec, traits, window, energy_kwh - window.from_value, energy_kwh - last_kwh
+            )
+
+    def note_soc(self, spec: ConnectorSpec, traits: Traits, soc: float) -> None:
+        window = self._by_soc
+        if abs(moved := soc - window.from_value) < _SOC_MOVE - 1e-9:
+            return
+        self._by_soc, read = _Window(soc), window.read_in - window.read_out
+        # A car's own heating can outweigh a gentle charge, so only what the command bears out counts.
+        strong = min(abs(read), abs(window.told)) > max(window.seconds, _WINDOW_S) * FLOWING_KW
+        if not (strong and moved * read < 0 and moved * window.told > 0):
+            return
+        if moved > 0:
+            self._rescale(spec, traits, -1.0)
+        else:
+            self._learn(Traits(unsigned_discharge=True))
+
+    @property
+    def suspicious(self) -> bool:
+        return self._unsigned or self._doubt is not None
+
+    def finding(self, traits: Traits) -> Finding | None:
+        unsigned = self._unsigned or traits.get("unsigned_discharge")
+        return self._doubt or (Finding(Cause.WRONG_SIGN, _UNSIGNED) if unsigned else None)
+
+    def _start_windows(self) -> None:
+        self._by_register, self._by_soc = _Window(), _Window()
+
+    def _rescale(self, spec: ConnectorSpec, traits: Traits, factor: float) -> None:
+        if spec.power_scale is None:
+            self._votes, self._mirrored, self._doubt = (1.0, 0), 0, None
+            self._power_kw *= factor
+            self._start_windows()
+            self._learn(Traits(power_scale=float(f"{traits.get('power_scale', 1.0) * factor:.6g}")))
+
+    def _factor_by_current(self, spec: ConnectorSpec, power_kw: float, current_a: float) -> float:
+        apparent_kw = current_a * spec.voltage_v / 1000
+        if current_a < FLOWING_A or apparent_kw > most_plausible_kw(spec.max_charge_kw):
+            self._currents_agree = False
+            return 1.0
+        # Some give the current of one phase only, or one car's single phase for all three.
+        ratio = abs(power_kw) / apparent_kw
+        self._currents_agree = 0.25 < ratio < 3.5
+        if self._currents_agree:
+            return 1.0
+        # A car at the edge of its range has a power factor of a tenth, so a mere decade needs the register.
+        return next((factor for factor in _DECADES[:4] if 0.3 < ratio * factor < 1.3), 1.0)
+
+    def _compare_with_command(
+        self, spec: ConnectorSpec, traits: Traits, power_kw: float, at_s: float
+    ) -> None:
+        told_kw = self._told_kw
+        if abs(power_kw) > FLOWING_KW and power_kw * told_kw > 0:
+            self._unsigned &= told_kw > 0
+            self._doubt = None if self._doubt and self._doubt.cause == Cause.WRONG_SIGN else self._doubt
+        if power_kw < -FLOWING_KW and not spec.max_discharge_kw:
+            mirrored = told_kw > 0
+        else:
+            # One that ignores its commands may happen to stand at the mirror image, but does not move there.
+            moved = abs(power_kw - self._before_kw) > FLOWING_KW
+            mirrored = moved and abs(told_kw) > FLOWING_KW and _near(-power_kw, told_kw, 0.15)
+        self._mirrored = (self._mirrored + 1) * (mirrored and at_s - self._told_at_s >= _SETTLED_S)
+        if self._mirrored >= _IN_A_ROW:
+            self._note_mirror_image(spec, traits, told_kw)
+
+    def _note_mirror_image(self, spec: ConnectorSpec, traits: Traits, told_kw: float) -> None:
+        if told_kw < 0:
+            self._unsigned = True
+            # A lost command also gives full power.
+            if not _near(-told_kw, spec.unattended_kw) and spec.site is None:
+                self._learn(Traits(unsigned_discharge=True))
+        elif spec.max_discharge_kw or spec.power_scale is not None:
+            self._doubt = Finding(Cause.WRONG_SIGN, _REVERSED)
+        else:
+            self._rescale(spec, traits, -1.0)
+
+    def _note_standstill(self, window: _Window) -> None:
+        read_kwh = window.read_in / 3600
+        unexplained = read_kwh > max(3 * self._register_step_kwh, _STILL_KWH) and window.seconds > _STILL_S
+        if unexplained and not self._currents_agree and self._power_kw > FLOWING_KW:
+            self._doubt = Finding(
+                Cause.IMPLAUSIBLE_POWER,
+                f"It reads {self._power_kw:.1f} kW while its energy register stands still, so its"
+                " readings are not used. Reset the charger, and check its meter if that does not help.",
+            )
+        elif (
+            self._doubt and self._doubt.cause == Cause.IMPLAUSIBLE_POWER and abs(self._power_kw) < FLOWING_KW
+        ):
+            self._doubt, self._by_register = None, _Window()
+
+    def _compare_with_register(
+        self, spec: ConnectorSpec, traits: Traits, window: _Window, rise_kwh: float, step_kwh: float
+    ) -> None:
+        metered_kw, told_kw = rise_kwh * 3600 / window.seconds, window.told / window.seconds
+        if _near(window.read_in / window.seconds, metered_kw, 0.4):
+            self._register_step_kwh, self._doubt = step_kwh, None
+            return
+        read_kw = (window.read_in - window.read_out) / window.seconds
+        if not FLOWING_KW < metered_kw < most_plausible_kw(spec.max_charge_kw):
+            return
+        impossible = not 0.1 * FLOWING_KW < read_kw < most_plausible_kw(spec.max_charge_kw)
+        borne_out = told_kw > FLOWING_KW and (impossible or _near(metered_kw, told_kw))
+        if not borne_out or (self._currents_agree and read_kw > 0 and _near(read_kw, told_kw)):
+            return
+        factor = next((f for f in _FACTORS if _near(abs(read_kw) * f, metered_kw, 0.15)), None)
+        if factor is not None and spec.power_scale is None:
+            self._rescale(spec, traits, math.copysign(factor, read_kw))
+        else:
+            self._doubt = Finding(
+                Cause.IMPLAUSIBLE_POWER,
+                f"It reads {read_kw:.2f} kW while its energy register rises by {metered_kw:.1f} kW, so its"
+                " readings are not used. Check its meter, or correct the scale with power_scale.",
+            )
