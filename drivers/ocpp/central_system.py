@@ -91,11 +91,9 @@ class CentralSystem:
             self._release(self.stations.pop(charger_id))
         for charger in chargers:
             if station := self.stations.get(charger.id):
-                station.reconfigure(charger, profiles[charger.profile])
+                station.reconfigure(charger, profiles)
             else:
-                self.stations[charger.id] = Station(
-                    charger, profiles[charger.profile], self._shared, _HANDLERS
-                )
+                self.stations[charger.id] = Station(charger, profiles, self._shared, _HANDLERS)
 
     async def start(self) -> HostPort:
         shared, settings = self._shared, self._shared.settings
@@ -146,7 +144,7 @@ class CentralSystem:
             "vendor": station.vendor,
             "model": station.model,
             "firmware": station.firmware,
-            "profile": station.charger.profile,
+            "profile": station.profile_name,
             "configuration": configuration,
             "connectors": [
                 {

@@ -1,143 +1,67 @@
-"""The forms in which a station may take commands, best first, and the charging profile of each."""
+"""The charging profile of a command, in each form and version."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from typing import Literal
+from dataclasses import dataclass
 
 from controller.clock import iso
 from controller.fleet.interfaces import LEAST_PILOT_A, ConnectorSpec
+from drivers.ocpp.forms import Form
 from drivers.ocpp.models import ModelProfile
 from drivers.ocpp.transport.messages import Payload
 from drivers.ocpp.transport.rpc import Version
 
-_FIRST_ID = 100
 MAX_CURVE_POINTS = 20
-Unit = Literal["W", "A"]
-Mode = Literal["setpoint", "signed limit", "limit"]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Capabilities:
-    """What the station says of itself. None is "not said"."""
+@dataclass(frozen=True, slots=True)
+class Supply:
+    """How power and current are converted for one connector."""
 
-    units: tuple[Unit, ...] | None = None
-    max_stack_level: int | None = None
-    dynamic: bool | None = None
-    setpoints: bool | None = None
-    local_frequency: bool = False
-    update_interval_s: float = 0.0
-    last_reserved_id: int = 0
-    """Profile ids up to this one are the station's own."""
-    sample_s: float | None = None
+    spec: ConnectorSpec
+    profile: ModelProfile
+    phases: int
+    """Those of the station, as far as it is wired to them."""
+    pilot_phases: int
+    """On how many it surely needs the least current of a pilot signal; zero if it may be a DC unit."""
 
+    def step_a(self, form: Form) -> float:
+        return max(self.profile.step_a, 1.0) if form.whole_amps else self.profile.step_a
 
-@dataclass(frozen=True, kw_only=True)
-class Form:
-    mode: Mode
-    dynamic: bool
-    unit: Unit
-    stack_level: int
-    purpose: Literal["TxProfile", "TxDefaultProfile"] = "TxProfile"
-    first_id: int = _FIRST_ID
-    """The fallback profile's. Connector n's commands all have this id plus n, so each replaces the last."""
-    omits_phases: bool = False
-    """A DC EVSE refuses `numberPhases`."""
+    def least_kw(self, form: Form) -> float:
+        """In amps, that is on all the wired phases, like any command in amps."""
+        stated_a, spec = self.profile.min_current_a, self.spec
+        if form.unit == "A":
+            return (LEAST_PILOT_A if stated_a is None else stated_a) * spec.kw_per_amp
+        phases = 1 if form.one_phase else self.phases if stated_a is not None else self.pilot_phases
+        return (LEAST_PILOT_A if stated_a is None else stated_a) * phases * spec.voltage_v / 1000
 
-    def __str__(self) -> str:
-        kind = "Dynamic" if self.dynamic else "Absolute"
-        phases = ", without phases" if self.omits_phases else ""
-        return f"{self.mode} in {self.unit}, {kind} {self.purpose} at stack level {self.stack_level}{phases}"
+    def in_unit(self, power_kw: float, form: Form) -> float:
+        """Whole watts, or amps rounded towards zero to what the station can signal."""
+        if form.unit == "W":
+            return round(power_kw * 1000)
+        spec, step_a = self.spec, self.step_a(form)
+        # The allowance keeps 5.9999 A, the product of rounded kilowatts, from becoming 5.9 A and so nothing.
+        amps = round(math.floor(abs(power_kw) / spec.kw_per_amp / step_a + 0.02) * step_a, 1)
+        least_kw = min(self.least_kw(form), math.inf if spec.min_charge_kw is None else spec.min_charge_kw)
+        if amps < round(least_kw / spec.kw_per_amp, 6) or amps == 0:
+            return 0
+        amps = int(amps) if amps.is_integer() else amps
+        return amps if power_kw > 0 else -amps
 
-
-@lru_cache(maxsize=256)
-def forms(
-    version: Version,
-    capabilities: Capabilities,
-    profile: ModelProfile,
-    unit: Unit | None,
-    negative_limits: bool,
-    omits_phases: bool,
-) -> tuple[Form, ...]:
-    """A refusal seldom says why, so each thing that stations are known to refuse is given up in turn."""
-    units: tuple[Unit, ...] = (unit,) if unit else capabilities.units or ("W", "A")
-    highest = profile.stack_level if capabilities.max_stack_level is None else capabilities.max_stack_level
-    levels = dict.fromkeys((min(profile.stack_level, highest), 0))
-    modes: list[Mode] = ["limit"]
-    kinds = [False]
-    if version == "ocpp2.1":
-        if capabilities.setpoints is not False:
-            modes.insert(0, "setpoint")
-        if profile.dynamic and capabilities.dynamic is not False:
-            kinds.insert(0, True)
-    elif negative_limits:
-        modes.insert(0, "signed limit")
-    form = partial(
-        Form, first_id=max(_FIRST_ID, capabilities.last_reserved_id + 1), omits_phases=omits_phases
-    )
-    return (
-        *(
-            form(mode=mode, dynamic=dynamic, unit=each, stack_level=level)
-            for mode in modes
-            for each in units
-            for dynamic in kinds
-            for level in levels
-        ),
-        *(
-            form(mode="limit", dynamic=False, unit=each, stack_level=1, purpose="TxDefaultProfile")
-            for each in units
-        ),
-    )
-
-
-def shows_a_dc_evse(form: Form, reason: str) -> bool:
-    """Whether a profile with `numberPhases` was refused for that. 2.0.1 has no code of its own for it."""
-    plain = form.mode == "limit" and form.unit == "W" and not form.dynamic
-    return reason == "NoPhaseForDC" or (reason == "InvalidSchedule" and plain)
-
-
-def fallback_forms(command_forms: tuple[Form, ...]) -> list[Form]:
-    """The profile that lies under our commands, in each of their units."""
-    plain = (
-        replace(form, mode="limit", dynamic=False, stack_level=0, purpose="TxDefaultProfile")
-        for form in command_forms
-    )
-    return list(dict.fromkeys(plain))
-
-
-def least_current_a(unit: Unit, profile: ModelProfile) -> float:
-    if profile.min_current_a is not None:
-        return profile.min_current_a
-    return LEAST_PILOT_A if unit == "A" else 0.0
-
-
-def in_unit(power_kw: float, unit: Unit, spec: ConnectorSpec, profile: ModelProfile) -> float:
-    """Whole watts, or amps rounded towards zero to what the station can signal."""
-    if unit == "W":
-        return round(power_kw * 1000)
-    # The allowance keeps 5.9999 A, the product of rounded kilowatts, from becoming 5.9 A and so nothing.
-    amps = round(math.floor(abs(power_kw) / spec.kw_per_amp / profile.step_a + 0.02) * profile.step_a, 1)
-    least_a = least_current_a(unit, profile)
-    if spec.min_charge_kw is not None:
-        least_a = min(least_a, spec.min_charge_kw / spec.kw_per_amp)
-    if amps < least_a or amps == 0:
-        return 0
-    amps = int(amps) if amps.is_integer() else amps
-    return amps if power_kw > 0 else -amps
-
-
-def power_period(form: Form, value: float, spec: ConnectorSpec, profile: ModelProfile) -> Payload:
-    period: Payload = {"startPeriod": 0}
-    if form.mode == "setpoint":
-        period |= {"operationMode": "CentralSetpoint", "setpoint": value}
-        period["limit"] = in_unit(spec.max_charge_kw, form.unit, spec, profile)
-        if spec.max_discharge_kw:
-            period["dischargeLimit"] = in_unit(-spec.max_discharge_kw, form.unit, spec, profile)
-    else:
-        period["limit"] = value
-    if len(spec.phases) < 3 and not form.omits_phases:  # Three is the default.
-        period["numberPhases"] = len(spec.phases)
-    return period
+    def power_period(self, form: Form, value: float) -> Payload:
+        spec, phases = self.spec, 1 if form.one_phase else self.phases
+        period: Payload = {"startPeriod": 0}
+        if form.mode == "setpoint":
+            on_all_phases = len(spec.phases) / self.phases if form.unit == "A" else 1.0
+            period |= {"operationMode": "CentralSetpoint", "setpoint": value}
+            period["limit"] = self.in_unit(on_all_phases * spec.max_charge_kw, form)
+            if spec.max_discharge_kw:
+                period["dischargeLimit"] = self.in_unit(-on_all_phases * spec.max_discharge_kw, form)
+        else:
+            period["limit"] = value
+        if phases < 3 and not form.omits_phases:  # Three is the default.
+            period["numberPhases"] = phases
+        return period
 
 
 def curve_period(baseline_kw: float, points: tuple[tuple[float, float], ...]) -> Payload:
@@ -161,20 +85,24 @@ def set_charging_profile(
     duration_s: int | None,
     transaction_id: str | int | None = None,
 ) -> Payload:
-    """The request. Connector 0 is for the fallback profile. A Dynamic profile has no start."""
+    """The request. Connector 0 is for the fallback profile. Only an Absolute profile has a start."""
     profile_id = form.first_id + connector
     schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": [period]}
-    if not form.dynamic:
+    if form.kind == "Absolute":
         schedule["startSchedule"] = iso(start_utc_s)
     if duration_s is not None:
         schedule["duration"] = duration_s
     profile: Payload = {
         "stackLevel": form.stack_level,
         "chargingProfilePurpose": form.purpose,
-        "chargingProfileKind": "Dynamic" if form.dynamic else "Absolute",
+        "chargingProfileKind": form.kind,
     }
     if form.purpose == "TxProfile" and transaction_id is not None:
         profile["transactionId"] = transaction_id
+    if form.purpose == "ChargePointMaxProfile":
+        connector = 0
+        if version != "ocpp1.6":
+            profile["chargingProfilePurpose"] = "ChargingStationMaxProfile"
     if version == "ocpp1.6":
         profile |= {"chargingProfileId": profile_id, "chargingSchedule": schedule}
         return {"connectorId": connector, "csChargingProfiles": profile}

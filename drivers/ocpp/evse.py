@@ -1,23 +1,27 @@
-"""One connector (an EVSE in 2.x): its transaction, its status and its measurements."""
+"""One connector (an EVSE in 2.x): its transaction, its status and its car."""
 
 import math
-import statistics
 from collections import deque
 from dataclasses import replace
 
 from controller.fleet.interfaces import FLOWING_A, Device, Vehicle
+from controller.fleet.meter_check import FLOWING_KW
 from controller.fleet.session import Identity
+from drivers.ocpp import requests
 from drivers.ocpp.charging_needs import read_needs
+from drivers.ocpp.findings import Witness
+from drivers.ocpp.foreign_limit import ForeignLimit
 from drivers.ocpp.meter_values import Readings
+from drivers.ocpp.sampling import Sampling
 from drivers.ocpp.smart_charging import SmartCharging
+from drivers.ocpp.starter import Starter
 from drivers.ocpp.station_state import StationState
-from drivers.ocpp.transport.messages import Payload, table, text
+from drivers.ocpp.transport.messages import Payload, table, text, timestamp
 
 OUT_OF_ORDER = ("faulted", "unavailable")
 _MAX_PLUGS = 8
 _EARLY_SOC_S = 60.0
-# This many gaps in a row, each off by more than the ratio, change the reported sample interval.
-_ODD_GAPS, _ODD_RATIO = 3, 1.5
+_WITH_A_CAR = ("preparing", "finishing", "occupied")
 
 
 class Evse:
@@ -25,6 +29,7 @@ class Evse:
         self.station, self.number = station, connector_number
         self.connector = station.shared.fleet.connector(station.id, connector_number)
         self.transaction_id: str | int | None = None
+        self.last_transaction_id: str | int | None = None
         self.active = False
         """A car is there and may take power. On 1.6 this can be known without the transaction's id."""
         self.unconfirmed = False
@@ -40,26 +45,53 @@ class Evse:
         self.bidirectional_offered = self.token_accepted = False
         self._needs_awaiting_soc: Payload | None = None
         self.has_own_meter = False
-        self.smart_charging = SmartCharging(station, self)
-        self._key = f"ocpp/{station.id}/{connector_number}"
-        self._reports_power = self._register_runs = False
+        self.fault = ""
+        """The station's own code and words."""
+        self.began_utc_s: float | None = None
+        self._charging_state = ""
         self._early_soc = (0.0, -math.inf)
-        self._sample_s: float | None = None
-        self._sampled_s = -math.inf
-        self._odd_gaps: list[float] = []
-        self._restore()
+        self._key = f"ocpp/{station.id}/{connector_number}"
+        saved = table(station.shared.store.get(self._key))
+        self.smart_charging = SmartCharging(station, self)
+        self.sampling = Sampling(station, self.connector, self.publish)
+        self.starter = Starter(station, self, saved)
+        self.foreign = ForeignLimit(station, self.connector, self.smart_charging, self.publish)
+        self._witness = Witness(station, self.smart_charging, self.sampling, self.starter, self.foreign)
+        self._restore(saved)
 
-    def _restore(self) -> None:
+    def _restore(self, saved: Payload) -> None:
         """Whether the session goes on is for the connector to say, by the transaction's id."""
-        saved = table(self.station.shared.store.get(self._key))
         if isinstance(saved.get("transaction"), str | int):
             self.transaction_id, self.start_key = saved["transaction"], saved.get("start", [])
-            self.token_accepted = True
-        self.active = self.unconfirmed = self.transaction_id is not None or self.connector.session is not None
+            self.token_accepted, self.began_utc_s = True, saved.get("began_utc_s")
+        if self.connector.session is None:
+            self.starter.let_go()
+        has_car = self.connector.session is not None and not self.starter.resuming
+        self.active = self.unconfirmed = self.transaction_id is not None or has_car
 
-    def _save(self) -> None:
-        saved = {"transaction": self.transaction_id, "start": self.start_key}
-        self.station.shared.store.put(self._key, None if self.transaction_id is None else saved)
+    def save(self) -> None:
+        saved = self.starter.as_json()
+        if self.transaction_id is not None:
+            saved |= {
+                "transaction": self.transaction_id,
+                "start": self.start_key,
+                "began_utc_s": self.began_utc_s,
+            }
+        if saved or self.station.shared.store.get(self._key) is not None:
+            self.station.shared.store.put(self._key, saved or None)
+
+    @property
+    def awaits_start(self) -> bool:
+        """A car is plugged in. On 2.x that may begin a transaction, which then still lacks a token."""
+        if self.active:
+            return self._charging_state == "evconnected" and not self.token_accepted
+        return self.status in _WITH_A_CAR
+
+    @property
+    def is_held_back(self) -> bool:
+        """A foreign limit explains why it draws so little."""
+        limit, power_kw = self.foreign.limit, self.connector.fleet.power_kw[self.connector.row]
+        return limit is not None and bool(power_kw <= limit.power_kw + FLOWING_KW)
 
     @property
     def status(self) -> str:
@@ -69,21 +101,37 @@ class Evse:
         return min(self.statuses.values(), key=lambda s: (s != "occupied", s in OUT_OF_ORDER), default="")
 
     def set_status(self, status: str, plug: int = 1) -> None:
+        was_out_of_order = self.status in OUT_OF_ORDER
         if plug in self.statuses or len(self.statuses) < _MAX_PLUGS:
             self.statuses[plug] = status
+        if was_out_of_order and self.status not in OUT_OF_ORDER:
+            self.fault = ""
         if status == self.status == "available" and self.plug in (None, plug):
-            self.end()
+            if self.starter.disturbed:
+                self.transaction_ended()
+            else:
+                self.car_left()
+        self.starter.status_changed()
         self.publish()
 
     def set_charging_state(self, state: str) -> None:
         """In lower case: the status in 1.6, and the transaction's charging state in 2.x."""
-        self.connector.set_withholding(state == "suspendedevse")
+        before, self._charging_state = self._charging_state, state
+        self.connector.set_withholding(
+            state in ("suspendedevse", "evconnected") or bool(self.starter.resuming)
+        )
+        self.sampling.set_suspended(state in ("suspendedevse", "suspendedev", "evconnected"))
+        if state != before and "evconnected" in (state, before):
+            self.starter.status_changed()
+            self.publish()
 
-    def begin(
-        self, transaction_id: str | int | None, *, active: bool = True, just_started: bool = False
-    ) -> None:
-        """Starts a transaction, or confirms the present one."""
-        if just_started and transaction_id != self.transaction_id and (self.unconfirmed or not self.active):
+    def begin(self, transaction_id: str | int | None, *, active: bool = True, started: object = None) -> None:
+        """Starts a transaction, or confirms the present one. `started` is its time, if it has just begun."""
+        is_new = started is not None and transaction_id != self.transaction_id
+        if is_new and self.active and self.starter.disturbed:
+            self.transaction_ended()
+        same_car = self.starter.resuming is not None
+        if is_new and not same_car and (self.unconfirmed or not self.active):
             self.connector.set_plugged(False)  # Whatever was there before has left.
         self.unconfirmed = False
         if transaction_id == self.transaction_id and active == self.active:
@@ -92,41 +140,87 @@ class Evse:
             self.end()
         if active and transaction_id != self.transaction_id:
             # Not every station says that a fault has cleared, but a broken one starts no transaction.
-            self.station.set_out_of_order(False)
+            self.station.set_out_of_order("")
             self.statuses = {plug: s for plug, s in self.statuses.items() if s not in OUT_OF_ORDER}
+            self.fault = ""
+        if started is not None:
+            self._note_start(started)
         self.transaction_id, self.active, self.barred = transaction_id, active, False
-        self.smart_charging.choose_forms(afresh=True)
-        self._save()
+        if active:
+            self.starter.began()
+            self.connector.set_withholding(False)
+        self.smart_charging.begin_again(new_car=is_new and not same_car)
+        self.sampling.restart()
+        self.save()
         self.publish()
         if active and self.connector.fleet.clock.monotonic() - self._early_soc[1] < _EARLY_SOC_S:
             self._take_soc(self._early_soc[0])
 
-    def end(self, *, for_good: bool = False) -> None:
+    def _note_start(self, written: object) -> None:
+        """The message may have waited in a queue."""
+        now_utc_s, stamp_s = self.station.shared.clock.utc(), timestamp(written, needs_zone=True)
+        behind_s = self.station.lessons.found.clock_behind_s or 0.0
+        self.station.backlog.note_start(written)
+        self.began_utc_s = now_utc_s if stamp_s is None else min(now_utc_s, stamp_s + behind_s)
+
+    def transaction_ended(self, *, for_good: bool = False) -> None:
         """`for_good` if the station itself has said so; then late messages cannot revive the transaction."""
         if for_good and self.transaction_id is not None:
             self.ended_ids.append(self.transaction_id)
-        stored = self.transaction_id is not None
-        self.transaction_id, self.plug, self.start_key = None, None, []
-        self.active = self.unconfirmed = self.barred = self.bidirectional_offered = self.token_accepted = (
-            False
-        )
-        self._needs_awaiting_soc, self._early_soc, self._register_runs = None, (0.0, -math.inf), False
+        if self.starter.resuming or (self.active and self.starter.ended(self.smart_charging.paused_for_s)):
+            self._close_transaction()
+            self.connector.expect_new_name()
+            self.connector.set_withholding(True)
+            self.save()
+            self.publish()
+        else:
+            self.end()
+
+    def end(self) -> None:
+        """Ends the car's session too."""
+        self.starter.let_go()
+        self._close_transaction()
+        self._needs_awaiting_soc, self._early_soc = None, (0.0, -math.inf)
         self.connector.set_plugged(False)
         self.connector.set_vehicle(Vehicle())
         self.connector.set_withholding(False)
+        self.save()
+        self.publish()
+
+    def car_left(self) -> None:
+        self.starter.car_left()
+        self.end()
+
+    def _close_transaction(self) -> None:
+        if self.transaction_id is not None:
+            self.last_transaction_id = self.transaction_id
+        self.transaction_id, self.plug, self.start_key, self.began_utc_s = None, None, [], None
+        self.active = self.unconfirmed = self.barred = False
+        self.bidirectional_offered = self.token_accepted = False
+        self._charging_state = ""
+        self.smart_charging.forget_transaction()
+        self.sampling.set_suspended(False)
+        self.sampling.restart()
+        self.foreign.forget()
         self.station.pacing.set_sending(self.number, False)
-        if stored:
-            self._save()
 
     def bar(self, transaction_id: str | int) -> None:
         """Stops a transaction whose id tag is refused: not every station does so by itself."""
         self.end()
         self.ended_ids.append(transaction_id)
         self.barred = True
+        self.publish()
         link = self.station.link
         if link is not None and not self.station.shared.passive:
-            action = "RemoteStopTransaction" if link.version == "ocpp1.6" else "RequestStopTransaction"
-            link.tell(action, {"transactionId": transaction_id})
+            link.tell(*requests.stop(link.version, transaction_id))
+
+    def sweep(self, now_s: float) -> None:
+        commands = self.smart_charging
+        commands.sweep(now_s)
+        self.starter.sweep(now_s, power_is_wanted=commands.wants_power)
+        self.foreign.sweep(now_s)
+        between, paused = self.starter.resuming is not None, commands.accepted_kw == 0
+        self.sampling.sweep(now_s, active=self.active, between_transactions=between, paused=paused)
 
     def set_needs(self, needs: Payload) -> None:
         connector, fleet = self.connector, self.connector.fleet
@@ -138,6 +232,9 @@ class Evse:
                 vehicle, departure_utc_s=vehicle.departure_utc_s - self.station.clock.zone_ahead_s
             )
         transfer = text(needs.get("requestedEnergyTransfer"))
+        if transfer:
+            self.station.note(current="AC" if transfer.startswith("AC") else "DC")
+            self.smart_charging.follow_station()
         # Before 2.1 a car has no way to ask for bidirectional transfer.
         if self.station.version == "ocpp2.1" and transfer and "BPT" not in transfer:
             vehicle = replace(vehicle, max_discharge_kw=0.0)
@@ -159,36 +256,21 @@ class Evse:
     def measure(self, readings: Readings) -> None:
         if self.station.link is not None and self.station.link.behind:
             return
-        power_kw, energy_kwh = readings.power_kw, readings.energy_kwh
-        if power_kw:
-            self._reports_power = True
-        # Some firmware sends no power, and some sends 0 W for ever while current flows.
-        elif not self._reports_power and (power_kw is None or max(readings.currents_a or (0,)) > FLOWING_A):
-            power_kw = readings.power_from_currents_kw
-        if energy_kwh:
-            self._register_runs = True
-        elif self._register_runs:
-            energy_kwh = None  # Registers drop to 0 for a moment; the way back is not energy.
-        self.connector.measure(power_kw, None, energy_kwh, readings.currents_a)
+        self.sampling.take(readings, active=self.active)
         if readings.soc is not None:
             self._take_soc(readings.soc)
-        if power_kw is not None and self.active:
-            self._observe_interval()
+        if self.station.lessons.found.current not in ("AC", "DC"):
+            self._guess_the_current(readings)
 
-    def _observe_interval(self) -> None:
-        now_s, usual_s = self.connector.fleet.clock.monotonic(), self.connector.device.sample_s
-        gap_s, self._sampled_s = max(now_s - self._sampled_s, 1.0), now_s
-        if usual_s / _ODD_RATIO <= gap_s <= usual_s * _ODD_RATIO or gap_s == math.inf:
-            self._odd_gaps.clear()
-            return
-        self._odd_gaps.append(gap_s)
-        if len(self._odd_gaps) == _ODD_GAPS:
-            self._sample_s = round(statistics.median(self._odd_gaps), 1)
-            self._odd_gaps.clear()
-            self.publish()
-
-    def forget_interval(self) -> None:
-        self._sample_s = None
+    def _guess_the_current(self, readings: Readings) -> None:
+        """An AC station seldom knows the SOC, and a DC one always does."""
+        connector, station = self.connector, self.station
+        if readings.soc is not None:
+            station.note(current="probably DC")
+        elif (session := connector.session) and math.isnan(connector.fleet.soc[connector.row]):
+            flowing = max(readings.currents_a or (0.0,)) > FLOWING_A and station.lessons.found.current
+            if flowing and station.shared.clock.utc() - session.arrival_utc_s > _EARLY_SOC_S:
+                station.note(current="AC")
 
     def publish(self) -> None:
         """Writes all but the measurements to the fleet."""
@@ -201,7 +283,10 @@ class Evse:
             vendor=station.vendor,
             model=station.model,
             firmware=station.firmware,
-            sample_s=self._sample_s or station.capabilities.sample_s or station.profile.sample_s,
+            serial=station.serial,
+            learnt=self._witness.learnt() if station.version else (),
+            may_pause=station.profile.may_pause,
+            sample_s=self.sampling.interval_s or station.capabilities.sample_s or station.profile.sample_s,
             delay_s=station.profile.delay_s,
             ramp_kw_per_s=station.profile.ramp_kw_per_s,
         )
@@ -210,8 +295,13 @@ class Evse:
         # Having heard of no transaction is not the same as knowing that there is none.
         if self.active or connector.session is not None:
             identity = None if self.transaction_id is None else Identity("ocpp", str(self.transaction_id))
-            connector.set_plugged(self.active, identity)
-        connector.set_faulted(
-            station.out_of_order or self.status in OUT_OF_ORDER or bool(self.smart_charging.paused_until_s)
+            connector.set_plugged(self.active or self.starter.resuming is not None, identity)
+        out_of_order = bool(station.out_of_order) or (self.status in OUT_OF_ORDER and not self.starter.closes)
+        refusing = bool(self.smart_charging.search.paused_until_s)
+        connector.set_faulted(out_of_order or refusing, self.fault or station.fault)
+        connector.set_finding(
+            self._witness.finding(
+                self.status, active=self.active, awaits_start=self.awaits_start, barred=self.barred
+            )
         )
         connector.set_online(station.ready)

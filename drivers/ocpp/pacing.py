@@ -32,29 +32,31 @@ class _Timer:
 
 
 class Pacing:
-    def __init__(self, charger_id: str, clock: Clock, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, charger_id: str, clock: Clock, on_change: Callable[[], None], guessed_s: float
+    ) -> None:
         """`on_change` is called when `round_s` has changed."""
         self.round_s = 0.0
         """The time in which every EVSE with a car has had one turn."""
         self._id, self._now, self._on_change = charger_id, clock.monotonic, on_change
-        self._stated_s = self._guessed_s = 0.0
+        self._stated_s, self.guessed_s = 0.0, guessed_s
         self._senders: set[int] = set()
         self._timers: defaultdict[str, _Timer] = defaultdict(_Timer)
 
     @property
-    def _limit_s(self) -> float:
-        return max(self._stated_s, self._guessed_s)
+    def limit_s(self) -> float:
+        return max(self._stated_s, self.guessed_s)
 
     @property
     def _interval_s(self) -> float:
-        return self._limit_s + _MARGIN_S if self._limit_s else 0.0
+        return self.limit_s + _MARGIN_S if self.limit_s else 0.0
 
     def set_stated_limit(self, limit_s: float) -> None:
         self._stated_s = limit_s
         self._update()
 
     def forget_guess(self) -> None:
-        self._guessed_s = 0.0
+        self.guessed_s = 0.0
         self._update()
 
     def set_sending(self, evse: int, sending: bool) -> None:
@@ -84,9 +86,9 @@ class Pacing:
             timer.turns_s.pop(sender, None)
         # One such refusal may only follow a profile of the last run.
         if too_soon and (timer.too_soon > 1 or not self._interval_s):
-            self._guessed_s = min(max(_GROWTH * self._limit_s, _FIRST_GUESS_S), _LAST_GUESS_S)
+            self.guessed_s = min(max(_GROWTH * self.limit_s, _FIRST_GUESS_S), _LAST_GUESS_S)
             log.info(
-                "Charger %r refuses profiles as too frequent; trying %g s apart", self._id, self._guessed_s
+                "Charger %r refuses profiles as too frequent; trying %g s apart", self._id, self.guessed_s
             )
             self._update()
 

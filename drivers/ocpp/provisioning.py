@@ -8,9 +8,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from controller.clock import DAY_S
-from drivers.ocpp import charging_profiles, variables
-from drivers.ocpp.charging_profiles import Capabilities, Form
+from drivers.ocpp import charging_profiles, requests, variables
 from drivers.ocpp.evse import Evse
+from drivers.ocpp.forms import Capabilities, Form, fallback_forms
 from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport.messages import Payload
@@ -41,6 +41,8 @@ class Provisioning:
         self._installed_share_kw: float | None = None
         self._refused_forms: set[Form] = set()
         """Of the fallback profile, in the present round of tries."""
+        self._first_choice: Form | None = None
+        self._starts_utc_s = -math.inf
 
     @property
     def fallback_installed(self) -> bool:
@@ -56,6 +58,25 @@ class Provisioning:
         self._done.clear()
         self._refused_forms.clear()
         self._installed_share_kw, self._retry_s = None, _RETRY_S[0]
+
+    def lose_fallback(self) -> None:
+        self._installed_share_kw = None
+        self._report_fallback(math.inf)
+
+    def follow_station(self) -> None:
+        """A fallback profile is no use in a form that the station ignores, or with a start in its future."""
+        station = self._station
+        now_utc_s = station.shared.clock.utc() - (station.lessons.found.clock_behind_s or 0.0)
+        outdated = (
+            self._first_choice != fallback_forms(station.forms()[:1])[0] or self._starts_utc_s > now_utc_s
+        )
+        if outdated and self._first_choice is not None and station.ready:
+            self._installed_share_kw, self._first_choice = None, None
+            self._refused_forms.clear()
+            if self.finished:
+                self.start()
+            else:
+                self._resume_at(station.shared.clock.monotonic() + 1)
 
     def rebooted(self) -> None:
         self._boots_s.append(self._station.shared.clock.monotonic())
@@ -129,27 +150,31 @@ class Provisioning:
 
     def fallback_request(self, link: Link, form: Form) -> tuple[Payload, float]:
         """The profile that holds once our commands have expired, and the power that it allows."""
-        connector, profile = self._evses[1].connector, self._station.profile
-        spec, unit = connector.spec, form.unit
-        limit = charging_profiles.in_unit(connector.share_kw, unit, spec, profile)
+        station, connector = self._station, self._evses[1].connector
+        supply = station.supply(connector)
+        # The form of the commands may be in watts, whereas a share in amps is for all the wired phases.
+        on_all_phases = (
+            len(connector.spec.phases) / supply.phases
+            if form.unit == "A" and not connector.spec.site
+            else 1.0
+        )
+        limit = supply.in_unit(connector.site_share * connector.spec.unattended_kw * on_all_phases, form)
+        # A day back covers a station that keeps local time.
+        self._starts_utc_s = station.shared.clock.utc() - max(station.clock_behind_s(), 0.0) - DAY_S
         request = charging_profiles.set_charging_profile(
             link.version,
             form,
             0,
-            charging_profiles.power_period(form, limit, spec, profile),
-            # A day back covers a station that keeps local time.
-            start_utc_s=int(self._station.shared.clock.utc()) - DAY_S,
+            supply.power_period(form, limit),
+            start_utc_s=max(int(self._starts_utc_s), 0),
             duration_s=None,
         )
-        return request, limit / 1000 if unit == "W" else limit * spec.kw_per_amp
+        return request, limit / 1000 if form.unit == "W" else limit * connector.spec.kw_per_amp
 
     async def _install_fallback(self, link: Link) -> None:
         station, self._installed_share_kw = self._station, None
-        while forms := [
-            form
-            for form in charging_profiles.fallback_forms(station.forms())
-            if form not in self._refused_forms
-        ]:
+        self._first_choice = fallback_forms(station.forms()[:1])[0]
+        while forms := [form for form in fallback_forms(station.forms()) if form not in self._refused_forms]:
             if (turn_s := station.pacing.turn_s(0, forms[0].purpose)) > link.now():
                 self._resume_at(turn_s)
                 return
@@ -177,13 +202,15 @@ class Provisioning:
         request, fallback_kw = self.fallback_request(link, form)
         if station.fallback_kw is not None:  # Until it answers, the station may hold either.
             self._report_fallback(max(station.fallback_kw, fallback_kw))
+        if form.clears_first:
+            await self._ask(*requests.clear_profile(link.version, form.first_id))
         station.pacing.sent(form.purpose)
         answer = await self._ask("SetChargingProfile", request)
         station.profile_answered(0, form, answer)
         if answer.accepted:
             self._installed_share_kw, self._retry_s = share_kw, _RETRY_S[0]
             self._report_fallback(fallback_kw)
-            if not charging_profiles.in_unit(spec.max_charge_kw, form.unit, spec, station.profile):
+            if not station.phases() and not station.supply(connector).in_unit(spec.max_charge_kw, form):
                 log.warning(
                     "Charger %r cannot charge: max_charge_kw is below its least current on %d phases",
                     station.id,
@@ -207,9 +234,7 @@ class Provisioning:
         for interval_s in (wanted_s, *(slower for slower in _SLOWER_SAMPLES_S if slower > wanted_s)):
             if (station.capabilities.sample_s or math.inf) <= interval_s:
                 break
-            status = await variables.write(
-                self._ask, link.version, variables.SAMPLE_INTERVAL, str(interval_s)
-            )
+            status = await self._write(link, variables.SAMPLE_INTERVAL, str(interval_s))
             if status == "Accepted":
                 self._learn(replace(station.capabilities, sample_s=interval_s))
             if status != "Rejected":
@@ -221,11 +246,19 @@ class Provisioning:
         if wanted and await self._set_measurands(link, wanted) == "Rejected":
             granted: list[str] = []
             for name in wanted:
-                if await self._set_measurands(link, [*granted, name]) == "Accepted":
+                if await self._set_measurands(link, [*granted, name]) in ("Accepted", "RebootRequired"):
                     granted.append(name)
 
     async def _set_measurands(self, link: Link, names: list[str]) -> str:
-        return await variables.write(self._ask, link.version, variables.MEASURANDS, ",".join(names))
+        return await self._write(link, variables.MEASURANDS, ",".join(names))
+
+    async def _write(self, link: Link, key: str, value: str) -> str:
+        status = await variables.write(self._ask, link.version, key, value)
+        if status == "RebootRequired":
+            self._station.set_awaits_reboot(
+                "list of measurands" if key == variables.MEASURANDS else "sample interval"
+            )
+        return status
 
     async def _recheck(self, link: Link) -> None:
         """Asks for what may have changed while we were not listening."""
@@ -234,7 +267,7 @@ class Provisioning:
             if evse.unconfirmed and transaction_id is not None and link.version != "ocpp1.6":
                 answer = await self._ask("GetTransactionStatus", {"transactionId": transaction_id})
                 if answer.payload.get("ongoingIndicator") is False and evse.unconfirmed:
-                    evse.end()
+                    evse.transaction_ended()
         for evse in list(self._evses.values()):
             if link.version == "ocpp1.6":
                 await self._trigger("StatusNotification", {"connectorId": evse.number})

@@ -65,9 +65,11 @@ class OcppCharger(ChargerSettings):
     certificate_name: str | None = Field(default=None, min_length=1)
     """The charger must show a certificate with this common name, signed by `ocpp.tls.client_ca`."""
     profile: str = "generic"
-    """The model's data file; `fleetreserve profiles` lists them."""
+    """The model's data file; `fleetreserve profiles` lists them. If not set, it is chosen at boot."""
+    auto_start: str | None = Field(default=None, min_length=1, max_length=20, repr=False)
+    """Starts a plugged-in car's transaction remotely with this id tag."""
     unit: Literal["W", "A"] | None = None
-    """Unit of limits. Default: the profile's, else what the station says it takes, else W."""
+    """Unit of limits. Default: the profile's, else found out."""
     negative_limits: bool | None = None
     """On 1.6 and 2.0.1, discharge by a negative limit, which is not standard. Default: the profile's."""
 

@@ -6,9 +6,12 @@ from controller.fleet.interfaces import Store
 from controller.fleet.table import Fleet
 from drivers.ocpp.transport import counters as names
 from drivers.ocpp.transport.rpc import LinkContext
+from drivers.token_bucket import TokenBucket
 
 _LAST_ID_KEY = "ocpp/last-transaction-id"
 _ID_EPOCH_S = 1_700_000_000
+# When the service falls behind, every station seems quiet. Polling them all would make that worse.
+_POLLS_PER_S = 1000.0
 
 
 @dataclass(kw_only=True)
@@ -19,6 +22,7 @@ class Shared(LinkContext):
 
     def __post_init__(self) -> None:
         self._id_tags = {tag.strip().casefold() for tag in self.settings.id_tags or ()}
+        self.polls = TokenBucket(self.clock.monotonic, _POLLS_PER_S, _POLLS_PER_S)
 
     def allows(self, id_tag: str) -> bool:
         allowed = self.settings.id_tags is None or id_tag.casefold() in self._id_tags

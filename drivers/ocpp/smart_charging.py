@@ -1,6 +1,5 @@
-"""One connector's actuator: a slot with the newest command, and the search for a form the station takes."""
+"""One connector's actuator: a slot with the newest command, and the profile or update that carries it."""
 
-import logging
 import math
 from dataclasses import replace
 from typing import NamedTuple, Protocol
@@ -8,23 +7,24 @@ from typing import NamedTuple, Protocol
 import orjson
 
 from controller.fleet.connector import Connector
-from controller.fleet.interfaces import Device
+from controller.fleet.interfaces import Device, Symptom
+from controller.fleet.meter_check import FLOWING_KW
 from controller.sites.reservation import borrows, loan_life_s
-from drivers.ocpp import charging_profiles
-from drivers.ocpp.charging_profiles import Form
+from drivers.ocpp import charging_profiles, requests, schedule_times
+from drivers.ocpp.form_search import FormSearch
+from drivers.ocpp.forms import Form, instead_of_ignored
 from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport import counters
 from drivers.ocpp.transport.messages import Payload
 from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Link, is_accepted, reason_code
 
-log = logging.getLogger(__name__)
-# A form that has worked is given up only after this many refusals in a row: one may be a passing state.
-_REFUSALS_OF_A_PROVEN_FORM = 3
 _FAILED_UPDATES = 2
-_PAUSE_S = (2.0, 60.0)
-# Stations also refuse for a while, as at a transaction's start, so a form that can discharge is tried again.
-_RETRY_S = (15.0, 3600.0)
+# The same limit after this long was a renewal, not a repeat that was asked for.
+_RENEWAL_S = 20.0
+# A station may take this long to act on a pause, even if it has been lifted meanwhile.
+_PAUSE_LINGERS_S = 10.0
+_MOST_ON_ONE_PHASE_KW = 7.7
 # A discharge that has waited this long for the line is not sent: it would outlive its watchdog by as much.
 _STALE_S = 2.0
 _POWER: Payload = {}
@@ -44,6 +44,7 @@ class CommandedEvse(Protocol):
     connector: Connector
     active: bool
     transaction_id: str | int | None
+    began_utc_s: float | None
 
     def publish(self) -> None: ...
 
@@ -52,16 +53,12 @@ class SmartCharging:
     def __init__(self, station: StationState, evse: CommandedEvse) -> None:
         self._station, self._evse = station, evse
         self._counters, self._clock = self._station.shared.counters, self._station.shared.clock
-        self._forms: tuple[Form, ...] = ()
-        self.form = Form(mode="limit", dynamic=False, unit="W", stack_level=0)
+        self.search = FormSearch(station, evse.number, self._form_changed)
         self.used = False
         """The station may hold a profile of ours."""
-        self.paused_until_s = 0.0
-        """Not zero while the station is left alone after refusing every form."""
-        self._pause_s = _PAUSE_S[0]
-        self._retry_s, self._retry_at_s = _RETRY_S[0], math.inf
-        self._proven = self._updates_proven = False
-        self._failures = self._failed_updates = 0
+        self.accepted_kw: float | None = None
+        """The latest power that the station has accepted in this transaction."""
+        self._updates_proven_in, self._failed_updates = -1, 0
         self._curve_kinds = [True, False]
         self._next_curve_s = -math.inf
         # The slot.
@@ -75,7 +72,24 @@ class SmartCharging:
         self._life_s = 0
         self._updatable: _Updatable | None = None
         self._sent: tuple[Form, Payload, int] = (self.form, _POWER, 0)
-        self._epoch = 0
+        self._sent_value, self._sent_kw, self._sent_at_s = math.nan, 0.0, -math.inf
+        self._renewed = self._cleared = False
+        self._pause = (math.inf, -math.inf)
+        """When the latest pause was sent, and when it was lifted."""
+
+    @property
+    def form(self) -> Form:
+        return self.search.form
+
+    @property
+    def wants_power(self) -> bool:
+        return bool(self._power_kw)
+
+    @property
+    def paused_for_s(self) -> float | None:
+        """None unless a pause of ours may be in force."""
+        now_s = self._clock.monotonic()
+        return now_s - self._pause[0] if now_s < self._pause[1] + _PAUSE_LINGERS_S else None
 
     @property
     def profile_id(self) -> int:
@@ -97,17 +111,48 @@ class SmartCharging:
     def share_changed(self) -> None:
         self._station.share_changed()
 
-    def choose_forms(self, *, afresh: bool) -> None:
-        """`afresh` forgets what was refused: a new car or new firmware may take it."""
-        forms = self._station.forms()
-        if afresh:
-            self._power_kw, self.paused_until_s, self._pause_s = None, 0.0, _PAUSE_S[0]
-            self._curve_kinds, self._failed_updates, self._retry_s = [True, False], 0, _RETRY_S[0]
-        changed, self._forms = forms != self._forms, forms
-        if afresh or (changed and not (self._proven and self.form in forms)):
-            if afresh or self.form != forms[0]:
-                self._use(forms[0])
+    def begin_again(self, *, new_car: bool = False) -> None:
+        """A new transaction or connection may take what was refused."""
+        self._power_kw, self._curve_kinds, self._failed_updates = None, [True, False], 0
+        self.search.begin_again(new_car=new_car)
+        self.forget_profile()
+
+    def forget_transaction(self) -> None:
+        self.accepted_kw, self._sent_value, self._pause = None, math.nan, (math.inf, -math.inf)
+
+    def follow_station(self) -> None:
+        if self.search.follow_station():
             self.forget_profile()
+
+    def notice(self, symptom: Symptom) -> None:
+        station, form, connector = self._station, self.form, self._evse.connector
+        power_kw = float(connector.fleet.power_kw[connector.row])
+        too_much = power_kw > max(self._sent_kw, 0.0) + FLOWING_KW
+        if symptom == Symptom.FOLLOWS:
+            self.search.followed()
+        elif symptom == Symptom.IGNORES:
+            one_phase = (
+                station.supply(connector).phases > 1
+                and not form.omits_phases
+                and self._may_be_on_one_phase(power_kw)
+            )
+            self.search.ignored(
+                instead_of_ignored(
+                    form,
+                    station.forms(),
+                    station.capabilities,
+                    one_phase=one_phase,
+                    clock_is_off=station.clock_behind_s() != 0,
+                )
+            )
+        elif symptom == Symptom.WITHDRAWN and self._sent[1]:
+            self._curve_kinds = []
+            station.note(ignores_curves=too_much or station.lessons.found.ignores_curves)
+            self._evse.publish()
+        elif symptom == Symptom.WITHDRAWN and too_much and self._sent_a_fraction() and not form.varies:
+            self.search.adopt(replace(form, whole_amps=True))
+        elif symptom == Symptom.UNANSWERED and too_much and self._renewed and not form.dynamic:
+            self.search.adopt(replace(form, varies=True))
 
     def forget_profile(self) -> None:
         """The station may have lost our profile, so the next command installs it again."""
@@ -116,8 +161,8 @@ class SmartCharging:
 
     def renegotiated(self) -> None:
         """The station now waits for a whole profile, and may take a setpoint that it refused before."""
-        if self.form.mode != self._forms[0].mode:
-            self.choose_forms(afresh=True)
+        if self.form.mode != self.search.best.mode:
+            self.begin_again()
             self._evse.publish()
         self.forget_profile()
 
@@ -128,19 +173,10 @@ class SmartCharging:
             self._queue()
 
     def sweep(self, now_s: float) -> None:
-        if 0 < self.paused_until_s <= now_s:
-            self.paused_until_s = 0.0
-            self._evse.connector.resend()
-            self._evse.publish()
-        if now_s >= self._retry_at_s:
-            self._retry_s = min(4 * self._retry_s, _RETRY_S[1])
-            self._use(self._forms[0])
-            self.forget_profile()
-            self._evse.publish()
-        self._station.wake_at(self._retry_at_s)
+        self.search.sweep(now_s)
         if now_s >= self._held_until_s:
             self._queue()
-        self._station.wake_at(self.paused_until_s or self._held_until_s)
+        self._station.wake_at(self._held_until_s)
 
     def pulled(self, profile_id: int | None) -> Payload | None:
         """The update for a station that asks for one. Never a discharge or a loan: it would renew them."""
@@ -155,25 +191,62 @@ class SmartCharging:
     def describe(self, device: Device) -> Device:
         """`device` with what follows from the present form."""
         station, spec, form = self._station, self._evse.connector.spec, self.form
-        profile, watchdog_s = station.profile, self._watchdog_s()
-        interval_s = 0.0 if form.dynamic else self._stored_interval_s()
-        paced_s = interval_s if spec.min_interval_s is None else spec.min_interval_s
-        renewable = paced_s <= watchdog_s / 2
-        least_kw = charging_profiles.least_current_a(form.unit, profile) * spec.kw_per_amp
+        profile, watchdog_s, supply = (
+            station.profile,
+            self._watchdog_s(),
+            station.supply(self._evse.connector),
+        )
         return replace(
             device,
-            max_discharge_kw=math.inf if form.mode != "limit" and renewable else 0.0,
-            min_charge_kw=least_kw,
-            min_discharge_kw=least_kw,
-            step_kw=profile.step_a * spec.kw_per_amp if form.unit == "A" else 0.0,
-            min_interval_s=interval_s,
+            max_discharge_kw=0.0 if self.why_no_discharge() else math.inf,
+            min_charge_kw=supply.least_kw(form),
+            min_discharge_kw=supply.least_kw(form),
+            step_kw=supply.step_a(form) * spec.kw_per_amp if form.unit == "A" else 0.0,
+            min_interval_s=self._least_interval_s(),
             watchdog_s=watchdog_s if profile.expires else None,
             hold_s=(watchdog_s if form.dynamic else self._hold_s()) if profile.expires else None,
-            loan_s=math.ceil(loan_life_s(spec, paced_s)) if profile.expires else None,
-            fallback_kw=station.fallback_kw,
+            # Stations do not agree on when a Relative profile starts, so nobody knows when it ends.
+            loan_s=math.ceil(loan_life_s(spec, self._paced_s()))
+            if profile.expires and form.kind != "Relative"
+            else None,
+            fallback_kw=station.fallback_kw if form.spares_the_fallback else math.inf,
             by_current=form.unit == "A",
-            local_droop=self._follows_curves() and renewable,
+            phases=station.phases(),
+            local_droop=self._follows_curves() and self._paced_s() <= watchdog_s / 2,
         )
+
+    def why_no_discharge(self) -> str:
+        """Empty if it can be told to."""
+        station, form, watchdog_s = self._station, self.form, self._watchdog_s()
+        if form.mode == "limit" and station.version == "ocpp2.1":
+            verb = "lacks" if station.capabilities.setpoints is False else "does not take"
+            return f"the station {verb} the operation mode CentralSetpoint. Turn on V2X in its settings"
+        if form.mode == "limit" and self.search.best.mode == "limit":
+            return "OCPP before 2.1 has no command for that. If it takes negative limits, set negative_limits"
+        if form.mode == "limit":
+            return "the station does not take negative limits. Ask its vendor how it is told to discharge"
+        if self._paced_s() > watchdog_s / 2:
+            return f"it takes a command only every {self._paced_s():g} s. Set watchdog_s to twice that"
+        if (
+            form.kind == "Absolute"
+            and not form.by_our_clock
+            and (ahead_s := -(station.lessons.found.clock_behind_s or 0.0)) > watchdog_s / 2
+        ):
+            return f"its clock is {ahead_s:g} s ahead, so a discharge would not expire on time. Set it to UTC"
+        return ""
+
+    def _least_interval_s(self) -> float:
+        return 0.0 if self.form.dynamic else self._stored_interval_s()
+
+    def _paced_s(self) -> float:
+        configured_s = self._evse.connector.spec.min_interval_s
+        return self._least_interval_s() if configured_s is None else configured_s
+
+    def _may_be_on_one_phase(self, power_kw: float) -> bool:
+        return FLOWING_KW < power_kw <= _MOST_ON_ONE_PHASE_KW and self._station.phases() is None
+
+    def _sent_a_fraction(self) -> bool:
+        return self.form.unit == "A" and self._sent_value % 1 > 0
 
     def _watchdog_s(self) -> int:
         return int(self._evse.connector.spec.watchdog_s)
@@ -197,20 +270,38 @@ class SmartCharging:
         station = self._station
         stated = station.profile.local_frequency
         supported = station.capabilities.local_frequency if stated is None else stated
+        supported &= bool(stated) or not station.lessons.found.ignores_curves
         return supported and station.version == "ocpp2.1" and bool(self._curve_kinds)
 
-    def _use(self, form: Form) -> None:
-        self.form, self._installed = form, None
-        self._proven = self._updates_proven = False
-        self._failures, self._retry_at_s = 0, math.inf
-        self._epoch += 1
+    def _form_changed(self) -> None:
+        self.forget_profile()
+        self._evse.publish()
 
     def _value(self, power_kw: float) -> float:
-        spec = self._evse.connector.spec
-        power_kw /= self._evse.connector.phase_share
-        least_kw = 0.0 if self.form.mode == "limit" else -spec.max_discharge_kw
-        power_kw = min(max(power_kw, least_kw), spec.max_charge_kw)
-        return charging_profiles.in_unit(power_kw, self.form.unit, spec, self._station.profile)
+        connector = self._evse.connector
+        most_kw = connector.top_command_kw
+        least_kw = (
+            0.0
+            if self.form.mode == "limit"
+            else -connector.spec.max_discharge_kw * most_kw / connector.spec.max_charge_kw
+        )
+        power_kw = min(max(power_kw / connector.phase_share, least_kw), most_kw)
+        return self._station.supply(connector).in_unit(power_kw, self.form)
+
+    def _next_value(self, power_kw: float) -> float:
+        """`_value`, noted as sent."""
+        value, now_s = self._value(power_kw), self._clock.monotonic()
+        same = value == self._sent_value
+        if value == 0 and self._pause[1] < math.inf:
+            self._pause = (now_s, math.inf)
+        elif value != 0 and self._pause[1] == math.inf:
+            self._pause = (self._pause[0], now_s)
+        if same and self.form.varies and not self.form.whole_amps:
+            value = round(value + (0.1 if self.form.unit == "A" else 1), 1)
+        self._renewed = same and now_s - self._sent_at_s >= _RENEWAL_S
+        self._sent_value, self._sent_kw, self._sent_at_s = value, power_kw, now_s
+        self._counters[counters.SETPOINTS_WRITTEN] += 1
+        return value
 
     def _queue(self) -> None:
         link = self._station.link
@@ -222,7 +313,7 @@ class SmartCharging:
     def _write(self) -> None:
         link, self._queued_on = self._queued_on, None
         power_kw, curve, form = self._power_kw, self._curve, self.form
-        if link is None or power_kw is None or self.paused_until_s or not self._evse.active:
+        if link is None or power_kw is None or self.search.paused_until_s or not self._evse.active:
             return
         now_s = self._clock.monotonic()
         age_s = now_s - self._commanded_s
@@ -231,8 +322,10 @@ class SmartCharging:
             self._evse.connector.resend()
             return
         if curve:
-            form = replace(form, unit="W", dynamic=form.dynamic and self._curve_kinds[0])
-        self._sent = (form, curve, self._epoch)
+            form = replace(
+                form, unit="W", kind="Dynamic" if form.dynamic and self._curve_kinds[0] else "Absolute"
+            )
+        self._sent = (form, curve, self.search.epoch)
         life_s = self._watchdog_s() if expiring or form.dynamic else self._hold_s()
         if not curve and borrows(self._evse.connector, power_kw):
             life_s = min(life_s, math.ceil(loan_life_s(self._evse.connector.spec, self._interval_s())))
@@ -245,11 +338,18 @@ class SmartCharging:
             self._station.wake_at(turn_s)
             if not curve:
                 self._update_meanwhile(link, power_kw, life_s)
+        elif form.clears_first and not self._cleared:
+            action, request = requests.clear_profile(link.version, self.profile_id)
+            link.call(action.encode(), orjson.dumps(request), self._clear_answered)
         else:
             self._station.pacing.sent(form.purpose)
             link.call(b"SetChargingProfile", self._profile(link, power_kw, life_s, age_s), self._set_answered)
             self.used, self._installed, self._life_s = True, None, life_s
-            self._counters[counters.SETPOINTS_WRITTEN] += 1
+            self._cleared = False
+
+    def _clear_answered(self, payload: Payload, error: str) -> None:
+        self._cleared = True
+        self._queue()
 
     def _turn_s(self, curve: Payload) -> float:
         """When a whole profile may next be sent."""
@@ -272,52 +372,45 @@ class SmartCharging:
     def _update(self, link: Link, power_kw: float | None) -> None:
         """None renews a curve."""
         field = b"setpoint" if self.form.mode == "setpoint" else b"limit"
-        update = b"" if power_kw is None else b'"%b":%a' % (field, self._value(power_kw))
+        update = b"" if power_kw is None else b'"%b":%a' % (field, self._next_value(power_kw))
         payload = b'{"chargingProfileId":%d,"scheduleUpdate":{%b}}' % (self.profile_id, update)
         link.call(b"UpdateDynamicSchedule", payload, self._update_answered)
-        self._counters[counters.SETPOINTS_WRITTEN] += 1
+        self._counters[counters.SETPOINTS_WRITTEN] += power_kw is None
 
     def _profile(self, link: Link, power_kw: float, life_s: int, age_s: float) -> bytes:
         form, curve, _ = self._sent
-        spec, profile = self._evse.connector.spec, self._station.profile
-        late_s, loan = min(age_s, _STALE_S), not curve and borrows(self._evse.connector, power_kw)
-        if power_kw < 0 or curve or loan:
-            # On a clock that is behind, all of the duration is still to come, so it may not be padded.
-            backdate_s, duration_s = self._strict_backdate_s(life_s, late_s, loan=loan), life_s
+        station, evse = self._station, self._evse
+        late_s, loan = min(age_s, _STALE_S), not curve and borrows(evse.connector, power_kw)
+        if (power_kw < 0 or curve or loan) and form.kind != "Relative":
+            span = schedule_times.strict(station, form, life_s, late_s, loan=loan)
         else:
-            backdate_s = max(late_s, profile.backdate_s)
-            duration_s = life_s if form.dynamic else life_s + profile.backdate_s
+            span = schedule_times.lasting(station, form, life_s, late_s, evse.began_utc_s)
+        self._counters[counters.SETPOINTS_WRITTEN] += bool(curve)
         request = charging_profiles.set_charging_profile(
             link.version,
             form,
-            self._evse.number,
-            curve or charging_profiles.power_period(form, self._value(power_kw), spec, profile),
-            start_utc_s=int(self._clock.utc() - backdate_s),
-            duration_s=duration_s,
-            transaction_id=self._evse.transaction_id,
+            evse.number,
+            curve or station.supply(evse.connector).power_period(form, self._next_value(power_kw)),
+            start_utc_s=span.start_utc_s,
+            duration_s=span.duration_s,
+            transaction_id=evse.transaction_id,
         )
         return orjson.dumps(request)
-
-    def _strict_backdate_s(self, life_s: int, late_s: float, *, loan: bool) -> float:
-        """Puts the start of a command that must expire on time at the station's own "now"."""
-        profile, behind_s = self._station.profile, self._station.clock.behind_s()
-        if behind_s is None:
-            # A mere default must leave the command enough of its life to be renewed in.
-            stated = "backdate_s" in profile.model_fields_set
-            behind_s = profile.backdate_s if stated else min(profile.backdate_s, life_s // 3)
-        # A discharge never starts in our future: it would come late if the clock were then put right.
-        if loan and -self._hold_s() < behind_s < 0:
-            return behind_s + late_s
-        return max(behind_s, late_s)
 
     def _judge(self, payload: Payload, error: str) -> bool | None:
         """Whether the command was accepted; None if the answer says nothing about the present form."""
         if is_accepted(payload):
             self._counters[counters.SETPOINTS_ACKNOWLEDGED] += 1
-            return True if self._sent[2] == self._epoch else None
+            self.accepted_kw = None if self._sent[1] else self._sent_kw
+            return True if self._sent[2] == self.search.epoch else None
         if error not in (TIMEOUT, CLOSED):
             self._counters[counters.SETPOINTS_REFUSED] += 1
-        if error == CLOSED or self._sent[2] != self._epoch or self._station.leaving:
+        if (
+            error == CLOSED
+            or self._sent[2] != self.search.epoch
+            or self._station.leaving
+            or not self._evse.active
+        ):
             return None
         self._evse.connector.resend()
         return False
@@ -325,9 +418,11 @@ class SmartCharging:
     def _update_answered(self, payload: Payload, error: str) -> None:
         accepted = self._judge(payload, error)
         if accepted:
-            self._updates_proven, self._failed_updates = True, 0
+            self._updates_proven_in, self._failed_updates = self.search.epoch, 0
         elif accepted is False:
-            expected = self._installed is None or (error == TIMEOUT and self._updates_proven)
+            expected = self._installed is None or (
+                error == TIMEOUT and self._updates_proven_in == self.search.epoch
+            )
             self._installed = self._updatable = None
             self._failed_updates += not expected
             if self._failed_updates >= _FAILED_UPDATES:
@@ -335,7 +430,7 @@ class SmartCharging:
                 if self._sent[1]:
                     self._curve_kinds = [False]
                 else:
-                    self._step_down(f"updates: {error or 'Rejected'}", dynamic=False)
+                    self.search.updates_refused(error or "Rejected")
             self._next_curve_s = -math.inf
             self._queue()
 
@@ -349,15 +444,14 @@ class SmartCharging:
             self._installed = curve if form.dynamic else None
             if form.dynamic and not curve:
                 self._updatable = _Updatable(form, self._evse.transaction_id, self._life_s)
-            self._failures, self._pause_s = 0, _PAUSE_S[0]
             if curve:
                 self._next_curve_s = self._clock.monotonic() + self._stored_interval_s()
             else:
-                self._proven = True
+                self.search.accepted()
         elif accepted is False and reason == RATE_LIMIT_EXCEEDED:
             self._queue()
-        elif accepted is False and form.omits_phases != self._station.refuses_phases:
-            self.choose_forms(afresh=False)
+        elif accepted is False and form.omits_phases != self._station.forms()[0].omits_phases:
+            self.follow_station()
             self._queue()
         elif accepted is False and curve:
             if error != TIMEOUT:
@@ -366,25 +460,7 @@ class SmartCharging:
                     self._curve = _POWER
                     self._evse.publish()
                 self._queue()
-        elif accepted is False and not (error == TIMEOUT and self._proven):
-            self._failures += 1
-            if self._failures >= (_REFUSALS_OF_A_PROVEN_FORM if self._proven else 1 + (error == TIMEOUT)):
-                self._step_down(error or reason or "Rejected")
+        elif accepted is False:
+            why = error or reason or "Rejected"
+            if self.search.refused(why, unanswered=error == TIMEOUT, fractional=self._sent_a_fraction()):
                 self._queue()
-
-    def _step_down(self, why: str, *, dynamic: bool = True) -> None:
-        rest = [
-            form for form in self._forms[self._forms.index(self.form) + 1 :] if dynamic or not form.dynamic
-        ]
-        name = (self._station.id, self._evse.number)
-        log.info("Charger %r connector %d refused a %s: %r", *name, self.form, why)
-        if not rest:
-            log.warning("Charger %r connector %d refuses every kind of charging profile", *name)
-            self.paused_until_s = self._clock.monotonic() + self._pause_s
-            self._pause_s = min(2 * self._pause_s, _PAUSE_S[1])
-            self._station.wake_at(self.paused_until_s)
-        self._use(rest[0] if rest else self._forms[0])
-        if self.form.mode != self._forms[0].mode and self._evse.connector.spec.max_discharge_kw:
-            self._retry_at_s = self._clock.monotonic() + self._retry_s
-            self._station.wake_at(self._retry_at_s)
-        self._evse.publish()

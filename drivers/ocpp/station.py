@@ -8,23 +8,27 @@ from dataclasses import replace
 from typing import TypeAlias
 
 from drivers.config.charger import MAX_CONNECTORS
-from drivers.ocpp.charging_profiles import Capabilities, fallback_forms
+from drivers.ocpp import requests
 from drivers.ocpp.evse import OUT_OF_ORDER, Evse
+from drivers.ocpp.forms import Capabilities, fallback_forms
 from drivers.ocpp.meter_values import Readings, read_meter_values
-from drivers.ocpp.models import ModelProfile
+from drivers.ocpp.models import ModelProfile, profile_for
 from drivers.ocpp.provisioning import Provisioning
+from drivers.ocpp.remote import Remote
 from drivers.ocpp.settings import OcppCharger
 from drivers.ocpp.shared import Shared
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport import counters
 from drivers.ocpp.transport.credentials import Credentials, secrets_of
-from drivers.ocpp.transport.messages import Payload, table, text, whole
+from drivers.ocpp.transport.messages import Payload, table, tables, text, timestamp, whole
 from drivers.ocpp.transport.rpc import Link, Version
 
 log = logging.getLogger(__name__)
 # A station that is about to boot must not be called first; one that only reconnects may say nothing.
 BOOT_WAIT_S = 2.0
 _RELEASE_TIMEOUT_S = 0.6
+_CLOCK_CHECK_S = 10.0
+_NAMES = ("vendor", "model", "firmware", "serial")
 
 Handler: TypeAlias = Callable[["Station", Payload], Payload]
 
@@ -33,47 +37,69 @@ class Station(StationState):
     def __init__(
         self,
         charger: OcppCharger,
-        profile: ModelProfile,
+        profiles: Mapping[str, ModelProfile],
         shared: Shared,
         handlers: Mapping[Version, Mapping[str, Handler]],
     ) -> None:
-        super().__init__(charger, profile, shared)
+        super().__init__(charger, profiles, shared)
         self.credentials = Credentials(charger)
         self.authorized = False
         """Has been told the allowed energy transfers since its last transaction began."""
         self.evses: dict[int, Evse] = {}
         self.provisioning = Provisioning(self, self.evses, self.learn)
-        self._handlers = handlers
-        self._connected_s = 0.0
+        self._handlers, self._profiles = handlers, profiles
+        self._connected_s = self._clock_checked_s = 0.0
         self._key = f"ocpp/{self.id}"
         saved = table(shared.store.get(self._key))
-        self.vendor, self.model, self.firmware = (text(saved.get(k)) for k in ("vendor", "model", "firmware"))
+        self.vendor, self.model, self.firmware, self.serial = (text(saved.get(name)) for name in _NAMES)
+        self._choose_profile()
         for number in range(1, max(charger.connectors, whole(saved.get("connectors")) or 0) + 1):
             self.evse(number)
         self._spec = self.evses[1].connector.spec
 
-    def reconfigure(self, charger: OcppCharger, profile: ModelProfile) -> None:
-        fleet = self.shared.fleet
+    def reconfigure(self, charger: OcppCharger, profiles: Mapping[str, ModelProfile]) -> None:
+        fleet, before = self.shared.fleet, (self.charger, self.profile, self._spec)
         spec = fleet.connector(self.id).spec
-        changed = (charger, profile, spec) != (self.charger, self.profile, self._spec)
         if secrets_of(charger) != secrets_of(self.charger):
             self.credentials = Credentials(charger)
             self.disconnect()
-        self.charger, self.profile, self._spec = charger, profile, spec
+        self.charger, self._profiles, self._spec = charger, profiles, spec
+        self._choose_profile()
+        changed = (charger, self.profile, spec) != before
         for number in range(1, charger.connectors + 1):
             self.evse(number)
         for number, evse in self.evses.items():
             if number > charger.connectors and (changed or not fleet.find(self.id, number)):
                 fleet.configure([replace(spec, connector=number)])
             if changed:
-                evse.smart_charging.choose_forms(afresh=False)
+                evse.smart_charging.follow_station()
                 evse.smart_charging.forget_profile()
             if changed or evse.connector.actuator is None:
-                evse.publish()
+                self._connect(evse)
         if changed:
             self.provisioning.reset()
             if self.ready:
                 self.provisioning.start()
+
+    def _choose_profile(self) -> None:
+        configured = "profile" in self.charger.model_fields_set
+        self.profile_name = (
+            self.charger.profile if configured else profile_for(self._profiles, self.vendor, self.model)
+        )
+        self.profile = self._profiles[self.profile_name]
+        if self.link is not None:
+            self.link.pings = self.profile.ping
+
+    def _connect(self, evse: Evse) -> None:
+        if not self.shared.passive:
+            evse.connector.remote = Remote(evse, self.evses, self.provisioning, self._forget)
+        evse.publish()
+
+    def evse_count(self) -> int:
+        return max(len(self.evses), self.charger.connectors)
+
+    def has_transactions(self) -> bool:
+        return any(evse.active for evse in self.evses.values())
 
     def evse(self, number: int | None) -> Evse | None:
         """None for the station as a whole and for numbers past the limit."""
@@ -83,8 +109,8 @@ class Station(StationState):
             if self.leaving:
                 return None
             evse = self.evses[number] = Evse(self, number)
-            evse.smart_charging.choose_forms(afresh=True)
-            evse.publish()
+            evse.smart_charging.begin_again()
+            self._connect(evse)
             if number > self.charger.connectors:
                 self._save()
         return self.evses[number]
@@ -99,25 +125,40 @@ class Station(StationState):
         return self.evses[1] if len(self.evses) == 1 else None
 
     def _save(self) -> None:
-        saved = {"vendor": self.vendor, "model": self.model, "firmware": self.firmware}
+        saved = {name: getattr(self, name) for name in _NAMES}
         self.shared.store.put(self._key, saved | {"connectors": max(self.evses)})
 
     def learn(self, capabilities: Capabilities) -> None:
         self.pacing.set_stated_limit(capabilities.update_interval_s)
         self.capabilities = capabilities
         for evse in self.evses.values():
-            evse.smart_charging.choose_forms(afresh=False)
-            evse.forget_interval()
+            evse.smart_charging.follow_station()
+            evse.sampling.forget_interval()
         self.publish()
+
+    def _forget(self) -> None:
+        self.lessons.forget()
+        self.pacing.forget_guess()
+        for evse in self.evses.values():
+            evse.foreign.forget()
+            evse.smart_charging.begin_again()
+        self._learnt()
 
     def publish(self) -> None:
         for evse in self.evses.values():
             evse.publish()
 
+    def set_fault(self, number: int | None, words: str) -> None:
+        if not number:
+            self.fault = words
+        elif evse := self.evse(number):
+            evse.fault = words
+        self.publish()
+
     def set_status(self, number: int | None, status: str, plug: int = 1) -> None:
         """Number 0 is the station as a whole."""
         if number == 0:
-            self.set_out_of_order(status in OUT_OF_ORDER)
+            self.set_out_of_order(status if status in OUT_OF_ORDER else "")
             self.publish()
         elif evse := self.evse(number):
             evse.set_status(status, plug)
@@ -135,7 +176,8 @@ class Station(StationState):
         log.debug("Charger %r connected with %s", self.id, version)
         self.link = link = Link(transport, version, self.id, self, self.shared)
         link.pings = self.profile.ping
-        self.out_of_order = False  # It may have cleared unheard; the connectors' statuses are asked for.
+        self.backlog.reconnect()
+        self.set_out_of_order("")  # It may have cleared unheard; the connectors' statuses are asked for.
         if version != self.version:
             self.version, self.capabilities = version, Capabilities()
             self.pacing.set_stated_limit(0.0)
@@ -144,7 +186,7 @@ class Station(StationState):
             if isinstance(evse.transaction_id, str if version == "ocpp1.6" else int):
                 evse.end()
             evse.unconfirmed = evse.active
-            evse.smart_charging.choose_forms(afresh=True)
+            evse.smart_charging.begin_again()
         self._connected_s = link.now()
         self.wake_at(self._connected_s + BOOT_WAIT_S)
         return link
@@ -161,24 +203,32 @@ class Station(StationState):
             self.provisioning.interrupt()
             self.publish()
 
-    def booted(self, vendor: object, model: object, firmware: object) -> None:
-        identity = text(vendor, 50), text(model, 50), text(firmware, 50)
-        if identity != (self.vendor, self.model, self.firmware):
-            self.vendor, self.model, self.firmware = identity
+    def booted(self, *names: object) -> None:
+        """Its vendor, model, firmware and serial number."""
+        identity, before = [text(name, 50) for name in names], [getattr(self, name) for name in _NAMES]
+        if identity != before:
+            self.vendor, self.model, self.firmware, self.serial = identity
             self._save()
-        self.out_of_order = self.refuses_phases = False
+            self._choose_profile()
+            if any(old and old != new for old, new in zip(before, identity, strict=True)):
+                self.lessons.forget()
+        self.set_out_of_order("")
+        self.awaits_reboot = ""
         self.pacing.forget_guess()
+        self.lessons.note(rate_limit_s=0.0)
         self.capabilities = replace(self.capabilities, sample_s=None)
         for evse in self.evses.values():
             evse.unconfirmed = evse.active
             evse.statuses.clear()
-            evse.smart_charging.choose_forms(afresh=True)
+            evse.smart_charging.begin_again()
         self.clock.forget()
         self.provisioning.rebooted()
         self._become_ready()
 
     def _become_ready(self) -> None:
         self.ready, self.share_is_new = True, False
+        for evse in self.evses.values():
+            evse.sampling.restart()
         self.publish()
         self.provisioning.start()
 
@@ -186,6 +236,8 @@ class Station(StationState):
         if not self.ready and action != "BootNotification":
             self._become_ready()
         self.clock.note(payload.get("timestamp"), sampled=False)
+        if "meterValue" not in payload:
+            self.backlog.note_event(payload.get("timestamp"))
         handler = self._handlers[self.version or "ocpp1.6"].get(action)
         return handler(self, payload) if handler else None
 
@@ -199,7 +251,13 @@ class Station(StationState):
     def measure(self, number: int | None, meter_values: object) -> None:
         """The main meter, number 0, stands in for that of a lone connector which has none."""
         if type(meter_values) is list and meter_values and type(meter_values[-1]) is dict:
-            self.clock.note(meter_values[-1].get("timestamp"), sampled=True)
+            written = meter_values[-1].get("timestamp")
+            if len(meter_values) > 1:
+                stamps = (entry.get("timestamp") for entry in tables(meter_values))
+                written = max(stamps, key=lambda stamp: timestamp(stamp) or -math.inf)
+            self.clock.note(written, sampled=True)
+            if self.backlog.is_old(written):
+                return
         evse = self.evse(number) if number else self.only_evse()
         if evse is None or (number == 0 and evse.has_own_meter):
             return
@@ -216,16 +274,29 @@ class Station(StationState):
                 self._become_ready()
             else:
                 self.wake_at(self._connected_s + BOOT_WAIT_S)
-        if self.pace_is_new:
-            self.pace_is_new = False
+        if now_s >= self._clock_checked_s + _CLOCK_CHECK_S:
+            self._check_clock(now_s)
+        if self.lesson_is_new:
+            self.lesson_is_new = False
+            for evse in self.evses.values():
+                evse.smart_charging.follow_station()
             self.publish()
+            self.provisioning.follow_station()
         if self.share_is_new:
             self.share_is_new = False
             if self.ready:
                 self.provisioning.start()
         self.provisioning.sweep(now_s)
         for evse in self.evses.values():
-            evse.smart_charging.sweep(now_s)
+            evse.sweep(now_s)
+
+    def _check_clock(self, now_s: float) -> None:
+        """After it has been set, the profiles that it holds may be over or yet to start."""
+        self._clock_checked_s, before_s = now_s, self.lessons.found.clock_behind_s or 0.0
+        if self.clock_behind_s() != before_s:
+            for evse in self.evses.values():
+                if evse.smart_charging.form.kind == "Absolute":
+                    evse.smart_charging.forget_profile()
 
     def release(self) -> None:
         """Puts every car on its fallback power and takes our commands off the station."""
@@ -233,7 +304,7 @@ class Station(StationState):
         self.provisioning.cancel()
         link, power_kw = self.link, self.shared.fleet.power_kw
         for evse in self.evses.values():
-            evse.connector.actuator = None
+            evse.connector.actuator = evse.connector.remote = None
             evse.connector.set_online(False)
         if link is None or self.shared.passive:
             return
@@ -243,12 +314,13 @@ class Station(StationState):
         # Two steps, since either may fail; those that discharge come first.
         for evse in sorted(used, key=lambda evse: not power_kw[evse.connector.row] < 0):
             evse.smart_charging.set_power(evse.connector.vehicle_share_kw)
+        for evse in self.evses.values():
+            evse.starter.release(link)
         limited = self.evses[1].connector.share_kw < self._spec.max_charge_kw
         if limited and not self.provisioning.fallback_installed:
             # A last try. As it may fail too, our commands stay until they expire.
             form = fallback_forms(self.forms())[0]
             link.tell("SetChargingProfile", self.provisioning.fallback_request(link, form)[0])
         else:
-            key = "id" if link.version == "ocpp1.6" else "chargingProfileId"
             for evse in used:
-                link.tell("ClearChargingProfile", {key: evse.smart_charging.profile_id})
+                link.tell(*requests.clear_profile(link.version, evse.smart_charging.profile_id))

@@ -1,7 +1,7 @@
 """Calls from an OCPP 1.6 charger. Transaction messages always get a result: after an error they repeat."""
 
 from controller.clock import iso
-from drivers.ocpp.evse import OUT_OF_ORDER
+from drivers.ocpp.evse import OUT_OF_ORDER, Evse
 from drivers.ocpp.station import Handler, Station
 from drivers.ocpp.transport.messages import Payload, text, whole
 
@@ -23,14 +23,15 @@ def accept_boot(station: Station) -> Payload:
 
 
 def _boot(station: Station, payload: Payload) -> Payload:
+    serial = payload.get("chargePointSerialNumber") or payload.get("chargeBoxSerialNumber")
     station.booted(
-        *(payload.get(key) for key in ("chargePointVendor", "chargePointModel", "firmwareVersion"))
+        *(payload.get(key) for key in ("chargePointVendor", "chargePointModel", "firmwareVersion")), serial
     )
     return accept_boot(station)
 
 
 def _authorize(station: Station, payload: Payload) -> Payload:
-    allowed = station.shared.allows(text(payload.get("idTag")))
+    allowed = station.allows(text(payload.get("idTag")))
     return {"idTagInfo": {"status": "Accepted" if allowed else "Invalid"}}
 
 
@@ -40,13 +41,26 @@ def _status(station: Station, payload: Payload) -> Payload:
         station.deviation(f"the unknown status {status!r}")
         return {}
     if evse := station.evse(number):
-        if status in _IN_TRANSACTION and not evse.barred:
+        # A suspension that is reported after the stop is that of the pause which has caused it.
+        if (
+            status in _IN_TRANSACTION
+            and not evse.barred
+            and (status == "charging" or not evse.starter.resuming)
+        ):
             evse.begin(evse.transaction_id)
         # "Preparing" may be sent just after StartTransaction, so it ends only what was in doubt.
         elif status == "finishing" or (status in ("preparing", "reserved") and evse.unconfirmed):
-            evse.end()
+            evse.transaction_ended()
         evse.set_charging_state(status)
     station.set_status(number, status)
+    code = text(payload.get("errorCode"), 40)
+    is_fault = code.lower() not in ("", "noerror") or status == "faulted"
+    words = (
+        code.replace("NoError", ""),
+        text(payload.get("vendorErrorCode"), 50),
+        text(payload.get("info"), 100),
+    )
+    station.set_fault(number, " ".join(filter(None, words)) if is_fault else "")
     return {}
 
 
@@ -61,25 +75,36 @@ def _start(station: Station, payload: Payload) -> Payload:
         station.deviation("a transaction on no possible connector")
     elif result["idTagInfo"]["status"] == "Accepted":
         if evse.transaction_id is not None:
-            evse.end(for_good=True)
-        evse.start_key = key
+            evse.ended_ids.append(evse.transaction_id)
         evse.statuses.clear()
-        evse.begin(transaction_id, just_started=True)
+        evse.begin(transaction_id, started=key[0])
+        evse.start_key, evse.starter.id_tag = key, text(payload.get("idTag"), 20)
+        evse.save()
     else:
         evse.bar(transaction_id)
     return result | {"transactionId": transaction_id}
 
 
+def _stopped_evse(station: Station, transaction_id: int | None) -> Evse | None:
+    """None if the stop is no news."""
+    if any(transaction_id in evse.ended_ids for evse in station.evses.values()):
+        return None
+    for evse in station.evses.values():
+        # Its status may have said so already.
+        if transaction_id is not None and transaction_id == (evse.transaction_id or evse.last_transaction_id):
+            return evse
+    station.deviation(f"a stop for the unknown transaction {transaction_id}")
+    only = station.only_evse()
+    return only if only and only.transaction_id is None else None
+
+
 def _stop(station: Station, payload: Payload) -> Payload:
     transaction_id = whole(payload.get("transactionId"))
-    if evse := station.evse_of(transaction_id):
-        evse.end(for_good=True)
-    elif not any(transaction_id in evse.ended_ids for evse in station.evses.values()):
-        station.deviation(f"a stop for the unknown transaction {transaction_id}")
-        if (evse := station.only_evse()) and evse.transaction_id is None:
-            evse.end()
-            if transaction_id is not None:
-                evse.ended_ids.append(transaction_id)
+    if evse := _stopped_evse(station, transaction_id):
+        evse.transaction_ended()
+        if transaction_id is not None:
+            evse.ended_ids.append(transaction_id)
+        evse.starter.note_reason(text(payload.get("reason")).lower(), by_card=bool(payload.get("idTag")))
     return {"idTagInfo": {"status": "Accepted"}} if "idTag" in payload else {}
 
 

@@ -9,16 +9,17 @@ _CHARGE_ONLY = ["AC_single_phase", "AC_two_phase", "AC_three_phase", "DC"]
 _BIDIRECTIONAL = [*_CHARGE_ONLY, "AC_BPT", "DC_BPT"]
 _STATUSES = (*OUT_OF_ORDER, "available", "occupied", "reserved")
 _MAX_TRANSACTION_ID = 36
+_TROUBLES = ("problem", "tripped", "overload")
 
 
 def _boot(station: Station, payload: Payload) -> Payload:
     about = table(payload.get("chargingStation"))
-    station.booted(about.get("vendorName"), about.get("model"), about.get("firmwareVersion"))
+    station.booted(*(about.get(key) for key in ("vendorName", "model", "firmwareVersion", "serialNumber")))
     return accept_boot(station)
 
 
 def _token_info(station: Station, token: object) -> Payload:
-    allowed = station.shared.allows(text(table(token).get("idToken")))
+    allowed = station.allows(text(table(token).get("idToken")))
     return {"idTokenInfo": {"status": "Accepted" if allowed else "Invalid"}}
 
 
@@ -53,8 +54,21 @@ def _status(station: Station, payload: Payload) -> Payload:
     return {}
 
 
+def _note_trouble(station: Station, event: Payload) -> None:
+    component = table(event.get("component"))
+    over = event.get("cleared") is True or text(event.get("actualValue")).lower() == "false"
+    words = (
+        text(component.get("name"), 50),
+        text(event.get("techCode"), 50),
+        text(event.get("techInfo"), 100),
+    )
+    station.set_fault(
+        whole(table(component.get("evse")).get("id")), "" if over else " ".join(filter(None, words))
+    )
+
+
 def _event(station: Station, payload: Payload) -> Payload:
-    """2.1 may report a status as an event instead."""
+    """The words of a fault come as an event. In 2.1, so may a status."""
     for event in tables(payload.get("eventData")):
         if table(event.get("variable")).get("name") == "AvailabilityState":
             component = table(event.get("component"))
@@ -63,6 +77,8 @@ def _event(station: Station, payload: Payload) -> Payload:
                 _set_status(station, evse.get("id"), evse.get("connectorId"), event.get("actualValue"))
             elif component.get("name") == "ChargingStation":
                 _set_status(station, 0, None, event.get("actualValue"))
+        elif event.get("techCode") or text(table(event.get("variable")).get("name")).lower() in _TROUBLES:
+            _note_trouble(station, event)
     return {}
 
 
@@ -81,7 +97,10 @@ def _transaction_event(station: Station, payload: Payload) -> Payload:
     current = transaction_id == evse.transaction_id
     if event == "Ended":
         if current:
-            evse.end(for_good=True)
+            evse.transaction_ended(for_good=True)
+            trigger = text(payload.get("triggerReason")).lower()
+            reason = "evdisconnected" if trigger == "evdeparted" else text(info.get("stoppedReason")).lower()
+            evse.starter.note_reason(reason, by_card=trigger == "stopauthorized")
         elif transaction_id not in evse.ended_ids:
             station.deviation(f"the end of the unknown transaction {transaction_id!r}")
             evse.ended_ids.append(transaction_id)
@@ -95,10 +114,14 @@ def _transaction_event(station: Station, payload: Payload) -> Payload:
         return result
     state = info.get("chargingState")
     active = state != "Idle" if state or not current else evse.active
-    evse.begin(transaction_id, active=active, just_started=event == "Started")
+    evse.begin(
+        transaction_id, active=active, started=text(payload.get("timestamp")) if event == "Started" else None
+    )
+    if result:
+        evse.token_accepted, evse.starter.id_tag = True, text(table(payload["idToken"]).get("idToken"), 36)
+        evse.publish()
     if state:
         evse.set_charging_state(text(state).lower())
-    evse.token_accepted |= bool(result)
     if place and (plug := whole(place.get("connectorId"))) and plug != evse.plug:
         evse.plug = plug
         evse.publish()
@@ -136,6 +159,14 @@ def _charging_needs(station: Station, payload: Payload) -> Payload:
     return {"status": "Accepted"}
 
 
+def _profiles(station: Station, payload: Payload) -> Payload:
+    number = whole(payload.get("evseId"))
+    for evse in station.evses.values():
+        if evse.foreign.limit and number in (0, evse.number):
+            evse.foreign.note_profiles(payload)
+    return {}
+
+
 def _pull_update(station: Station, payload: Payload) -> Payload:
     for evse in station.evses.values():
         if update := evse.smart_charging.pulled(whole(payload.get("chargingProfileId"))):
@@ -152,6 +183,7 @@ HANDLERS: dict[str, Handler] = {
     "TransactionEvent": _transaction_event,
     "MeterValues": _meter_values,
     "NotifyEVChargingNeeds": _charging_needs,
+    "ReportChargingProfiles": _profiles,
     "PullDynamicScheduleUpdate": _pull_update,
     "NotifyEVChargingSchedule": constant(status="Accepted"),
     "DataTransfer": constant(status="UnknownVendorId"),
@@ -174,7 +206,6 @@ HANDLERS: dict[str, Handler] = {
             "NotifyPriorityCharging",
             "NotifyReport",
             "PublishFirmwareStatusNotification",
-            "ReportChargingProfiles",
             "ReportDERControl",
             "ReservationStatusUpdate",
             "SecurityEventNotification",

@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Sequence
 
-from drivers.ocpp.charging_profiles import Capabilities, Unit
+from drivers.ocpp.forms import Capabilities, Unit
 from drivers.ocpp.transport.messages import Payload, number, table, tables, text
 from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Version
 
@@ -17,6 +17,7 @@ _VARIABLES = {
     STACK_LEVEL: ("SmartChargingCtrlr", "ProfileStackLevel", ""),
     SAMPLE_INTERVAL: ("SampledDataCtrlr", "TxUpdatedInterval", ""),
     MEASURANDS: ("SampledDataCtrlr", "TxUpdatedMeasurands", ""),
+    "SupplyPhases": ("EVSE", "SupplyPhases", ""),
     "DynamicProfiles": ("SmartChargingCtrlr", "SupportsFeature", "DynamicProfiles"),
     "UpdateRateLimit": ("SmartChargingCtrlr", "UpdateRateLimit", ""),
     "MaxExternalConstraintsId": ("SmartChargingCtrlr", "MaxExternalConstraintsId", ""),
@@ -38,13 +39,14 @@ def readable(version: Version) -> list[str]:
     if version == "ocpp2.1":
         keys += ["DynamicProfiles", "UpdateRateLimit", "MaxExternalConstraintsId"]
         keys += ["V2XEnabled", "SupportedOperationModes"]
-    return keys
+    return [*keys, "SupplyPhases"]
 
 
 def _address(key: str) -> Payload:
     component, variable, instance = _VARIABLES[key]
     return {
-        "component": {"name": component} | ({"evse": {"id": 1}} if component == "V2XChargingCtrlr" else {}),
+        "component": {"name": component}
+        | ({"evse": {"id": 1}} if component in ("V2XChargingCtrlr", "EVSE") else {}),
         "variable": {"name": variable} | ({"instance": instance} if instance else {}),
     }
 
@@ -99,7 +101,9 @@ def capabilities(values: dict[str, str]) -> Capabilities:
     spellings: dict[Unit, set[str]] = {"W": {"w", "power"}, "A": {"a", "current"}}
     modes, level = words("SupportedOperationModes") & _MODES, amount(STACK_LEVEL)
     v2x_off = words("V2XEnabled") == {"false"}
+    phases = amount("SupplyPhases", 3)
     return Capabilities(
+        supply_phases=None if phases is None else int(phases),
         units=tuple(unit for unit, names in spellings.items() if names & words(UNITS)) or None,
         max_stack_level=None if level is None else int(level),
         dynamic=False if words("DynamicProfiles") == {"false"} else None,

@@ -199,7 +199,7 @@ AC = {"energyAmount": 9000, "evMinCurrent": 6, "evMaxCurrent": 16, "evMaxVoltage
         (
             V201,
             {"requestedEnergyTransfer": "AC_single_phase", "acChargingParameters": AC},
-            {"min_charge_kw": 4.14},
+            {"min_charge_kw": 4.14, "unit": "W"},
             4140,
         ),
         (

@@ -50,7 +50,9 @@ async def test_a_charger_that_never_pongs_stays_while_it_says_anything(rig):
 @pytest.mark.parametrize(("profile", "ping_s"), [("evduty", 30), ("generic", 0)])
 async def test_without_pings_a_silent_charger_is_asked_for_a_heartbeat(rig, profile, ping_s):
     await rig.serve(charger(profile=profile), ping_s=ping_s)
-    cp = await rig.charging(V16)
+    cp = await rig.connect(V16)
+    await cp.boot()
+    await cp.settle()
     link, written = rig.central.stations["cp1"].link, []
     write = link.write
     link.write = lambda opcode, payload: (written.append(opcode), write(opcode, payload))
@@ -109,7 +111,7 @@ async def test_an_error_is_a_refusal_and_every_profile_is_absolute_with_a_start(
         "TxDefaultProfile",
         5000,
     )
-    assert (rig.counters["setpoints_refused"], rig.counters["setpoints_acknowledged"]) == (4, 1)
+    assert (rig.counters["setpoints_refused"], rig.counters["setpoints_acknowledged"]) == (6, 1)
     for profile in cp.profiles() + cp.profiles(fallback=True):
         assert profile["chargingProfileKind"] == "Absolute"
         assert profile["startSchedule"] < NOW

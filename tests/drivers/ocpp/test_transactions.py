@@ -319,7 +319,7 @@ async def test_a_met_energy_request_is_not_granted_again_after_a_restart(rig):
     rig.clock.advance(3 * 3600)
     await rig.serve()
     again = await rig.connect(V201)
-    await again.meter(0, 80)
+    await again.meter(0, 80, timestamp=iso(rig.clock.utc()))
     assert target_soc() == pytest.approx(0.8)
 
 
