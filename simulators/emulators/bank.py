@@ -3,20 +3,23 @@
 import math
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeAlias, get_args
 
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints
 from controller.fleet.interfaces import ConnectorSpec
-from simulators.emulators.settings import Emulation, FaultKind
+from simulators.emulators.cars import Car, has_figures
+from simulators.emulators.settings import CarFault, Emulation, FaultKind
 
 Rows: TypeAlias = int | slice | Ints | Bools
 TAPER_END_SHARE = 0.1
 REBOOT_S = 2.0
 # Sums of steps such as 0.1 s fall a hair short of the time they stand for.
 _ROUNDING_S = 1e-7
+_CAR_FAULTS = frozenset(get_args(CarFault))
+_SOUND: frozenset[FaultKind] = frozenset()
 
 
 def _column(values: Iterable[float]) -> Floats:
@@ -65,8 +68,8 @@ class _DelayLine:
 class Bank:
     """One row per connector. Time passes only in `step`; commands are stamped with `time_s`.
 
-    The bank itself acts out the faults `unplug`, `stuck`, `error` and `no_watchdog`. It keeps the timetable
-    of all others for the protocol in front of it, which asks `has`.
+    The bank itself acts out the faults `unplug`, `stuck`, `error` and `no_watchdog`, and those of cars. It
+    keeps the timetable of all others for the protocol in front of it, which asks `has`.
     """
 
     def __init__(
@@ -102,6 +105,8 @@ class Bank:
         self.export_kwh: Floats = np.zeros(size)
         self.fault_changes: list[tuple[int, FaultKind]] = []
         """Rows and kinds that began or ended in the last step."""
+        self.watchers: dict[int, Callable[[], None]] = {}
+        """By row: called whenever one of its faults has begun or ended."""
 
         self._ramp_kw_per_s = _column(e.ramp_kw_per_s for e in emulations)
         self._step_kw = _column(e.step_kw or 1e-6 for e in emulations)
@@ -131,6 +136,8 @@ class Bank:
         self._watched: Bools = np.ones(size, dtype=np.bool_)
 
         self._faults: Counter[tuple[int, FaultKind]] = Counter()
+        self._kinds: dict[int, frozenset[FaultKind]] = {}
+        self._cars = {row: Car(spec, e, _SOUND) for row, (spec, e) in enumerate(pairs) if has_figures(e)}
         self._timetable = sorted(
             (
                 (at_s, begins, row, fault.kind)
@@ -170,6 +177,8 @@ class Bank:
         self.halt(row)
         self.plugged[row] = True
         self._running[row] = not self.has(row, "error")
+        self._cars.pop(row, None)
+        self._fit_car(row)
         if soc is not None:
             self.soc[row] = soc
         if capacity_kwh is not None:
@@ -181,6 +190,33 @@ class Bank:
 
     def has(self, row: int, kind: FaultKind) -> bool:
         return (row, kind) in self._faults
+
+    def kinds(self, row: int) -> frozenset[FaultKind]:
+        return self._kinds.get(row, _SOUND)
+
+    def wake(self, row: int) -> None:
+        """The pilot signal is interrupted, which wakes a car that has fallen asleep."""
+        if car := self._cars.get(row):
+            car.wake()
+
+    def declines(self, row: int) -> bool:
+        """Whether the car is offered power and takes none, for a reason other than its SOC."""
+        return row in self._cars and self._cars[row].declines
+
+    def phases(self, row: int) -> int:
+        """How many phases carry current."""
+        if car := self._cars.get(row):
+            return car.phases
+        return 1 if self.has(row, "single_phase") else len(self.specs[row].phases)
+
+    def _fit_car(self, row: int) -> None:
+        emulation, kinds = self.emulations[row], self.kinds(row)
+        if kinds.isdisjoint(_CAR_FAULTS) and not has_figures(emulation):
+            self._cars.pop(row, None)
+        elif car := self._cars.get(row):
+            car.refit(emulation, kinds)
+        else:
+            self._cars[row] = Car(self.specs[row], emulation, kinds)
 
     def faults(self) -> list[tuple[int, FaultKind]]:
         """The row and kind of every fault in force."""
@@ -194,6 +230,8 @@ class Bank:
             del self._faults[row, kind]
         if self.has(row, kind) == before:
             return
+        self._kinds[row] = self.kinds(row) ^ {kind}
+        self._fit_car(row)
         if kind == "unplug":
             if on:
                 self.unplug(row)
@@ -207,6 +245,8 @@ class Bank:
             self._commanded = True
         elif kind == "no_watchdog":
             self._watched[row] = not on
+        if watcher := self.watchers.get(row):
+            watcher()
 
     def measured_kw(self) -> Floats:
         """What each row's meter reads. The caller must not change it."""
@@ -234,6 +274,8 @@ class Bank:
 
         # A command may arrive within the step: ramp to the old target until then, and to the new one after.
         target_kw, since_s = self._line.read(self.time_s)
+        for row, car in self._cars.items():
+            target_kw[row] = car.takes_kw(float(target_kw[row]), dt_s)
         after_s = min(since_s, dt_s) if isinstance(since_s, float) else np.minimum(since_s, dt_s)
         after_kw = after_s * self._ramp_kw_per_s
         before_kw = dt_s * self._ramp_kw_per_s - after_kw
@@ -241,6 +283,8 @@ class Bank:
         power_kw = np.minimum(np.maximum(self._target_kw, start_kw - before_kw), start_kw + before_kw)
         power_kw = np.minimum(np.maximum(target_kw, power_kw - after_kw), power_kw + after_kw)
         self._target_kw = target_kw
+        for row, car in self._cars.items():
+            power_kw[row] = car.ramped_kw(float(start_kw[row]), float(power_kw[row]), dt_s)
 
         # On a small bank a step's time is the number of its NumPy calls, so rare cases are tested for first.
         top_kw, bottom_kw = self.max_charge_kw, -self.max_discharge_kw

@@ -81,7 +81,7 @@ def _grid_of(emulation: MeterEmulation, clock: Clock, nominal_hz: float) -> Sour
 
 
 @dataclass(frozen=True, kw_only=True)
-class _SiteLoad:
+class SiteLoad:
     """A site's grid connection: its emulated chargers, and a steady, balanced rest."""
 
     bank: Bank
@@ -92,8 +92,9 @@ class _SiteLoad:
     def latest(self) -> SiteReading:
         bank, amps = self.bank, [self.other_kw * 1000 / (3 * ConnectorSpec.voltage_v)] * 3
         for row in self.rows:
-            for phase in bank.specs[row].phases:
-                amps[phase - 1] += float(bank.power_kw[row]) / bank.specs[row].kw_per_amp
+            spec, in_use = bank.specs[row], bank.phases(row)
+            for phase in spec.phases[:in_use]:
+                amps[phase - 1] += float(bank.power_kw[row]) * 1000 / (spec.voltage_v * in_use)
         power_kw = self.other_kw + float(bank.power_kw[self.rows].sum())
         return SiteReading(power_kw, (amps[0], amps[1], amps[2]), self.clock.monotonic())
 
@@ -114,8 +115,9 @@ class Rig:
         profile_dir: Path | None = None,
         nominal_hz: float = 50,
         grid: Source | None = None,
+        clock: Clock | None = None,
     ) -> None:
-        self._clock = clock = SystemClock()
+        self._clock = clock = clock or SystemClock()
         self._modbus = ModbusEmulators(profile_dir, clock)
         self._broker = mqtt or MqttSettings()
         self._mqtt: MqttEmulators | None = None
@@ -151,7 +153,7 @@ class Rig:
 
     def add_site_meter(self, site: str, meter: ModbusSiteMeter | MqttSiteMeter, other_kw: float) -> None:
         rows = [row for row, spec in enumerate(self.bank.specs) if spec.site == site]
-        load = _SiteLoad(bank=self.bank, clock=self._clock, rows=rows, other_kw=other_kw)
+        load = SiteLoad(bank=self.bank, clock=self._clock, rows=rows, other_kw=other_kw)
         if isinstance(meter, MqttSiteMeter):
             self._on_broker().add_site_meter(meter, site, load)
         else:

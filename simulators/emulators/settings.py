@@ -10,8 +10,23 @@ from drivers.config.base import FilePath, Secret, Settings
 from drivers.config.charger import Kilowatts, Share
 from drivers.config.trace import TraceOptions
 
+CarFault: TypeAlias = Literal[
+    "slow_charge_ramp",
+    "slow_discharge_ramp",
+    "car_limits_charge",
+    "car_limits_discharge",
+    "car_needs_10_a",
+    "car_starts_slowly",
+    "car_falls_asleep",
+    "car_gives_up_after_5_pauses",
+    "one_phase_car",
+    "two_phase_car_levels_off",
+    "power_collapses_at_low_current",
+    "pilot_three_amps_low",
+    "start_at_6_a_waits_five_minutes",
+]
 AnyChargerFault: TypeAlias = Literal[
-    "unplug", "stuck", "error", "hang", "silence", "disconnect", "reboot", "no_soc", "no_watchdog"
+    "unplug", "stuck", "error", "hang", "silence", "disconnect", "reboot", "no_soc", "no_watchdog", CarFault
 ]
 OcppFault: TypeAlias = Literal[
     "refuses_dynamic",
@@ -27,6 +42,59 @@ OcppFault: TypeAlias = Literal[
     "local_time",
     "malformed_frames",
     "flood",
+    "second_socket",
+    "hex_key_as_bytes",
+    "clock_ahead",
+    "clock_behind",
+    "relative_only",
+    "default_profile_only",
+    "refuses_all_profiles",
+    "refuses_number_phases",
+    "charging_only_modes",
+    "strict_rate_limit",
+    "reserved_profile_ids",
+    "must_clear_before_set",
+    "txprofile_stuck_after_pause",
+    "txprofile_dropped_while_suspended",
+    "drops_every_third_command",
+    "ignores_profiles",
+    "limits_read_as_amps",
+    "single_phase",
+    "drops_frequency_curve",
+    "foreign_max_profile",
+    "zero_ends_transaction",
+    "resumes_at_full_power",
+    "repeated_limit_jumps_to_maximum",
+    "fractional_limit_jumps_to_maximum",
+    "limit_at_start_is_the_ceiling",
+    "watts_with_6_a_floor",
+    "random_delay_on_every_change",
+    "overcurrent_fault_on_step_down",
+    "waits_for_remote_start",
+    "already_charging",
+    "finishing_until_reset",
+    "rcd_tripped",
+    "negative_discharge_limit",
+    "suspended_while_delivering",
+    "measurands_need_reboot",
+    "samples_only_when_triggered",
+    "slow_samples_no_trigger",
+    "interval_fixed_at_start",
+    "samples_sent_in_fours",
+    "replays_backlog",
+    "samples_name_transaction_0",
+    "quiet_when_suspended",
+    "power_vanishes_when_paused",
+    "unsigned_discharge",
+    "reversed_sign",
+    "negative_power_at_start",
+    "kw_labelled_w",
+    "w_labelled_kw",
+    "current_of_l1_only",
+    "current_on_neutral",
+    "charging_current_labelled_export",
+    "register_kwh_labelled_wh",
+    "register_drops_to_zero",
 ]
 ModbusChargerFault: TypeAlias = Literal[
     "late_reply",
@@ -94,6 +162,20 @@ class Emulation(_Faulty):
     """Time from a command until power starts to move."""
     ramp_kw_per_s: float = Field(default=20, gt=0, le=1e6)
     """Rate at which power then moves."""
+    charge_ramp_kw_per_s: float | None = Field(default=None, gt=0, le=1e6)
+    """A slower rate at which charging grows. Default: 0.1 with the fault `slow_charge_ramp`."""
+    discharge_ramp_kw_per_s: float | None = Field(default=None, gt=0, le=1e6)
+    """A slower rate at which discharge grows. Default: 0.037 with the fault `slow_discharge_ramp`."""
+    car_max_charge_kw: Kilowatts | None = None
+    """The most that the car takes, whatever it states. Default: 5.5 with the fault `car_limits_charge`."""
+    car_max_discharge_kw: Kilowatts | None = None
+    """The most that it gives. Default: 3.7 with the fault `car_limits_discharge`."""
+    car_min_a: float | None = Field(default=None, ge=0, le=1000)
+    """The car takes nothing of a lower offer. Default: 10 with the fault `car_needs_10_a`."""
+    car_start_s: float | None = Field(default=None, ge=0, le=3600)
+    """Time that the car takes to start, after each pause too. Default: 20 with `car_starts_slowly`."""
+    car_sleeps_after_s: float | None = Field(default=None, gt=0, le=_MAX_SECONDS)
+    """A pause this long puts the car to sleep. Default: 15 with the fault `car_falls_asleep`."""
     efficiency: float | None = Field(default=None, ge=0.5, le=1)
     """One-way efficiency. Default: the charger's `efficiency`."""
     step_kw: Kilowatts = 0
@@ -116,6 +198,12 @@ class Emulation(_Faulty):
     """Shortest time between meter values that the charger agrees to."""
     min_interval_s: float = Field(default=0, ge=0, le=3600)
     """OCPP: a stored profile that follows the last one sooner than this is rejected."""
+    rate_limit_s: int | None = Field(default=None, ge=0, le=3600)
+    """OCPP: the same for all connectors together, and refusals count. Default: 5 with `strict_rate_limit`."""
+    reserved_ids: int | None = Field(default=None, ge=0, lt=2**31)
+    """OCPP: profile ids up to this are rejected. Default: 1000 with the fault `reserved_profile_ids`."""
+    clock_error_s: float | None = Field(default=None, ge=-1e8, le=1e8)
+    """OCPP: how far its clock is ahead. Default: 3600 with `clock_ahead`, -3600 with `clock_behind`."""
     version: Literal["1.6", "2.0.1", "2.1"] = "2.1"
     """OCPP version."""
     rate_units: tuple[Literal["W", "A"], ...] = Field(default=("W", "A"), min_length=1)
@@ -126,6 +214,10 @@ class Emulation(_Faulty):
     """OCPP: the vendor named at boot."""
     model: str = Field(default="emulator", min_length=1, max_length=20)
     """OCPP: the model named at boot."""
+    serial_number: str | None = Field(default=None, min_length=1, max_length=25)
+    """OCPP: the serial number named at boot. Default: it names none."""
+    firmware: str | None = Field(default=None, min_length=1, max_length=50)
+    """OCPP: the firmware version named at boot. Default: it names none."""
     id_tag: str = Field(default="EMULATED", min_length=1, max_length=20)
     """OCPP: the tag that starts each transaction."""
     target_soc: Share | None = None

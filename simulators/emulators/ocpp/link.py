@@ -2,8 +2,8 @@
 
 import asyncio
 import base64
+import contextlib
 import logging
-import random
 import ssl
 from dataclasses import dataclass, field
 from urllib.parse import quote
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _SESSIONS: dict[str, type[Session]] = {"1.6": Session16, "2.0.1": Session201, "2.1": Session21}
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.2, 2.0
+_SECOND_SOCKET_AFTER_S, _BOTH_SOCKETS_S = 60, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,12 +33,25 @@ class Login:
     tls: ssl.SSLContext | None = None
 
 
+def _headers(station: Station, login: Login) -> dict[str, str]:
+    if login.password is None:
+        return {}
+    secret = login.password.encode()
+    if station.has("hex_key_as_bytes"):
+        # A key that is not hexadecimal can only be sent as text.
+        with contextlib.suppress(ValueError):
+            secret = bytes.fromhex(login.password)
+    return {"Authorization": "Basic " + base64.b64encode(station.spec.id.encode() + b":" + secret).decode()}
+
+
 async def stay_connected(station: Station, login: Login) -> None:
     """Runs until cancelled. Transactions and profiles outlive each connection."""
+    with contextlib.ExitStack() as lingering:
+        await _keep_dialling(station, login, lingering)
+
+
+async def _keep_dialling(station: Station, login: Login, lingering: contextlib.ExitStack) -> None:
     name, version = station.spec.id, station.emulation.version
-    headers = {}
-    if login.password is not None:
-        headers["Authorization"] = "Basic " + base64.b64encode(f"{name}:{login.password}".encode()).decode()
     retry_s, last_trouble = _FIRST_RETRY_S, ""
     while True:
         while station.is_down:  # noqa: ASYNC110 - faults are polled, they raise no event.
@@ -46,7 +60,7 @@ async def stay_connected(station: Station, login: Login) -> None:
             connection = await connect(
                 f"{login.url.rstrip('/')}/{quote(name, safe='')}",
                 subprotocols=[Subprotocol(f"ocpp{version}")],
-                additional_headers=headers,
+                additional_headers=_headers(station, login),
                 ssl=login.tls,
                 compression=None,
                 ping_interval=None,
@@ -61,9 +75,14 @@ async def stay_connected(station: Station, login: Login) -> None:
             last_trouble, retry_s = trouble, min(1.5 * retry_s, _LONGEST_RETRY_S)
         else:
             last_trouble, retry_s = "", _FIRST_RETRY_S
-            await _hold(station, connection)
+            if await _hold(station, connection):
+                lingering.close()
+                lingering.callback(connection.transport.abort)
+                asyncio.get_running_loop().call_later(_BOTH_SOCKETS_S, connection.transport.abort)
+                _raise_if_cancelled()
+                continue
         _raise_if_cancelled()
-        await asyncio.sleep(retry_s * random.uniform(0.5, 1))
+        await asyncio.sleep(retry_s * station.dice.uniform(0.5, 1))
 
 
 def _raise_if_cancelled() -> None:
@@ -77,7 +96,8 @@ def _raise_if_cancelled() -> None:
         raise asyncio.CancelledError
 
 
-async def _hold(station: Station, connection: ClientConnection) -> None:
+async def _hold(station: Station, connection: ClientConnection) -> bool:
+    """True if the station has left the socket open, to dial a second one."""
     send_frame = connection.protocol.send_frame
 
     def send_unless_mute(frame: Frame) -> None:
@@ -88,15 +108,23 @@ async def _hold(station: Station, connection: ClientConnection) -> None:
     connection.protocol.send_frame = send_unless_mute  # type: ignore[method-assign]
     session = _SESSIONS[station.emulation.version](station, connection)
     station.set_online(True)
+    doubles_s, doubles = station.clock.monotonic() + _SECOND_SOCKET_AFTER_S, False
     try:
         async with asyncio.TaskGroup() as tasks:
-            for work in (session.start(), session.converse(), session.make_noise()):
-                tasks.create_task(work)
-            while not station.is_down:  # noqa: ASYNC110
+            work = [tasks.create_task(session.start()), tasks.create_task(session.converse())]
+            while not doubles:
+                if station.is_down:
+                    raise ConnectionAbortedError
+                await session.make_noise()
                 await asyncio.sleep(POLL_S)
-            raise ConnectionAbortedError
+                if station.has("second_socket") and not session.awaits_reply:
+                    doubles = station.clock.monotonic() >= doubles_s
+            for task in work:
+                task.cancel()
     except* (OSError, WebSocketException):
         log.info("%r is disconnected", station.spec.id)
     finally:
         station.set_online(False)
-        connection.transport.abort()
+        if not doubles:
+            connection.transport.abort()
+    return doubles

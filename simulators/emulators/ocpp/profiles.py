@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from controller.fleet.interfaces import ConnectorSpec
+from simulators.emulators.cars import LEAST_AMPS
 
 Payload = dict[str, Any]
 
 MAX_STACK_LEVEL = 8
 MAX_PROFILES = 64
-LEAST_AMPS = 6
 # The values that each operation mode needs, and those it allows beside them.
 MODES: dict[str, tuple[set[str], set[str]]] = {
     "ChargingOnly": ({"limit"}, set()),
@@ -66,6 +66,9 @@ class Profile:
         schedules = payload["charging_schedule"]
         schedule: Payload = schedules[0] if isinstance(schedules, list) else schedules
         self.evse = evse
+        self.inert = False
+        """It is stored, and has no effect."""
+        self._payload, self._schedule = payload, schedule
         self.id: int = payload["id"] if "id" in payload else payload["charging_profile_id"]
         self.level: int = payload["stack_level"]
         self.purpose: str = payload["charging_profile_purpose"]
@@ -89,6 +92,15 @@ class Profile:
     def is_cap(self) -> bool:
         return self.purpose in _CAPS
 
+    @property
+    def modes(self) -> set[str]:
+        return {period.get("operation_mode", "ChargingOnly") for period in self.periods}
+
+    def as_stored(self) -> Payload:
+        """For a 2.x report."""
+        schedule = self._schedule | {"charging_schedule_period": self.periods}
+        return self._payload | {"charging_schedule": [schedule]}
+
     def check(self, *, negative_limits: bool, needs_start: bool) -> None:
         """The rules that hold whatever else is installed."""
         starts = [period["start_period"] for period in self.periods]
@@ -96,8 +108,7 @@ class Profile:
             raise Refusal("InvalidSchedule")
         for period in self.periods:
             check_period(period, negative_limits=negative_limits)
-        modes = {period.get("operation_mode", "ChargingOnly") for period in self.periods}
-        has_start = not math.isnan(self.start_s)
+        modes, has_start = self.modes, not math.isnan(self.start_s)
         if not self.is_cap and self.purpose not in ("TxProfile", "TxDefaultProfile"):
             raise Refusal("UnsupportedPurpose")
         if self.is_cap and (self.evse or modes != {"ChargingOnly"}):
@@ -144,7 +155,7 @@ class Profile:
         mode = period.get("operation_mode", "ChargingOnly")
         if mode == "Idle":
             return 0.0
-        if mode == "LocalFrequency":
+        if mode == "LocalFrequency" and "v2x_freq_watt_curve" in period:
             points = sorted((point["frequency"], point["power"]) for point in period["v2x_freq_watt_curve"])
             added_w = 0.0 if frequency_hz is None else np.interp(frequency_hz, *np.transpose(points))
             return float(period["v2x_baseline"] + added_w) / 1000
@@ -187,39 +198,45 @@ class ProfileStack:
             del self.by_id[rival]
         self.by_id[new.id] = new
 
-    def clear(
+    def find(
         self,
         profile_id: int | None = None,
         evse: int | None = None,
         purpose: str | None = None,
         level: int | None = None,
-    ) -> bool:
-        """Removes the profile with this id, or else all that meet the other criteria. False if none did."""
-        cleared = [
-            old.id
+    ) -> list[Profile]:
+        """The profile with this id, or else all that meet the other criteria."""
+        if profile_id is not None:
+            return [self.by_id[profile_id]] if profile_id in self.by_id else []
+        return [
+            old
             for old in self.by_id.values()
-            if old.id == profile_id
-            or (
-                profile_id is None
-                and evse in (None, old.evse)
-                and purpose in (None, old.purpose)
-                and level in (None, old.level)
-            )
+            if evse in (None, old.evse) and purpose in (None, old.purpose) and level in (None, old.level)
         ]
-        for key in cleared:
-            del self.by_id[key]
-        return bool(cleared)
 
-    def power_kw(self, spec: ConnectorSpec, began_s: float, moment: Moment, *, cap: bool = False) -> float:
-        """What the leading transaction profile gives the outlet, or with `cap` the whole station's limit."""
-        candidates = [p for p in self.by_id.values() if p.is_cap == cap and p.evse in (0, spec.connector)]
+    def clear(
+        self, profile_id: int | None = None, evse: int | None = None, purpose: str | None = None
+    ) -> bool:
+        """Removes what `find` finds. False if that is nothing."""
+        return bool([self.by_id.pop(old.id) for old in self.find(profile_id, evse, purpose)])
+
+    def leader(
+        self, evse: int, began_s: float, moment: Moment, *, cap: bool = False
+    ) -> tuple[Profile, Payload] | None:
+        """The transaction profile that rules the outlet, or with `cap` the station's, and its period."""
+        candidates = [p for p in self.by_id.values() if p.is_cap == cap and p.evse in (0, evse)]
         candidates.sort(key=lambda p: (p.purpose == "TxProfile", p.level, p.evse), reverse=True)
         for profile in candidates:
-            if moment.expires and moment.offline_s > profile.max_offline_s:
+            if profile.inert or (moment.expires and moment.offline_s > profile.max_offline_s):
                 continue
             if period := profile.period_at(moment.now_s, began_s, expires=moment.expires):
-                return profile.power_kw(period, spec, moment.frequency_hz)
-        return math.inf
+                return profile, period
+        return None
+
+    def power_kw(self, spec: ConnectorSpec, began_s: float, moment: Moment, *, cap: bool = False) -> float:
+        """What the `leader` allows."""
+        leader = self.leader(spec.connector, began_s, moment, cap=cap)
+        return leader[0].power_kw(leader[1], spec, moment.frequency_hz) if leader else math.inf
 
     def next_edge_s(self, now_s: float, began_s: float) -> float:
         edges = (edge for profile in self.by_id.values() for edge in profile.edges(now_s, began_s))

@@ -15,9 +15,12 @@ from ocpp.routing import on
 from websockets.asyncio.client import ClientConnection
 
 from simulators.emulators.ocpp.profiles import Payload, Refusal
-from simulators.emulators.ocpp.samples import sampled_values, timestamp
-from simulators.emulators.ocpp.station import Ending, Evse, State, Station, Transaction
-from simulators.emulators.ocpp.variables import HEARTBEAT, MEASURANDS, SAMPLE_INTERVAL, members_of
+from simulators.emulators.ocpp.quirks.readings import shown_state
+from simulators.emulators.ocpp.samples import meter_value, timestamp
+from simulators.emulators.ocpp.sampling import Report
+from simulators.emulators.ocpp.state import Ending, Evse, State, Transaction
+from simulators.emulators.ocpp.station import Station
+from simulators.emulators.ocpp.variables import HEARTBEAT
 
 log = logging.getLogger(__name__)
 # The library logs whole frames, id tags included, and a traceback for every error that we cause on purpose.
@@ -54,9 +57,15 @@ class Session(ChargePoint):  # type: ignore[misc]
         self.errands: deque[Callable[[], Awaitable[object]]] = deque(maxlen=100)
         """Messages that the central system has asked for."""
         self.reported: dict[int, State] = {}
-        self._boot_due_s = self._sampled_s = -math.inf
+        self._boot_due_s = -math.inf
         self._heartbeat_s = station.clock.monotonic()
         self._sent_unknown_stop = False
+        self._malformed, self._serial = itertools.cycle(_MALFORMED), itertools.count()
+        station.sampler.connected()
+
+    @property
+    def awaits_reply(self) -> bool:
+        return bool(self._call_lock.locked())
 
     async def send_boot(self) -> Any:
         raise NotImplementedError
@@ -67,7 +76,7 @@ class Session(ChargePoint):  # type: ignore[misc]
     async def send_start(self, evse: Evse, id_tag: str) -> None:
         raise NotImplementedError
 
-    async def send_sample(self, evse: Evse, context: str) -> None:
+    async def send_sample(self, report: Report, *, triggered: bool) -> None:
         raise NotImplementedError
 
     async def send_ending(self, ending: Ending) -> None:
@@ -83,7 +92,7 @@ class Session(ChargePoint):  # type: ignore[misc]
             except (exceptions.OCPPError, exceptions.UnknownCallErrorCodeError, TimeoutError) as error:
                 self.complain(f"no usable reply: {type(error).__name__}")
                 await asyncio.sleep(_RETRY_S)
-            until_sample_s = self._sampled_s + self._interval_s(SAMPLE_INTERVAL) - station.clock.monotonic()
+            until_sample_s = station.sampler.due_s - station.clock.monotonic()
             await asyncio.sleep(until_sample_s if 0 < until_sample_s < POLL_S else POLL_S)
 
     async def _speak(self) -> None:
@@ -105,32 +114,31 @@ class Session(ChargePoint):  # type: ignore[misc]
             station.endings.popleft()
         for evse in station.evses.values():
             await self._report(evse)
-            if evse.id_tag is not None and station.state(evse) == "Preparing":
+            if evse.id_tag is not None and station.state(evse) == "Preparing" and not station.is_restarting:
                 await self.send_start(evse, evse.id_tag)
-                evse.id_tag = None
-                station.review()
+                self._started(evse)
                 await self._report(evse)
         await self.speak_periodically()
 
+    def _started(self, evse: Evse) -> None:
+        profile, evse.start_profile = evse.start_profile, None
+        evse.id_tag = evse.remote_start_id = None
+        if profile and evse.transaction:
+            self.set_profile(evse.number, profile | {"transaction_id": evse.transaction.id})
+        self.station.review()
+
     async def _report(self, evse: Evse) -> None:
-        state, before = self.station.state(evse), self.reported.get(evse.number)
+        state, before = shown_state(self.station, evse), self.reported.get(evse.number)
         if state != before:
             await self.send_state(evse, state, before)
             self.reported[evse.number] = state
 
-    def _interval_s(self, name: str) -> float:
-        return int(self.station.variables[name].value) or math.inf
-
     async def speak_periodically(self) -> None:
-        station, now_s = self.station, self.station.clock.monotonic()
-        interval_s = self._interval_s(SAMPLE_INTERVAL)
-        if now_s - self._sampled_s >= interval_s and interval_s < math.inf:
-            on_time = now_s - self._sampled_s < 1.5 * interval_s
-            self._sampled_s = self._sampled_s + interval_s if on_time else now_s
-            for evse in station.evses.values():
-                if evse.transaction and not station.bank.has(evse.row, "silence"):
-                    await self.send_sample(evse, "Sample.Periodic")
-        if now_s - self._heartbeat_s >= self._interval_s(HEARTBEAT):
+        station = self.station
+        station.sampler.take_due()
+        while report := station.sampler.next_report():
+            await self.send_sample(report, triggered=False)
+        if station.clock.monotonic() - self._heartbeat_s >= station.configuration.interval_s(HEARTBEAT):
             await self.heartbeat()
 
     async def boot(self) -> None:
@@ -138,7 +146,7 @@ class Session(ChargePoint):  # type: ignore[misc]
         self.station.registered = reply.status == "Accepted"
         self._boot_due_s = self.station.clock.monotonic() + max(reply.interval, 1)
         if self.station.registered and reply.interval > 0:
-            self.station.variables[HEARTBEAT].value = str(reply.interval)
+            self.station.configuration.store(HEARTBEAT, str(reply.interval))
 
     async def heartbeat(self) -> None:
         self._heartbeat_s = self.station.clock.monotonic()
@@ -147,15 +155,25 @@ class Session(ChargePoint):  # type: ignore[misc]
     async def ask(self, request: object, *, validate: bool = True) -> Any:
         return await self.call(request, suppress=False, skip_schema_validation=not validate)
 
-    def now(self, utc_s: float | None = None) -> str:
-        station = self.station
-        return timestamp(station.bank, station.evses[1].row, utc_s or station.clock.utc())
+    async def tell_samples(self, evse: Evse, action: str, payload: Payload) -> None:
+        """Takes the payload as it goes on the wire: the library's renaming of every key is slow."""
+        call = ocpp.messages.Call(str(self._unique_id_generator()), action, payload)
+        validate = self.station.validates_samples and not self.station.bank.has(
+            evse.row, "off_schema_samples"
+        )
+        if validate:
+            await ocpp.messages.validate_payload(call, self._ocpp_version)
+        async with self._call_lock:
+            await self._send(call.to_json())
+            reply = await self._get_specific_response(call.unique_id, _REPLY_TIMEOUT_S)
+        if isinstance(reply, ocpp.messages.CallError):
+            raise reply.to_exception()
+        if validate:
+            reply.action = action
+            await ocpp.messages.validate_payload(reply, self._ocpp_version)
 
-    def meter_value(self, evse: Evse, context: str) -> list[Payload]:
-        station = self.station
-        wanted = members_of(station.variables[MEASURANDS].value)
-        samples = sampled_values(station.bank, evse.row, wanted, context, station.frequency_hz())
-        return [{"timestamp": self.now(), "sampledValue": samples}]
+    def now(self, utc_s: float | None = None) -> str:
+        return timestamp(self.station, utc_s)
 
     def trigger(self, message: str, number: int | None) -> str:
         """Queues the message asked for and returns the status to answer with."""
@@ -166,12 +184,12 @@ class Session(ChargePoint):  # type: ignore[misc]
 
         async def report() -> None:
             for evse in evses:
-                await self.send_state(evse, station.state(evse), None)
+                await self.send_state(evse, shown_state(station, evse), None)
 
         async def sample() -> None:
             for evse in evses:
-                if not station.bank.has(evse.row, "silence"):
-                    await self.send_sample(evse, "Trigger")
+                if values := meter_value(station, evse, "Trigger"):
+                    await self.send_sample(Report(evse, evse.transaction, values), triggered=True)
 
         errands = {
             "BootNotification": self.boot,
@@ -183,6 +201,8 @@ class Session(ChargePoint):  # type: ignore[misc]
         if message not in errands:
             return "NotImplemented"
         if message == "TransactionEvent" and not any(evse.transaction for evse in evses):
+            return "Rejected"
+        if errands[message] is sample and station.has("slow_samples_no_trigger"):
             return "Rejected"
         self.errands.append(errands[message])
         return "Accepted"
@@ -201,8 +221,7 @@ class Session(ChargePoint):  # type: ignore[misc]
     def clear_profiles(
         self, profile_id: int | None, number: int | None, purpose: str | None, level: int | None
     ) -> Any:
-        cleared = self.station.profiles.clear(profile_id, number, purpose, level)
-        self.station.review()
+        cleared = self.station.clear_profiles(profile_id, number, purpose, level)
         return self._call_result.ClearChargingProfile(status="Accepted" if cleared else "Unknown")
 
     def remote_stop(self, transaction_id: int | str) -> str:
@@ -218,10 +237,10 @@ class Session(ChargePoint):  # type: ignore[misc]
         )
         self.station.complaints.append(text)
 
-    @on("Reset")  # type: ignore[untyped-decorator]
-    def on_reset(self, **_: object) -> Any:
-        self.station.bank.inject(self.station.evses[1].row, "reboot")
-        return self._call_result.Reset(status="Accepted")
+    async def _send(self, message: str) -> None:
+        if self.station.tap:
+            self.station.tap(False, message)
+        await super()._send(message)
 
     @on("DataTransfer")  # type: ignore[untyped-decorator]
     def on_data_transfer(self, **_: object) -> Any:
@@ -230,6 +249,8 @@ class Session(ChargePoint):  # type: ignore[misc]
     async def route_message(self, raw_msg: str | bytes) -> None:
         # Answers to our own noise would pile up in the library's queue of replies.
         if isinstance(raw_msg, str) and _NOISE_ID not in raw_msg[:16]:
+            if self.station.tap:
+                self.station.tap(True, raw_msg)
             await super().route_message(raw_msg)
         # A reply must take effect before the next frame does: a profile may follow a new transaction's id.
         for _ in range(_TURNS_TO_TAKE_A_REPLY):
@@ -258,12 +279,9 @@ class Session(ChargePoint):  # type: ignore[misc]
             raise
 
     async def make_noise(self) -> None:
-        """Acts out `malformed_frames` and `flood`, past the library and its one call at a time."""
-        malformed, serial = itertools.cycle(_MALFORMED), itertools.count()
-        while True:
-            if self.station.has("malformed_frames"):
-                await self._connection.send(next(malformed))
-            if self.station.has("flood"):
-                for _ in range(round(_FLOOD_PER_S * POLL_S)):
-                    await self._connection.send(f'[2,"{_NOISE_ID}{next(serial)}","Heartbeat",{{}}]')
-            await asyncio.sleep(POLL_S)
+        """Acts out `malformed_frames` and `flood` for one poll, past the library's one call at a time."""
+        if self.station.has("malformed_frames"):
+            await self._connection.send(next(self._malformed))
+        if self.station.has("flood"):
+            for _ in range(round(_FLOOD_PER_S * POLL_S)):
+                await self._connection.send(f'[2,"{_NOISE_ID}{next(self._serial)}","Heartbeat",{{}}]')

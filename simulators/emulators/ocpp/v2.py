@@ -1,20 +1,36 @@
 """The messages of OCPP 2.0.1 and 2.1 stations. Each connector is an EVSE with one plug."""
 # mypy: allow-untyped-decorators, allow-subclassing-any
 
+import itertools
 import uuid
 from functools import partial
 from typing import Any
 
 from ocpp import v21, v201
 from ocpp.routing import on
+from websockets.asyncio.client import ClientConnection
 
 from simulators.emulators.ocpp.profiles import Payload, Refusal
+from simulators.emulators.ocpp.quirks.readings import shown_state
+from simulators.emulators.ocpp.samples import meter_value
+from simulators.emulators.ocpp.sampling import Report
 from simulators.emulators.ocpp.session import Session
-from simulators.emulators.ocpp.station import Ending, Evse, State, Transaction
+from simulators.emulators.ocpp.state import Ending, Evse, Reason, State, Transaction, Trip
+from simulators.emulators.ocpp.station import Station
+from simulators.emulators.ocpp.variables import is_ac, transfer_modes
 
-_PLUG_STATUS = {"Available": "Available", "Faulted": "Faulted"}
+_PLUG_STATUS = {"Available": "Available", "Faulted": "Faulted", "Unavailable": "Unavailable"}
 _CHARGING_STATES = ("Charging", "SuspendedEV", "SuspendedEVSE")
-_END_TRIGGERS = {"EVDisconnected": "EVDeparted", "Remote": "RemoteStop", "Other": "AbnormalCondition"}
+# The trigger of the last event, and the reason that it gives.
+_ENDINGS: dict[Reason, tuple[str, str]] = {
+    "EVDisconnected": ("EVDeparted", "EVDisconnected"),
+    "Remote": ("RemoteStop", "Remote"),
+    "Other": ("AbnormalCondition", "Other"),
+    "DeAuthorized": ("Deauthorized", "DeAuthorized"),
+    "SoftReset": ("ResetCommand", "Reboot"),
+    "HardReset": ("ResetCommand", "ImmediateReset"),
+}
+_EVENT_IDS = itertools.count(1)
 _PACK_V = 400
 
 
@@ -25,10 +41,21 @@ def _verdict(refused: str | None) -> Payload:
 
 
 class _Session2(Session):
+    def __init__(self, station: Station, connection: ClientConnection) -> None:
+        super().__init__(station, connection)
+        self._told_trips: dict[int, Trip] = {}
+
     async def send_boot(self) -> Any:
         emulation = self.station.emulation
-        names = {"vendorName": emulation.vendor, "model": emulation.model}
-        return await self.ask(self._call.BootNotification(charging_station=names, reason="PowerUp"))
+        names = {
+            "vendorName": emulation.vendor,
+            "model": emulation.model,
+            "serialNumber": emulation.serial_number,
+            "firmwareVersion": self.station.firmware,
+        }
+        return await self.ask(
+            self._call.BootNotification(charging_station=names, reason=self.station.boot_reason)
+        )
 
     async def send_state(self, evse: Evse, state: State, before: State | None) -> None:
         status = _PLUG_STATUS.get(state, "Occupied")
@@ -38,8 +65,32 @@ class _Session2(Session):
                     timestamp=self.now(), connector_status=status, evse_id=evse.number, connector_id=1
                 )
             )
+        if evse.trip:
+            self._told_trips[evse.number] = evse.trip
+            await self._send_trip(evse, evse.trip, cleared=False)
+        elif trip := self._told_trips.pop(evse.number, None):
+            await self._send_trip(evse, trip, cleared=True)
         if evse.transaction and before is not None and state in _CHARGING_STATES:
             await self._send_event(evse, evse.transaction, "Updated", "ChargingStateChanged")
+
+    async def _send_trip(self, evse: Evse, trip: Trip, *, cleared: bool) -> None:
+        event = {
+            "eventId": next(_EVENT_IDS),
+            "timestamp": self.now(),
+            "trigger": "Alerting",
+            "actualValue": "false" if cleared else "true",
+            "techCode": trip.vendor_code,
+            "techInfo": trip.text,
+            "cleared": cleared,
+            "eventNotificationType": "HardWiredNotification",
+            "component": {"name": "EVSE", "evse": {"id": evse.number}},
+            "variable": {"name": "Problem"},
+        }
+        await self.ask(self._call.NotifyEvent(generated_at=self.now(), seq_no=0, event_data=[event]))
+
+    def _charging_state(self, evse: Evse) -> str:
+        state = shown_state(self.station, evse)
+        return state if state in _CHARGING_STATES else "EVConnected"
 
     async def _send_event(
         self,
@@ -52,10 +103,12 @@ class _Session2(Session):
     ) -> Any:
         info: Payload = {"transactionId": transaction.id}
         if ending:
-            info["stoppedReason"] = ending.reason
-        elif trigger != "MeterValuePeriodic":
-            state = self.station.state(evse)
-            info["chargingState"] = state if state in _CHARGING_STATES else "EVConnected"
+            info["stoppedReason"] = _ENDINGS[ending.reason][1]
+            info["chargingState"] = "Idle" if ending.reason == "EVDisconnected" else "EVConnected"
+        else:
+            info["chargingState"] = self._charging_state(evse)
+        if event == "Started":
+            info["remoteStartId"] = evse.remote_start_id
         request = self._call.TransactionEvent(
             event_type=event,
             timestamp=self.now(ending.at_s if ending else None),
@@ -79,12 +132,12 @@ class _Session2(Session):
             evse,
             transaction,
             "Started",
-            "Authorized",
+            "Authorized" if evse.remote_start_id is None else "RemoteStart",
             id_token=token,
-            meter_value=self.meter_value(evse, "Transaction.Begin"),
+            meter_value=meter_value(self.station, evse, "Transaction.Begin") or None,
         )
         if reply.id_token_info and reply.id_token_info["status"] != "Accepted":
-            self.station.end(evse, "Other")
+            self.station.end(evse, "DeAuthorized")
         else:
             await self.send_needs(evse, getattr(authorised, "allowed_energy_transfer", None) or [])
 
@@ -102,25 +155,34 @@ class _Session2(Session):
             energy_wh = round(missing * float(bank.capacity_kwh[evse.row]) * 1000)
         return departure, energy_wh
 
-    async def send_sample(self, evse: Evse, context: str) -> None:
-        values = self.meter_value(evse, context)
-        if evse.transaction:
-            trigger = "Trigger" if context == "Trigger" else "MeterValuePeriodic"
-            await self._send_event(evse, evse.transaction, "Updated", trigger, meter_value=values)
-        else:
-            await self.ask(
-                self._call.MeterValues(evse_id=evse.number, meter_value=values),
-                validate=not self.station.bank.has(evse.row, "off_schema_samples"),
-            )
+    async def send_sample(self, report: Report, *, triggered: bool) -> None:
+        evse, transaction, values = report
+        if transaction is None:
+            await self.tell_samples(evse, "MeterValues", {"evseId": evse.number, "meterValue": values})
+            return
+        info = {"transactionId": "0" if self.station.has("samples_name_transaction_0") else transaction.id}
+        if triggered:
+            info["chargingState"] = self._charging_state(evse)
+        payload = {
+            "eventType": "Updated",
+            "timestamp": values[-1]["timestamp"],
+            "triggerReason": "Trigger" if triggered else "MeterValuePeriodic",
+            "seqNo": transaction.sequence,
+            "transactionInfo": info,
+            "evse": {"id": evse.number, "connectorId": 1},
+            "meterValue": values,
+        }
+        transaction.sequence += 1
+        await self.tell_samples(evse, "TransactionEvent", payload)
 
     async def send_ending(self, ending: Ending) -> None:
-        await self._send_event(ending.evse, ending.transaction, "Ended", _END_TRIGGERS[ending.reason], ending)
+        await self._send_event(ending.evse, ending.transaction, "Ended", _ENDINGS[ending.reason][0], ending)
 
     def _look_up(self, item: Payload) -> tuple[str | None, Payload]:
         """The variable that a request's item names, and the result so far. Names are case-insensitive."""
         component, variable = item["component"], item["variable"]
         parts = [component["name"], variable["name"], *filter(None, [variable.get("instance")])]
-        names = {name.lower(): name for name in self.station.variables}
+        names = {name.lower(): name for name in self.station.configuration.variables}
         name = names.get(".".join(parts).lower())
         if name is None:
             exists = any(known.startswith(component["name"].lower() + ".") for known in names)
@@ -144,15 +206,15 @@ class _Session2(Session):
         results = []
         for item in set_variable_data:
             name, result = self._look_up(item)
-            if name and not self.station.write(name, item["attribute_value"]):
-                result["attributeStatus"] = "Rejected"
+            if name:
+                result["attributeStatus"] = self.station.write(name, item["attribute_value"])
             results.append(result)
         return self._call_result.SetVariables(set_variable_result=results)
 
     @on("GetBaseReport")
     def on_get_base_report(self, request_id: int, **_: object) -> Any:
         report = []
-        for name, found in self.station.variables.items():
+        for name, found in self.station.configuration.variables.items():
             component, variable, *instance = name.split(".")
             mutability = "ReadWrite" if found.writable else "ReadOnly"
             report.append(
@@ -202,26 +264,78 @@ class _Session2(Session):
         self, evse_id: int, duration: int, charging_rate_unit: str | None = None, **_: object
     ) -> Any:
         station = self.station
-        if evse_id not in station.evses:
+        if evse_id and evse_id not in station.evses:
             return self._call_result.GetCompositeSchedule(status="Rejected")
-        unit = charging_rate_unit or station.emulation.rate_units[0]
+        unit = charging_rate_unit or station.configuration.rate_units[0]
         schedule = {
             "evseId": evse_id,
             "duration": duration,
             "scheduleStart": self.now(),
             "chargingRateUnit": unit,
-            "chargingSchedulePeriod": station.composite(station.evses[evse_id], duration, unit),
+            "chargingSchedulePeriod": station.composite(station.evses.get(evse_id), duration, unit),
         }
         return self._call_result.GetCompositeSchedule(status="Accepted", schedule=schedule)
 
     @on("RequestStartTransaction")
-    def on_remote_start(self, id_token: Payload, evse_id: int | None = None, **_: object) -> Any:
-        started = self.station.remote_start(evse_id, id_token["id_token"])
+    def on_remote_start(self, id_token: Payload, remote_start_id: int, **request: Any) -> Any:
+        started = self.station.remote_start(
+            request.get("evse_id"), id_token["id_token"], request.get("charging_profile"), remote_start_id
+        )
         return self._call_result.RequestStartTransaction(status="Accepted" if started else "Rejected")
 
     @on("RequestStopTransaction")
     def on_remote_stop(self, transaction_id: str, **_: object) -> Any:
         return self._call_result.RequestStopTransaction(status=self.remote_stop(transaction_id))
+
+    @on("Reset")
+    def on_reset(self, type: str, evse_id: int | None = None, **_: object) -> Any:
+        if evse_id or type not in ("Immediate", "OnIdle"):
+            # Resetting one EVSE and resuming a transaction are both optional.
+            return self._call_result.Reset(**_verdict("UnsupportedRequest"))
+        if type == "OnIdle":
+            return self._call_result.Reset(
+                status="Accepted" if self.station.reset_when_idle() else "Scheduled"
+            )
+        self.station.reset("HardReset")
+        return self._call_result.Reset(status="Accepted")
+
+    @on("UnlockConnector")
+    def on_unlock_connector(self, evse_id: int, connector_id: int, **_: object) -> Any:
+        evse = self.station.evses.get(evse_id)
+        if evse is None or connector_id != 1:
+            return self._call_result.UnlockConnector(status="UnknownConnector")
+        status = "OngoingAuthorizedTransaction" if evse.transaction else "Unlocked"
+        return self._call_result.UnlockConnector(status=status)
+
+    @on("ChangeAvailability")
+    def on_change_availability(
+        self, operational_status: str, evse: Payload | None = None, **_: object
+    ) -> Any:
+        number, operative = evse["id"] if evse else None, operational_status == "Operative"
+        status = self.station.set_availability(number, operative=operative)
+        return self._call_result.ChangeAvailability(status=status)
+
+    @on("GetChargingProfiles")
+    def on_get_charging_profiles(
+        self, request_id: int, charging_profile: Payload, evse_id: int | None = None, **_: object
+    ) -> Any:
+        purpose, level = charging_profile.get("charging_profile_purpose"), charging_profile.get("stack_level")
+        ids = charging_profile.get("charging_profile_id")
+        by_evse: dict[int, list[Payload]] = {}
+        if "CSO" in charging_profile.get("charging_limit_source", ["CSO"]):
+            for profile in self.station.profiles.find(None, evse_id, purpose, level):
+                if ids is None or profile.id in ids:
+                    by_evse.setdefault(profile.evse, []).append(profile.as_stored())
+        for number, profiles in sorted(by_evse.items()):
+            report = self._call.ReportChargingProfiles(
+                request_id=request_id,
+                charging_limit_source="CSO",
+                charging_profile=profiles,
+                evse_id=number,
+                tbc=number < max(by_evse),
+            )
+            self.errands.append(partial(self.ask, report))
+        return self._call_result.GetChargingProfiles(status="Accepted" if by_evse else "NoProfiles")
 
 
 class Session201(_Session2, v201.ChargePoint):
@@ -251,9 +365,11 @@ class Session21(_Session2, v21.ChargePoint):
         spec, emulation, transaction = self.station.spec, self.station.emulation, evse.transaction
         if transaction is None:
             return
-        able = ["DC", "DC_BPT"] if spec.max_discharge_kw else ["DC"]
+        able = transfer_modes(spec, self.station.kinds)
         transaction.may_discharge = "DC_BPT" in allowed and "DC_BPT" in able
         departure, energy_wh = self.stated_needs(evse)
+        if is_ac(spec, self.station.kinds) and not (departure or energy_wh or emulation.min_charge_kw):
+            return
         parameters = {
             "maxChargePower": spec.max_charge_kw * 1000,
             "minChargePower": emulation.min_charge_kw * 1000,
@@ -261,10 +377,11 @@ class Session21(_Session2, v21.ChargePoint):
             "targetSoC": None if emulation.target_soc is None else round(emulation.target_soc * 100),
         }
         if transaction.may_discharge:
-            parameters["maxDischargePower"] = spec.max_discharge_kw * 1000
-            parameters["minDischargePower"] = emulation.min_discharge_kw * 1000
+            sign = -1 if self.station.has("negative_discharge_limit") else 1
+            parameters["maxDischargePower"] = sign * spec.max_discharge_kw * 1000
+            parameters["minDischargePower"] = sign * emulation.min_discharge_kw * 1000 + 0.0
         needs = {
-            "requestedEnergyTransfer": "DC_BPT" if transaction.may_discharge else "DC",
+            "requestedEnergyTransfer": "DC_BPT" if transaction.may_discharge else able[0],
             "availableEnergyTransfer": able,
             "controlMode": "DynamicControl",
             "departureTime": departure,
@@ -277,7 +394,7 @@ class Session21(_Session2, v21.ChargePoint):
     async def speak_periodically(self) -> None:
         await super().speak_periodically()
         for profile in list(self.station.profiles.by_id.values()):
-            now_s = self.station.clock.utc()
+            now_s = self.station.utc()
             if now_s - max(profile.pulled_s, profile.updated_s) >= profile.pull_s:
                 profile.pulled_s = now_s
                 reply = await self.ask(self._call.PullDynamicScheduleUpdate(charging_profile_id=profile.id))
