@@ -113,6 +113,7 @@ class Device:
     local_droop: bool = False
     """The device measures frequency, and its actuator is a `CurveActuator`."""
     grid_side: bool = True
+    """Its power is measured where the grid sees it. If not, a change of it is no proof of delivery."""
 
 
 @dataclass(frozen=True, kw_only=True)

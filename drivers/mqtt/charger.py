@@ -20,6 +20,7 @@ from drivers.mqtt.topics import charger_topic
 MAX_STATE_AGE_S = 5.0
 OFFLINE_AFTER_S = 15.0
 _RELEASE_KEEP_S = 10.0
+_FAULT_CHARACTERS, _SERIAL_CHARACTERS = 200, 100
 
 _Amount = Annotated[float, Field(ge=0, le=1e6)]
 _Text = Annotated[str, Field(max_length=100)]
@@ -50,6 +51,7 @@ class _State(_Lenient):
     energy_kwh: float | None = None
     currents_a: Annotated[list[float], Field(min_length=1, max_length=3)] | None = None
     faulted: bool | None = None
+    fault: object = None
     session: _Text | int | None = None
     watchdog: bool | None = None
     max_charge_kw: _Amount | None = None
@@ -57,7 +59,13 @@ class _State(_Lenient):
     vendor: _Text | None = None
     model: _Text | None = None
     firmware: _Text | None = None
+    serial: object = None
     vehicle: _Car | None = None
+
+
+def _label(value: object, characters: int) -> str:
+    """Text or a number, cut short. A label in some other form must not cost the state that carries it."""
+    return str(value)[:characters] if type(value) in (str, int) else ""
 
 
 def _parse(payload: bytes) -> tuple[float, _State]:
@@ -134,7 +142,7 @@ class Charger:
         # States already arrive while the link is subscribing, when no setpoint could go out.
         connector.set_online(self._link.connected)
         connector.set_plugged(state.plugged, identity)
-        connector.set_faulted(bool(state.faulted))
+        connector.set_faulted(bool(state.faulted), _label(state.fault, _FAULT_CHARACTERS))
         if not state.plugged:
             self._keep_fallback()
             return
@@ -157,7 +165,8 @@ class Charger:
     def _describe(self, state: _State) -> None:
         settings = self.settings
         limits = (state.max_charge_kw, state.max_discharge_kw)
-        described = (settings, state.watchdog, limits, state.vendor, state.model, state.firmware)
+        serial = _label(state.serial, _SERIAL_CHARACTERS)
+        described = (settings, state.watchdog, limits, state.vendor, state.model, state.firmware, serial)
         if described == self._described:
             return
         self._described = described
@@ -169,6 +178,7 @@ class Charger:
             vendor=state.vendor or "",
             model=state.model or "",
             firmware=state.firmware or "",
+            serial=serial,
             max_charge_kw=charge_kw,
             max_discharge_kw=discharge_kw,
             sample_s=settings.sample_s,

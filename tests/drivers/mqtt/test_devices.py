@@ -261,3 +261,15 @@ def test_a_session_number_that_comes_round_again_does_not_outrank_the_soc():
     desk.state(session=1, power_kw=0, soc=0.2)
     desk.fleet.review_sessions()
     assert desk.fleet.session[0] > first
+
+
+@pytest.mark.parametrize(
+    ("fault", "text"), [("RCD tripped", "RCD tripped"), (17, "17"), ("x" * 900, "x" * 200), ({"a": 1}, "")]
+)
+def test_a_fault_keeps_the_devices_own_words_while_it_lasts(fault, text):
+    desk = Desk()
+    connector = desk.fleet.connectors[0]
+    desk.state(faulted=True, fault=fault, serial=4711)
+    assert (desk.fleet.faulted[0], connector.fault, connector.device.serial) == (True, text, "4711")
+    desk.state(faulted=False, fault=fault)
+    assert connector.fault == ""
