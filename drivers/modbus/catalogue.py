@@ -89,4 +89,5 @@ def abilities(profile: Profile) -> str:
         step = f" ({1000 * profile.step_hz:g} mHz)" if "frequency" in profile.uses and profile.step_hz else ""
         return ", ".join(use + step * (use == "frequency") for use in profile.uses)
     words = ["charge", *["discharge"] * charger.discharge, *["SOC"] * ("soc" in profile.registers)]
+    words += [] if charger.grid_side else ["reserve only with a grid meter"]
     return ", ".join([*words, f"watchdog ({charger.watchdog.then})" if charger.watchdog else "no watchdog"])

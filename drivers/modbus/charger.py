@@ -7,14 +7,16 @@ import math
 from collections import deque
 
 from controller.fleet.connector import Connector
-from controller.fleet.interfaces import Vehicle
+from controller.fleet.interfaces import SiteReading, Vehicle
 from controller.sites.reservation import borrows, loan_life_s
 from drivers.modbus.bus import DeviceError, RefusedError
 from drivers.modbus.commands import Write, describe, setpoint_writes
 from drivers.modbus.failsafe import Failsafe
 from drivers.modbus.health import Health
-from drivers.modbus.profile import CHARGER_READINGS, CURRENTS, ChargerProfile
+from drivers.modbus.meters import GridMeter
+from drivers.modbus.profile import CHARGER_READINGS, CURRENTS, IDENTITY, ChargerProfile
 from drivers.modbus.registers import Value
+from drivers.modbus.runaway import Retreat
 from drivers.modbus.unit import Block, ForbiddenWriteError, Unit
 
 log = logging.getLogger(__name__)
@@ -23,17 +25,29 @@ CHECK_S = 15.0
 """How often settings are read back and a stopped session is woken."""
 # Real chargers miss a setpoint, zero included, by up to 0.7 kW. That is an offset and no runaway.
 _FLOWING_KW = 0.75
+_FADING_S = 20.0
 _RUNAWAYS_UNTIL_FAULT = 2
+_FAULT_CHARACTERS = 200
+_METER_MAX_AGE_S = 3.0
 
 
 class Charger:
     """Deadlines run on the fleet's clock; the pace of requests runs on the event loop's."""
 
     def __init__(
-        self, unit: Unit, charger: ChargerProfile, connector: Connector, poll_s: float, *, passive: bool
+        self,
+        unit: Unit,
+        charger: ChargerProfile,
+        connector: Connector,
+        poll_s: float,
+        *,
+        passive: bool,
+        meter: GridMeter | None = None,
     ) -> None:
         self.unit = unit
         self.connector = connector
+        self.meter = meter
+        """On its grid side. The caller runs it."""
         self._charger = charger
         self._poll_s = self._sample_s = poll_s
         self._passive = passive
@@ -53,8 +67,10 @@ class Charger:
         self._started = False
         self._discharge_until_s = self._loan_until_s = -math.inf
         self._discharging_since_s = math.inf
+        self._discharged_s = -math.inf
+        self._retreat = Retreat(connector)
         self._runaways = 0
-        self._contrary = False
+        self._contrary = self._at_rest = False
         self._heartbeat = -1
         self._refusal = ""
         self._errors: dict[str, Value] = {}
@@ -81,7 +97,7 @@ class Charger:
 
     async def run(self) -> None:
         """May be cancelled and called again. What was seen before such a pause says nothing of now."""
-        self._ready, self._discharging_since_s = False, math.inf
+        self._ready, self._at_rest, self._discharging_since_s = False, False, math.inf
         loop_time = asyncio.get_running_loop().time
         while True:
             began_s = loop_time()
@@ -190,8 +206,9 @@ class Charger:
         self._fast = unit.plan(name for name in names if not registers[name].slow)
         self._slow = unit.plan(name for name in names if registers[name].slow)
         factors = (register.scale_factor or "" for register in registers.values() if register.writable)
-        with contextlib.suppress(RefusedError):
-            await unit.read(unit.plan(["vendor", "model", "firmware", *factors]))
+        for block in unit.plan([*IDENTITY, *factors]):
+            with contextlib.suppress(RefusedError):
+                await unit.read([block])
         # A unit that refuses to be polled would otherwise have its settings written at every try.
         await unit.read(self._fast)
         self._started = False
@@ -231,6 +248,7 @@ class Charger:
                 self.set_power(0.0)  # The next car must not inherit this one's setpoint.
         if not plugged and self._target_kw is None and connector.spec.site is not None:
             self.set_power(0.0)  # One that has never had a setpoint would give its first car full power.
+        at_grid = self._grid_reading()
         connector.set_device(
             describe(
                 unit,
@@ -239,11 +257,16 @@ class Charger:
                 self._failsafe.timeout_s,
                 self._failsafe.fallback_kw,
                 self._sample_s,
+                metered=at_grid is not None,
             )
         )
         connector.set_online(True)
         connector.set_plugged(plugged)
-        connector.set_faulted(error_state or bool(self._errors) or self._runaways >= _RUNAWAYS_UNTIL_FAULT)
+        fault = states.fault(unit.values)
+        if not fault and self._runaways >= _RUNAWAYS_UNTIL_FAULT:
+            fault = "it discharges although told not to; check the signs in its profile"
+        connector.set_faulted(bool(fault), fault[:_FAULT_CHARACTERS])
+        # By its own power, since a meter may also see a battery or solar panels feed in.
         self._watch_direction(number("power_kw") or 0.0)
         if not plugged:
             return
@@ -257,10 +280,19 @@ class Charger:
                 min_discharge_kw=number("min_discharge_kw"),
             )
         )
+        if at_grid is not None:
+            # The unit's own currents and energy register would contradict the meter.
+            connector.measure(soc=number("soc"))
+            connector.measure(at_grid.power_kw, currents_a=at_grid.currents_a, at_s=at_grid.at_s)
+            return
         # A single-phase unit reports its other phases as not-a-number.
         l1, l2, l3 = (number(name) for name in CURRENTS)
         currents_a = None if l1 is None else (l1, l2 or 0.0, l3 or 0.0)
         connector.measure(number("power_kw"), number("soc"), number("energy_kwh"), currents_a)
+
+    def _grid_reading(self) -> SiteReading | None:
+        reading = self.meter.latest() if self.meter else None
+        return reading if reading and self._now() - reading.at_s <= _METER_MAX_AGE_S else None
 
     def _watch_errors(self) -> None:
         errors = self._charger.states.errors(self.unit.values)
@@ -275,10 +307,20 @@ class Charger:
             self.connector.resend()
         self._errors = errors
 
+    @property
+    def _unwanted_from_s(self) -> float:
+        return max(self._discharge_until_s, self._discharging_since_s)
+
     def _watch_direction(self, power_kw: float) -> None:
         now_s, discharging = self._now(), power_kw < -_FLOWING_KW
-        begins = discharging and self._discharging_since_s == math.inf
+        # A discharge that fades slowly crosses the threshold more than once, which is no new beginning.
+        begins = discharging and self._at_rest
+        faded = power_kw > -_FLOWING_KW / 2 or now_s - self._discharged_s > _FADING_S
+        self._at_rest = not discharging and (self._at_rest or faded)
+        if discharging:
+            self._discharged_s = now_s
         self._discharging_since_s = min(self._discharging_since_s, now_s) if discharging else math.inf
+        self._retreat.see(now_s, self._unwanted_from_s, power_kw)
         if (self._target_kw or 0) <= 0:
             return
         # If "charge" makes it discharge, then so would the fallback setpoint, with nobody left to end it.
@@ -360,10 +402,7 @@ class Charger:
     async def _stop_runaway(self) -> None:
         """Ends a discharge that nobody wants: the device ignores us, the profile's sign is wrong, or it was
         discharging when it last answered."""
-        connector, fleet, row = self.connector, self.connector.fleet, self.connector.row
-        response_s = fleet.delay_s[row] + connector.spec.max_discharge_kw / fleet.ramp_kw_per_s[row]
-        unwanted_s = self._now() - max(self._discharge_until_s, self._discharging_since_s)
-        if self._passive or unwanted_s < max(connector.spec.watchdog_s, 2 * response_s):
+        if self._passive or not self._retreat.is_overdue(self._now(), self._unwanted_from_s):
             return
         if self._ready:
             log.error("%s discharges although told not to; check the signs in its profile", self._name)
@@ -376,6 +415,6 @@ class Charger:
         self._go_offline()
         if self._fed_by_traffic:
             # Only silence lets its own watchdog end it.
-            silent_until_s = self._now() + (self._failsafe.timeout_s or connector.spec.watchdog_s) + 1
+            silent_until_s = self._now() + (self._failsafe.timeout_s or self.connector.spec.watchdog_s) + 1
             while self._now() < silent_until_s:  # noqa: ASYNC110
                 await asyncio.sleep(self._poll_s)

@@ -8,7 +8,7 @@ from controller.reserve.products import Product
 from drivers.modbus.bus import Endpoint
 from drivers.modbus.catalogue import load_profile
 from drivers.modbus.profile import ChargerProfile, Profile
-from drivers.modbus.settings import ModbusCharger, ModbusLink, ModbusMeter, ModbusSiteMeter
+from drivers.modbus.settings import ModbusCharger, ModbusGridMeter, ModbusLink, ModbusMeter, ModbusSiteMeter
 from drivers.modbus.unit import unit_id
 
 _USES = {"charger": "a charger", "frequency": "a frequency meter", "site": "a site meter"}
@@ -18,12 +18,14 @@ _MAX_RTU_UNIT = 247
 def _use(settings: ModbusLink) -> str:
     if isinstance(settings, ModbusCharger):
         return "charger"
-    return "site" if isinstance(settings, ModbusSiteMeter) else "frequency"
+    return "site" if isinstance(settings, ModbusSiteMeter | ModbusGridMeter) else "frequency"
 
 
 def _label(settings: ModbusLink) -> str:
     if isinstance(settings, ModbusCharger):
         return f"charger {settings.id!r}"
+    if isinstance(settings, ModbusGridMeter):
+        return f"grid_meter at {settings.serial or settings.host}"
     return f"{'site meter' if _use(settings) == 'site' else 'meter'} at {settings.serial or settings.host}"
 
 
@@ -38,6 +40,8 @@ def _check_charger(settings: ModbusCharger, profile: Profile, charger: ChargerPr
     name, watchdog = settings.profile, charger.watchdog
     if connector_indexes(settings).stop > charger.connectors:
         raise InputError(f"connectors: {name} has at most {charger.connectors}")
+    if settings.grid_meter and settings.connectors > 1:
+        raise InputError("grid_meter: one meter cannot tell several connectors apart; set connectors = 1")
     interval_s = max(charger.min_interval_s, profile.write_gap_s, settings.min_interval_s or 0)
     if (
         watchdog
@@ -73,6 +77,8 @@ def _check_entry(settings: ModbusLink, profile: Profile, resolution_hz: float | 
             f"profile: {settings.profile} reports frequency in steps of {1000 * profile.step_hz:g} mHz, "
             f"and the product needs {1000 * resolution_hz:g} mHz or finer"
         )
+    if isinstance(settings, ModbusGridMeter) and "power_kw" not in profile.registers:
+        raise InputError(f"profile: {settings.profile} has no power_kw")
     lowest, highest = (1, _MAX_RTU_UNIT) if Endpoint.of(settings, profile).rtu else (0, 255)
     for index in connector_indexes(settings):
         if not lowest <= (unit := unit_id(settings, profile, index)) <= highest:
@@ -89,7 +95,9 @@ def checked_profiles(
     profiles = []
     lines: dict[object, tuple[Endpoint, ModbusLink]] = {}
     claims: dict[tuple[object, int], list[ModbusLink]] = {}
-    for settings in entries:
+    listed = list(entries)
+    nested = [entry.grid_meter for entry in listed if isinstance(entry, ModbusCharger) and entry.grid_meter]
+    for settings in (*listed, *nested):
         try:
             if settings.profile not in loaded:
                 loaded[settings.profile] = load_profile(settings.profile, profile_dir)
@@ -109,7 +117,7 @@ def checked_profiles(
         except InputError as error:
             raise InputError(f"{_label(settings)}: {error}") from None
         profiles.append(profile)
-    return profiles
+    return profiles[: len(listed)]
 
 
 def check(

@@ -84,8 +84,13 @@ def describe(
     timeout_s: float | None,
     fallback_kw: float,
     sample_s: float,
+    *,
+    metered: bool,
 ) -> Device:
-    """`timeout_s` is that of the device's watchdog, if it is known to be armed."""
+    """`timeout_s` is that of the device's watchdog, if it is known to be armed.
+
+    It is `metered` while its power comes from a meter on the grid side.
+    """
     profile, name = unit.profile, unit.profile.setpoint
     per_count_kw = _kw_per_count(name, spec)
     lowest, highest = profile.registers[name].bounds
@@ -97,6 +102,7 @@ def describe(
         vendor=str(unit.values.get("vendor") or profile.vendor),
         model=str(unit.values.get("model") or profile.model),
         firmware=str(unit.values.get("firmware") or ""),
+        serial=str(unit.values.get("serial") or ""),
         max_charge_kw=highest * per_count_kw,
         max_discharge_kw=max(-lowest, 0) * per_count_kw,
         min_charge_kw=min_charge_kw,
@@ -111,4 +117,5 @@ def describe(
         loan_s=timeout_s,
         fallback_kw=fallback_kw,
         hold_s=(timeout_s or spec.watchdog_s) if expires else None,
+        grid_side=charger.grid_side or metered,
     )

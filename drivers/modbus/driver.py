@@ -17,7 +17,7 @@ from drivers.modbus.charger import Charger
 from drivers.modbus.checks import check, checked_profiles, connector_indexes
 from drivers.modbus.meters import FrequencyMeter, GridMeter, Meter
 from drivers.modbus.profile import ChargerProfile, Profile
-from drivers.modbus.settings import ModbusCharger, ModbusLink, ModbusMeter, ModbusSiteMeter
+from drivers.modbus.settings import ModbusCharger, ModbusGridMeter, ModbusLink, ModbusMeter, ModbusSiteMeter
 from drivers.modbus.unit import Unit
 
 __all__ = ["COUNTERS", "ModbusDevices", "check"]
@@ -46,7 +46,8 @@ class _Station(NamedTuple):
 
 def _wiring(settings: ModbusCharger) -> object:
     """What cannot change under a running driver. The rest is read from the connector's spec as it goes."""
-    return [getattr(settings, key) for key in ModbusLink.model_fields], connector_indexes(settings)
+    link = [getattr(settings, key) for key in ModbusLink.model_fields]
+    return link, connector_indexes(settings), settings.grid_meter
 
 
 class ModbusDevices:
@@ -90,6 +91,8 @@ class ModbusDevices:
             ):
                 for charger in self._stations.pop(name).chargers:
                     self._remove(charger)
+                    if charger.meter:
+                        self._remove(charger.meter)
         for name, (settings, profile) in wanted.items():
             if name in self._stations:
                 for charger in self._stations[name].chargers:
@@ -100,7 +103,10 @@ class ModbusDevices:
             for number, index in enumerate(connector_indexes(settings), 1):
                 connector = self._fleet.connector(name, number)
                 unit = self._unit(settings, profile, index)
-                charger = Charger(unit, profile.charger, connector, self._poll_s, passive=self._passive)
+                meter = self._power_meter(settings.grid_meter) if settings.grid_meter else None
+                charger = Charger(
+                    unit, profile.charger, connector, self._poll_s, passive=self._passive, meter=meter
+                )
                 connector.actuator = charger
                 station.chargers.append(charger)
                 self._add(charger)
@@ -115,6 +121,9 @@ class ModbusDevices:
         return meter
 
     def site_meter(self, settings: ModbusSiteMeter) -> SiteMeter:
+        return self._power_meter(settings)
+
+    def _power_meter(self, settings: ModbusSiteMeter | ModbusGridMeter) -> GridMeter:
         (profile,) = checked_profiles([settings], self._profile_dir)
         unit = self._unit(settings, profile)
         meter = GridMeter(unit, self._fleet.clock, self._poll_s / 2, reverse=settings.reversed)
@@ -127,7 +136,8 @@ class ModbusDevices:
             self._remove(meter)
 
     def drop_site_meters(self) -> None:
-        for meter in [device for device in self._tasks if isinstance(device, GridMeter)]:
+        kept = {device.meter for device in self._tasks if isinstance(device, Charger)}
+        for meter in [device for device in self._tasks.keys() - kept if isinstance(device, GridMeter)]:
             self._remove(meter)
 
     async def start(self) -> None:

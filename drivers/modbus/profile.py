@@ -13,6 +13,7 @@ CURRENTS = ("l1_a", "l2_a", "l3_a")
 PHASE_POWERS = ("l1_kw", "l2_kw", "l3_kw")
 LIMITS = ("max_charge_kw", "max_discharge_kw", "min_charge_kw", "min_discharge_kw")
 CHARGER_READINGS = ("power_kw", "soc", "energy_kwh", "capacity_kwh", *CURRENTS, *LIMITS)
+IDENTITY = ("vendor", "model", "firmware", "serial")
 _WRITTEN = ("setpoint_kw", "setpoint_a", "fallback_kw", "fallback_a", "watchdog_s", "heartbeat")
 _NUMBERS = ("frequency_hz", *PHASE_POWERS, *CHARGER_READINGS, *_WRITTEN)
 
@@ -56,6 +57,12 @@ class States(Settings):
         """The error registers that are not zero. One that the device does not implement reports no error."""
         return {name: values[name] for name in self.error_registers if values.get(name)}
 
+    def fault(self, values: Mapping[str, Value]) -> str:
+        """The registers that show an error, with their values. Empty if none does."""
+        in_error = self.faulted if self.holds("faulted", values) else ()
+        shown = {name: values[name] for t in in_error for name in t if values.get(name) in t[name]}
+        return ", ".join(f"{name} = {value}" for name, value in (self.errors(values) | shown).items())
+
     def status(self, values: Mapping[str, Value]) -> str:
         if self.errors(values):
             return "faulted"
@@ -88,6 +95,9 @@ class Watchdog(Settings):
 class ChargerProfile(Settings):
     discharge: bool = False
     """A negative setpoint discharges."""
+    grid_side: bool = True
+    """False if `power_kw` is not what the grid sees, as behind a hybrid inverter. The charger then takes
+    part in the reserve only with a `grid_meter`."""
     connectors: int = Field(default=1, ge=1, le=MAX_CONNECTORS)
     """Most connectors on one device."""
     unit_per_connector: bool = False

@@ -62,8 +62,17 @@ class ModbusSiteMeter(ModbusLink):
     """The meter or its current transformers are fitted so that import reads negative."""
 
 
+class ModbusGridMeter(ModbusLink):
+    """A meter between one charger and the grid. Its power is reported in place of the charger's own, so any
+    other load or generation behind it counts as the charger's."""
+
+    reversed: bool = False
+    """The meter or its current transformers are fitted so that charging reads negative."""
+
+
 class ModbusCharger(ModbusLink, ChargerSettings):
     driver: Literal["modbus"]
     """Controlled over Modbus."""
     first_connector: int = Field(default=1, ge=1, le=MAX_CONNECTORS)
     """The device's own number for connector 1."""
+    grid_meter: ModbusGridMeter | None = None

@@ -3,10 +3,11 @@
 import asyncio
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from controller.clock import Clock, SystemClock
 from controller.errors import InputError
-from controller.fleet.interfaces import SiteMeter, Source
+from controller.fleet.interfaces import SiteMeter, SiteReading, Source
 from drivers.modbus.bus import Endpoint
 from drivers.modbus.checks import checked_profiles, connector_indexes
 from drivers.modbus.profile import Profile
@@ -22,12 +23,27 @@ _ADVANCE_S = 0.1
 _LATE_TIMEOUTS = 1.5
 
 
+class _GridSide(NamedTuple):
+    """What a meter sees that has one connector behind it and nothing else."""
+
+    bank: Bank
+    row: int
+    clock: Clock
+
+    def latest(self) -> SiteReading:
+        power_kw, spec = float(self.bank.power_kw[self.row]), self.bank.specs[self.row]
+        l1, l2, l3 = (power_kw / spec.kw_per_amp * (phase < len(spec.phases)) for phase in range(3))
+        return SiteReading(power_kw, (l1, l2, l3), self.clock.monotonic())
+
+
 class ModbusEmulators:
     """Add the devices, then `start`. Entries with one address share it. The caller steps the bank."""
 
     def __init__(self, profile_dir: Path | None = None, clock: Clock | None = None) -> None:
         self._profile_dir = profile_dir
         self._clock = clock or SystemClock()
+        self.grid_meters: dict[str, EmulatedMeter] = {}
+        """By charger."""
         self._lines: dict[object, Line] = {}
         self._task: asyncio.Task[None] | None = None
 
@@ -42,6 +58,10 @@ class ModbusEmulators:
         for unit in sorted(devices.keys() & line.units.keys()):
             raise InputError(f"two emulated devices are unit {unit} at {line.endpoint.address}")
         line.units |= devices
+        if settings.grid_meter:
+            meter = self.grid_meters[settings.id] = self._meter(settings.grid_meter, None)
+            meter.site = _GridSide(bank, rows[0], self._clock)
+            meter.site_sign = -1 if settings.grid_meter.reversed else 1
         return list(devices.values())
 
     def add_meter(

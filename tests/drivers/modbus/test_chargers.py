@@ -685,3 +685,23 @@ async def test_a_unit_that_swaps_the_bytes_of_the_transaction_id_is_named_as_suc
         await b.driver.start()
         await until(lambda: "the device swaps the bytes of the transaction id" in caplog.text)
         assert (b.fleet.online[0], list(b.emulated[0].writes)) == (False, [])
+
+
+@pytest.mark.parametrize(
+    ("fault", "text"), [("error", "state = 7"), ("error_code", "unrecoverable_errors = 1")]
+)
+async def test_a_fault_comes_with_the_register_that_shows_it(fault, text):
+    async with bench(quasar()) as b:
+        assert b.fleet.connectors[0].fault == ""
+        b.bank.inject(0, fault)
+        await until(lambda: b.fleet.faulted[0])
+        assert b.fleet.connectors[0].fault == text
+
+
+async def test_firmware_and_serial_number_are_read_from_the_sunspec_common_model():
+    async with bench(charger("sunspec-der"), start=False) as b:
+        values = b.emulated[0].values
+        b.emulated[0].values = lambda index: values(index) | {"firmware": "2.4", "serial": "SN-0017"}
+        await b.start()
+        device = b.fleet.connectors[0].device
+        assert (device.firmware, device.serial) == ("2.4", "SN-0017")

@@ -36,7 +36,7 @@ def test_the_table_has_not_drifted():
     assert PAGE.read_text() == generated(PAGE.read_text()), "run python -m tests.drivers.modbus.test_docs"
 
 
-@pytest.mark.parametrize("example", [1, 2])
+@pytest.mark.parametrize("example", [2, 3])
 async def test_the_example_profiles_drive_a_charger(example, tmp_path):
     (tmp_path / "mine.toml").write_text(
         re.findall(r"```toml\n(.*?)```", PAGE.read_text(), re.DOTALL)[example]
