@@ -8,11 +8,15 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Bools, Floats, between
+from controller.sites.credibility import MOVE_KW, Credibility
 from controller.sites.site import Site, as_constraints
 
 SITE_METER_MAX_AGE_S = 10.0
 CURRENT_S = 1.5
 """A charger's sample that is older than this may not show what the site meter sees of it."""
+# Lets one charger start at 6 A, so that a meter can prove itself where the limit alone leaves no room.
+_TRIAL_KW = 4.5
+_DIP_KW, _DIP_AFTER_S, _DIP_S, _DIP_EVERY_S = 1.5 * MOVE_KW, 30.0, 20.0, 900.0
 
 
 class Span(NamedTuple):
@@ -31,13 +35,23 @@ class _Sample(NamedTuple):
 class OtherLoad:
     def __init__(self, sites: Sequence[Site]) -> None:
         self.stale: tuple[str, ...] = ()
-        """The sites whose meter is silent."""
+        """The sites whose meter is silent or cannot be believed."""
         self._sites = sites
         self._assumed = np.array([as_constraints(site.other_load_kw, site.voltage_v) for site in sites]).T
         self._last = Span(np.zeros_like(self._assumed), np.zeros_like(self._assumed))
         self._without_chargers = self._assumed
         self._settled_s = np.full(len(sites), math.inf)
         self._recent: deque[_Sample] = deque()
+        self._meters = {
+            index: Credibility(site) for index, site in enumerate(sites) if site.meter is not None
+        }
+        trial = np.array([as_constraints(_TRIAL_KW, site.voltage_v) for site in sites]).T
+        self._import_limit = np.array([[site.import_kw, *[site.phase_a] * 3] for site in sites]).T
+        export_limit = np.array([[site.export_kw, *[site.phase_a] * 3] for site in sites]).T
+        self._unproven = Span(np.maximum(trial - export_limit, 0.0), self._import_limit - trial)
+        self._dip = trial * _DIP_KW / _TRIAL_KW
+        self._held_back_since_s = np.full(len(sites), math.inf)
+        self._before_dip = np.zeros_like(self._assumed)
 
     def update(
         self, now_s: float, fresh_after_s: float, measured: Floats, possible: Span, regrouped: Bools
@@ -48,12 +62,22 @@ class OtherLoad:
         At a `regrouped` site a charger has gained or lost its measurement, and so left or joined the rest.
         """
         self._settled_s[regrouped | np.isinf(self._settled_s)] = now_s + 2 * CURRENT_S
+        proven, doubted = np.zeros((2, len(self._sites)), np.bool_)
+        least_kw, most_kw = possible.least[0].tolist(), possible.most[0].tolist()
+        for index, meter in self._meters.items():
+            meter.see_chargers(now_s, least_kw[index], most_kw[index], regrouped=bool(regrouped[index]))
         reading = self._read_meters(now_s, fresh_after_s)
+        for index, meter in self._meters.items():
+            proven[index], doubted[index] = meter.proven, bool(meter.doubt)
         known = ~np.isnan(reading)
         found, last = self._less_chargers(now_s, reading, measured, possible), self._last
+        # What a wrong meter showed before it was found out is just as wrong.
         self._last = last = Span(
-            np.where(known, found.least, last.least), np.where(known, found.most, last.most)
+            np.where(known, found.least, last.least * ~doubted),
+            np.where(known, found.most, last.most * ~doubted),
         )
+        if (unproven := known & ~proven).any():
+            last = self._without_credit(now_s, last, measured, unproven)
         # Without a reading, assume the worse of the last one and the configured load, in each direction.
         least = np.where(known, last.least, np.minimum(last.least, 0.0))
         return Span(least, np.where(known, last.most, np.maximum(last.most, self._assumed))), known
@@ -67,6 +91,26 @@ class OtherLoad:
         most, all_measured = self._last.most, from_meter & ~reserved.any(axis=0)
         self._without_chargers = np.where(all_measured, most, self._without_chargers)
         return between(most - self._without_chargers, 0.0, reserved) * from_meter
+
+    def _without_credit(self, now_s: float, load: Span, measured: Floats, unproven: Bools) -> Span:
+        """Until a meter is proven, its export makes no room for charging, nor its load for discharging."""
+        # With a wrong sign, that export is load.
+        floor = np.minimum(between(-load.most, 0.0, self._assumed), self._unproven.most)
+        # Chargers that rest against this floor would never prove the meter, so they are dipped for a moment.
+        exporting = unproven & (load.most < -self._dip) & (measured > self._dip)
+        held_back = (exporting & (measured > self._unproven.most - floor)).any(axis=0)
+        since_s = np.minimum(self._held_back_since_s, now_s)
+        into_dip_s = (now_s - since_s) % _DIP_EVERY_S - _DIP_AFTER_S
+        dipping = (into_dip_s >= 0) & (into_dip_s < _DIP_S)
+        self._held_back_since_s = np.where(held_back | dipping, since_s, math.inf)
+        self._before_dip = np.where(dipping, self._before_dip, measured)
+        room = np.maximum(self._before_dip - self._dip, 0.0)
+        limited = dipping & np.isfinite(self._import_limit)
+        floor = np.where(limited, np.maximum(floor, self._import_limit - room), floor)
+        return Span(
+            np.where(unproven, np.minimum(load.least, self._unproven.least), load.least),
+            np.where(unproven, np.maximum(load.most, floor), load.most),
+        )
 
     def _less_chargers(self, now_s: float, reading: Floats, measured: Floats, possible: Span) -> Span:
         """The meter is read at other moments than the chargers, which may have moved in between.
@@ -86,7 +130,7 @@ class OtherLoad:
         return Span(np.where(stands, overlap.least, least), np.where(stands, overlap.most, most))
 
     def _read_meters(self, now_s: float, fresh_after_s: float) -> Floats:
-        """NaN where there is no reading."""
+        """NaN where there is no reading that can be believed."""
         load, stale = np.full((4, len(self._sites)), np.nan), []
         for index, site in enumerate(self._sites):
             if site.meter is None:
@@ -100,5 +144,14 @@ class OtherLoad:
                 load[1:, index] = reading.currents_a
                 if math.isnan(reading.power_kw):
                     load[0, index] = sum(reading.currents_a) * site.voltage_v / 1000
+            power_kw, *currents_a = load[:, index].tolist()
+            peak_kw = power_kw
+            if reading.currents_a is not None:
+                peak_kw = max(power_kw, *(3 * a * site.voltage_v / 1000 for a in currents_a), key=abs)
+            if math.isfinite(power_kw) and not self._meters[index].believes(
+                now_s, reading.at_s, power_kw, peak_kw
+            ):
+                load[:, index] = np.nan
+                stale.append(site.id)
         self.stale = tuple(stale)
         return np.where(np.isfinite(load), load, np.nan)

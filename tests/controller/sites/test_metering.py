@@ -12,6 +12,7 @@ from tests.controller.sites.rig import hungry, sited
 def test_a_silent_meters_last_load_makes_no_room_for_export():
     rig, building = sited([car(0.7, site="s", fallback_kw=5)] * 2, 22, export_kw=5)
     building.load_kw = 10
+    rig.run(90, 50.0)  # The meter is proven, and the baseline chosen for the room that it then gives.
     assert rig.run(20, 49.8)[-1].power_kw == pytest.approx(-15)
     building.silent = True
     assert rig.run(3)[-1].power_kw == pytest.approx(-5)
