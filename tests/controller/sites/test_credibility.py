@@ -115,3 +115,10 @@ def test_a_restless_building_with_passing_clouds_keeps_its_meter(seed):
         level_kw = dice.uniform(-20, 30) if dice.random() < 0.04 else level_kw
         building.load_kw = level_kw + dice.gauss(0, 0.1 + 0.3 * seed)
         assert rig.step(50.0).stale_site_meters == ()
+
+
+def test_what_a_wrong_meter_showed_before_it_was_found_out_is_forgotten():
+    rig, building = site(0.03, 1000)
+    assert drawn_kw(rig, 20)[-1] == 0
+    building.load_kw = 0.4
+    assert drawn_kw(rig, 40)[-1] == pytest.approx(12)
