@@ -3,7 +3,6 @@
 import math
 
 from controller.fleet.connector import Connector
-from controller.fleet.merging import DEFAULT_RAMP_KW_PER_S
 
 # Well under the slowest ramp on record, the 35 W/s of a Wallbox Quasar.
 _SLOWEST_KW_PER_S = 0.02
@@ -19,13 +18,14 @@ class Retreat:
 
     @property
     def _delay_s(self) -> float:
-        return float(self._connector.fleet.delay_s[self._connector.row])
+        spec, device = self._connector.spec, self._connector.device
+        return next(s for s in (spec.delay_s, device.delay_s, device.allowed_delay_s) if s is not None)
 
     @property
     def _patience_s(self) -> float:
-        """By the stated ramp and not the fleet's, since a slow one that is learnt would shield a runaway."""
+        """By the stated figures and not the fleet's, since slow ones that are learnt would shield a runaway."""
         spec, device = self._connector.spec, self._connector.device
-        ramp_kw_per_s = spec.ramp_kw_per_s or device.ramp_kw_per_s or DEFAULT_RAMP_KW_PER_S
+        ramp_kw_per_s = spec.ramp_kw_per_s or device.ramp_kw_per_s or device.allowed_ramp_kw_per_s
         return max(spec.watchdog_s, 2 * (self._delay_s + spec.max_discharge_kw / ramp_kw_per_s))
 
     def see(self, now_s: float, unwanted_from_s: float, power_kw: float) -> None:

@@ -11,6 +11,7 @@ from drivers.ocpp.transport.messages import Payload
 from drivers.ocpp.transport.rpc import Version
 
 MAX_CURVE_POINTS = 20
+_NOMINAL_SHARE = 0.995
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,11 +28,21 @@ class Supply:
     def step_a(self, form: Form) -> float:
         return max(self.profile.step_a, 1.0) if form.whole_amps else self.profile.step_a
 
+    def step_kw(self, form: Form) -> float:
+        return self.step_a(form) * self._kw_per_amp(form) if form.unit == "A" else 0.0
+
+    def _kw_per_amp(self, form: Form) -> float:
+        """A rating such as 11 kW is the name of 16 A, which whole amps should not fall short of for 40 W."""
+        spec = self.spec
+        rated_a = spec.max_charge_kw / spec.kw_per_amp
+        nominal = form.whole_amps and spec.site is None and rated_a > _NOMINAL_SHARE * math.ceil(rated_a)
+        return spec.max_charge_kw / math.ceil(rated_a) if nominal else spec.kw_per_amp
+
     def least_kw(self, form: Form) -> float:
         """In amps, that is on all the wired phases, like any command in amps."""
         stated_a, spec = self.profile.min_current_a, self.spec
         if form.unit == "A":
-            return (LEAST_PILOT_A if stated_a is None else stated_a) * spec.kw_per_amp
+            return (LEAST_PILOT_A if stated_a is None else stated_a) * self._kw_per_amp(form)
         phases = 1 if form.one_phase else self.phases if stated_a is not None else self.pilot_phases
         return (LEAST_PILOT_A if stated_a is None else stated_a) * phases * spec.voltage_v / 1000
 
@@ -41,9 +52,9 @@ class Supply:
             return round(power_kw * 1000)
         spec, step_a = self.spec, self.step_a(form)
         # The allowance keeps 5.9999 A, the product of rounded kilowatts, from becoming 5.9 A and so nothing.
-        amps = round(math.floor(abs(power_kw) / spec.kw_per_amp / step_a + 0.02) * step_a, 1)
+        amps = round(math.floor(abs(power_kw) / self._kw_per_amp(form) / step_a + 0.02) * step_a, 1)
         least_kw = min(self.least_kw(form), math.inf if spec.min_charge_kw is None else spec.min_charge_kw)
-        if amps < round(least_kw / spec.kw_per_amp, 6) or amps == 0:
+        if amps < round(least_kw / self._kw_per_amp(form), 6) or amps == 0:
             return 0
         amps = int(amps) if amps.is_integer() else amps
         return amps if power_kw > 0 else -amps

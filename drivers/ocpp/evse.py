@@ -5,7 +5,6 @@ from collections import deque
 from dataclasses import replace
 
 from controller.fleet.interfaces import FLOWING_A, Device, Vehicle
-from controller.fleet.meter_check import FLOWING_KW
 from controller.fleet.session import Identity
 from drivers.ocpp import requests
 from drivers.ocpp.charging_needs import read_needs
@@ -86,12 +85,6 @@ class Evse:
         if self.active:
             return self._charging_state == "evconnected" and not self.token_accepted
         return self.status in _WITH_A_CAR
-
-    @property
-    def is_held_back(self) -> bool:
-        """A foreign limit explains why it draws so little."""
-        limit, power_kw = self.foreign.limit, self.connector.fleet.power_kw[self.connector.row]
-        return limit is not None and bool(power_kw <= limit.power_kw + FLOWING_KW)
 
     @property
     def status(self) -> str:

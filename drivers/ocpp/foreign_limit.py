@@ -42,8 +42,8 @@ class ForeignLimit:
         self._asked_s = -math.inf
         self._suspected = False
 
-    def suspect(self) -> None:
-        self._suspected = True
+    def suspect(self, *, at_once: bool = False) -> None:
+        self._suspected, self._asked_s = True, -math.inf if at_once else self._asked_s
         self._station.wake_at(-math.inf)
 
     def forget(self) -> None:

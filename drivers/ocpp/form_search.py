@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
-from drivers.ocpp.forms import Form
+from drivers.ocpp.forms import OTHER_FIRST_IDS, Form
 from drivers.ocpp.station_state import StationState
 
 log = logging.getLogger(__name__)
@@ -52,14 +52,17 @@ class FormSearch:
             self._found_once = unsettled
         self._forms, self._refused, self._ignored = self._station.forms(), set(), None
         self.paused_until_s, self._pause_s, self._retry_s = 0.0, _PAUSE_S[0], _RETRY_S[0]
-        self._next_round_s, self.refusal = -math.inf, ""
-        self._use(self.best)
+        spoilt, self._next_round_s, self.refusal = new_car and self.refusal, -math.inf, ""
+        if spoilt:  # Some firmware refuses all for the rest of a transaction, once it has refused one.
+            self._found_once = replace(self.best, stack_level=0, clears_first=True)
+        self._use(self._found_once if spoilt and self._found_once else self.best)
 
     def follow_station(self) -> bool:
         """What is known of the station has changed. Returns whether the commands are to be sent anew."""
         before, self._forms = self._forms, self._station.forms()
         same_unit = not before or before[0].unit == self.best.unit
-        ours = (self.form.first_id, self.form.omits_phases) == (self.best.first_id, self.best.omits_phases)
+        ours = self.form.omits_phases == self.best.omits_phases
+        ours &= self.form.first_id > self._station.capabilities.last_reserved_id
         if self._forms == before or (
             self.proven and same_unit and ours and any(map(self.form.is_like, self._forms))
         ):
@@ -86,7 +89,9 @@ class FormSearch:
         if self._failures < (_REFUSALS_OF_A_PROVEN_FORM if self.proven else 1 + unanswered):
             return False
         manners = [replace(self.form, whole_amps=True)] if fractional and not unanswered else []
-        if self.proven or why == "DuplicateProfile":
+        if why == "InvalidProfileId":
+            manners = [form for form in self._forms if form.first_id == OTHER_FIRST_IDS[-1]]
+        elif self.proven or why == "DuplicateProfile":
             manners.append(replace(self.form, clears_first=True))
         self._step_down(why, [*manners, *self._forms])
         return True

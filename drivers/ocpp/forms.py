@@ -3,12 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from drivers.ocpp.models import ModelProfile, Purpose
 from drivers.ocpp.transport.rpc import Version
 
 _FIRST_ID = 100
+# For a station that takes only small ids, and for one that reserves many without saying so.
+OTHER_FIRST_IDS = (1, 1_000_000)
 Unit = Literal["W", "A"]
 Mode = Literal["setpoint", "signed limit", "limit"]
 Kind = Literal["Dynamic", "Absolute", "Relative"]
@@ -143,33 +145,56 @@ def forms(
         for unit in units
     ]
     allowed = [f for f in usual if profile.purpose in (None, f.purpose) and profile.kind in (None, f.kind)]
-    if terms.found and any(map(terms.found.is_like, allowed)):
-        allowed.insert(0, replace(terms.found, first_id=first_id, omits_phases=terms.omits_phases))
+    other_ids = [each for each in OTHER_FIRST_IDS if each > capabilities.last_reserved_id]
+    allowed += [replace(allowed[0], first_id=each) for each in other_ids]
+    if (found := terms.found) and any(map(found.is_like, allowed)):
+        found_id = found.first_id if found.first_id in other_ids else first_id
+        allowed.insert(0, replace(found, first_id=found_id, omits_phases=terms.omits_phases))
     return tuple(dict.fromkeys(allowed))
 
 
+class Signs(NamedTuple):
+    """What a station that ignores its commands has shown."""
+
+    fractional: bool
+    """It was last sent amps that are not whole."""
+    one_phase: bool
+    clock_is_off: bool
+    withholds: bool
+    foreign_limit: bool
+    """No form may be tried that would override it."""
+
+
 def instead_of_ignored(
-    form: Form, allowed: Sequence[Form], capabilities: Capabilities, *, one_phase: bool, clock_is_off: bool
+    form: Form, allowed: Sequence[Form], capabilities: Capabilities, signs: Signs
 ) -> Iterator[Form]:
     """What to try, the likeliest first, on a station that accepts this form and does not act on it."""
     other_unit = replace(form, unit="A" if form.unit == "W" else "W", whole_amps=False)
     plain = replace(form, mode="limit", kind="Absolute" if form.dynamic else form.kind)
+    default = replace(plain, purpose="TxDefaultProfile", stack_level=1)
+    maximum = replace(plain, purpose="ChargePointMaxProfile")
     changes = [
-        *([replace(form, by_our_clock=True)] if clock_is_off and form.kind == "Absolute" else []),
-        *([other_unit] if capabilities.units is None else []),
-        *([replace(form, one_phase=True)] if one_phase else []),
-        replace(form, kind=plain.kind),
-        plain,
-        replace(plain, kind="Relative"),
-        replace(plain, purpose="TxDefaultProfile", stack_level=1),
-        other_unit,
-        replace(plain, stack_level=capabilities.max_stack_level or form.stack_level),
-        replace(plain, purpose="ChargePointMaxProfile"),
-        replace(plain, purpose="TxDefaultProfile", stack_level=1, kind="Relative"),
-        replace(plain, purpose="ChargePointMaxProfile", kind="Relative"),
-        replace(plain, clears_first=True),
+        (default, signs.withholds),
+        (replace(form, whole_amps=True), signs.fractional and not signs.withholds),
+        (replace(form, by_our_clock=True), signs.clock_is_off and form.kind == "Absolute"),
+        (other_unit, capabilities.units is None),
+        (replace(form, one_phase=True), signs.one_phase),
+        (replace(form, kind=plain.kind), True),
+        (plain, True),
+        (replace(plain, kind="Relative"), True),
+        (default, True),
+        (other_unit, True),
+        (
+            replace(plain, stack_level=capabilities.max_stack_level or form.stack_level),
+            not signs.foreign_limit,
+        ),
+        (maximum, not signs.foreign_limit),
+        (replace(default, kind="Relative"), True),
+        (replace(maximum, kind="Relative"), not signs.foreign_limit),
+        (replace(plain, clears_first=True), True),
     ]
-    return (each for each in dict.fromkeys(changes) if each != form and any(map(each.is_like, allowed)))
+    likely = dict.fromkeys(each for each, applies in changes if applies)
+    return (each for each in likely if each != form and any(map(each.is_like, allowed)))
 
 
 def shows_a_dc_evse(form: Form, reason: str) -> bool:

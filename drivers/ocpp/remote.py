@@ -33,13 +33,15 @@ class Remote:
         evse = self._evse
         if not evse.active:
             return
+        if symptom == Symptom.FOLLOWS and evse.foreign.limit is not None:
+            evse.foreign.suspect(at_once=True)
         if symptom == Symptom.TAKES_LESS:
             evse.foreign.suspect()
         elif symptom == Symptom.ASLEEP:
             if evse.foreign.limit is None:
                 evse.starter.wake()
-        elif not (symptom == Symptom.IGNORES and (evse.awaits_start or evse.is_held_back)):
-            evse.smart_charging.notice(symptom)
+        elif not (symptom == Symptom.IGNORES and evse.awaits_start):
+            evse.smart_charging.notice(symptom, foreign_limit=evse.foreign.limit is not None)
 
     def forget(self) -> None:
         self._forget()
@@ -129,7 +131,7 @@ class Remote:
         for each in self._evses.values():
             each.foreign.forget()
             each.connector.learn(Traits(), forget=("most_charge_kw",))
-            each.smart_charging.repeat()
+            each.smart_charging.begin_again()
             each.publish()
         if any(answer.accepted for answer in answers):
             return Outcome(True, "The stored profiles are cleared, and ours are sent again.")

@@ -34,8 +34,10 @@ class Sampling:
         self.behind = False
         """All that it has sent lately came from its queue."""
         self._suspended = self._flows_anyway = False
+        self._mute = False
+        """It has told no power outside a suspension, so a known zero would not make it usable."""
         self._reports_power = self._reports_current = self._register_runs = False
-        self._sampled_s = self._quiet_since_s = self._polled_s = -math.inf
+        self._sampled_s = self._quiet_since_s = self._resumed_s = self._polled_s = -math.inf
         self._odd_gaps: list[float] = []
         self._fruitless = self._powerless = self._polled_in_a_row = 0
         self._poll_is_open = self._asks_for_events = False
@@ -51,6 +53,7 @@ class Sampling:
     def set_suspended(self, suspended: bool) -> None:
         if suspended != self._suspended:
             self._suspended, self._flows_anyway, self._fruitless = suspended, False, 0
+            self._resumed_s = self._resumed_s if suspended else self._now()
             self._station.wake_at(self._now())
 
     def take(self, readings: Readings, *, active: bool) -> None:
@@ -68,6 +71,7 @@ class Sampling:
             self._on_change()
         if power_kw is not None:
             self._flows_anyway = self._suspended and abs(power_kw) > FLOWING_KW
+            self._mute &= self._suspended
             self._note_arrival()
 
     def sweep(self, now_s: float, *, active: bool, between_transactions: bool, paused: bool) -> None:
@@ -84,15 +88,13 @@ class Sampling:
             self._station.wake_at(due_s)
             return
         self._poll(link, now_s, at_rest=at_rest, useful=active)
+        quiet_s = now_s - max(self._quiet_since_s, self._resumed_s)
+        overdue = quiet_s > 2 * self._connector.device.sample_s + 1
+        self._mute |= not at_rest and overdue and not self.behind
         # Some units say that they are suspended while they deliver. A pause outranks a last sample, though.
-        overdue = now_s - self._sampled_s > 2 * self._connector.device.sample_s + 1
+        at_zero = at_rest and (not self._flows_anyway or (paused and overdue)) and not (self._mute and active)
         alive = link.heard_s >= self._polled_s or now_s - self._polled_s < _ANSWERS_WITHIN_S
-        if (
-            at_rest
-            and alive
-            and not link.behind
-            and (not self._flows_anyway or (paused and overdue) or not active)
-        ):
+        if at_zero and alive and not link.behind:
             self._connector.measure(0.0, None, None, (0.0, 0.0, 0.0) if self._reports_current else None)
         self._station.wake_at(now_s + 0.9)
 

@@ -12,7 +12,7 @@ from controller.fleet.meter_check import FLOWING_KW
 from controller.sites.reservation import borrows, loan_life_s
 from drivers.ocpp import charging_profiles, requests, schedule_times
 from drivers.ocpp.form_search import FormSearch
-from drivers.ocpp.forms import Form, instead_of_ignored
+from drivers.ocpp.forms import Form, Signs, instead_of_ignored
 from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport import counters
@@ -124,33 +124,28 @@ class SmartCharging:
         if self.search.follow_station():
             self.forget_profile()
 
-    def notice(self, symptom: Symptom) -> None:
+    def notice(self, symptom: Symptom, *, foreign_limit: bool) -> None:
         station, form, connector = self._station, self.form, self._evse.connector
         power_kw = float(connector.fleet.power_kw[connector.row])
         too_much = power_kw > max(self._sent_kw, 0.0) + FLOWING_KW
         if symptom == Symptom.FOLLOWS:
             self.search.followed()
-        elif symptom == Symptom.IGNORES:
-            one_phase = (
-                station.supply(connector).phases > 1
-                and not form.omits_phases
-                and self._may_be_on_one_phase(power_kw)
-            )
-            self.search.ignored(
-                instead_of_ignored(
-                    form,
-                    station.forms(),
-                    station.capabilities,
-                    one_phase=one_phase,
-                    clock_is_off=station.clock_behind_s() != 0,
-                )
-            )
         elif symptom == Symptom.WITHDRAWN and self._sent[1]:
             self._curve_kinds = []
             station.note(ignores_curves=too_much or station.lessons.found.ignores_curves)
             self._evse.publish()
-        elif symptom == Symptom.WITHDRAWN and too_much and self._sent_a_fraction() and not form.varies:
-            self.search.adopt(replace(form, whole_amps=True))
+        # With whole amps as its next try, the controller's test setpoints show at once whether that helps.
+        elif symptom == Symptom.IGNORES or (
+            symptom == Symptom.WITHDRAWN and too_much and self._sent_a_fraction()
+        ):
+            signs = Signs(
+                fractional=self._sent_a_fraction(),
+                one_phase=FLOWING_KW < power_kw <= _MOST_ON_ONE_PHASE_KW and self._may_have_one_phase(),
+                clock_is_off=station.clock_behind_s() != 0,
+                withholds=not too_much,
+                foreign_limit=foreign_limit,
+            )
+            self.search.ignored(instead_of_ignored(form, station.forms(), station.capabilities, signs))
         elif symptom == Symptom.UNANSWERED and too_much and self._renewed and not form.dynamic:
             self.search.adopt(replace(form, varies=True))
 
@@ -201,7 +196,7 @@ class SmartCharging:
             max_discharge_kw=0.0 if self.why_no_discharge() else math.inf,
             min_charge_kw=supply.least_kw(form),
             min_discharge_kw=supply.least_kw(form),
-            step_kw=supply.step_a(form) * spec.kw_per_amp if form.unit == "A" else 0.0,
+            step_kw=supply.step_kw(form),
             min_interval_s=self._least_interval_s(),
             watchdog_s=watchdog_s if profile.expires else None,
             hold_s=(watchdog_s if form.dynamic else self._hold_s()) if profile.expires else None,
@@ -242,11 +237,12 @@ class SmartCharging:
         configured_s = self._evse.connector.spec.min_interval_s
         return self._least_interval_s() if configured_s is None else configured_s
 
-    def _may_be_on_one_phase(self, power_kw: float) -> bool:
-        return FLOWING_KW < power_kw <= _MOST_ON_ONE_PHASE_KW and self._station.phases() is None
+    def _may_have_one_phase(self) -> bool:
+        wired = len(self._evse.connector.spec.phases)
+        return wired > 1 and self._station.phases() is None and not self.form.omits_phases
 
     def _sent_a_fraction(self) -> bool:
-        return self.form.unit == "A" and self._sent_value % 1 > 0
+        return self.form.unit == "A" and self._sent_value % 1 > 0 and not self.form.varies
 
     def _watchdog_s(self) -> int:
         return int(self._evse.connector.spec.watchdog_s)

@@ -255,9 +255,9 @@ class Station(StationState):
             if len(meter_values) > 1:
                 stamps = (entry.get("timestamp") for entry in tables(meter_values))
                 written = max(stamps, key=lambda stamp: timestamp(stamp) or -math.inf)
-            self.clock.note(written, sampled=True)
             if self.backlog.is_old(written):
                 return
+            self.clock.note(written, sampled=True)
         evse = self.evse(number) if number else self.only_evse()
         if evse is None or (number == 0 and evse.has_own_meter):
             return
