@@ -44,10 +44,9 @@ def decide(
 
     # Counted chargers that are not active are taken as they are, and the active ones make up for them.
     uncontrolled_kw = total(snapshot.believed_kw * (snapshot.counted & ~snapshot.active))
-    if locked is not None and (rows := rows_where(locked & snapshot.doubted)).size:
-        uncontrolled_kw += total(
-            snapshot.believed_kw[rows] - np.minimum(start_kw, snapshot.charge_cap_kw)[rows]
-        )
+    if (rows := rows_where(snapshot.doubted)).size:
+        due_kw = np.minimum(snapshot.setpoint_kw[rows], snapshot.charge_cap_kw[rows])
+        uncontrolled_kw += total(np.nan_to_num(snapshot.believed_kw[rows] - due_kw))
     target_kw = planned.baseline_kw + request_kw - uncontrolled_kw
     wanted_kw = target_kw - _commanded_kw(snapshot, start_kw)
     # A charger's offset depends on whether it charges, idles or discharges, which depends on the result.

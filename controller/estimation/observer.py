@@ -259,7 +259,7 @@ class Observer(Columns):
             halted=halted,
             following=prober.following.copy(),
             slow=fixed.slow,
-            locked=doubted | (commanded & (now_s - tracker.sent_at_s < fleet.min_interval_s)),
+            locked=commanded & (now_s - tracker.sent_at_s < fleet.min_interval_s),
             probe_kw=prober.probe_kw.copy(),
             soc=soc,
             target_soc=target_soc,

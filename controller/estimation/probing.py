@@ -44,6 +44,8 @@ class Prober(Columns):
     ignoring_since_s: Floats
 
     climbing: Bools
+    has_climbed: Bools
+    """On the side of charging, since it failed."""
     refused_kw: Floats
     """The offer from which it began to climb."""
     seeks_least: Bools
@@ -62,7 +64,7 @@ class Prober(Columns):
         **dict.fromkeys(("failed_at_s", "probed_at_s", "drew_at_s", "paused_at_s", "woken_at_s"), -math.inf),
         **dict.fromkeys(("failed_kw", "probe_kw", "refused_kw"), 0.0),
         **dict.fromkeys(("ignoring_since_s", "least_taken_kw"), math.inf),
-        **dict.fromkeys(("refused_discharge", "climbing", "seeks_least", "asleep"), False),
+        **dict.fromkeys(("refused_discharge", "climbing", "has_climbed", "seeks_least", "asleep"), False),
     }
 
     def __init__(self, tracker: Tracker) -> None:
@@ -74,7 +76,7 @@ class Prober(Columns):
     ) -> None:
         """A halted charger is judged too, or others would make up for what it still draws for ever."""
         tracker = self._tracker
-        drawing = power_kw > MIN_TOLERANCE_KW
+        drawing = np.abs(power_kw) > MIN_TOLERANCE_KW
         np.putmask(self.drew_at_s, drawing, now_s)
         np.putmask(self.paused_at_s, (tracker.setpoint_kw <= 0) | (fleet.withholding & ~drawing), now_s)
         new, before_kw = metered & (fleet.power_at_s != tracker.sample_at_s), tracker.sample_kw
@@ -86,7 +88,12 @@ class Prober(Columns):
             self._probe(fleet, waiting, idle[waiting], before_kw[waiting], now_s)
         if failed.rows.size:
             self._withdraw(fleet, failed, now_s)
-        np.minimum(self.least_taken_kw, tracker.highest_kw, out=self.least_taken_kw, where=drawing)
+        np.minimum(
+            self.least_taken_kw,
+            tracker.highest_kw,
+            out=self.least_taken_kw,
+            where=power_kw > MIN_TOLERANCE_KW,
+        )
         self.may_wake |= drawing
         if np.count_nonzero(self.refused_discharge):
             retry = self.refused_discharge & (now_s - self.failed_at_s > _LONGEST_TIME_OUT_S)
@@ -114,6 +121,7 @@ class Prober(Columns):
         nothing = np.abs(power_kw) <= MIN_TOLERANCE_KW
         too_much = power_kw > np.maximum(offer_kw, 0.0) + MIN_TOLERANCE_KW
         self.failed_pauses[rows] = (self.failed_pauses[rows] + 1) * (too_much & (offer_kw == 0))
+        self.has_climbed[rows] = nothing & (offer_kw > 0)
         tracker.report(rows, Symptom.WITHDRAWN)
         tracker.report(rows[nothing & (offer_kw > 0)], Symptom.TAKES_LESS)
         # A car that is slow to start is still timed, since the higher offer only keeps the step going.
@@ -175,12 +183,16 @@ class Prober(Columns):
             served[place] |= self._learn(fleet, int(rows[place]), now_s)
 
         self._note_ignoring(fleet, rows, before_kw, now_s)
+        unused = (self.probe_kw[rows] > 0) & (np.abs(power_kw) <= MIN_TOLERANCE_KW) & ~self.has_climbed[rows]
+        self.climbing[rows[unused]] = self.has_climbed[rows[unused]] = True
         climbing = self.climbing[rows]
         self._climb(fleet, rows[climbing & ~proven], now_s)
-        due = served & ~climbing & ~proven & (now_s - self.probed_at_s[rows] >= _PROBE_S)
+        barred = (self.probe_kw[rows] < 0) & (fleet.max_discharge_kw[rows] == 0)
+        due = served & ~climbing & ~proven & (barred | (now_s - self.probed_at_s[rows] >= _PROBE_S))
         self._next_probe(fleet, rows[due], now_s)
         back = rows[(proven | resting) & served & ~due]
-        self.following[back], self.climbing[back], self.probe_kw[back] = True, False, 0.0
+        self.following[back], self.probe_kw[back] = True, 0.0
+        self.climbing[back] = self.seeks_least[back] = False
         tracker.report(rows[proven & served], Symptom.FOLLOWS)
 
     def _climb(self, fleet: Fleet, rows: Ints, now_s: float) -> None:
@@ -207,7 +219,13 @@ class Prober(Columns):
         both = (fleet.max_discharge_kw[rows] > 0) & (self._tracker.discharge_cap_kw[rows] > 0)
         unused = (power_kw <= MIN_TOLERANCE_KW) & (self.probes[rows] // (1 + both) % 2 == 1)
         size_kw = np.where(unused | (np.abs(power_kw - mild_kw) <= 1.5 * tolerance_kw), strong_kw, mild_kw)
-        self.probe_kw[rows] = np.where(both & (self.probe_kw[rows] > 0), -size_kw, size_kw)
+        # If it seemed to charge when told to discharge, a milder discharge shows whether it drops the sign.
+        unsigned = (
+            (self.probes[rows] == 0)
+            & self.refused_discharge[rows]
+            & (self.failed_kw[rows] > MIN_TOLERANCE_KW)
+        )
+        self.probe_kw[rows] = np.where(both & ((self.probe_kw[rows] > 0) | unsigned), -size_kw, size_kw)
         self.probed_at_s[rows] = now_s
         self.probes[rows] += 1
 

@@ -68,9 +68,9 @@ class Snapshot:
     """It draws nothing and reports no SOC, so it is taken to have all that it wants."""
     slow: Bools
     locked: Bools
-    """Commanded too recently for another command, or doubted."""
+    """Commanded too recently for another command."""
     doubted: Bools
-    """It has yet to answer a repeated command. Until it does, it is taken as it is."""
+    """It has yet to answer a repeated command. Until it does, the others make up for its error."""
     probe_kw: Floats
     """For a charger that is not following, the setpoint by which it can prove itself; else zero."""
 

@@ -161,7 +161,7 @@ class Connector:
 
     def set_power(self, power_kw: float) -> None:
         if self.actuator is not None:
-            self._meter.note_setpoint(power_kw, self.fleet.clock.monotonic())
+            self._meter.note_setpoint(power_kw, self.share_kw, self.fleet.clock.monotonic())
             self.actuator.set_power(power_kw)
 
     def set_withholding(self, withholding: bool) -> None:

@@ -22,18 +22,23 @@ _DECADES = (1e3, 1e-3, 100.0, 0.01, 10.0, 0.1)
 _FACTORS = (1.0, *_DECADES, 3.0, 1 / 3)
 _IN_A_ROW = 3
 _SETTLED_S = 10.0
+# A unit that is ramping passes the mirror image of its setpoint, but does not stay.
+_STEADY_S, _STEADY_KW = 4.0, 0.1
 _WINDOW_S = 20.0
 _LONGEST_GAP_S = 90.0
 _STILL_S, _STILL_KWH = 60.0, 0.1
 _SOC_MOVE = 0.02
 
-_UNSIGNED = (
+_UNSIGNED = Finding(
+    Cause.WRONG_SIGN,
     "It reads as charging while it is told to discharge, so it either drops the sign of its power or does not"
-    " discharge. Check the direction with a clamp meter, and ask its vendor for firmware that reports export."
+    " discharge. Check the direction with a clamp meter, and ask its vendor for firmware that reports"
+    " export.",
 )
-_REVERSED = (
+_REVERSED = Finding(
+    Cause.WRONG_SIGN,
     "It reads as discharging while it is told to charge, so the sign of its power may be reversed. Its"
-    " readings are not used until its register or the SOC settles that; or set power_scale = -1."
+    " readings are not used until its register or the SOC settles that; or set power_scale = -1.",
 )
 
 
@@ -73,10 +78,12 @@ class MeterCheck:
         self._doubt: Finding | None = None
         """While this is set, readings are not used."""
         self._unsigned = False
-        self._told_kw = self._before_kw = 0.0
+        self._was_settled = False
+        self._told_kw = self._before_kw = self._fallback_kw = 0.0
         self._told_at_s = math.inf
         self._votes = (1.0, 0)
-        self._mirrored = 0
+        self._mirrored: tuple[float, float] | None = None
+        """Since when it has read as the mirror image of its setpoint, and what."""
         self._power_kw, self._at_s = 0.0, -math.inf
         self._currents_agree = False
         self._register_kwh = math.nan
@@ -84,10 +91,11 @@ class MeterCheck:
         """Its last rise, once it has agreed with the power. Until then its standing still proves nothing."""
         self._by_register, self._by_soc = _Window(), _Window()
 
-    def note_setpoint(self, power_kw: float, at_s: float) -> None:
+    def note_setpoint(self, power_kw: float, fallback_kw: float, at_s: float) -> None:
         if abs(power_kw - self._told_kw) > FLOWING_KW or self._told_at_s == math.inf:
+            self._was_settled = at_s - self._told_at_s >= _SETTLED_S
             self._before_kw, self._told_at_s = self._power_kw, at_s
-        self._told_kw = power_kw
+        self._told_kw, self._fallback_kw = power_kw, fallback_kw
 
     def power_kw(
         self, spec: ConnectorSpec, traits: Traits, read_kw: float, current_a: float | None, at_s: float
@@ -147,14 +155,14 @@ class MeterCheck:
 
     def finding(self, traits: Traits) -> Finding | None:
         unsigned = self._unsigned or traits.get("unsigned_discharge")
-        return self._doubt or (Finding(Cause.WRONG_SIGN, _UNSIGNED) if unsigned else None)
+        return self._doubt or (_UNSIGNED if unsigned else None)
 
     def _start_windows(self) -> None:
         self._by_register, self._by_soc = _Window(), _Window()
 
     def _rescale(self, spec: ConnectorSpec, traits: Traits, factor: float) -> None:
         if spec.power_scale is None:
-            self._votes, self._mirrored, self._doubt = (1.0, 0), 0, None
+            self._votes, self._mirrored, self._doubt = (1.0, 0), None, None
             self._power_kw *= factor
             self._start_windows()
             self._learn(Traits(power_scale=float(f"{traits.get('power_scale', 1.0) * factor:.6g}")))
@@ -176,27 +184,31 @@ class MeterCheck:
         self, spec: ConnectorSpec, traits: Traits, power_kw: float, at_s: float
     ) -> None:
         told_kw = self._told_kw
-        if abs(power_kw) > FLOWING_KW and power_kw * told_kw > 0:
-            self._unsigned &= told_kw > 0
-            self._doubt = None if self._doubt and self._doubt.cause == Cause.WRONG_SIGN else self._doubt
+        self._unsigned &= told_kw < 0 < power_kw
+        if abs(power_kw) > FLOWING_KW and power_kw * told_kw > 0 and self._doubt == _REVERSED:
+            self._doubt = None
+        settled = at_s - self._told_at_s >= _SETTLED_S
         if power_kw < -FLOWING_KW and not spec.max_discharge_kw:
-            mirrored = told_kw > 0
+            mirrored = told_kw > 0 and settled
         else:
             # One that ignores its commands may happen to stand at the mirror image, but does not move there.
-            moved = abs(power_kw - self._before_kw) > FLOWING_KW
+            moved = abs(power_kw - self._before_kw) > FLOWING_KW and (settled or self._was_settled)
             mirrored = moved and abs(told_kw) > FLOWING_KW and _near(-power_kw, told_kw, 0.15)
-        self._mirrored = (self._mirrored + 1) * (mirrored and at_s - self._told_at_s >= _SETTLED_S)
-        if self._mirrored >= _IN_A_ROW:
+        if not mirrored:
+            self._mirrored = None
+        elif self._mirrored is None or abs(power_kw - self._mirrored[1]) > _STEADY_KW:
+            self._mirrored = (at_s, power_kw)
+        elif at_s - self._mirrored[0] >= _STEADY_S:
             self._note_mirror_image(spec, traits, told_kw)
 
     def _note_mirror_image(self, spec: ConnectorSpec, traits: Traits, told_kw: float) -> None:
         if told_kw < 0:
             self._unsigned = True
-            # A lost command also gives full power.
-            if not _near(-told_kw, spec.unattended_kw) and spec.site is None:
+            # A command that is lost gives one of these too.
+            if not (_near(-told_kw, self._fallback_kw) or _near(-told_kw, spec.max_charge_kw)):
                 self._learn(Traits(unsigned_discharge=True))
         elif spec.max_discharge_kw or spec.power_scale is not None:
-            self._doubt = Finding(Cause.WRONG_SIGN, _REVERSED)
+            self._doubt = _REVERSED
         else:
             self._rescale(spec, traits, -1.0)
 

@@ -23,7 +23,7 @@ class Retreat:
 
     @property
     def _patience_s(self) -> float:
-        """By the stated figures and not the fleet's, since slow ones that are learnt would shield a runaway."""
+        """By the stated figures, since slow ones that are learnt would shield a runaway."""
         spec, device = self._connector.spec, self._connector.device
         ramp_kw_per_s = spec.ramp_kw_per_s or device.ramp_kw_per_s or device.allowed_ramp_kw_per_s
         return max(spec.watchdog_s, 2 * (self._delay_s + spec.max_discharge_kw / ramp_kw_per_s))

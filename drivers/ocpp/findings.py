@@ -110,7 +110,7 @@ class Witness:
                 "Its meter values hold neither power nor current. Add the measurand Power.Active.Import in"
                 " its own settings, or start a new transaction if it has just been added.",
             )
-        if limit := self.foreign.limit:
+        if limit := self.foreign.imposed:
             named = " or ".join(self.foreign.profiles.values())
             source = (
                 f"a foreign profile: {named}"

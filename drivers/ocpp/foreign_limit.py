@@ -40,7 +40,12 @@ class ForeignLimit:
         self.profiles: dict[int, str] = {}
         """By id, those that are not ours, in words. Only 2.x can list them."""
         self._asked_s = -math.inf
-        self._suspected = False
+        self._suspected = self._listed = False
+
+    @property
+    def imposed(self) -> Limit | None:
+        """A station that lists no profile but ours is at a limit of its own."""
+        return None if self._listed and not self.profiles else self.limit
 
     def suspect(self, *, at_once: bool = False) -> None:
         self._suspected, self._asked_s = True, -math.inf if at_once else self._asked_s
@@ -99,11 +104,14 @@ class ForeignLimit:
         below = limit.power_kw < told_kw - _BELOW_KW
         if below and not (fallback_kw and abs(limit.power_kw - fallback_kw) < 0.1):
             if self.limit is None and link.version != "ocpp1.6":
-                link.tell(
-                    "GetChargingProfiles",
-                    {"requestId": 1, "chargingProfile": {"chargingLimitSource": _SOURCES}},
-                )
+                request = {"requestId": 1, "chargingProfile": {"chargingLimitSource": _SOURCES}}
+                self._listed = True
+                link.tell("GetChargingProfiles", request, self._listing_answered)
             self.limit = limit
         elif self.limit and limit.power_kw > self.limit.power_kw + _BELOW_KW:
             self.limit, self.profiles = None, {}
+        self._on_change()
+
+    def _listing_answered(self, payload: Payload, error: str) -> None:
+        self._listed = not error
         self._on_change()

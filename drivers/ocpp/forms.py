@@ -146,7 +146,8 @@ def forms(
     ]
     allowed = [f for f in usual if profile.purpose in (None, f.purpose) and profile.kind in (None, f.kind)]
     other_ids = [each for each in OTHER_FIRST_IDS if each > capabilities.last_reserved_id]
-    allowed += [replace(allowed[0], first_id=each) for each in other_ids]
+    default = next((f for f in allowed if f.purpose == "TxDefaultProfile"), allowed[0])
+    allowed += [replace(plain, first_id=each) for plain in (allowed[0], default) for each in other_ids]
     if (found := terms.found) and any(map(found.is_like, allowed)):
         found_id = found.first_id if found.first_id in other_ids else first_id
         allowed.insert(0, replace(found, first_id=found_id, omits_phases=terms.omits_phases))

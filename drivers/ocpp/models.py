@@ -76,6 +76,7 @@ class ModelProfile(Settings):
             "Current.Import",
             "SoC",
             "Power.Active.Export",
+            "Current.Export",
         ),
         max_length=9,
     )

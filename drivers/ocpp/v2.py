@@ -94,6 +94,8 @@ def _transaction_event(station: Station, payload: Payload) -> Payload:
     evse = station.evse(whole(place.get("id"))) or station.evse_of(transaction_id) or station.only_evse()
     if evse is None:
         return result
+    if transaction_id == "0" and event == "Updated" and isinstance(evse.transaction_id, str):
+        transaction_id = evse.transaction_id  # Some firmware names no real transaction in its samples.
     current = transaction_id == evse.transaction_id
     if event == "Ended":
         if current:
@@ -130,6 +132,8 @@ def _transaction_event(station: Station, payload: Payload) -> Payload:
         if not station.authorized:
             _allow_discharge(station, evse)
         station.authorized = False
+    elif not current:
+        _allow_discharge(station, evse)  # It began before it could hear from us.
     if "meterValue" in payload and payload.get("offline") is not True:
         station.measure(evse.number, payload["meterValue"])
     return result

@@ -141,7 +141,7 @@ def _why_no_discharge(tick: Tick, connector: Connector) -> str:
         return "it cannot be commanded twice within watchdog_s. Raise that, or lower min_interval_s"
     if not tick.soc_trusted[row]:
         return "the car's SOC is not reported, or does not move with its power. Check that it is sent"
-    return "the car has twice not done so. It is tried again after 15 minutes"
+    return "none has twice been measured. Check that the car allows it and the charger reports export"
 
 
 def _no_pause(connector: Connector) -> str:
