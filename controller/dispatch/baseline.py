@@ -12,6 +12,7 @@ from controller.dispatch.flexibility import Ranges, ranges
 from controller.dispatch.merit_order import dispatch
 from controller.dispatch.site_sharing import HYSTERESIS_LAXITY_S, fit_sites
 from controller.estimation.snapshot import Snapshot
+from controller.fleet.merging import WEAKEST_KW
 from controller.reserve.bids import Bid
 
 HYSTERESIS_SOC = 0.01
@@ -153,7 +154,11 @@ def _trip_power_kw(snapshot: Snapshot, limits: Ranges, previous_kw: Floats) -> F
     """No more than the trip needs. A charge-only vehicle spreads it out, to have something to give up."""
     wanted_kw = limits.spread_kw * ((snapshot.max_discharge_kw == 0) & snapshot.offers_up)
     first_kw = snapshot.levels.first_charge_kw
-    wanted_kw = np.maximum(wanted_kw, first_kw * (wanted_kw >= _EARLY_START_SHARE * first_kw))
+    # A car that was hard to start is not stopped again just because its least power has turned out higher.
+    starts = wanted_kw >= _EARLY_START_SHARE * np.maximum(
+        snapshot.usual_least_kw, np.minimum(first_kw, WEAKEST_KW)
+    )
+    wanted_kw = np.maximum(wanted_kw, first_kw * starts)
     return _with_hysteresis(snapshot, limits, np.maximum(wanted_kw, limits.low_kw), previous_kw)
 
 

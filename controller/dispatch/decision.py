@@ -132,6 +132,13 @@ def _stages(
     offered_kw, hard_kw = (
         (limits.high_kw, limits.hard_high_kw) if more else (limits.low_kw, limits.hard_low_kw)
     )
+    if np.count_nonzero(snapshot.doubted):
+        # One that has not done what it was told is not told more of the same, to make up for itself.
+        behind = snapshot.doubted & ((snapshot.believed_kw < snapshot.setpoint_kw) == more)
+        nearer = np.fmin if more else np.fmax
+        offered_kw, hard_kw = (
+            np.where(behind, nearer(kw, snapshot.setpoint_kw), kw) for kw in (offered_kw, hard_kw)
+        )
     if locked is not None:
         offered_kw, hard_kw = np.where(locked, start_kw, offered_kw), np.where(locked, start_kw, hard_kw)
     fast_kw = [np.where(snapshot.slow, start_kw, offered_kw)] if np.count_nonzero(snapshot.slow) else []

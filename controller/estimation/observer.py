@@ -41,6 +41,7 @@ _LIMITS = (
     "efficient_kw",
     "max_charge_kw",
     "hold_kw",
+    "usual_least_kw",
 )
 
 

@@ -1,7 +1,7 @@
 """Times each charger's answer to the larger steps of normal operation: its delay, and then its ramp.
 
-A step is timed only from rest, as nobody could tell otherwise which command a movement answers. A reversal
-counts as two steps, one to zero and one from there.
+A delay is timed only from rest, as nobody could tell otherwise which command a movement answers. A ramp also
+shows in a unit that has fallen behind. A reversal counts as two steps, one to zero and one from there.
 """
 
 import math
@@ -20,6 +20,7 @@ _STEP_TOLERANCES = 1.5
 # Smaller movements may be the meter's noise.
 FIRST_MOVE_KW, _NEXT_MOVE_KW = 0.25, 0.1
 _STALL_S = 5.0
+_FIRST_MOVE_S = 8.0
 _MOVES_OF_A_SLOW_RAMP = 4
 _LONGEST_DELAY_S = 120.0
 # Figures that differ by less than these are not worth saving.
@@ -32,6 +33,9 @@ class Pace(Columns):
     asked_at_s: Floats
     """When the step that is being timed was commanded; infinity if there is none."""
     from_kw: Floats
+    goal_kw: Floats
+    """A further setpoint counts only once it must be acting, or the request's pace would be learnt."""
+    from_rest: Bools
     sign: Floats
     move: Ints
     advances: Ints
@@ -46,7 +50,8 @@ class Pace(Columns):
     blank: ClassVar[dict[str, Any]] = {
         "asked_at_s": math.inf,
         **dict.fromkeys(("move", "advances"), 0),
-        **dict.fromkeys(("from_kw", "sign", "first_at_s", "first_kw"), 0.0),
+        "from_rest": False,
+        **dict.fromkeys(("from_kw", "goal_kw", "sign", "first_at_s", "first_kw"), 0.0),
         **dict.fromkeys(("before_at_s", "before_kw", "last_at_s", "last_kw"), 0.0),
     }
 
@@ -58,6 +63,13 @@ class Pace(Columns):
         if np.count_nonzero(large):
             sign = np.sign(setpoint_kw - power_kw)[large]
             self._start(rows[large], power_kw[large], sign, tolerance_kw[large], now_s)
+            self.goal_kw[rows[large]], self.from_rest[rows[large]] = setpoint_kw[large], True
+
+    def join(self, rows: Ints, power_kw: Floats, due_kw: Floats, tolerance_kw: Floats, now_s: float) -> None:
+        """These are behind all that they have been told, but may be on their way."""
+        free = self.asked_at_s[rows] == math.inf
+        self._start(rows[free], power_kw[free], np.sign(due_kw - power_kw)[free], tolerance_kw[free], now_s)
+        self.goal_kw[rows[free]], self.from_rest[rows[free]] = due_kw[free], False
 
     def abandon(self, rows: Ints) -> None:
         self.asked_at_s[rows] = math.inf
@@ -65,19 +77,30 @@ class Pace(Columns):
     def creeping(self, fleet: Fleet, rows: Ints, now_s: float) -> Bools:
         """Which of these are still on their way, however slowly."""
         recent = now_s - self.last_at_s[rows] <= _STALL_S + fleet.sample_s[rows]
-        return (self.asked_at_s[rows] < math.inf) & (self.advances[rows] > 0) & recent
+        just_joined = ~self.from_rest[rows] & (now_s - self.asked_at_s[rows] <= _FIRST_MOVE_S)
+        return (self.asked_at_s[rows] < math.inf) & (just_joined | ((self.advances[rows] > 0) & recent))
 
     def observe(
-        self, fleet: Fleet, new: Bools, setpoint_kw: Floats, tolerance_kw: Floats, now_s: float
+        self,
+        fleet: Fleet,
+        new: Bools,
+        setpoint_kw: Floats,
+        acting_kw: tuple[Floats, Floats],
+        tolerance_kw: Floats,
+        now_s: float,
     ) -> None:
-        """Follows the steps by the new samples."""
+        """Follows the steps by the new samples. `acting_kw` spans the commands that may be acting."""
         rows = rows_where(new & (fleet.power_at_s > self.asked_at_s))
         if not rows.size:
             return
         sign, from_kw, tolerance_kw = self.sign[rows], self.from_kw[rows], tolerance_kw[rows]
         power_kw, at_s, releasing = fleet.power_kw[rows], fleet.power_at_s[rows], self.move[rows] == _RELEASE
-        beyond_zero_kw = np.maximum(sign * setpoint_kw[rows], 0.0) * releasing
-        distance_kw = sign * (setpoint_kw[rows] - from_kw) - beyond_zero_kw
+        surely_kw = np.where(sign > 0, acting_kw[0][rows], acting_kw[1][rows])
+        goal_kw = np.minimum(
+            np.maximum(sign * self.goal_kw[rows], sign * surely_kw), sign * setpoint_kw[rows]
+        )
+        beyond_zero_kw = np.maximum(goal_kw, 0.0) * releasing
+        distance_kw = goal_kw - sign * from_kw - beyond_zero_kw
         progress_kw = sign * (power_kw - from_kw)
         advanced = self._note_advances(rows, progress_kw, at_s)
 
@@ -138,6 +161,7 @@ class Pace(Columns):
         new_delay = ~(np.abs(delay_s - known_s) <= np.maximum(_SAME_DELAY_S, sample_s))
         # After a gap in its samples nobody knows when it moved.
         new_delay &= (self.last_at_s[rows] - self.before_at_s[rows] <= 2 * sample_s + 1) | ~np.isnan(ramp)
+        new_delay &= self.from_rest[rows]
         new_ramp = ~(np.abs(ramp - known_ramp) <= _SAME_RAMP * known_ramp) & ~np.isnan(ramp)
         places = rows_where(new_delay | new_ramp)
         slowness_s = delay_s[places] + np.nan_to_num(self.last_kw[rows[places]] / ramp[places])

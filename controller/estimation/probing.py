@@ -109,6 +109,8 @@ class Prober(Columns):
 
     def _withdraw(self, fleet: Fleet, failed: Failures, now_s: float) -> None:
         rows, power_kw, offer_kw, tracker = failed.rows, failed.power_kw, failed.offer_kw, self._tracker
+        too_much = power_kw > np.maximum(offer_kw, 0.0) + MIN_TOLERANCE_KW
+        offer_kw = np.where(too_much, np.fmin(offer_kw, tracker.setpoint_kw[rows]), offer_kw)
         recent = now_s - self.failed_at_s[rows] < _FORGIVEN_AFTER_S + self._time_out_s(rows)
         refused = offer_kw < 0
         # One that charges when probed but has twice failed to discharge is used for charging alone.
@@ -119,7 +121,6 @@ class Prober(Columns):
         self.probed_at_s[rows], self.probes[rows], self.ignoring_since_s[rows] = -math.inf, 0, math.inf
 
         nothing = np.abs(power_kw) <= MIN_TOLERANCE_KW
-        too_much = power_kw > np.maximum(offer_kw, 0.0) + MIN_TOLERANCE_KW
         self.failed_pauses[rows] = (self.failed_pauses[rows] + 1) * (too_much & (offer_kw == 0))
         self.has_climbed[rows] = nothing & (offer_kw > 0)
         tracker.report(rows, Symptom.WITHDRAWN)
@@ -197,6 +198,9 @@ class Prober(Columns):
 
     def _climb(self, fleet: Fleet, rows: Ints, now_s: float) -> None:
         rows = rows[now_s - self.probed_at_s[rows] >= answer_s(fleet, rows) + fleet.min_interval_s[rows] / 2]
+        astray = np.abs(fleet.power_kw[rows]) > MIN_TOLERANCE_KW
+        self.climbing[rows[astray]] = self.seeks_least[rows[astray]] = False
+        rows = rows[~astray]
         at_the_top = np.abs(self.probe_kw[rows]) >= self._top_kw(fleet, rows)
         self._next_rung(fleet, rows[~at_the_top], now_s)
         rows = rows[at_the_top]
@@ -254,7 +258,7 @@ class Prober(Columns):
         connector, offer_kw = fleet.connectors[row], round(float(self._tracker.setpoint_kw[row]), 3)
         higher = abs(offer_kw) > abs(self.refused_kw[row]) + 0.1 and offer_kw * self.refused_kw[row] > 0
         if self.asleep[row] or now_s - self.woken_at_s[row] < _WAKING_S:
-            connector.learn(Traits(sleeps_in_a_pause=True))
+            connector.learn(Traits(sleeps_in_a_pause=True), forget=("charge_delay_s",))
         elif self.climbing[row] and self.seeks_least[row] and higher and offer_kw > 0:
             # What looked like a slow start was this.
             connector.learn(Traits(least_charge_kw=offer_kw), forget=("charge_delay_s",))

@@ -84,6 +84,8 @@ class Snapshot:
     departure_utc_s: Floats
 
     levels: Levels
+    usual_least_kw: Floats
+    """Its least charging power, without what has been learnt."""
     efficient_kw: Floats
     max_charge_kw: Floats
     max_discharge_kw: Floats

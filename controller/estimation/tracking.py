@@ -40,6 +40,7 @@ _MUCH_LESS, _SAME_PART = 0.8, 0.1
 # A taper takes minutes to go that far, whereas a charger answers a lower offer within this time.
 _IN_STEP_S = 60.0
 _SAME_CAP_KW = 0.5
+_CREEP_KW = 0.015
 _NO_ROWS = np.zeros(0, np.int64)
 
 
@@ -266,7 +267,7 @@ class Tracker(Columns):
         judged, failures = new & following, _NO_FAILURES
 
         if self._timing:
-            self.pace.observe(fleet, new, self.setpoint_kw, tolerance_kw, now_s)
+            self.pace.observe(fleet, new, self.setpoint_kw, (low_kw, self.highest_kw), tolerance_kw, now_s)
         if (rows := rows_where(new & (self.answer_due_s <= now_s))).size:
             unmoved = np.abs(power_kw[rows] - self.asked_from_kw[rows]) < FIRST_MOVE_KW
             away = np.abs(power_kw[rows] - self.setpoint_kw[rows]) > tolerance_kw[rows]
@@ -331,8 +332,13 @@ class Tracker(Columns):
     def _lasting_errors(self, fleet: Fleet, rows: Ints, error_kw: Floats, now_s: float) -> Ints:
         """Notes the caps of those that take less. Returns those with any other error that has lasted."""
         power_kw, tolerance_kw = fleet.power_kw[rows], self.tolerance_kw[rows]
-        closing = (self.sample_kw[rows] - power_kw) * np.sign(error_kw) > 0.2 * tolerance_kw
-        off = (np.abs(error_kw) > tolerance_kw) & ~closing
+        closed_kw = (self.sample_kw[rows] - power_kw) * np.sign(error_kw)
+        off = (np.abs(error_kw) > tolerance_kw) & ~(closed_kw > 0.2 * tolerance_kw)
+        if self._timing:
+            moving = (np.abs(error_kw) > tolerance_kw) & (closed_kw > _CREEP_KW)
+            self.pace.join(
+                rows[moving], power_kw[moving], (power_kw - error_kw)[moving], tolerance_kw[moving], now_s
+            )
         self.off_since_s[rows] = np.where(off, np.minimum(self.off_since_s[rows], now_s), math.inf)
         lasting = now_s - self.off_since_s[rows] >= PATIENCE_S - 0.05
         # Real power in the right direction, only less of it, is the vehicle's limit and no fault.

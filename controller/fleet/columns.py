@@ -67,6 +67,8 @@ class FleetColumns(Columns):
     max_discharge_kw: Floats
     min_charge_kw: Floats
     min_discharge_kw: Floats
+    usual_least_kw: Floats
+    """`min_charge_kw` without what has been learnt."""
     start_kw: Floats
     """The least offer that any car which wants to charge is sure to take up."""
     shown_charge_kw: Floats
@@ -130,7 +132,7 @@ class FleetColumns(Columns):
         **dict.fromkeys(("in_service", "grid_side"), True),
         "cause": int(Cause.NONE),
         **{f"{move}_{figure}": math.nan for move in MOVES for figure in ("delay_s", "ramp_kw_per_s")},
-        **dict.fromkeys(("rated_charge_kw", "rated_discharge_kw", "hold_kw"), 0.0),
+        **dict.fromkeys(("rated_charge_kw", "rated_discharge_kw", "hold_kw", "usual_least_kw"), 0.0),
         **dict.fromkeys(("rise_delay_s", "rise_ramp_kw_per_s", "repeat_s"), 0.0),
         "session": 0,
         "phase_share": 1.0,

@@ -96,7 +96,8 @@ def merge_power(
     # Likewise, one whose least power is more than it can be given is offered the most there is.
     top_kw = math.floor(charge_kw / step_kw + 1e-6) * step_kw
     shown_kw = traits.get("least_charge_kw", 0.0) if spec.min_charge_kw is None else 0.0
-    least_kw = max(least_kw, min(max(_positive(car.min_charge_kw) or 0.0, shown_kw), top_kw))
+    columns.usual_least_kw[row] = least_kw = max(least_kw, min(_positive(car.min_charge_kw) or 0.0, top_kw))
+    least_kw = max(least_kw, min(shown_kw, top_kw))
     columns.max_charge_kw[row], columns.min_charge_kw[row] = charge_kw, least_kw
     columns.start_kw[row] = min(max(least_kw, share * LEAST_PILOT_A * spec.kw_per_amp), top_kw)
     columns.hold_kw[row] = 0.0 if may_pause(spec, device, traits) else least_kw or min(WEAKEST_KW, top_kw)

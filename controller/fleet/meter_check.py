@@ -165,7 +165,7 @@ class MeterCheck:
             self._votes, self._mirrored, self._doubt = (1.0, 0), None, None
             self._power_kw *= factor
             self._start_windows()
-            self._learn(Traits(power_scale=float(f"{traits.get('power_scale', 1.0) * factor:.6g}")))
+            self._learn(Traits(power_scale=float(f"{traits.get('power_scale', 1.0) * factor:.12g}")))
 
     def _factor_by_current(self, spec: ConnectorSpec, power_kw: float, current_a: float) -> float:
         apparent_kw = current_a * spec.voltage_v / 1000

@@ -1,0 +1,155 @@
+"""Starting, stopping and restarting transactions, and the other remote commands, in each version."""
+
+import pytest
+
+from controller.fleet.session import Override
+from fleetreserve.monitoring.reasons import reason_of
+from tests.behaviours.rig import AC, VERSIONS, Rig, charger
+
+each_version = pytest.mark.parametrize("version", VERSIONS)
+
+
+def unit(*faults, version="1.6", **keys):
+    return charger("a", *faults, **AC | {"version": version} | keys)
+
+
+def operate(rig, operation, *args):
+    return rig.call(rig.connector().remote.operate, operation, *args)
+
+
+def reason(rig):
+    return reason_of(rig.step(), rig.connector()).label
+
+
+def starts(rig):
+    return [frame for frame in rig.received() if frame.action.endswith("StartTransaction")]
+
+
+def end_at_the_station(rig, why):
+    station = rig.stations["a"]
+    rig.call(station.end, station.evses[1], why)
+
+
+@each_version
+def test_an_operator_starts_and_stops(version):
+    with Rig(unit("waits_for_remote_start", version=version), bid_kw=15, ocpp={"id_tags": ["A"]}) as rig:
+        rig.run(20, 50.2)
+        assert (rig.true_kw(), starts(rig), operate(rig, "stop").accepted) == (0, [], False)
+        assert operate(rig, "start").accepted
+        rig.run(10)
+        assert rig.true_kw() > 10.9 and not operate(rig, "start").accepted
+        rig.run(3, 49.8)
+        assert operate(rig, "stop").accepted
+        rig.run(30, 50.2)
+        assert (rig.true_kw(), len(starts(rig)), reason(rig)) == (0, 1, "waiting_for_start")
+
+
+@each_version
+def test_auto_start_starts_each_car_but_not_one_that_was_stopped(version):
+    with Rig(unit("waits_for_remote_start", version=version, auto_start="TAG"), bid_kw=15) as rig:
+        rig.run(15, 50.2)
+        assert rig.true_kw() > 10.9 and "TAG" in str(starts(rig)[0].payload)
+        end_at_the_station(rig, "Local")
+        rig.run(20)
+        rig.restart()
+        rig.run(20)
+        assert (rig.true_kw(), len(starts(rig))) == (0, 1)
+        rig.unplug()
+        rig.run(3)
+        rig.plug()
+        rig.run(15)
+        assert rig.true_kw() > 10.9
+
+
+@each_version
+@pytest.mark.parametrize(("why", "frequency_hz"), [("Other", 50.2), ("Local", 49.8), ("DeAuthorized", 49.8)])
+def test_a_transaction_that_we_did_not_end_is_not_restarted(version, why, frequency_hz):
+    with Rig(unit(version=version), bid_kw=15) as rig:
+        rig.run(20, frequency_hz)
+        end_at_the_station(rig, why)
+        rig.run(20, 50.2)
+        assert (starts(rig), reason(rig), rig.connector().session) == ([], "waiting_for_start", None)
+        assert "pause_ends_transaction" not in rig.connector().traits
+
+
+@each_version
+def test_a_car_that_leaves_just_after_a_pause_teaches_nothing(version):
+    with Rig(unit(version=version), bid_kw=15) as rig:
+        rig.run(10, 50.2)
+        rig.run(2, 49.8)
+        end_at_the_station(rig, "Local")
+        rig.run(15)
+        rig.unplug()
+        rig.run(70)
+        assert (starts(rig), reason(rig)) == ([], "no_vehicle")
+        assert "pause_ends_transaction" not in rig.connector().traits
+
+
+@each_version
+def test_a_transaction_that_ends_late_in_a_pause_is_restarted_for_the_same_session(version):
+    with Rig(unit(version=version), bid_kw=15) as rig:
+        rig.run(10, 50.2)
+        rig.connector().set_override(Override(target_soc=0.65))
+        session = rig.connector().session
+        rig.run(60, 49.8)
+        end_at_the_station(rig, "Other")
+        rig.run(15)
+        assert rig.true_kw() == pytest.approx(4.14) and rig.connector().session is session
+        assert (rig.fleet.target_soc[0], len(starts(rig))) == (0.65, 1)
+
+
+@pytest.mark.parametrize("killed", [True, False])
+def test_a_car_whose_transaction_an_emergency_stop_has_ended_charges_after_a_restart(killed):
+    with Rig(unit("zero_ends_transaction"), bid_kw=15) as rig:
+        rig.run(10, 50.2)
+        rig.change(mode="stopped")
+        rig.run(20)
+        assert (rig.true_kw(), starts(rig), reason(rig)) == (0, [], "restarting")
+        rig.change(mode="running")
+        rig.restart(5, killed=killed)
+        assert (rig.true_kw() > 0) == (not killed)
+        rig.run(25)
+        assert rig.true_kw() > 10.9
+
+
+@each_version
+def test_a_reset_cures_a_setting_that_needs_one_and_the_car_goes_on(version):
+    with Rig(unit("measurands_need_reboot", version=version), bid_kw=15) as rig:
+        rig.run(15, 50.2)
+        assert reason(rig) == "needs_reboot" and operate(rig, "reset").accepted
+        rig.run(30)
+        assert rig.true_kw() > 10.9 and reason(rig) == "none"
+
+
+@each_version
+def test_an_operator_clears_a_foreign_profile_and_ours_stay(version):
+    with Rig(unit("foreign_max_profile", version=version, fallback_kw=5), bid_kw=15) as rig:
+        rig.run(45, 50.2)
+        assert reason(rig) == "foreign_profile" and operate(rig, "clear_profiles").accepted
+        rig.run(20)
+        assert rig.true_kw() > 10.9 and reason(rig) == "none"
+        rig.restart(0)
+        rig.coast(3)
+        assert rig.true_kw() == pytest.approx(5, abs=0.1)
+
+
+@each_version
+def test_availability_and_unlocking(version):
+    with Rig(unit(version=version, plugged=False), bid_kw=15) as rig:
+        rig.run(3, 50.2)
+        assert operate(rig, "unlock").accepted and operate(rig, "unavailable").accepted
+        rig.run(2)
+        rig.plug()
+        rig.run(8)
+        assert (rig.true_kw(), reason(rig)) == (0, "unavailable")
+        assert operate(rig, "available").accepted
+        rig.run(12)
+        assert rig.true_kw() > 10.9
+
+
+def test_a_suspended_unit_that_stops_answering_is_not_taken_to_be_at_rest():
+    with Rig(unit("quiet_when_suspended"), bid_kw=15) as rig:
+        rig.run(10, 50.2)
+        assert rig.run(60, 49.8)[-1].available_down_kw > 5
+        rig.inject("a", "hang")
+        assert rig.run(20)[-1].available_down_kw == 0
