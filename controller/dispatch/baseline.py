@@ -109,13 +109,16 @@ def plan(snapshot: Snapshot) -> Plan:
         (limits.high_kw > limits.low_kw) & ~snapshot.doubted,
     )
     lowest_kw = between(limits.low_kw, -snapshot.most_discharge_kw, snapshot.most_charge_kw)
+    # Making up for those that do not follow uses some of what the others can give.
+    astray_kw = snapshot.believed_kw * (snapshot.counted & ~snapshot.following)
     return Plan(
         ranges=limits,
         own_kw=own_kw,
         operating_kw=operating_kw,
         merit=merit,
-        up_kw=(operating_kw - lowest_kw) * offering,
-        down_kw=(np.minimum(limits.high_kw, snapshot.most_charge_kw) - operating_kw) * offering,
+        up_kw=(operating_kw - lowest_kw) * offering - np.maximum(astray_kw, 0.0),
+        down_kw=(np.minimum(limits.high_kw, snapshot.most_charge_kw) - operating_kw) * offering
+        + np.minimum(astray_kw, 0.0),
         late=late,
         site_limited=site_limited,
     )
@@ -252,7 +255,8 @@ def offers_kw(snapshot: Snapshot, until_utc_s: float) -> tuple[float, float, flo
     """
     snapshot = replace(snapshot, replan=True, hold_baseline=False, headroom=math.inf, may_discharge=True)
     # Proving a car's power takes only seconds, so it costs no offer.
-    snapshot = replace(snapshot, proven_kw=snapshot.max_charge_kw, locked=np.zeros_like(snapshot.locked))
+    nobody = np.zeros_like(snapshot.locked)
+    snapshot = replace(snapshot, proven_kw=snapshot.max_charge_kw, locked=nobody, cap_in_doubt=nobody)
     now = plan(snapshot)
     gain = now.own_kw * snapshot.efficiency * (until_utc_s - snapshot.utc_s) / (3600 * snapshot.capacity_kwh)
     soc = between(snapshot.soc + gain, snapshot.soc, np.maximum(snapshot.soc, snapshot.target_soc))

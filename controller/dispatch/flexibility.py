@@ -103,6 +103,8 @@ def ranges(snapshot: Snapshot) -> Ranges:
     needed_kws = np.maximum(lacking, 0.0) * taken
     spread_kw = needed_kws / np.maximum(left_s, hard_s)
     proving = _must_prove_its_power(snapshot, plan_kw, spread_kw)
+    if np.count_nonzero(snapshot.cap_in_doubt):
+        proving |= snapshot.cap_in_doubt & snapshot.active & (room / offered_s >= top_kw)
     if (rows := rows_where(proving & snapshot.following & ~snapshot.counted)).size:
         # A silent unit can prove nothing. Charging evenly serves its trip at the least power that can.
         hard_low_kw[rows] = between(spread_kw[rows], hard_low_kw[rows], top_kw[rows])

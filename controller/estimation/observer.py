@@ -186,6 +186,8 @@ class Observer(Columns):
         halted = commanded if stopped else commanded & (fleet.faulted | ~fleet.in_service)
         uptake = self._uptake
         prober.observe(fleet, metered, halted, uptake.idle, power_kw, now_s)
+        self._note_arrivals(inputs.product.full_s)  # What has just been learnt may have changed the limits.
+        fixed = self._fixed
         uptake.update(fleet, prober, tracker.lowest_kw, metered, power_kw, now_s, dt_s)
         idle, full = uptake.idle, uptake.full.copy()
         charge_cap_kw = np.minimum(tracker.charge_cap_kw, fixed.stated_cap_kw)
@@ -202,7 +204,10 @@ class Observer(Columns):
 
         doubted = tracker.doubted & active
 
+        cap_in_doubt = tracker.cap_tested_until_s > now_s
+
         masks = (
+            cap_in_doubt,
             doubted,
             fleet.online,
             fleet.faulted,
@@ -271,6 +276,7 @@ class Observer(Columns):
             most_discharge_kw=self._most_kw[1],
             reach=fixed.reach,
             doubted=doubted,
+            cap_in_doubt=cap_in_doubt,
             believed_kw=believed_kw,
             charge_cap_kw=charge_cap_kw,
             proven_kw=np.maximum(uptake.proven_kw, fixed.stated_kw),

@@ -22,7 +22,7 @@ FIRST_MOVE_KW, _NEXT_MOVE_KW = 0.25, 0.1
 _STALL_S = 5.0
 _FIRST_MOVE_S = 8.0
 _MOVES_OF_A_SLOW_RAMP = 4
-_LONGEST_DELAY_S = 120.0
+LONGEST_DELAY_S = 120.0
 # Figures that differ by less than these are not worth saving.
 _SAME_DELAY_S, _SAME_RAMP = 1.0, 0.25
 # So that a step of a very large fleet does not hold up a tick. The slowest go first.
@@ -105,7 +105,7 @@ class Pace(Columns):
         advanced = self._note_advances(rows, progress_kw, at_s)
 
         advances = self.advances[rows]
-        real = self.last_kw[rows] >= tolerance_kw
+        real = (self.last_kw[rows] >= tolerance_kw) | (advances > _MOVES_OF_A_SLOW_RAMP)
         arrived = real & (progress_kw >= distance_kw - FIRST_MOVE_KW)
         stalled = (advances > 0) & (at_s - self.last_at_s[rows] > _STALL_S + fleet.sample_s[rows])
         slow = advanced & real & (advances >= _MOVES_OF_A_SLOW_RAMP)
@@ -115,7 +115,7 @@ class Pace(Columns):
         self.advances[noise], self.last_kw[noise] = 0, 0.0
         waited_s = now_s - self.asked_at_s[rows]
         # A setpoint that has been lost is NaN, and ends the step too.
-        called_off = ~(distance_kw >= tolerance_kw) | ((advances == 0) & (waited_s > _LONGEST_DELAY_S))
+        called_off = ~(distance_kw >= tolerance_kw) | ((advances == 0) & (waited_s > LONGEST_DELAY_S))
         delay_s = self.first_at_s[rows] - self.asked_at_s[rows]
         self.abandon(rows[arrived | called_off | (stalled & real)])
         onward = arrived & (
@@ -168,7 +168,7 @@ class Pace(Columns):
         for place in places[np.argsort(-slowness_s)[:_LESSONS_PER_TICK]].tolist():
             name, shown = MOVES[move[place]], {}
             if new_delay[place]:
-                shown[f"{name}_delay_s"] = round(min(float(delay_s[place]), _LONGEST_DELAY_S), 1)
+                shown[f"{name}_delay_s"] = round(min(float(delay_s[place]), LONGEST_DELAY_S), 1)
             if new_ramp[place]:
                 shown[f"{name}_ramp_kw_per_s"] = float(f"{ramp[place]:.3g}")
             fleet.connectors[rows[place]].learn(cast(Traits, shown))

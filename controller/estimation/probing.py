@@ -12,6 +12,7 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.columns import Columns
+from controller.estimation.pace import LONGEST_DELAY_S
 from controller.estimation.tracking import MIN_TOLERANCE_KW, Failures, Tracker, answer_s
 from controller.fleet.interfaces import Symptom
 from controller.fleet.table import Fleet
@@ -35,6 +36,9 @@ class Prober(Columns):
     failed_at_s: Floats
     failed_kw: Floats
     """What it was doing when it failed."""
+    owed_kw: Floats
+    owed_since_s: Floats
+    """The setpoint that it failed to reach, and when it was given."""
     refused_discharge: Bools
     failed_pauses: Ints
     hard_starts: Ints
@@ -62,7 +66,7 @@ class Prober(Columns):
         **dict.fromkeys(("following", "may_wake"), True),
         **dict.fromkeys(("failures", "failed_pauses", "hard_starts", "probes"), 0),
         **dict.fromkeys(("failed_at_s", "probed_at_s", "drew_at_s", "paused_at_s", "woken_at_s"), -math.inf),
-        **dict.fromkeys(("failed_kw", "probe_kw", "refused_kw"), 0.0),
+        **dict.fromkeys(("failed_kw", "owed_kw", "owed_since_s", "probe_kw", "refused_kw"), 0.0),
         **dict.fromkeys(("ignoring_since_s", "least_taken_kw"), math.inf),
         **dict.fromkeys(("refused_discharge", "climbing", "has_climbed", "seeks_least", "asleep"), False),
     }
@@ -81,9 +85,7 @@ class Prober(Columns):
         np.putmask(self.paused_at_s, (tracker.setpoint_kw <= 0) | (fleet.withholding & ~drawing), now_s)
         new, before_kw = metered & (fleet.power_at_s != tracker.sample_at_s), tracker.sample_kw
         waiting = rows_where(new & ~self.following & ~halted)
-        failed = tracker.observe(
-            fleet, new, power_kw, self.following, self._stopped_by_itself, self._patience, now_s
-        )
+        failed = tracker.observe(fleet, new, power_kw, self.following, self._stopped_by_itself, now_s)
         if waiting.size:
             self._probe(fleet, waiting, idle[waiting], before_kw[waiting], now_s)
         if failed.rows.size:
@@ -103,10 +105,6 @@ class Prober(Columns):
         """It has drawn power since the last pause took effect."""
         return self.drew_at_s[rows] > self.paused_at_s[rows] + answer_s(fleet, rows)
 
-    def _patience(self, rows: Ints) -> Floats:
-        """One that keeps failing may only be slower than it is given time for, which has then to be seen."""
-        return 2.0 ** np.minimum(self.failures[rows], 3)
-
     def _withdraw(self, fleet: Fleet, failed: Failures, now_s: float) -> None:
         rows, power_kw, offer_kw, tracker = failed.rows, failed.power_kw, failed.offer_kw, self._tracker
         too_much = power_kw > np.maximum(offer_kw, 0.0) + MIN_TOLERANCE_KW
@@ -119,6 +117,7 @@ class Prober(Columns):
         self.failures[rows] = self.failures[rows] * recent + 1
         self.following[rows], self.failed_at_s[rows], self.failed_kw[rows] = False, now_s, power_kw
         self.probed_at_s[rows], self.probes[rows], self.ignoring_since_s[rows] = -math.inf, 0, math.inf
+        self.owed_kw[rows], self.owed_since_s[rows] = tracker.setpoint_kw[rows], tracker.asked_at_s[rows]
 
         nothing = np.abs(power_kw) <= MIN_TOLERANCE_KW
         self.failed_pauses[rows] = (self.failed_pauses[rows] + 1) * (too_much & (offer_kw == 0))
@@ -180,6 +179,7 @@ class Prober(Columns):
         # A vehicle with no room either way cannot be probed; it is back once it is at rest.
         resting = reached & ~idle & (setpoint_kw == 0) & (now_s - self.failed_at_s[rows] > 2 * _PROBE_S)
         served = now_s - self.failed_at_s[rows] >= self._time_out_s(rows)
+        self._note_late_answers(fleet, rows[moved & ~reached], now_s)
         for place in rows_where(proven).tolist():
             served[place] |= self._learn(fleet, int(rows[place]), now_s)
 
@@ -195,6 +195,18 @@ class Prober(Columns):
         self.following[back], self.probe_kw[back] = True, 0.0
         self.climbing[back] = self.seeks_least[back] = False
         tracker.report(rows[proven & served], Symptom.FOLLOWS)
+
+    def _note_late_answers(self, fleet: Fleet, rows: Ints, now_s: float) -> None:
+        """One that moves to the setpoint which it failed, while it has been told another, is only late."""
+        arrived = np.abs(fleet.power_kw[rows] - self.owed_kw[rows]) <= self._tracker.tolerance_kw[rows]
+        # A car that starts on a higher offer may just take less than that.
+        arrived &= (self.owed_kw[rows] < 0) | (np.abs(self.failed_kw[rows]) > MIN_TOLERANCE_KW)
+        for row in rows[arrived & (now_s - self.owed_since_s[rows] <= LONGEST_DELAY_S)].tolist():
+            delay_s = round(now_s - float(self.owed_since_s[row]), 1)
+            fleet.connectors[row].learn(
+                Traits(release_delay_s=delay_s), forget=("charge_delay_s", "discharge_delay_s")
+            )
+            self.owed_kw[row] = math.nan
 
     def _climb(self, fleet: Fleet, rows: Ints, now_s: float) -> None:
         rows = rows[now_s - self.probed_at_s[rows] >= answer_s(fleet, rows) + fleet.min_interval_s[rows] / 2]
@@ -244,6 +256,7 @@ class Prober(Columns):
         too_much = (power_kw > np.maximum(setpoint_kw, 0.0) + tolerance_kw) & (
             before_kw - power_kw < 0.2 * tolerance_kw
         )
+        too_much &= np.abs(power_kw + setpoint_kw) > tolerance_kw / 2  # That is for the check of its sign.
         withheld = (
             fleet.withholding[rows] & (setpoint_kw >= fleet.start_kw[rows]) & (power_kw <= MIN_TOLERANCE_KW)
         )
@@ -257,7 +270,7 @@ class Prober(Columns):
         """It has proved itself. Returns whether that explains its failure, which is then forgiven."""
         connector, offer_kw = fleet.connectors[row], round(float(self._tracker.setpoint_kw[row]), 3)
         higher = abs(offer_kw) > abs(self.refused_kw[row]) + 0.1 and offer_kw * self.refused_kw[row] > 0
-        if self.asleep[row] or now_s - self.woken_at_s[row] < _WAKING_S:
+        if self.asleep[row] or (connector.remote is not None and now_s - self.woken_at_s[row] < _WAKING_S):
             connector.learn(Traits(sleeps_in_a_pause=True), forget=("charge_delay_s",))
         elif self.climbing[row] and self.seeks_least[row] and higher and offer_kw > 0:
             # What looked like a slow start was this.

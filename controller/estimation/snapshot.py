@@ -95,6 +95,7 @@ class Snapshot:
     most_charge_kw: Floats
     most_discharge_kw: Floats
     """What it really takes and gives when it is offered all there is."""
+    cap_in_doubt: Bools
     hold_kw: Floats
     """What it gets in place of a pause; zero if it may be paused."""
     proven_kw: Floats

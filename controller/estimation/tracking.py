@@ -88,15 +88,18 @@ class Tracker(Columns):
     capped_part: Floats
     capped_at_s: Floats
     """What it was offered when its charge cap was last lowered, the part of that which it took, and when."""
+    cap_tested_until_s: Floats
+    """A first cap that shows at a part of the rating may be a shortfall at any offer. A full one tells."""
     takes_a_share: Bools
     """It takes less when it is offered less, as a single-phase car does under a limit in watts."""
     discharge_cap_kw: Floats
     sample_kw: Floats
     sample_at_s: Floats
     off_since_s: Floats
-    answer_due_s: Floats
+    asked_at_s: Floats
     asked_from_kw: Floats
-    """When its power must have left this value, after a large change of its setpoint."""
+    answer_due_s: Floats
+    """The last large change of its setpoint, its power then, and when that must have moved."""
     doubted: Bools
     """Its error has lasted, and it has yet to answer a repeat. Others make up for it meanwhile."""
     repeat_due: Bools
@@ -111,12 +114,22 @@ class Tracker(Columns):
     blank: ClassVar[dict[str, Any]] = {
         **dict.fromkeys(("setpoint_kw", "sample_kw"), math.nan),
         **dict.fromkeys(
-            ("sent_at_s", "sample_at_s", "capped_at_s", "next_highest_kw", "excused_at_s"), -math.inf
+            (
+                "sent_at_s",
+                "sample_at_s",
+                "capped_at_s",
+                "cap_tested_until_s",
+                "next_highest_kw",
+                "excused_at_s",
+            ),
+            -math.inf,
         ),
         **dict.fromkeys(("charge_cap_kw", "discharge_cap_kw", "off_since_s", "next_lowest_kw"), math.inf),
         **dict.fromkeys(("saved_charge_kw", "saved_discharge_kw", "repeated_at_s", "answer_due_s"), math.inf),
         **dict.fromkeys(("highest_kw", "highest_at_s", "lowest_kw", "lowest_at_s"), 0.0),
-        **dict.fromkeys(("bias_discharging_kw", "bias_idle_kw", "bias_charging_kw", "asked_from_kw"), 0.0),
+        **dict.fromkeys(
+            ("bias_discharging_kw", "bias_idle_kw", "bias_charging_kw", "asked_from_kw", "asked_at_s"), 0.0
+        ),
         **dict.fromkeys(("sent_highest_kw", "sent_lowest_kw", "capped_offer_kw", "capped_part"), 0.0),
         **dict.fromkeys(("takes_a_share", "repeat_due", "doubted"), False),
         "tolerance_kw": MIN_TOLERANCE_KW,
@@ -220,7 +233,7 @@ class Tracker(Columns):
         if (
             moved := rows[~(np.abs(setpoint_kw[rows] - self.setpoint_kw[rows]) <= self.tolerance_kw[rows])]
         ).size:
-            self.answer_due_s[moved] = now_s + fleet.repeat_s[moved]
+            self.asked_at_s[moved], self.answer_due_s[moved] = now_s, now_s + fleet.repeat_s[moved]
             self.asked_from_kw[moved] = np.nan_to_num(self.sample_kw[moved])
         if np.count_nonzero(self.repeat_due):
             repeated = rows[self.repeat_due[rows]]
@@ -252,12 +265,11 @@ class Tracker(Columns):
         power_kw: Floats,
         following: Bools,
         stopped_by_itself: Callable[[Fleet, Ints], Bools],
-        patience: Callable[[Ints], Floats],
         now_s: float,
     ) -> Failures:
         """Learns from the `new` measurements, and returns those that were following and no longer are.
 
-        A car that has stopped by itself needs no repeat. Others get `patience` times the time to answer one.
+        A car that has stopped by itself needs no repeat.
         """
         tolerance_kw = self.tolerance_kw
         low_kw = np.minimum(self.lowest_kw, self.charge_cap_kw)
@@ -284,12 +296,12 @@ class Tracker(Columns):
             self._save_caps(fleet, rows)
         if (rows := rows_where(judged & (~near | (self.off_since_s < math.inf)))).size:
             rows = self._lasting_errors(fleet, rows, error_kw[rows], now_s)
-            quit = (
+            stopped = (
                 stopped_by_itself(fleet, rows)
                 & (np.abs(power_kw[rows]) <= MIN_TOLERANCE_KW)
                 & (error_kw[rows] < 0)
             )
-            rows = rows[quit | self._repeat_has_failed(fleet, rows, patience(rows), now_s)]
+            rows = rows[stopped | self._repeat_has_failed(fleet, rows, now_s)]
             self.off_since_s[rows], self.repeated_at_s[rows] = math.inf, math.inf
             self.doubted[rows] = self.repeat_due[rows] = False
             failures = Failures(rows, power_kw[rows], power_kw[rows] - error_kw[rows])
@@ -301,12 +313,12 @@ class Tracker(Columns):
         self.repeat_due[rows] = True
         self.report(rows, Symptom.UNANSWERED)
 
-    def _repeat_has_failed(self, fleet: Fleet, rows: Ints, patience: Floats, now_s: float) -> Bools:
+    def _repeat_has_failed(self, fleet: Fleet, rows: Ints, now_s: float) -> Bools:
         repeated_at_s = np.minimum(self.repeated_at_s[rows], self.off_since_s[rows] + _LONGEST_TURN_S)
         # A repeat from long before this error began was not meant for it.
         repeated_at_s = np.maximum(repeated_at_s, self.off_since_s[rows] - _LONGEST_TURN_S)
         creeping = self.pace.creeping(fleet, rows, now_s)
-        return (now_s - repeated_at_s >= patience * answer_s(fleet, rows)) & ~creeping
+        return (now_s - repeated_at_s >= answer_s(fleet, rows)) & ~creeping
 
     def _learn_offsets(self, usable: Bools, power_kw: Floats, low_kw: Floats, tolerance_kw: Floats) -> None:
         """Only where all the commands that may be acting agree on charging, idling or discharging."""
@@ -364,9 +376,11 @@ class Tracker(Columns):
         self.takes_a_share[rows] = same_part & (differs | self.takes_a_share[rows])
         # Offering such a car only what it took would make it take less again, down to nothing.
         in_step = (now_s - self.capped_at_s[rows] < _IN_STEP_S) & (offer_kw < before_kw - _SAME_CAP_KW)
-        for row, least_kw in zip(rows[in_step].tolist(), before_kw[in_step].tolist(), strict=True):
+        for row in rows[in_step].tolist():
             if (connector := fleet.connectors[row]).spec.site is None:
-                connector.learn(Traits(least_charge_kw=round(least_kw, 3)))
+                connector.learn(Traits(least_charge_kw=round(float(fleet.max_charge_kw[row]), 3)))
+        first = (before_kw == 0) & (offer_kw < fleet.max_charge_kw[rows] - self.tolerance_kw[rows])
+        self.cap_tested_until_s[rows[first]] = now_s + 2 * answer_s(fleet, rows[first])
         self.capped_offer_kw[rows], self.capped_part[rows], self.capped_at_s[rows] = offer_kw, part, now_s
 
     def _save_caps(self, fleet: Fleet, rows: Ints) -> None:

@@ -70,7 +70,7 @@ class _Window:
 
 
 class MeterCheck:
-    def __init__(self, learn: Callable[[Traits], None]) -> None:
+    def __init__(self, learn: Callable[[Traits, tuple[str, ...]], None]) -> None:
         self._learn = learn
         self.forget_car()
 
@@ -147,7 +147,7 @@ class MeterCheck:
         if moved > 0:
             self._rescale(spec, traits, -1.0)
         else:
-            self._learn(Traits(unsigned_discharge=True))
+            self._learn(Traits(unsigned_discharge=True), ())
 
     @property
     def suspicious(self) -> bool:
@@ -165,7 +165,9 @@ class MeterCheck:
             self._votes, self._mirrored, self._doubt = (1.0, 0), None, None
             self._power_kw *= factor
             self._start_windows()
-            self._learn(Traits(power_scale=float(f"{traits.get('power_scale', 1.0) * factor:.12g}")))
+            scale = float(f"{traits.get('power_scale', 1.0) * factor:.12g}")
+            # A reversed sign looks like a dropped one for as long as the car only discharges.
+            self._learn(Traits(power_scale=scale), ("unsigned_discharge",) if factor < 0 else ())
 
     def _factor_by_current(self, spec: ConnectorSpec, power_kw: float, current_a: float) -> float:
         apparent_kw = current_a * spec.voltage_v / 1000
@@ -206,7 +208,7 @@ class MeterCheck:
             self._unsigned = True
             # A command that is lost gives one of these too.
             if not (_near(-told_kw, self._fallback_kw) or _near(-told_kw, spec.max_charge_kw)):
-                self._learn(Traits(unsigned_discharge=True))
+                self._learn(Traits(unsigned_discharge=True), ())
         elif spec.max_discharge_kw or spec.power_scale is not None:
             self._doubt = _REVERSED
         else:

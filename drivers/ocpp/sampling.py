@@ -10,7 +10,7 @@ from controller.fleet.meter_check import FLOWING_KW
 from drivers.ocpp.meter_values import Readings
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport.messages import Payload
-from drivers.ocpp.transport.rpc import TIMEOUT, Link, is_accepted
+from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Link, is_accepted
 
 # This many gaps in a row, each off by more than the ratio, change the reported sample interval.
 _ODD_GAPS, _ODD_RATIO = 3, 1.5
@@ -40,7 +40,9 @@ class Sampling:
         self._sampled_s = self._quiet_since_s = self._resumed_s = self._polled_s = -math.inf
         self._odd_gaps: list[float] = []
         self._fruitless = self._powerless = self._polled_in_a_row = 0
-        self._poll_is_open = self._asks_for_events = False
+        self._poll_is_open = self._answers_polls = self._asks_for_events = False
+        self._unanswered_s = math.inf
+        """Since when polls have gone unanswered."""
 
     def restart(self) -> None:
         """A transaction has begun or ended, or the link is new."""
@@ -93,7 +95,9 @@ class Sampling:
         self._mute |= not at_rest and overdue and not self.behind
         # Some units say that they are suspended while they deliver. A pause outranks a last sample, though.
         at_zero = at_rest and (not self._flows_anyway or (paused and overdue)) and not (self._mute and active)
-        alive = link.heard_s >= self._polled_s or now_s - self._polled_s < _ANSWERS_WITHIN_S
+        alive = now_s - link.heard_s < self._station.shared.settings.heartbeat_s + _ANSWERS_WITHIN_S
+        if self._answers_polls:
+            alive = now_s - self._unanswered_s < _ANSWERS_WITHIN_S
         if at_zero and alive and not link.behind:
             self._connector.measure(0.0, None, None, (0.0, 0.0, 0.0) if self._reports_current else None)
         self._station.wake_at(now_s + 0.9)
@@ -154,11 +158,14 @@ class Sampling:
             message = "TransactionEvent" if self._asks_for_events else "MeterValues"
             request = {"requestedMessage": message, "evse": {"id": number}}
         self._poll_is_open, self._polled_s = True, now_s
+        self._unanswered_s = min(self._unanswered_s, now_s)
         self._fruitless += 1
         link.tell("TriggerMessage", request, self._poll_answered)
 
     def _poll_answered(self, payload: Payload, error: str) -> None:
         self._poll_is_open = False
+        if error not in (TIMEOUT, CLOSED):
+            self._answers_polls, self._unanswered_s = True, math.inf
         if error == TIMEOUT:
             self._fruitless = _FRUITLESS_POLLS
         elif not is_accepted(payload):

@@ -55,7 +55,6 @@ def case(faults, unit_keys=AC, /, top_kw=11, bottom_kw=None, reason="none", **le
         case("car_starts_slowly", charge_delay_s=20.5),
         case("car_limits_discharge", V2G, bottom_kw=-3.7, reason="limited_power", most_discharge_kw=3.7),
         case("two_phase_car_levels_off", top_kw=4.6, reason="fewer_phases", car_phases=2),
-        case("pilot_three_amps_low", top_kw=8.9, reason="limited_power"),
         case("zero_ends_transaction", bottom_kw=4.14, reason="no_pause", pause_ends_transaction=True),
         case("zero_ends_transaction finishing_until_reset", AC2, bottom_kw=4.14, reason="no_pause"),
         case("zero_ends_transaction", V2G, reason="no_pause"),
@@ -177,3 +176,13 @@ def test_a_car_that_cannot_be_woken_raises_its_reason_and_is_at_risk():
         assert (reason_of(tick, rig.connector()).label, tick.at_risk[0]) == ("car_asleep", True)
         assert len(rig.received("a", "RemoteStopTransaction")) == 2 and not rig.received("a", "Reset")
         assert rig.stations["a"].evses[1].transaction is not None
+
+
+@pytest.mark.parametrize(
+    ("fault", "top_kw"), [("pilot_three_amps_low", 8.9), ("power_collapses_at_low_current", 11)]
+)
+def test_a_unit_that_takes_less_of_a_small_offer_still_reaches_its_top(fault, top_kw):
+    with Rig(charger("a", fault, **AC), bid_kw=15) as rig:
+        rig.run(90, 50.0)
+        tick = rig.run(60, 50.2)[-1]
+        assert (rig.true_kw(), State(tick.states[0])) == (pytest.approx(top_kw, abs=0.1), State.ACTIVE)

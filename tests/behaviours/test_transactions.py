@@ -107,7 +107,7 @@ def test_a_car_whose_transaction_an_emergency_stop_has_ended_charges_after_a_res
         assert (rig.true_kw(), starts(rig), reason(rig)) == (0, [], "restarting")
         rig.change(mode="running")
         rig.restart(5, killed=killed)
-        assert (rig.true_kw() > 0) == (not killed)
+        assert len(starts(rig)) == (not killed)
         rig.run(25)
         assert rig.true_kw() > 10.9
 

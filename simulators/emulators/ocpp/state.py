@@ -25,7 +25,7 @@ State = Literal[
     "Faulted",
 ]
 Reason = Literal[
-    "EVDisconnected", "Remote", "Other", "DeAuthorized", "SoftReset", "HardReset", "UnlockCommand"
+    "EVDisconnected", "Local", "Remote", "Other", "DeAuthorized", "SoftReset", "HardReset", "UnlockCommand"
 ]
 SUSPENDED = ("SuspendedEVSE", "SuspendedEV")
 _HOUR_S = 3600

@@ -24,6 +24,7 @@ _CHARGING_STATES = ("Charging", "SuspendedEV", "SuspendedEVSE")
 # The trigger of the last event, and the reason that it gives.
 _ENDINGS: dict[Reason, tuple[str, str]] = {
     "EVDisconnected": ("EVDeparted", "EVDisconnected"),
+    "Local": ("StopAuthorized", "Local"),
     "Remote": ("RemoteStop", "Remote"),
     "Other": ("AbnormalCondition", "Other"),
     "DeAuthorized": ("Deauthorized", "DeAuthorized"),

@@ -53,10 +53,9 @@ def test_a_late_unit_is_offered_only_to_a_product_that_can_wait(product, offered
     assert tick.causes[0] == (Cause.NONE if offered_kw else Cause.TOO_SLOW)
 
 
-def test_a_delay_beyond_all_patience_is_learnt_after_a_failure_or_two():
+def test_a_delay_beyond_all_patience_is_learnt_from_the_late_answer():
     rig = Rig([car(emulate={"delay_s": 28})], 11)
-    for _ in range(3):
-        there_and_back(rig, 100)
+    there_and_back(rig, 200)
     assert rig.fleet.release_delay_s[0] == pytest.approx(28, abs=2)
     assert {State(tick.states[0]) for tick in rig.run(100, 50.2) + rig.run(100, 50.0)} == {State.ACTIVE}
 
