@@ -156,5 +156,14 @@ def rows() -> dict[str, list[Panel]]:
             bars(
                 "Vehicles by SOC", "Unknown ones are never discharged.", {"{{soc}}": "fleetreserve_vehicles"}
             ),
+            chart(
+                "Connectors by reason",
+                "Why they give less than is configured. The live page has the advice for each.",
+                {"{{reason}}": 'fleetreserve_connectors_by_reason{reason!~"none|no_vehicle"}'},
+                "none",
+                stacked=True,
+                decimals=0,
+                span=24,
+            ),
         ],
     }

@@ -4,15 +4,15 @@ import math
 import sys
 from pathlib import Path
 from typing import Annotated, Any
-from urllib.parse import quote
 
 import typer
 
 from controller.errors import InputError
+from fleetreserve.commands import remote
+from fleetreserve.commands.common.control import Charger, charger_route, send
 from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_table
 from fleetreserve.runtime.text import printable
 
-_Charger = Annotated[str, typer.Argument(metavar="CHARGER", help="The charger's id.")]
 _Connectors = Annotated[int | None, typer.Option(metavar="N", help="One connector. Default: all.")]
 _From = Annotated[str | None, typer.Option("--from", metavar="TIME", help="UTC unless it names a zone.")]
 _To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End, not included.")]
@@ -23,6 +23,7 @@ def register(app: typer.Typer) -> None:
     control = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
     for command in (bid, withdraw, vehicle, out_of_service, in_service, pause, resume, stop, reload):
         control.command()(command)
+    remote.add_to(control)
     app.add_typer(control, name="control", help="Change what the running service does.")
 
 
@@ -68,17 +69,17 @@ def bid(
     if file and (start or end):
         raise InputError("--file: holds its own times, so it takes no --from or --to")
     one = {**sizes, "start": _time(start, "--from"), "end": _time(end, "--to")}
-    _send(config, as_json, "POST", "bids", {"bids": _file_bids(file, config) if file else [one]})
+    send(config, as_json, "POST", "bids", {"bids": _file_bids(file, config) if file else [one]})
 
 
 def withdraw(config: ConfigFile, start: _From = None, end: _To = None, as_json: JsonFlag = False) -> None:
     """Withdraw submitted bids, by default all. The configured bid applies again."""
-    _send(config, as_json, "DELETE", "bids", **{"from": _time(start, "--from"), "to": _time(end, "--to")})
+    send(config, as_json, "DELETE", "bids", **{"from": _time(start, "--from"), "to": _time(end, "--to")})
 
 
 def vehicle(
     config: ConfigFile,
-    charger: _Charger,
+    charger: Charger,
     connector: Annotated[int, typer.Option(metavar="N", help="The charger's connector.")] = 1,
     departure: Annotated[
         str | None, typer.Option(metavar="TIME", help="07:30 or an ISO time, by default in service.timezone.")
@@ -95,59 +96,50 @@ def vehicle(
     if clear == any(value is not None for value in body.values()):
         raise InputError("give any of --departure, --target-soc and --charge-now, or else --clear")
     method = "DELETE" if clear else "PATCH"
-    _send(config, as_json, method, _route(charger, "vehicle"), None if clear else body, connector=connector)
+    send(
+        config,
+        as_json,
+        method,
+        charger_route(charger, "vehicle"),
+        None if clear else body,
+        connector=connector,
+    )
 
 
 def out_of_service(
-    config: ConfigFile, charger: _Charger, connector: _Connectors = None, as_json: JsonFlag = False
+    config: ConfigFile, charger: Charger, connector: _Connectors = None, as_json: JsonFlag = False
 ) -> None:
     """Hold a charger at 0 kW."""
-    _send(config, as_json, "PUT", _route(charger, "service"), {"in_service": False}, connector=connector)
+    send(
+        config, as_json, "PUT", charger_route(charger, "service"), {"in_service": False}, connector=connector
+    )
 
 
 def in_service(
-    config: ConfigFile, charger: _Charger, connector: _Connectors = None, as_json: JsonFlag = False
+    config: ConfigFile, charger: Charger, connector: _Connectors = None, as_json: JsonFlag = False
 ) -> None:
     """Put a charger back in service."""
-    _send(config, as_json, "PUT", _route(charger, "service"), {"in_service": True}, connector=connector)
+    send(config, as_json, "PUT", charger_route(charger, "service"), {"in_service": True}, connector=connector)
 
 
 def pause(config: ConfigFile, as_json: JsonFlag = False) -> None:
     """Pause the reserve. Vehicles still charge for their trips."""
-    _send(config, as_json, "POST", "pause")
+    send(config, as_json, "POST", "pause")
 
 
 def resume(config: ConfigFile, as_json: JsonFlag = False) -> None:
     """End a pause or an emergency stop."""
-    _send(config, as_json, "POST", "resume")
+    send(config, as_json, "POST", "resume")
 
 
 def stop(config: ConfigFile, as_json: JsonFlag = False) -> None:
     """Emergency stop: hold every charger at 0 kW until resume."""
-    _send(config, as_json, "POST", "stop")
+    send(config, as_json, "POST", "stop")
 
 
 def reload(config: ConfigFile, as_json: JsonFlag = False) -> None:
     """Have the service read its configuration file again."""
-    _send(config, as_json, "POST", "reload")
-
-
-def _send(config: Path, as_json: bool, method: str, route: str, body: object = None, **query: object) -> None:
-    from fleetreserve.commands.common.client import call
-
-    answer = call(config, method, route, body, **query)
-    if as_json:
-        print_json(answer)
-        return
-    print(printable(answer["message"]))
-    for warning in answer["warnings"]:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
-
-
-def _route(charger: str, part: str) -> str:
-    if not charger or "/" in charger:
-        raise InputError(f"there is no charger {charger!r}; give a connector with --connector")
-    return f"chargers/{quote(charger, errors='replace')}/{part}"
+    send(config, as_json, "POST", "reload")
 
 
 def _numbers(**given: float | None) -> dict[str, float | None]:

@@ -6,17 +6,21 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from controller.arrays import Bools
+from controller.arrays import Bools, Codes
 from controller.estimation.snapshot import State
 from controller.estimation.tracking import MIN_TOLERANCE_KW
+from controller.fleet.causes import Cause
 from controller.sites.reservation import LOAN_KW
 from controller.tick import Tick
 from fleetreserve.monitoring.alarms import AlarmBoard
+from fleetreserve.monitoring.attention import HIDDEN_BY_STATE, NEEDS_A_PERSON, Durations
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.runtime.text import NAMED, listed
 
 _CHECK_EVERY_S = 0.9
 _MISSED_SHOWN_S = 300.0
+# In a large fleet some driver is always just about to present a card, so each connector is timed.
+_UNATTENDED_S = 30.0
 _NO_FALLBACK = (
     "Not known to fall back to their share, so their neighbours get less while they are out of touch"
 )
@@ -36,6 +40,7 @@ class AlarmChecks:
         self._missed: deque[tuple[float, int]] = deque()
         self._missed_before = 0
         self._checked_s = -math.inf
+        self._durations = Durations()
 
     def add(self, tick: Tick) -> None:
         now_s, full_s = self._service.clock.monotonic(), self._service.product.full_s
@@ -59,7 +64,8 @@ class AlarmChecks:
         elif ill:
             yield "meter_degraded", f"Control goes on, but meter {ill}"
         if stale := tick.stale_site_meters:
-            yield "site_meter_stale", f"No reading from the meter of site {listed(stale)}"
+            what = "is silent, or its readings are not believed (the log then says why)"
+            yield "site_meter_stale", f"The meter of site {listed(stale)} {what}"
 
     def _of_delivery(self, tick: Tick) -> Iterator[tuple[str, str]]:
         if not tick.available:
@@ -89,14 +95,18 @@ class AlarmChecks:
         unguarded = (fleet.fallback_kw > fleet.share_kw + fleet.step_kw + LOAN_KW)[known] & ~fleet.retired[
             known
         ]
-        for kind, what, which in (
-            ("fallback_missing", _NO_FALLBACK, unguarded & _at_a_site(tick)),
-            ("chargers_offline", "Offline", tick.reasons == State.OFFLINE),
-            ("chargers_not_following", "Faulted, silent or not following setpoints", unruly),
-            ("departure_at_risk", "Likely to leave short of the target", tick.at_risk),
+        offline, causes = tick.reasons == State.OFFLINE, tick.causes
+        waiting = HIDDEN_BY_STATE[causes] | (NEEDS_A_PERSON[causes] & ~(unruly | offline))
+        waiting &= self._durations.held_s(causes, self._service.clock.monotonic()) >= _UNATTENDED_S
+        for kind, what, which, why in (
+            ("fallback_missing", _NO_FALLBACK, unguarded & _at_a_site(tick), None),
+            ("chargers_offline", "Offline", offline, None),
+            ("chargers_not_following", "Faulted, silent or not following setpoints", unruly, causes),
+            ("chargers_need_attention", "Waiting for a person", waiting, causes),
+            ("departure_at_risk", "Likely to leave short of the target", tick.at_risk, causes),
         ):
             if which.any():
-                yield kind, f"{what}: {self._names(which)}"
+                yield kind, f"{what}: {self._names(which, why)}"
 
     def _of_service(self, tick: Tick, now_s: float) -> Iterator[tuple[str, str]]:
         service = self._service
@@ -116,7 +126,11 @@ class AlarmChecks:
         if count := sum(count for _, count in self._missed):
             yield "missed_ticks", f"Ticks missed in the last {_MISSED_SHOWN_S / 60:g} minutes: {count:,}"
 
-    def _names(self, which: Bools) -> str:
-        rows = np.flatnonzero(which)
-        specs = [self._service.fleet.connectors[row].spec for row in rows[:NAMED].tolist()]
-        return listed([s.id if s.connector == 1 else f"{s.id}/{s.connector}" for s in specs], rows.size)
+    def _names(self, which: Bools, causes: Codes | None) -> str:
+        rows, names = np.flatnonzero(which), []
+        for row in rows[:NAMED].tolist():
+            spec = self._service.fleet.connectors[row].spec
+            name = spec.id if spec.connector == 1 else f"{spec.id}/{spec.connector}"
+            cause = Cause.NONE if causes is None else Cause(causes[row])
+            names.append(name if cause == Cause.NONE else f"{name} ({cause.label})")
+        return listed(names, rows.size)

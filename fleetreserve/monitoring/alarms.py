@@ -23,6 +23,7 @@ KINDS: dict[str, tuple[Severity, float, float]] = {
     "fallback_missing": ("warning", 60, 0),
     "chargers_offline": ("warning", 30, 0),
     "chargers_not_following": ("warning", 15, 5),
+    "chargers_need_attention": ("warning", 30, 5),
     "departure_at_risk": ("warning", 15, 5),
     "missed_ticks": ("warning", 0, 0),
 }

@@ -8,6 +8,7 @@ from controller.arrays import Codes
 from controller.estimation.snapshot import State
 from controller.reserve.bids import Bid
 from controller.tick import Tick
+from fleetreserve.monitoring.reason_log import ReasonLog
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.record.writer import Recorder
 
@@ -26,6 +27,7 @@ class EventLog:
         self._bid: Bid | None = None
         self._alert = False
         self._reasons: Codes = np.zeros(0, np.uint8)
+        self._reason_log = ReasonLog(service, recorder)
         self._clock_offset_s: float | None = None
 
     def add(self, tick: Tick) -> None:
@@ -48,9 +50,11 @@ class EventLog:
             log.warning("the wall clock jumped by %+.0f s; bids and departures follow it", jump_s)
             self._recorder.event("clock-jump", seconds=round(jump_s, 1))
         self._clock_offset_s = offset_s
-        self._add_chargers(tick.reasons)
+        self._add_chargers(tick)
+        self._reason_log.add(tick)
 
-    def _add_chargers(self, reasons: Codes) -> None:
+    def _add_chargers(self, tick: Tick) -> None:
+        reasons = tick.reasons
         before = np.full(reasons.size, State.OFFLINE, np.uint8)
         before[: self._reasons.size], self._reasons = self._reasons, reasons
         # Every arrival is silent until its first measurement, which is no news.
@@ -60,7 +64,11 @@ class EventLog:
         for row in rows[:_NAMED_PER_TICK].tolist():
             spec, state = self._service.fleet.connectors[row].spec, State(reasons[row]).label
             level = logging.WARNING if _TROUBLE[reasons[row]] else logging.INFO
-            log.log(level, "charger %r connector %d: %s", spec.id, spec.connector, state)
-            self._recorder.event("charger", spec.id, connector=spec.connector, state=state)
+            reason, advice = self._reason_log.tell(tick, row)
+            words = state + (f" ({reason})" if reason not in (None, state) else "")
+            words += f": {advice}" if advice else ""
+            log.log(level, "charger %r connector %d: %s", spec.id, spec.connector, words)
+            detail = {"connector": spec.connector, "state": state, "reason": reason, "advice": advice}
+            self._recorder.event("charger", spec.id, **detail)
         if rows.size > _NAMED_PER_TICK:
             log.info("%d more connectors changed state", rows.size - _NAMED_PER_TICK)

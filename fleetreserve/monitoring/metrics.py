@@ -25,7 +25,7 @@ from controller.tick import Tick
 from fleetreserve import __version__
 from fleetreserve.gateway.hub.remote import State as GatewayState
 from fleetreserve.monitoring.alarms import KINDS
-from fleetreserve.monitoring.status import state_counts
+from fleetreserve.monitoring.status import reason_counts, state_counts
 from fleetreserve.monitoring.totals import TIME_BUCKETS_S, Timings
 from fleetreserve.monitoring.view import ServiceView
 
@@ -164,6 +164,8 @@ METRICS: dict[str, tuple[Definition, ...]] = {
                            for g in s.service.links.remotes},
                 "gateway"),
         _metric("connectors", "Connectors by state.", lambda s: state_counts(s.service), "state"),
+        _metric("connectors_by_reason", "Connectors by why they give less than is configured, or `none`.",
+                lambda s: reason_counts(s.service), "reason"),
         _of_tick("vehicles", "Vehicles by band of SOC; unknown without a trustworthy one.",
                  _soc_bands, "soc"),
         _of_tick("departures_at_risk", "Vehicles likely to leave short of their target.",

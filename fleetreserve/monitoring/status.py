@@ -8,11 +8,18 @@ import numpy as np
 from controller.arrays import Floats, Ints
 from controller.clock import iso
 from controller.estimation.snapshot import State
+from controller.fleet.causes import Cause
+from controller.fleet.connector import Connector
 from controller.reserve.bids import Bid
+from fleetreserve.monitoring.attention import NEEDS_A_PERSON, reason_label
+from fleetreserve.monitoring.reasons import advice_for, learnt_of
 from fleetreserve.monitoring.view import ServiceView
+from fleetreserve.operations.remote import Relayed, commands_of
 
 _KW = ("p_reg_kw", "baseline_kw", "power_kw", "shortfall_kw", "available_up_kw", "available_down_kw")
 _LABELS = {int(state): state.label for state in State}
+_REASONS = {int(cause): reason_label(cause) for cause in Cause}
+_ATTENTION_SHOWN = 5
 
 
 def known(value: float, digits: int = 3) -> float | None:
@@ -23,6 +30,28 @@ def state_counts(service: ServiceView) -> dict[str, int]:
     states = _column(service, "states", State.OFFLINE)
     counts = np.bincount(states.astype(np.int64), minlength=len(State))
     return {state.label: int(counts[state]) for state in State if state != State.RETIRED}
+
+
+def reason_counts(service: ServiceView) -> dict[str, int]:
+    counts = np.bincount(_causes(service)[~service.fleet.retired], minlength=max(Cause) + 1).tolist()
+    return {cause.label: counts[cause] for cause in Cause}
+
+
+def _attention(service: ServiceView) -> dict[str, Any]:
+    causes = _causes(service)
+    rows = np.flatnonzero(NEEDS_A_PERSON[causes] & ~service.fleet.retired)
+    # One outage would otherwise hide all that has a remedy of its own.
+    first = rows[np.argsort(causes[rows] == Cause.OFFLINE, kind="stable")[:_ATTENTION_SHOWN]]
+    items = [
+        {
+            "id": connector.spec.id,
+            "connector": connector.spec.connector,
+            "reason": _REASONS[causes[connector.row]],
+            "advice": advice_for(service.latest, connector, service.product),
+        }
+        for connector in (service.fleet.connectors[row] for row in first.tolist())
+    ]
+    return {"attention_count": rows.size, "attention": items}
 
 
 def status(service: ServiceView) -> dict[str, Any]:
@@ -51,6 +80,8 @@ def status(service: ServiceView) -> dict[str, Any]:
             {fleet.connectors[row].spec.id for row in np.flatnonzero(fleet.online).tolist()}
         ),
         "connectors": state_counts(service),
+        "reasons": reason_counts(service),
+        **_attention(service),
         **service.links.status(),
         "ticks": service.loop.ticks,
         "missed_ticks": service.loop.missed,
@@ -70,12 +101,31 @@ def _column(service: ServiceView, name: str, blank: float = math.nan) -> Floats:
     return column
 
 
-def matching(service: ServiceView, search: str = "", state: str | None = None, at_risk: bool = False) -> Ints:
-    """The fleet's rows that are in this state and have every word of `search` in their names."""
+def _causes(service: ServiceView) -> Ints:
+    return _column(service, "causes", Cause.OFFLINE).astype(np.int64)
+
+
+def _learnt(connector: Connector) -> dict[str, Any]:
+    remote = connector.remote
+    if remote is not None and isinstance(remote, Relayed) and remote.learnt is not None:
+        return remote.learnt
+    return learnt_of(connector)
+
+
+def matching(
+    service: ServiceView,
+    search: str = "",
+    state: str | None = None,
+    at_risk: bool = False,
+    reason: str | None = None,
+) -> Ints:
+    """The fleet's rows that have this state and reason, and every word of `search` in their names."""
     fleet = service.fleet
     kept = ~fleet.retired
     if state is not None:
         kept &= _column(service, "states", State.OFFLINE) == State[state.upper()]
+    if reason is not None:
+        kept &= _causes(service) == Cause[reason.upper()]
     if at_risk:
         kept &= _column(service, "at_risk", 0) > 0
     if words := set(search.casefold().split()):
@@ -102,7 +152,9 @@ def chargers(service: ServiceView, rows: Ints | None = None) -> list[dict[str, A
 
     departures = np.where(plugged, fleet.departure_utc_s[rows], -math.inf).tolist()
     spelt = {utc_s: iso(utc_s) if 0 < utc_s < 2**37 else None for utc_s in set(departures)}
-    columns = {
+    reasons = [_REASONS[cause] for cause in _causes(service)[rows].tolist()]
+    tick, product = service.latest, service.product
+    columns: dict[str, list[Any]] = {
         "id": [connector.spec.id for connector in connectors],
         "connector": [connector.spec.connector for connector in connectors],
         "online": fleet.online[rows].tolist(),
@@ -121,6 +173,13 @@ def chargers(service: ServiceView, rows: Ints | None = None) -> list[dict[str, A
         "protocol": [connector.device.protocol for connector in connectors],
         "vendor": [connector.device.vendor for connector in connectors],
         "model": [connector.device.model for connector in connectors],
+        "firmware": [connector.device.firmware for connector in connectors],
+        "serial": [connector.device.serial for connector in connectors],
+        "fault": [connector.fault or None for connector in connectors],
+        "reason": reasons,
+        "advice": [why and advice_for(tick, c, product) for why, c in zip(reasons, connectors, strict=True)],
+        "learnt": [_learnt(connector) for connector in connectors],
+        "commands": [commands_of(connector) for connector in connectors],
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 

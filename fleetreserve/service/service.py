@@ -28,6 +28,7 @@ from fleetreserve.monitoring.totals import Totals
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.forecast import Forecast
 from fleetreserve.operations.operations import Operations
+from fleetreserve.operations.remote import RemoteCommands
 from fleetreserve.record.sessions import SessionHistory
 from fleetreserve.record.upgrade import gather_sessions
 from fleetreserve.record.writer import Recorder
@@ -99,7 +100,9 @@ class Service:
             uplink = self._build_decider(config)
             self._stalls = StallWatch(self.loop.period_s)
             self._build_operations_and_view(config)
-            app = build_app(self.view, self.operations, self.reloader)
+            app = build_app(
+                self.view, self.operations, RemoteCommands(self.fleet, self.recorder), self.reloader
+            )
             self.http_address = await stack.enter_async_context(serve(app, config.service.http))
             stack.push_async_callback(self.devices.stop)
             await self._start_mqtt(config, stack)

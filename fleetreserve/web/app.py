@@ -13,10 +13,12 @@ from fleetreserve import __version__
 from fleetreserve.monitoring import metrics
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.operations import NotSaved, Operations, UnknownCharger
+from fleetreserve.operations.remote import RemoteCommands
 from fleetreserve.runtime.worker import WorkerFailed
 from fleetreserve.web.guard import Guard, problem
 from fleetreserve.web.models import Problem
 from fleetreserve.web.reads import present_routes, record_routes
+from fleetreserve.web.remote import remote_routes
 from fleetreserve.web.writes import Reloads, write_routes
 
 _DESCRIPTION = (
@@ -43,7 +45,9 @@ async def _refuse(_: Request, error: Exception) -> Response:
     return problem(422, "; ".join(causes))
 
 
-def build_app(service: ServiceView, operations: Operations, reloader: Reloads) -> FastAPI:
+def build_app(
+    service: ServiceView, operations: Operations, commands: RemoteCommands, reloader: Reloads
+) -> FastAPI:
     app = FastAPI(
         title="fleetreserve",
         version=__version__,
@@ -59,6 +63,7 @@ def build_app(service: ServiceView, operations: Operations, reloader: Reloads) -
         present_routes(service),
         record_routes(service),
         write_routes(service, operations, reloader),
+        remote_routes(commands),
     ):
         app.include_router(
             routes,

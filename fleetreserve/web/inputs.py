@@ -117,3 +117,8 @@ class VehicleChange(_Input):
 
 class ServiceChange(_Input):
     in_service: bool
+
+
+class RemoteStart(_Input):
+    tag: str | None = Field(default=None, repr=False)
+    """The id tag to charge under. Default: the charger's `auto_start`, or else the last one used."""

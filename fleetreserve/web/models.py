@@ -7,12 +7,15 @@ from typing import Any, Literal, TypeAlias
 from pydantic import BaseModel, ConfigDict
 
 from controller.estimation.snapshot import State
+from controller.fleet.causes import Cause
 from controller.inputs import Mode
 from controller.reserve.frequency import Health
 from fleetreserve.monitoring.alarms import Severity
+from fleetreserve.operations.remote import Command
 
 _Series: TypeAlias = list[float | None]
 ConnectorState = StrEnum("ConnectorState", [state.label for state in State])  # type: ignore[misc]
+Reason = StrEnum("Reason", [cause.label for cause in Cause])  # type: ignore[misc]
 
 
 class _Answer(BaseModel):
@@ -27,7 +30,24 @@ class Done(_Answer):
     message: str
     warnings: list[str]
     saved: bool
-    """False if a pause, resume or stop is in force but could not be recorded."""
+    """False if a pause, resume, stop or command to a charger could not be recorded."""
+
+
+class Answered(Done):
+    accepted: bool
+    outcome: str
+    """What came of the command. It may quote the charger: untrusted text."""
+
+
+class Declined(Answered, Problem):
+    pass
+
+
+class Attention(_Answer):
+    id: str
+    connector: int
+    reason: Reason
+    advice: str
 
 
 class Alarm(_Answer):
@@ -98,6 +118,12 @@ class Status(_Answer):
     meters: list[Meter]
     chargers_online: int
     connectors: dict[ConnectorState, int]
+    reasons: dict[Reason, int]
+    """Connectors by reason. Those under `none` give all that is configured."""
+    attention_count: int
+    """How many connectors have a reason that needs a person."""
+    attention: list[Attention]
+    """The first few of them."""
     ticks: int
     missed_ticks: int
     alarms: list[Alarm]
@@ -131,6 +157,18 @@ class Charger(_Answer):
     vendor: str
     """As the charger reports it, like `model`: untrusted text."""
     model: str
+    firmware: str
+    serial: str
+    fault: str | None
+    """The charger's own code and text: untrusted, like `firmware` and `serial`."""
+    reason: Reason | None
+    """Why it gives less than its configuration promises. Null if it gives all."""
+    advice: str | None
+    """Cause and remedy. It may quote the charger."""
+    learnt: dict[str, Any]
+    """What has been learnt of the charger and its car."""
+    commands: list[Command]
+    """Those that its driver takes, each as `POST /chargers/{id}/<command>`."""
 
 
 class _History(_Answer):

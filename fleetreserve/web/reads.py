@@ -24,6 +24,8 @@ from fleetreserve.web.reports import delivery_report
 
 MAX_REPORT_DAYS = 8
 _MOST_WAITING = 8
+# The list of a whole fleet would hold up a tick, which shares the event loop.
+_ROWS_AT_ONCE = 250
 # A report has scripts of its own. The sandbox keeps them from the token that the live page has stored.
 _REPORT_POLICY = (
     "sandbox allow-scripts allow-downloads; default-src 'none'; script-src 'unsafe-inline';"
@@ -55,8 +57,12 @@ class _Queue:
             self._waiting -= 1
 
 
-def _json(content: object, headers: dict[str, str] | None = None) -> Response:
-    return Response(orjson.dumps(content), headers=headers, media_type="application/json")
+def _encoded(content: object) -> bytes:
+    return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def _json(content: object) -> Response:
+    return Response(_encoded(content), media_type="application/json")
 
 
 def present_routes(service: ServiceView) -> APIRouter:
@@ -71,13 +77,19 @@ def present_routes(service: ServiceView) -> APIRouter:
     async def get_chargers(
         search: Annotated[str, Query(max_length=200, description="Words of id, site, vendor or model.")] = "",
         state: models.ConnectorState | None = None,
+        reason: models.Reason | None = None,
         at_risk: Annotated[bool, Query(description="Only vehicles likely to miss their target.")] = False,
         offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
         limit: Annotated[int | None, Query(ge=1, le=10**9)] = None,
     ) -> Response:
         """One item per connector. The header `X-Total-Count` says how many match."""
-        rows = status.matching(service, search, state, at_risk)
-        return _json(status.chargers(service, rows[offset:][:limit]), {"X-Total-Count": str(rows.size)})
+        rows = status.matching(service, search, state, at_risk, reason)
+        wanted, parts = rows[offset:][:limit], []
+        for first in range(0, wanted.size, _ROWS_AT_ONCE):
+            parts.append(_encoded(status.chargers(service, wanted[first : first + _ROWS_AT_ONCE]))[1:-1])
+            await asyncio.sleep(0)
+        body, headers = b"[" + b",".join(parts) + b"]", {"X-Total-Count": str(rows.size)}
+        return Response(body, headers=headers, media_type="application/json")
 
     @router.get("/chargers/{id}", response_model=models.Charger)
     async def get_charger(id: str, connector: ConnectorNumber = 1) -> Response:

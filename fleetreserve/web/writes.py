@@ -28,11 +28,11 @@ async def _who(
     return f"{printable(unquote(x_operator)[:64])} ({origin})" if x_operator else origin
 
 
-_Who = Annotated[str, Depends(_who)]
+Who = Annotated[str, Depends(_who)]
 
 
-def write_routes(service: ServiceView, operations: Operations, reloader: Reloads) -> APIRouter:
-    router = APIRouter(
+def control_router() -> APIRouter:
+    return APIRouter(
         tags=["Control"],
         # The first only tells OpenAPI of the token.
         dependencies=[Depends(HTTPBearer(auto_error=False)), Depends(nothing_ignored)],
@@ -42,20 +42,24 @@ def write_routes(service: ServiceView, operations: Operations, reloader: Reloads
         },
     )
 
+
+def write_routes(service: ServiceView, operations: Operations, reloader: Reloads) -> APIRouter:
+    router = control_router()
+
     @router.post("/bids", response_model=models.Done)
-    async def submit_bids(body: NewBids, who: _Who) -> Receipt:
+    async def submit_bids(body: NewBids, who: Who) -> Receipt:
         """All or none. They outrank the configured bids, and replace submitted ones where they overlap."""
         utc_s = service.clock.utc()
         return await operations.submit_bids([new.bid(service.product, utc_s) for new in body.bids], who=who)
 
     @router.delete("/bids", response_model=models.Done)
-    async def withdraw_bids(who: _Who, start: From = None, end: To = None) -> Receipt:
+    async def withdraw_bids(who: Who, start: From = None, end: To = None) -> Receipt:
         """Takes a span out of the submitted bids, by default all. The configured bid applies there again."""
         span = start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
         return await operations.withdraw_bids(*span, who=who)
 
     @router.patch("/chargers/{id}/vehicle", response_model=models.Done)
-    async def set_vehicle(id: str, body: VehicleChange, who: _Who, connector: ConnectorNumber = 1) -> Receipt:
+    async def set_vehicle(id: str, body: VehicleChange, who: Who, connector: ConnectorNumber = 1) -> Receipt:
         """For the vehicle now plugged in, until it leaves."""
         return await operations.set_vehicle(
             id,
@@ -67,7 +71,7 @@ def write_routes(service: ServiceView, operations: Operations, reloader: Reloads
         )
 
     @router.delete("/chargers/{id}/vehicle", response_model=models.Done)
-    async def clear_vehicle(id: str, who: _Who, connector: ConnectorNumber = 1) -> Receipt:
+    async def clear_vehicle(id: str, who: Who, connector: ConnectorNumber = 1) -> Receipt:
         """Goes back to what the car reports and the configuration says."""
         return await operations.clear_vehicle(id, connector, who=who)
 
@@ -75,29 +79,29 @@ def write_routes(service: ServiceView, operations: Operations, reloader: Reloads
     async def set_in_service(
         id: str,
         body: ServiceChange,
-        who: _Who,
+        who: Who,
         connector: Annotated[int | None, Query(ge=1, le=MAX_CONNECTORS, description="Default: all.")] = None,
     ) -> Receipt:
         """Out of service, a charger is held at 0 kW."""
         return await operations.set_in_service(id, connector, in_service=body.in_service, who=who)
 
     @router.post("/pause", response_model=models.Done)
-    async def pause(who: _Who) -> Receipt:
+    async def pause(who: Who) -> Receipt:
         """No reserve and no discharge; vehicles still charge for their trips."""
         return await operations.pause(who=who)
 
     @router.post("/stop", response_model=models.Done)
-    async def emergency_stop(who: _Who) -> Receipt:
+    async def emergency_stop(who: Who) -> Receipt:
         """Holds every charger at 0 kW from the next tick on, even if the record cannot be written."""
         return await operations.emergency_stop(who=who)
 
     @router.post("/resume", response_model=models.Done)
-    async def resume(who: _Who) -> Receipt:
+    async def resume(who: Who) -> Receipt:
         """Ends a pause or an emergency stop."""
         return await operations.resume(who=who)
 
     @router.post("/reload", response_model=models.Done)
-    async def reload(who: _Who) -> Receipt:
+    async def reload(who: Who) -> Receipt:
         """Reads the configuration file again. If it is refused, nothing has changed."""
         return await reloader.reload(who=who)
 

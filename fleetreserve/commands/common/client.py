@@ -46,7 +46,7 @@ def _user() -> str:
 
 
 def call(config: Path, method: str, route: str, body: object = None, **query: object) -> Any:
-    """The answer's JSON. A refusal, or no answer, is an InputError."""
+    """The answer's JSON, also if a charger has declined. Another refusal, or no answer, is an InputError."""
     writing = method != "GET"
     settings = _settings(config, writing)
     address = settings.http.reachable
@@ -80,7 +80,8 @@ def call(config: Path, method: str, route: str, body: object = None, **query: ob
         raise InputError(
             f"{config}: service.token: the service at {address} has another; a new one applies after SIGHUP"
         )
-    if response.status != 200:
+    declined = response.status == 409 and isinstance(answer, dict) and "accepted" in answer
+    if response.status != 200 and not declined:
         detail = answer.get("detail", answer) if isinstance(answer, dict) else answer
         raise InputError("\n".join(map(printable, str(detail).split("\n"))))
     return answer

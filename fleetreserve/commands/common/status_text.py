@@ -1,5 +1,6 @@
 """The API's answers as `fleetreserve status` prints them."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 _Table: TypeAlias = tuple[tuple[str, ...], list[tuple[object, ...]]]
@@ -32,6 +33,7 @@ def lines(now: dict[str, Any]) -> list[str]:
         "Up": f"bid {_kw(now['bid_up_kw'])}; available {_kw(now['available_up_kw'])}",
         "Down": f"bid {_kw(now['bid_down_kw'])}; available {_kw(now['available_down_kw'])}",
         "Connectors": ", ".join(counts) or "none",
+        **({"Reasons": _reasons(now["reasons"])} if "reasons" in now else {}),
         "Ticks": f"{now['ticks']:,}; missed {now['missed_ticks']:,}",
         "Alarms": len(now["alarms"]) or "none",
     }
@@ -41,7 +43,27 @@ def lines(now: dict[str, Any]) -> list[str]:
             f"  {alarm['severity']:<10}{alarm['text']} (since {alarm['since'][:19]}Z)"
             for alarm in now["alarms"]
         ),
+        *_attention(now),
     ]
+
+
+def _words(label: str | None) -> str:
+    return (label or "").replace("_", " ")
+
+
+def _reasons(counts: dict[str, int]) -> str:
+    return ", ".join(f"{n:,} {_words(name)}" for name, n in counts.items() if n and name != "none") or "none"
+
+
+def _attention(now: dict[str, Any]) -> Iterator[str]:
+    # A service of an earlier release, which may still be running during an upgrade, has no reasons.
+    if count := now.get("attention_count"):
+        yield f"{'Attention':<12}{count:,}"
+        for item in now["attention"]:
+            name = item["id"] if item["connector"] == 1 else f"{item['id']}/{item['connector']}"
+            yield f"  {name} ({_words(item['reason'])}): {item['advice']}"
+        if (more := count - len(now["attention"])) > 0:
+            yield f"  and {more:,} more; --chargers lists all"
 
 
 def period_table(periods: list[dict[str, Any]]) -> _Table:
@@ -58,13 +80,15 @@ def period_table(periods: list[dict[str, Any]]) -> _Table:
 
 def charger_table(chargers: list[dict[str, Any]]) -> _Table:
     numbers = {"soc": ".0%", "target_soc": ".0%", "setpoint_kw": "z.1f", "power_kw": "z.1f"}
-    return ("Charger", "Connector", "State", "SOC", "Target", "Setpoint kW", "Power kW", "Departure", ""), [
+    header = ("Charger", "Connector", "State", "SOC", "Target", "Setpoint kW", "Power kW", "Departure")
+    return (*header, "Reason", ""), [
         (
             charger["id"],
             charger["connector"],
             charger["state"].replace("_", " "),
             *(_cell(charger[key], spec) for key, spec in numbers.items()),
             charger["departure"],
+            _words(charger.get("reason")),
             "at risk" * charger["departure_at_risk"],
         )
         for charger in chargers

@@ -1,0 +1,33 @@
+"""What the `control` commands share: naming a charger, and sending a write and printing its answer."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import quote
+
+import typer
+
+from controller.errors import InputError
+from fleetreserve.commands.common.output import print_json
+from fleetreserve.runtime.text import printable
+
+Charger = Annotated[str, typer.Argument(metavar="CHARGER", help="The charger's id.")]
+
+
+def send(config: Path, as_json: bool, method: str, route: str, body: object = None, **query: object) -> Any:
+    from fleetreserve.commands.common.client import call
+
+    answer = call(config, method, route, body, **query)
+    if as_json:
+        print_json(answer)
+        return answer
+    print(printable(answer["message"]))
+    for warning in answer["warnings"]:
+        print(f"warning: {printable(warning)}", file=sys.stderr)
+    return answer
+
+
+def charger_route(charger: str, part: str) -> str:
+    if not charger or "/" in charger:
+        raise InputError(f"there is no charger {charger!r}; give a connector with --connector")
+    return f"chargers/{quote(charger, errors='replace')}/{part}"
