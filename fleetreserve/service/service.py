@@ -24,6 +24,7 @@ from fleetreserve.gateway.uplink.clock import ControllerClock
 from fleetreserve.monitoring.alarm_checks import AlarmChecks
 from fleetreserve.monitoring.alarms import AlarmBoard
 from fleetreserve.monitoring.event_log import EventLog
+from fleetreserve.monitoring.reasons import advice_for, learnt_of
 from fleetreserve.monitoring.totals import Totals
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.forecast import Forecast
@@ -186,11 +187,14 @@ class Service:
         """Also the loop. Returns the link that a gateway has to open, once its devices have started."""
         controller, recorder, rate_hz = self.controller, self.recorder, config.control.rate_hz
         if config.uplink is not None:
+            from fleetreserve.gateway.uplink.notebook import Wording
             from fleetreserve.gateway.uplink.uplink import Uplink  # Brings in aiomqtt, as the hub does.
 
             assert isinstance(self.clock, ControllerClock)
-            parts = (controller, recorder, self.clock, self.progress, rate_hz)
-            self.decider = uplink = Uplink(config.uplink, config.product, *parts, self.inputs, self.tick)
+            parts = (controller, recorder, self.clock, self.progress, rate_hz, self.inputs, self.tick)
+            self.decider = uplink = Uplink(
+                config.uplink, config.product, *parts, Wording(advice_for, learnt_of)
+            )
             self.loop = Loop(uplink.loop_clock, rate_hz, uplink.beat)
             return uplink
         self.loop = Loop(self.clock, rate_hz, self.tick)

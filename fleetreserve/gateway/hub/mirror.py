@@ -12,6 +12,8 @@ from controller.fleet.session import Identity, Override
 from controller.fleet.table import Fleet
 from controller.sites.reservation import loan_life_s
 from controller.sites.site import Site
+from fleetreserve.gateway.hub.errands import Errands
+from fleetreserve.gateway.hub.relays import Relays
 from fleetreserve.gateway.protocol.channel import LIFE_S, Refused
 from fleetreserve.gateway.protocol.settings import SEPARATOR
 from fleetreserve.gateway.protocol.wire import (
@@ -31,6 +33,18 @@ _MAX_NAMES = 2 * MAX_CONNECTORS
 _REPORTS_CARS_WITHIN_S = 30.0
 _MEASURED = ("power_kw", "soc", "metered_kwh", "l1_a", "l2_a", "l3_a")
 _VEHICLE_KEYS = ("capacity_kwh", "target_soc", "min_soc", "max_soc", "assumed_soc", "taper_soc")
+# The last two come as lists of rows, since the columns of a version are fixed.
+_LIMITS = (*LIMITS, "may_pause", "grid_side")
+_NOT_SAID = -1.0
+
+
+def _limits_of(report: Report, table: Table) -> Floats:
+    places = np.arange(table["session"].size)
+    may_pause = np.full(places.size, _NOT_SAID)
+    if report.unpausable is not None:
+        may_pause[:] = ~np.isin(places, report.unpausable)
+    grid_side = ~np.isin(places, report.off_the_grid_side)
+    return np.array([*(table[name] for name in LIMITS), may_pause, grid_side])
 
 
 class _RelayedMeter:
@@ -43,7 +57,8 @@ class _RelayedMeter:
 class Mirror:
     """Its arrays have one value for each entry of the gateway's roster."""
 
-    def __init__(self, fleet: Fleet, gateway_id: str, period_s: float) -> None:
+    def __init__(self, fleet: Fleet, gateway_id: str, period_s: float, errands: Errands) -> None:
+        self.relays = Relays(errands)
         self.rows: Ints = np.zeros(0, np.int64)
         """The fleet's row, or -1 for an entry that is retired or has yet to be taken in."""
         self.sessions: Ints = np.zeros(0, np.int64)
@@ -55,7 +70,7 @@ class Mirror:
         self._entries: list[Entry] = []
         self._site_entries: list[SiteEntry] = []
         self._names: set[tuple[str, int]] = set()
-        self._limits: Floats = np.zeros((len(LIMITS), 0))
+        self._limits: Floats = np.zeros((len(_LIMITS), 0))
         self._due: Bools = np.zeros(0, np.bool_)
         """The entry has changed, and the row's spec not yet."""
         self._online: Bools = np.zeros(0, np.bool_)
@@ -65,6 +80,7 @@ class Mirror:
     def restart(self, run: str) -> None:
         """The gateway has begun anew. `run` names this run, if its session ids hold only within it."""
         self.show(attached=False)
+        self.relays.restart()
         self.sessions[:], self._id_source = -1, self._prefix + run
         self._clock_offset_s, self._restarted_s = math.inf, self._fleet.clock.monotonic()
 
@@ -81,11 +97,12 @@ class Mirror:
         places = {entry[:2]: place for place, entry in enumerate(self._entries) if self.rows[place] >= 0}
         before = np.array([-1 if e.retired else places.pop(e[:2], -1) for e in entries], dtype=np.int64)
         for place in places.values():
+            self.relays.drop(int(self.rows[place]))
             fleet.retire(fleet.connectors[self.rows[place]])
         changed = [p < 0 or self._entries[p] != e for p, e in zip(before.tolist(), entries, strict=True)]
         # Each array gets one more value, for the index -1 of an entry that is new.
         self.rows, self.sessions = np.append(self.rows, -1)[before], np.append(self.sessions, -1)[before]
-        self._limits = np.column_stack([self._limits, np.zeros(len(LIMITS))])[:, before]
+        self._limits = np.column_stack([self._limits, np.zeros(len(_LIMITS))])[:, before]
         self._due = np.append(self._due, True)[before] | np.array(changed, dtype=np.bool_)
         self._due &= np.array([not entry.retired for entry in entries], dtype=np.bool_)
         self._entries = entries
@@ -99,7 +116,7 @@ class Mirror:
         # Kept steady, since a measurement counts as new whenever its time changes.
         if not -0.1 < now_s - clock_s - self._clock_offset_s < 2 * LIFE_S:
             self._clock_offset_s = now_s - clock_s
-        limits = np.array([table[name] for name in LIMITS])
+        limits = _limits_of(report, table)
         sessions = (table["session"] * (table["plugged"] > 0)).astype(np.int64)
         young = now_s - self._restarted_s < _REPORTS_CARS_WITHIN_S
         awaited = (self.sessions < 0) & (table["session"] == 0) & ((table["online"] == 0) | young)
@@ -129,11 +146,12 @@ class Mirror:
             if isinstance(site.meter, _RelayedMeter) and value is not None:
                 power_kw = math.nan if value.power_kw is None else value.power_kw
                 site.meter.reading = SiteReading(power_kw, value.currents_a, now_s - value.age_s)
-        return places.size
+        return places.size + self.relays.take(report, self.rows, budget - places.size)
 
     def show(self, attached: bool) -> None:
         """The rows are online only while the controller counts on the gateway."""
         fleet, known = self._fleet, self.rows >= 0
+        self.relays.set_attached(attached)
         rows, online = self.rows[known], self._online[known] & attached
         for place in rows_where(online != fleet.online[rows]).tolist():
             fleet.connectors[rows[place]].set_online(bool(online[place]))
@@ -154,11 +172,15 @@ class Mirror:
         if new := places[self._due[places]].tolist():
             self.rows[new] = [c.row for c in fleet.configure(described[place][0] for place in new)]
         for place, (spec, device) in described.items():
-            fleet.connectors[self.rows[place]].set_spec(spec, device)
+            connector = fleet.connectors[self.rows[place]]
+            noted = connector.device
+            connector.set_spec(spec, replace(device, firmware=noted.firmware, serial=noted.serial))
+            self.relays.add(connector, self._entries[place].id)
         self._due[places], self._limits[:, places] = False, limits[:, places]
 
     def _describe(self, entry: Entry, values: list[float]) -> tuple[ConnectorSpec, Device]:
-        limit = dict(zip(LIMITS, values, strict=True))
+        limit = dict(zip(_LIMITS, values, strict=True))
+        may_pause = limit.pop("may_pause")
         vehicle = VehicleDefaults(
             **{key: limit.pop(key) for key in _VEHICLE_KEYS},
             departure=limit.pop("departure_utc_s") or None,
@@ -168,6 +190,7 @@ class Mirror:
             protocol=entry.protocol,
             vendor=entry.vendor,
             model=entry.model,
+            grid_side=limit.pop("grid_side") > 0,
             max_discharge_kw=math.inf,
             # A measurement waits up to a tick for its report, and a setpoint has further to go.
             sample_s=limit.pop("sample_s") + self._period_s,
@@ -185,6 +208,7 @@ class Mirror:
             voltage_v=entry.voltage_v * limit.pop("phase_share"),
             vehicle=vehicle,
             discharge_without_watchdog=False,
+            may_pause=None if may_pause == _NOT_SAID else may_pause > 0,
             **limit,
         )
         # The gateway knows the true life of a loan, and holds its sites to their limits by that.

@@ -13,6 +13,7 @@ from controller.fleet.table import Fleet
 from controller.tick import Tick
 from drivers.config.product import ProductSettings
 from drivers.mqtt.session import Link, Message
+from fleetreserve.gateway.hub.errands import Errands
 from fleetreserve.gateway.hub.mirror import Mirror
 from fleetreserve.gateway.protocol.channel import TIMEOUT_S, Channel, topic
 from fleetreserve.gateway.protocol.settings import GatewaySettings
@@ -61,8 +62,9 @@ class Remote:
         self, settings: GatewaySettings, link: Link, fleet: Fleet, store: GatewayStore, period_s: float
     ) -> None:
         self.id = settings.id
-        self.mirror = Mirror(fleet, self.id, period_s)
         self.channel = Channel(link, topic(link.settings.root, self.id, "order"), fleet.clock)
+        self._errands = Errands(self.id, self.channel, fleet.clock)
+        self.mirror = Mirror(fleet, self.id, period_s, self._errands)
         self.report: Report | None = None
         self.setpoints_kw: Floats = np.zeros(0)
         """As last reported, for each entry of the roster."""
@@ -125,6 +127,7 @@ class Remote:
         if envelope.session != self._session:
             self._session = envelope.session
             self.mirror.restart("" if report.lasting_sessions else envelope.session)
+        self._errands.hear(envelope.session, report.answers)
         if report.roster is not None and report.digest != self._digest:
             self.mirror.set_roster(report.roster)
             self._digest = report.digest
@@ -199,5 +202,7 @@ class Remote:
             needs=needs,
             out_of_service=places[~fleet.in_service[rows]].tolist(),
             wanted=self._store.wanted(self.id) if self.attached or self.state == "withdrawn" else [],
+            noted=mirror.relays.noted,
+            errands=self._errands.due(),
         )
         self.channel.send(encode(order, table))

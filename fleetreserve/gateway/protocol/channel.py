@@ -80,7 +80,7 @@ class Channel:
         """When we sent the latest message that the other side is known to have heard."""
         self.round_trip_s = math.inf
         self._link, self._topic, self._clock = link, out_topic, clock
-        self._session, self._sequence = secrets.token_hex(8), 0
+        self.session, self._sequence = secrets.token_hex(8), 0
         self._last: tuple[Envelope, float] | None = None
         self._second_s, self._opened, self._inflated_bytes = -math.inf, 0, 0
 
@@ -91,7 +91,7 @@ class Channel:
         self._sequence += 1
         envelope = {
             "version": VERSION,
-            "session": self._session,
+            "session": self.session,
             "sequence": self._sequence,
             "clock_s": now_s,
             "utc_s": self._clock.utc(),
@@ -110,7 +110,7 @@ class Channel:
             raise Refused("impostor")
         elif envelope.sequence <= self._last[0].sequence:
             raise Refused("repeated")
-        if envelope.echo is None or envelope.echo[0] != self._session:
+        if envelope.echo is None or envelope.echo[0] != self.session:
             return None
         _, sent_s, held_s = envelope.echo
         slack_s = _DRIFT * held_s + 0.01

@@ -1,7 +1,7 @@
 """The bodies of the two messages: a line of JSON, then one column of float64 after another.
 
-Each holds the whole state, so a lost message costs nothing. A column has one value for each connector, in
-the order of the roster, which only grows while a gateway runs.
+Each holds the whole state, or repeats a part until it is confirmed, so a lost message costs nothing. A column
+has one value for each connector, in the order of the roster, which only grows while a gateway runs.
 """
 
 import math
@@ -19,6 +19,8 @@ from controller.reserve.bids import Bid
 from drivers.config.charger import Name
 from drivers.config.product import ProductSettings
 from fleetreserve.gateway.protocol.channel import Refused, Wire
+from fleetreserve.gateway.protocol.errands import MAX_ERRANDS, Answer, Errand
+from fleetreserve.gateway.protocol.notes import Notes, Number
 
 MAX_CONNECTORS = 10_000
 MAX_BACKFILL_TICKS = 600
@@ -173,6 +175,13 @@ class Report(Wire):
     """Chargers that say that they hold back the power they are offered."""
     needs: list[NeedEntry] = Field(default=[], max_length=MAX_CONNECTORS)
     """The overrides that it holds. A session that it has begun in doubt may have inherited one."""
+    unpausable: list[_Row] | None = Field(default=None, max_length=MAX_CONNECTORS)
+    """Those held at their least power in place of a pause. None: the gateway's release cannot tell."""
+    off_the_grid_side: list[_Row] = Field(default=[], max_length=MAX_CONNECTORS)
+    """Those whose measured power proves no delivery."""
+    notes: Notes | None = None
+    answers: list[Answer] | None = Field(default=None, max_length=MAX_ERRANDS)
+    """None: the gateway's release has neither errands nor notes."""
     linked: bool
     """It hears the controller, and is heard by it."""
     withdrawn: bool
@@ -202,6 +211,9 @@ class Order(Wire):
     out_of_service: list[_Row] = Field(default=[], max_length=MAX_CONNECTORS)
     wanted: list[_Ms] = Field(default=[], max_length=MAX_BACKFILL_TICKS)
     """Times of the controller's record, in UTC milliseconds, that lack this gateway."""
+    noted: Number | None = None
+    """The controller has every note up to this number. None: its release takes no notes."""
+    errands: list[Errand] = Field(default=[], max_length=MAX_ERRANDS)
 
 
 Body = TypeVar("Body", Report, Order)

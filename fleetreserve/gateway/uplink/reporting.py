@@ -10,6 +10,7 @@ from controller.fleet.connector import Connector
 from controller.fleet.table import Fleet
 from controller.sites.site import Site
 from controller.tick import Tick
+from fleetreserve.gateway.protocol.notes import clipped
 from fleetreserve.gateway.protocol.wire import (
     MAX_TEXT,
     REPORT_COLUMNS,
@@ -94,8 +95,7 @@ class Announcement:
     def _entry(self, connector: Connector) -> Entry:
         spec, device, retired = connector.spec, connector.device, bool(self._fleet.retired[connector.row])
         protocol, vendor, model = (
-            text[:MAX_TEXT].encode(errors="replace").decode()
-            for text in (device.protocol, device.vendor, device.model)
+            clipped(text, MAX_TEXT) for text in (device.protocol, device.vendor, device.model)
         )
         return Entry(
             spec.id, spec.connector, retired, spec.site, spec.phases, spec.voltage_v, protocol, vendor, model

@@ -27,8 +27,11 @@ from fleetreserve.gateway.protocol.wire import (
 )
 from fleetreserve.gateway.uplink.backfill import Backfiller
 from fleetreserve.gateway.uplink.clock import ControllerClock, Leading
+from fleetreserve.gateway.uplink.errands import ErrandRunner
+from fleetreserve.gateway.uplink.notebook import Notebook, Wording
 from fleetreserve.gateway.uplink.reporting import Announcement, fleet_table, measured, site_values
 from fleetreserve.gateway.uplink.saved_orders import SavedOrders, apply_overrides, held_overrides
+from fleetreserve.operations.remote import RemoteCommands
 from fleetreserve.record.writer import Recorder
 from fleetreserve.runtime.progress import Progress
 
@@ -59,6 +62,7 @@ class Uplink:
         rate_hz: float,
         inputs: Callable[[], TickInputs],
         tick: Callable[[], None],
+        wording: Wording,
     ) -> None:
         """`inputs` gives the gateway's own mode and sites. `tick` has the service call `decide`."""
         self.id = settings.id
@@ -74,6 +78,8 @@ class Uplink:
         self._inputs, self._tick = inputs, tick
         self._channel = Channel(self.link, topic(settings.root, settings.id, "report"), clock)
         self._announcement = Announcement(self._fleet)
+        self._notebook = Notebook(self._fleet, wording)
+        self._errands = ErrandRunner(RemoteCommands(self._fleet, recorder), self._channel.session)
         self._backfiller = Backfiller(recorder.path, self._period_s)
         self._order: tuple[Order, Table] | None = None
         self._unobeyed = self._metering = self._leaving = False
@@ -88,6 +94,7 @@ class Uplink:
         try:
             self._leave()
         finally:
+            await self._errands.stop()
             await self.link.stop()
 
     def record(self, tick: Tick) -> None:
@@ -132,6 +139,7 @@ class Uplink:
         if order.steering != "none":
             apply_overrides(order.needs, self._fleet)
         self._backfiller.ask(order.wanted)
+        self._errands.take(order.errands)
         if "steered" in (self.role, self._find_role()) or order.mode != mode:
             self._tick()
 
@@ -210,12 +218,17 @@ class Uplink:
         announcement.refresh(sites)
         known = self._order is not None and self._order[0].digest == announcement.digest
         table = fleet_table(self._fleet, self._progress.latest)
+        noted = None if self._order is None else self._order[0].noted
         report = Report.model_construct(
             digest=announcement.digest,
             roster=None if known else announcement.roster,
             lasting_sessions=True,
             withholding=np.flatnonzero(self._fleet.withholding & (table["setpoint_kw"] > 0)).tolist(),
             needs=held_overrides(self._fleet),
+            unpausable=np.flatnonzero(self._fleet.hold_kw > 0).tolist(),
+            off_the_grid_side=np.flatnonzero(~self._fleet.grid_side).tolist(),
+            notes=None if noted is None else self._notebook.after(noted, self._progress.latest, self.product),
+            answers=self._errands.answers(),
             linked=self._linked,
             withdrawn=self._withdrawn,
             metering=self._metering,

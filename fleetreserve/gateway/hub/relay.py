@@ -1,0 +1,67 @@
+"""Stands in for the driver of one of a gateway's connectors: it shows its note and passes commands on."""
+
+from dataclasses import replace
+from typing import cast
+
+from controller.fleet.causes import Cause, Finding
+from controller.fleet.connector import Connector
+from controller.fleet.interfaces import Outcome
+from controller.fleet.traits import Traits
+from fleetreserve.gateway.hub.errands import Errands
+from fleetreserve.gateway.protocol.notes import PACE, Note
+from fleetreserve.operations.remote import COMMANDS, Command, Relayed
+
+_CAUSES = {cause.label: cause for cause in Cause if cause != Cause.NONE}
+_UNHEARD = Finding(
+    Cause.OFFLINE, "Its gateway is not in touch. Check the gateway and its link to the broker."
+)
+_SLOWEST_KW_PER_S = 1e-3
+
+
+class Relay(Relayed):
+    def __init__(self, connector: Connector, charger: str, errands: Errands) -> None:
+        """`charger` is the id that the gateway knows."""
+        self._connector, self._charger, self._errands = connector, charger, errands
+        self._finding: Finding | None = None
+        self._pace: dict[str, float] = {}
+        self._attached = True
+
+    async def send(self, command: Command, tag: str | None) -> Outcome:
+        connector = self._connector
+        outcome = await self._errands.ask(self._charger, connector.spec.connector, command, tag)
+        # The controller has been learning of the same charger from its measurements.
+        if outcome.accepted and command == "forget":
+            connector.forget()
+            self._pace = {}
+        elif outcome.accepted and command == "clear-profiles":
+            connector.learn(Traits(), forget=("most_charge_kw",))
+        return outcome
+
+    def show(self, note: Note) -> None:
+        connector = self._connector
+        self.learnt = note.learnt
+        self.commands = tuple(command for command in COMMANDS if command in note.commands)
+        device = replace(connector.device, firmware=note.firmware, serial=note.serial)
+        pace = {
+            name: max(value, _SLOWEST_KW_PER_S) if "ramp" in name else value
+            for name, value in note.pace.items()
+            if name in PACE
+        }
+        if pace != self._pace or device != connector.device:
+            # In this order, since another firmware voids all traits.
+            connector.set_device(device)
+            connector.learn(cast(Traits, pace), forget=tuple(self._pace.keys() - pace.keys()))
+            self._pace = pace
+        connector.set_faulted(bool(connector.fleet.faulted[connector.row]), note.fault)
+        cause = _CAUSES.get(note.reason or "")
+        self._finding = None if cause is None else Finding(cause, note.advice)
+        self.set_attached(self._attached)
+
+    def hush(self) -> None:
+        """The gateway sends no notes, so an earlier run's would stay for ever."""
+        self.show(Note(number=0, row=0))
+        self.learnt = None
+
+    def set_attached(self, attached: bool) -> None:
+        self._attached = attached
+        self._connector.set_finding(self._finding if attached else _UNHEARD)
