@@ -108,6 +108,13 @@ export async function write(method, route, { dialog, stays, ...options } = {}) {
   }
 }
 
+export function confirmed(title, text, action, kind) {
+  $("confirm-title").textContent = title;
+  $("confirm-text").textContent = text;
+  Object.assign($("confirm"), { textContent: action, className: kind });
+  return ask($("confirm-dialog"));
+}
+
 export function open(dialog) {
   dialog.querySelector(".outcome").replaceChildren();
   dialog.showModal();

@@ -2,10 +2,12 @@
 
 import { open, poll, read, tell, write } from "./api.js";
 import { chart } from "./chart.js";
+import { showCommands } from "./commands.js";
 import { $, html, patch } from "./dom.js";
 import { getTime, kw, percent, setTime, when } from "./format.js";
 import { now } from "./overview.js";
-import { STATES, nameOf, reason } from "./states.js";
+import { learntFacts } from "./reasons.js";
+import { nameOf, reason, stateOf } from "./states.js";
 import { line, recent } from "./trends.js";
 
 const dialog = $("charger-dialog");
@@ -17,20 +19,30 @@ const route = (part = "") => `chargers/${encodeURIComponent(shown.id)}${part}`;
 const send = (method, part, body) =>
   write(method, route(part), { dialog, stays: true, body, query: { connector: shown.connector } });
 
+const list = (entries) => html("dl", {}, entries.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]));
+
 function showFacts() {
-  const [tone, state] = STATES[shown.state];
+  const [tone, state] = stateOf(shown);
   const soc = `${percent(shown.soc)}${shown.soc_trusted ? "" : " (estimated)"}, target ${percent(shown.target_soc)}`;
   const departure = shown.departure ? when(shown.departure, now()) : "not known, so it is kept at its target";
   const facts = {
-    State: [html("span", { class: `pill ${tone}` }, state), ` ${reason(shown)}`],
+    Fault: shown.fault,
     SOC: shown.plugged && soc,
     Departure: shown.plugged && departure + (shown.departure_at_risk ? ", likely short of its target" : ""),
     Power: shown.power_kw !== null && `${kw(shown.power_kw)} kW, setpoint ${kw(shown.setpoint_kw)} kW`,
     Site: shown.site,
     Device: [shown.vendor, shown.model, shown.protocol].filter(Boolean).join(" · "),
+    Firmware: shown.firmware,
+    Serial: shown.serial,
   };
-  const entries = Object.entries(facts).filter(([, value]) => value);
-  patch($("charger-facts"), [html("dl", {}, entries.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]))]);
+  const learnt = learntFacts(shown.learnt);
+  patch($("charger-why"), [
+    html("div", {}, html("span", { class: `pill ${tone}` }, state), " ", html("b", {}, reason(shown))),
+    html("p", {}, shown.advice ?? "It gives all that is configured."),
+  ]);
+  patch($("charger-facts"), [list(Object.entries(facts).filter(([, value]) => value))]);
+  patch($("charger-learnt"), [learnt.length ? list(learnt) : html("p", { class: "muted" }, "Nothing yet.")]);
+  showCommands(shown);
   $("needs-fields").disabled = !shown.plugged;
   $("charge-now").textContent = shown.charge_now ? "End charge now" : "Charge now";
   $("service").textContent = shown.in_service ? "Take out of service" : "Put in service";
@@ -62,6 +74,7 @@ export function showCharger(charger) {
   fillForm();
   showFacts();
   open(dialog);
+  $("charger-body").scrollTop = 0;
   updateNow();
 }
 

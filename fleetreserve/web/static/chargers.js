@@ -5,7 +5,8 @@ import { showCharger } from "./charger.js";
 import { $, html, patch, svg } from "./dom.js";
 import { kw, number, percent, when } from "./format.js";
 import { now, status } from "./overview.js";
-import { STATES, nameOf, reason } from "./states.js";
+import { reasonName } from "./reasons.js";
+import { STATES, nameOf, reason, stateOf } from "./states.js";
 
 const PAGE = 25;
 let chargers = [], filter = "", offset = 0;
@@ -28,7 +29,7 @@ function gauge({ soc, soc_trusted, target_soc, departure_at_risk }) {
 }
 
 function row(charger, index) {
-  const [tone, state] = STATES[charger.state];
+  const [tone, state] = stateOf(charger);
   const device = [charger.vendor, charger.model].filter(Boolean).join(" ") || charger.protocol;
   const departure = charger.departure ? when(charger.departure, now()) : "";
   return html(
@@ -42,10 +43,10 @@ function row(charger, index) {
     ),
     html(
       "td",
-      {},
+      { title: charger.advice ?? "" },
       html("span", { class: `pill ${tone}` }, state),
       charger.departure_at_risk && [" ", html("span", { class: "pill critical" }, "At risk")],
-      html("span", { class: "muted roomy" }, ` ${reason(charger)}`),
+      html("span", { class: "muted why" }, ` ${reason(charger)}`),
     ),
     html("td", {}, gauge(charger), html("span", { class: "muted narrow" }, departure)),
     html("td", { class: "roomy" }, departure),
@@ -68,16 +69,27 @@ function filters() {
   ];
 }
 
+function showReasons() {
+  const select = $("reason"), chosen = select.value;
+  // The options of an open list must stay where they are.
+  if (document.activeElement === select) return;
+  const counts = Object.entries(status.reasons).filter(([value, count]) => count || value === chosen);
+  const options = counts.map(([value, count]) => html("option", { value }, `${reasonName(value)} (${number(count)})`));
+  patch(select, [html("option", { value: "" }, "Any reason"), ...options]);
+  select.value = chosen;
+}
+
 async function update() {
   if (!status) return;
   const only = filter === "at_risk" ? { at_risk: true } : { state: filter || null };
-  const query = { search: $("search").value, ...only, offset, limit: PAGE };
+  const query = { search: $("search").value, ...only, reason: $("reason").value || null, offset, limit: PAGE };
   const response = await request("GET", "chargers", { query });
   const total = Number(response.headers.get("X-Total-Count"));
   if (offset && offset >= total) return turnTo(Math.floor((total - 1) / PAGE) * PAGE);
   chargers = await response.json();
   patch($("chargers"), chargers.map(row));
   patch($("filters"), filters());
+  showReasons();
   const range = `${number(query.offset + 1)}–${number(query.offset + chargers.length)}`;
   $("count").textContent = total ? `${range} of ${number(total)}` : "No charger matches.";
   $("previous").hidden = $("next").hidden = total <= PAGE;
@@ -93,6 +105,7 @@ function turnTo(first) {
 }
 
 $("search").oninput = () => turnTo(0);
+$("reason").onchange = () => turnTo(0);
 $("previous").onclick = () => turnTo(offset - PAGE);
 $("next").onclick = () => turnTo(offset + PAGE);
 $("chargers").onclick = ({ target }) => showCharger(chargers[target.closest("tr").dataset.row]);

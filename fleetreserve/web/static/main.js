@@ -2,8 +2,8 @@
 
 import "./bids.js";
 import "./chargers.js";
-import { SLOW_TIMEOUT_MS, open, poll, read, request, tell, write } from "./api.js";
-import { $, ask, html, patch } from "./dom.js";
+import { SLOW_TIMEOUT_MS, confirmed, open, poll, read, request, tell, write } from "./api.js";
+import { $, html, patch } from "./dom.js";
 import { getTime, setTime, when } from "./format.js";
 import { now, status } from "./overview.js";
 
@@ -16,10 +16,7 @@ const CONFIRMATIONS = {
 
 for (const [action, [title, kind, text]] of Object.entries(CONFIRMATIONS)) {
   $(action).onclick = async () => {
-    $("confirm-title").textContent = `${title}?`;
-    $("confirm-text").textContent = text;
-    Object.assign($("confirm"), { textContent: title, className: kind });
-    if (await ask($("confirm-dialog"))) write("POST", action);
+    if (await confirmed(`${title}?`, text, title, kind)) write("POST", action);
   };
 }
 for (const button of document.querySelectorAll("[data-close]")) button.onclick = () => button.closest("dialog").close();

@@ -1,21 +1,32 @@
-// What each state of a connector means to an operator: tone, name, and why it is not taking part.
+// What each state of a connector means to an operator: its tone and name.
+
+import { reasonName } from "./reasons.js";
 
 export const STATES = {
-  active: ["good", "Taking part", ""],
-  needs_charge: ["blue", "Needs charge", "must charge for its trip"],
-  no_room: ["plain", "No room", "it is full, or battery or site limits leave no range"],
-  charge_now: ["blue", "Charge now", "set by an operator"],
-  unplugged: ["plain", "Unplugged", ""],
-  out_of_service: ["warning", "Out of service", "set by an operator"],
-  stopped: ["critical", "Stopped", "emergency stop"],
-  silent: ["warning", "Silent", "sends no measurements"],
-  not_following: ["critical", "Not following", "power does not match its setpoints"],
-  faulted: ["critical", "Faulted", "the charger reports a fault"],
-  offline: ["critical", "Offline", "no connection"],
+  active: ["good", "Taking part"],
+  needs_charge: ["blue", "Needs charge"],
+  no_room: ["plain", "No room"],
+  charge_now: ["blue", "Charge now"],
+  unplugged: ["plain", "Unplugged"],
+  out_of_service: ["warning", "Out of service"],
+  stopped: ["critical", "Stopped"],
+  silent: ["warning", "Silent"],
+  not_following: ["critical", "Not following"],
+  faulted: ["critical", "Faulted"],
+  offline: ["critical", "Offline"],
 };
 
-export function reason({ state, soc_trusted }) {
-  return state === "active" && !soc_trusted ? "charging only: SOC is estimated" : STATES[state][2];
+/** The pill of a connector. One whose car waits for a transaction has no session, but is not unplugged. */
+export function stateOf({ state, reason }) {
+  const waiting = state === "unplugged" && ["waiting_for_start", "tag_refused"].includes(reason);
+  return waiting ? ["warning", "Not started"] : STATES[state];
+}
+
+/** What the reason adds to the state. */
+export function reason({ state, reason, fault, soc_trusted }) {
+  if (reason === null) return state === "active" && !soc_trusted ? "Charging only: SOC is estimated" : "";
+  if (reason === "faulted") return fault ?? "";
+  return reason === state || reason === "no_vehicle" ? "" : reasonName(reason);
 }
 
 export const nameOf = ({ id, connector }) => (connector === 1 ? id : `${id} / ${connector}`);
