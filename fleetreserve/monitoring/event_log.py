@@ -8,6 +8,7 @@ from controller.arrays import Codes
 from controller.estimation.snapshot import State
 from controller.reserve.bids import Bid
 from controller.tick import Tick
+from fleetreserve.monitoring.attention import NEEDS_A_PERSON
 from fleetreserve.monitoring.reason_log import ReasonLog
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.record.writer import Recorder
@@ -63,7 +64,11 @@ class EventLog:
         rows = np.flatnonzero((before != self._reasons) & (_TROUBLE[before] | _TROUBLE[reasons]))
         for row in rows[:_NAMED_PER_TICK].tolist():
             spec, state = self._service.fleet.connectors[row].spec, State(reasons[row]).label
-            level = logging.WARNING if _TROUBLE[reasons[row]] else logging.INFO
+            level = (
+                logging.WARNING
+                if _TROUBLE[reasons[row]] or NEEDS_A_PERSON[tick.causes[row]]
+                else logging.INFO
+            )
             reason, advice = self._reason_log.tell(tick, row)
             words = state + (f" ({reason})" if reason not in (None, state) else "")
             words += f": {advice}" if advice else ""

@@ -39,9 +39,7 @@ class ReasonLog(Columns):
 
     def add(self, tick: Tick) -> None:
         causes, now_s = tick.causes, self._service.clock.monotonic()
-        self.grow(causes.size)
-        self.told_in_session[tick.sessions != self.session] = 0
-        self.session[:] = tick.sessions
+        self._follow_sessions(tick)
         held_s, trouble = self._durations.held_s(causes, now_s), NEEDS_A_PERSON[causes]
         was_trouble = NEEDS_A_PERSON[self.told]
         # A lost link is told as a change of state, which sums up an outage of thousands in one line.
@@ -61,7 +59,12 @@ class ReasonLog(Columns):
     def tell(self, tick: Tick, row: int) -> tuple[str | None, str | None]:
         """The reason and advice, which the caller is to log. They are then not told again."""
         connector = self._service.fleet.connectors[row]
-        self.grow(tick.causes.size)
+        self._follow_sessions(tick)
         self.told[row] = cause = reason_of(tick, connector)
         self.told_in_session[row] |= 1 << cause
         return reason_label(cause), advice_for(tick, connector, self._service.product)
+
+    def _follow_sessions(self, tick: Tick) -> None:
+        self.grow(tick.sessions.size)
+        self.told_in_session[tick.sessions != self.session] = 0
+        self.session[:] = tick.sessions

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from controller.fleet.causes import Cause, Finding
 from controller.fleet.interfaces import Device
 from tests.controller.rig import NOON
 from tests.fleetreserve.operator.rig import TOKEN, running, write_config
@@ -43,7 +44,8 @@ async def browsing(rig, fragment="", **options):
 
 
 async def test_an_operator_can_do_everything_and_html_stays_text(rig):
-    rig.fleet.find("cp2").set_device(Device(vendor=VENDOR))
+    rig.fleet.find("cp2").set_device(Device(vendor=VENDOR, learnt=(("unit", VENDOR),)))
+    rig.fleet.find("cp2").remote = None
     rig.dial.value = 49.9
     async with browsing(rig) as (page, ticking):
 
@@ -66,10 +68,18 @@ async def test_an_operator_can_do_everything_and_html_stays_text(rig):
             await expect(page.locator("#token-wrong")).to_be_visible(visible=token == TOKEN)
             await page.fill("[name=token]", token)
             await press("Continue")
-        # Each answer rearranges the dialog, and a click that falls into that moment misses its button.
         await expect(page.locator("dialog[open] .outcome")).to_contain_text("target 85%")
         await expect(page.locator("#charger-facts")).to_contain_text("target 85")
         assert (rig.fleet.target_soc[1], rig.fleet.departure_utc_s[1]) == (0.85, NOON + 8 * 3600)
+        await expect(page.locator("#commands [value=reset]")).to_be_disabled()
+        place = await page.locator("#service").bounding_box()
+        rig.fleet.find("cp2").set_finding(Finding(Cause.FOREIGN_PROFILE, VENDOR * 9))
+        await press("Forget learnt")
+        await page.click("#confirm")
+        await expect(page.locator("dialog[open] .outcome")).to_contain_text("is dropped")
+        await expect(page.locator("#charger-why")).to_contain_text(f"Foreign profile{VENDOR}")
+        await expect(page.locator("#charger-learnt")).to_contain_text(f"Unit of limits{VENDOR}")
+        assert await page.locator("#service").bounding_box() == place
         await press("Charge now")
         await expect(page.locator("#charge-now")).to_have_text("End charge now")
         await press("Take out of service")
