@@ -137,7 +137,7 @@ def test_a_sender_clips_and_a_receiver_refuses_impossible_values():
 
 def test_a_mirror_keeps_rows_by_name_and_bounds_their_number(monkeypatch):
     fleet = Fleet(VirtualClock())
-    shown = mirror.Mirror(fleet, "g", 1.0)
+    shown = mirror.Mirror(fleet, "g", 1.0, errands=None)
     for names, rows in (("xy", [0, 1]), ("zy", [2, 1]), ("yx", [1, 0])):
         body, table = decode(Report, report(names))
         shown.check(body.roster, table, [])
@@ -169,7 +169,7 @@ def test_a_few_large_messages_are_a_flood_too(monkeypatch):
 
 def mirrored(names, budget=9, **columns):
     fleet = Fleet(VirtualClock())
-    shown = mirror.Mirror(fleet, "g", 1.0)
+    shown = mirror.Mirror(fleet, "g", 1.0, errands=None)
     shown.set_roster(roster(*names))
     shown.update(*decode(Report, report(names, **columns)), 100.0, budget)
     return fleet, shown
