@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, ClassVar, Literal, Self, TypeAlias
 from zoneinfo import ZoneInfo
 
 from pydantic import Discriminator, Field, Tag, model_validator
@@ -256,6 +256,8 @@ class Config(Settings):
     gateway: list[GatewaySettings] = Field(default=[], max_length=1000)
     uplink: UplinkSettings | None = None
 
+    needs_the_grid: ClassVar[bool] = True
+
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         for table in ("charger", "site", "gateway"):
@@ -275,7 +277,8 @@ class Config(Settings):
             raise ValueError(
                 f"control.local_droop: needs a product with a curve of at most {MAX_POINTS} corners"
             )
-        if self.uplink is not None:  # A gateway is told its product, and can do without a meter.
+        # A gateway is told its product, and can do without a meter.
+        if self.uplink is not None or not self.needs_the_grid:
             return self
         if product.follows_signal and self.signal is None:
             raise ValueError(f"signal: {product.name} follows an external signal, so it needs this table")
@@ -326,8 +329,14 @@ class Config(Settings):
         ]
 
 
-def load_config(path: Path) -> Config:
-    return load_settings(Config, path)
+class BenchConfig(Config):
+    """For commands that deliver no reserve, and so need neither a meter nor a signal."""
+
+    needs_the_grid: ClassVar[bool] = False
+
+
+def load_config(path: Path, model: type[Config] = Config) -> Config:
+    return load_settings(model, path)
 
 
 def data_dir_of(path: Path) -> Path:

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.arrays import Floats
+from controller.fleet.columns import MOVES
 
 SETTLED_SAMPLES = 4
 _DELAY_GRID_S = 0.02
@@ -15,6 +16,9 @@ _EDGE_SHARE = 0.15
 _JITTER_SHARE = 0.02
 # A ramp that is over within this share of a sample interval cannot be told from a jump.
 _FASTEST_SHARE = 0.05
+_SAME_DELAY_S, _SAME_RAMP = 0.3, 1.3
+# Noise carries a slow ramp back and forth over the edges of its middle part.
+_UNBROKEN_SHARE = 0.8
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,6 +30,13 @@ class Response:
     """Measured before the command."""
     after_s: Floats
     power_kw: Floats
+
+    @property
+    def move(self) -> str:
+        """Which of the service's `MOVES` it is."""
+        if abs(self.setpoint_kw) < abs(self.start_kw):
+            return "release"
+        return "charge" if self.setpoint_kw > 0 else "discharge"
 
     @property
     def settled_kw(self) -> float:
@@ -70,7 +81,7 @@ def _seen_ramps(responses: Sequence[Response], margin_kw: float) -> list[float]:
         if (
             np.count_nonzero(midway) >= 2
             and np.ptp(moved_kw[midway]) > edge_kw
-            and np.diff(np.flatnonzero(midway)).max() == 1
+            and np.count_nonzero(midway) >= _UNBROKEN_SHARE * (np.ptp(np.flatnonzero(midway)) + 1)
         ):
             slopes.append(float(np.polyfit(response.after_s[midway], moved_kw[midway], 1)[0]))
     return [slope for slope in slopes if slope > 0]
@@ -87,7 +98,7 @@ def fit_dynamics(responses: Sequence[Response], sample_s: float) -> Dynamics:
     largest_kw, longest_s = max(r.size_kw for r in responses), max(float(r.after_s[-1]) for r in responses)
     slopes = _seen_ramps(responses, margin_kw)
     # Slopes within steps hold even if the delay varies, which the joint fit would take for a slow ramp.
-    if seen := len(slopes) >= 2:
+    if seen := len(slopes) >= min(2, len(responses)):
         ramps = np.median(slopes) * np.linspace(0.85, 1.15, 31)
     else:
         ramps = np.geomspace(largest_kw / longest_s, largest_kw / (_FASTEST_SHARE * sample_s), 120)
@@ -111,6 +122,54 @@ def fit_dynamics(responses: Sequence[Response], sample_s: float) -> Dynamics:
         ramp_kw_per_s=ramp,
         ramp_resolved=resolved,
     )
+
+
+def _alike(one: Dynamics, other: Dynamics) -> bool:
+    slack_s = one.delay_uncertainty_s + other.delay_uncertainty_s + _SAME_DELAY_S
+    slower, faster = sorted((one, other), key=lambda each: each.ramp_kw_per_s)
+    same_ramp = not slower.ramp_resolved or faster.ramp_kw_per_s <= _SAME_RAMP * slower.ramp_kw_per_s
+    return same_ramp and abs(one.delay_s - other.delay_s) <= slack_s
+
+
+def fit_moves(responses: Sequence[Response], sample_s: float) -> dict[str, Dynamics]:
+    """A fit for each kind of move. Kinds that cannot be told apart share one, which is the finer for it."""
+    steps = {move: these for move in MOVES if (these := [r for r in responses if r.move == move])}
+    fits = {move: fit_dynamics(these, sample_s) for move, these in steps.items()}
+    groups: list[list[str]] = []
+    for move, fit in fits.items():
+        if group := next((g for g in groups if all(_alike(fit, fits[other]) for other in g)), None):
+            group.append(move)
+        else:
+            groups.append([move])
+    for group in groups:
+        if len(group) > 1:
+            fits |= dict.fromkeys(group, fit_dynamics([r for move in group for r in steps[move]], sample_s))
+    return fits
+
+
+def slowest(fits: Sequence[Dynamics]) -> Dynamics:
+    """The longest delay together with the slowest ramp."""
+    ramp = min(fits, key=lambda fit: fit.ramp_kw_per_s)
+    return replace(
+        max(fits, key=lambda fit: fit.delay_s),
+        longest_delay_s=max(fit.longest_delay_s for fit in fits),
+        ramp_kw_per_s=ramp.ramp_kw_per_s,
+        ramp_resolved=ramp.ramp_resolved,
+    )
+
+
+def rounded_down(ramp_kw_per_s: float) -> float:
+    """To a tenth, or to two digits below 1 kW/s."""
+    digits = max(1, 1 - math.floor(math.log10(ramp_kw_per_s)))
+    return round(math.floor(ramp_kw_per_s * 10.0**digits + 1e-6) / 10.0**digits, digits)
+
+
+def has_levelled_off(at_s: Floats, moved_kw: Floats, window_s: float, steady_kw: float) -> bool:
+    """Whether the second half of the last `window_s` is no further on than the first."""
+    recent_kw = moved_kw[-max(SETTLED_SAMPLES, np.count_nonzero(at_s >= at_s[-1] - window_s)) :]
+    half = len(recent_kw) // 2
+    long_enough = len(at_s) >= SETTLED_SAMPLES and at_s[-1] - at_s[0] >= window_s
+    return bool(long_enough and recent_kw[-half:].mean() - recent_kw[:half].mean() <= steady_kw)
 
 
 def _least_delay_s(response: Response, ramp_kw_per_s: float, margin_kw: float) -> float:

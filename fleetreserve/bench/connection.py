@@ -18,6 +18,7 @@ from drivers.modbus.charger import Charger
 from drivers.modbus.checks import checked_profiles, connector_indexes
 from drivers.modbus.driver import RELEASE_S
 from drivers.modbus.unit import Unit
+from drivers.ocpp import read_back
 from drivers.ocpp.central_system import CentralSystem
 from drivers.ocpp.transport import frame_log as frames
 from fleetreserve.config import Config, ModbusEntry, OcppEntry
@@ -37,6 +38,8 @@ class Connection:
     revive: Callable[[], Awaitable[None]] | None = None
     unreleased: list[str] = field(default_factory=list)
     """Once the connection is closed: what kept the charger from being released."""
+    proofs: list[str] = field(default_factory=list)
+    """Likewise, what showed that it was."""
 
 
 def refuse_beside_service(config: Config) -> None:
@@ -132,6 +135,8 @@ async def _modbus_connection(
                 connection.unreleased.extend(await driver.release(read_back=True))
         except (DeviceError, TimeoutError) as error:
             connection.unreleased.append(str(error) or "no answer in time")
+        if not connection.unreleased:
+            connection.proofs.append("its registers read back as written")
         for cause in connection.unreleased:
             log.warning("Charger %r was not released: %s", settings.id, cause)
         link.close()
@@ -147,8 +152,14 @@ async def connected(
 ) -> AsyncIterator[Connection]:
     """However the block ends, the charger is left as the service leaves it: on its fallback power."""
     if isinstance(charger, OcppEntry):
-        async with central_system(config, charger, fleet, frame_log, passive=False):
-            yield Connection(fleet=fleet, connector=connector)
+        async with central_system(config, charger, fleet, frame_log, passive=False) as central:
+            connection, station = Connection(fleet=fleet, connector=connector), central.stations[charger.id]
+            try:
+                yield connection
+            finally:
+                if station.version is not None:  # One that never connected has been given nothing.
+                    proof, obstacle = await read_back.release(station, connector.spec.connector)
+                    (connection.unreleased if obstacle else connection.proofs).append(obstacle or proof)
     else:
         with modbus_frame_log(frame_log, connector.fleet.clock) as add:
             async with _modbus_connection(config, charger, fleet, connector, add) as connection:

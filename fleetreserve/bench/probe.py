@@ -6,12 +6,15 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
-from controller.clock import SystemClock
+from controller.clock import Clock, SystemClock
 from controller.fleet.connector import Connector
 from controller.fleet.table import Fleet
 from drivers.modbus.driver import ModbusDevices
+from drivers.ocpp.read_back import look_for_foreign_limit
 from fleetreserve.bench.connection import central_system, modbus_frame_log
+from fleetreserve.bench.onlooker import Onlooker, identity_of
 from fleetreserve.config import Config, ModbusEntry, OcppEntry
 
 _COLUMNS = (
@@ -26,8 +29,9 @@ _COLUMNS = (
     "max_discharge_kw",
 )
 _POLL_S = 0.05
-_SETUP_S = 10.0
-_SAMPLE_S = 2.0
+_SETUP_S, _START_S = 10.0, 2.0
+# Enough samples for the driver to see that it has to poll, and for a wrong scale to be outvoted.
+_OCPP_SAMPLES, _MODBUS_SAMPLES, _LISTEN_S = 5, 1, 15.0
 
 
 async def _wait(condition: Callable[[], object], timeout_s: float) -> None:
@@ -35,6 +39,17 @@ async def _wait(condition: Callable[[], object], timeout_s: float) -> None:
         async with asyncio.timeout(timeout_s):
             while not condition():  # noqa: ASYNC110 - the fleet's columns raise no event.
                 await asyncio.sleep(_POLL_S)
+
+
+async def _listen(fleet: Fleet, samples: int) -> None:
+    heard: set[tuple[int, float]] = set()
+
+    def enough() -> bool:
+        heard.update(each for each in enumerate(fleet.power_at_s.tolist()) if math.isfinite(each[1]))
+        rows = [row for row, _ in heard]
+        return all(rows.count(c.row) >= samples for c in fleet.connectors if fleet.plugged[c.row])
+
+    await _wait(enough, _LISTEN_S)
 
 
 def _known(value: object) -> object:
@@ -47,20 +62,31 @@ def _view(connector: Connector) -> dict[str, object]:
     return {
         "connector": connector.spec.connector,
         **{name: _known(getattr(fleet, name)[row].item()) for name in _COLUMNS},
-        "device": {name: _known(value) for name, value in asdict(connector.device).items()},
+        "fault": connector.fault or None,
+        "device": {
+            name: _known(value) for name, value in asdict(connector.device).items() if name != "learnt"
+        },
         "vehicle": {name: value for name, value in asdict(connector.vehicle).items() if value is not None},
     }
 
 
 async def probe(
-    config: Config, charger: OcppEntry | ModbusEntry, wait_s: float, frame_log: Path | None
-) -> dict[str, object]:
-    fleet = Fleet(SystemClock(), [spec for spec in config.shared_specs() if spec.id == charger.id])
+    config: Config,
+    charger: OcppEntry | ModbusEntry,
+    wait_s: float,
+    frame_log: Path | None,
+    clock: Clock | None = None,
+) -> dict[str, Any]:
+    fleet = Fleet(clock or SystemClock(), [spec for spec in config.shared_specs() if spec.id == charger.id])
 
-    def findings(details: dict[str, object]) -> dict[str, object]:
-        online = bool(fleet.online.any())
-        views = [_view(connector) for connector in fleet.connectors if online]
+    def findings(details: dict[str, object]) -> dict[str, Any]:
+        online, product = bool(fleet.online.any()), config.product.product()
+        found = [Onlooker(fleet, connector, product).findings() for connector in fleet.connectors]
+        views = [_view(c) | each for c, each in zip(fleet.connectors, found, strict=True) if online]
+        # The charger as a whole is shown by its first connector that has a car.
+        first = int(fleet.plugged.argmax())
         head = {"charger": charger.id, "driver": charger.driver, "online": online}
+        head |= identity_of(fleet.connectors[first]) | found[first]
         return head | {"connectors": views, "details": details}
 
     if isinstance(charger, OcppEntry):
@@ -69,7 +95,10 @@ async def probe(
             if fleet.online.any():
                 await _wait(lambda: central.stations[charger.id].provisioning.finished, _SETUP_S)
                 await central.inspect(charger.id)
-                await _wait(lambda: all(map(math.isfinite, fleet.power_at_s)), _SAMPLE_S)
+                await _wait(lambda: fleet.plugged.any(), _START_S)
+                await _listen(fleet, _OCPP_SAMPLES)
+                for evse in list(central.stations[charger.id].evses.values()):
+                    await look_for_foreign_limit(evse)
             # Asked again, since a transaction may have shown only in the answers to the first time.
             return findings(await central.inspect(charger.id))
     with modbus_frame_log(frame_log, fleet.clock) as add:
@@ -80,9 +109,16 @@ async def probe(
             if "error" not in details:
                 await devices.start()
                 await _wait(lambda: fleet.online.all(), wait_s)
+                await _listen(fleet, _MODBUS_SAMPLES)
             return findings(details)
         finally:
             await devices.stop()
+
+
+def without_repeats(found: dict[str, Any]) -> dict[str, Any]:
+    """For a reader: what each connector shows is not said of the charger too."""
+    repeated = ("reason", "advice", "learnt") if found["connectors"] else ()
+    return {name: value for name, value in found.items() if name not in repeated}
 
 
 def outline(findings: dict[str, object], indent: str = "") -> Iterator[str]:

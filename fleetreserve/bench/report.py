@@ -1,4 +1,4 @@
-"""The files of `bench step --out`: the samples, the steps and a page with charts."""
+"""The files of `--out`: a page and, for a step test, the samples and the steps."""
 
 from pathlib import Path
 from typing import Any
@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import plotly.graph_objects as go
 
-from controller.clock import iso
+from controller.clock import SystemClock, iso
 from drivers.files.csv import write_csv
+from fleetreserve.bench import wording
 from fleetreserve.bench.procedure import StepTest
-from fleetreserve.bench.step import STEP_COLUMNS, headline
+from fleetreserve.bench.step import STEP_COLUMNS
 from markets.reports import html
 
 
@@ -33,11 +34,12 @@ def _whole_run(test: StepTest) -> html.Block:
 def _steps_overlaid(test: StepTest, result: dict[str, Any]) -> html.Block:
     chart = go.Figure()
     for response, colour in zip(test.responses, html.COLOURS, strict=False):
-        name, delay_s = f"{response.start_kw:.1f} to {response.setpoint_kw:.1f} kW", result["delay_s"]
+        fit = result["moves"][response.move]
+        name, delay_s = f"{response.start_kw:.1f} to {response.setpoint_kw:.1f} kW", fit["delay_s"]
         chart.add_scatter(
             x=response.after_s, y=response.moved_kw, name=name, mode="markers", marker_color=colour
         )
-        done_s = delay_s + response.size_kw / result["ramp_kw_per_s"]
+        done_s = delay_s + response.size_kw / fit["ramp_kw_per_s"]
         chart.add_scatter(
             x=[0, delay_s, done_s, max(done_s, response.after_s[-1])],
             y=[0, 0, response.size_kw, response.size_kw],
@@ -49,6 +51,25 @@ def _steps_overlaid(test: StepTest, result: dict[str, Any]) -> html.Block:
     return html.figure(chart, caption, x_title="Time since the command (s)", y_title="Change (kW)")
 
 
+def _learnt(result: dict[str, Any]) -> list[html.Block]:
+    rows = wording.learnt_rows(result)
+    return [html.table(("Learnt", "Value"), rows)] if rows else []
+
+
+def write_probe_page(out: Path, found: dict[str, Any]) -> None:
+    blocks = [] if found["online"] else [html.bullets(wording.reason_lines(found))]
+    for view in found["connectors"]:
+        figures = {"Car": view["plugged"], "Power (kW)": view["power_kw"], "SOC": view["soc"]}
+        blocks += [
+            html.heading(f"Connector {view['connector']}"),
+            html.key_figures(figures),
+            html.bullets(wording.reason_lines(view)),
+            *_learnt(view),
+        ]
+    subtitle = f"{wording.device_name(found)} · {iso(round(SystemClock.utc()))}"
+    html.write_report(out / "report.html", f"Probe of charger {found['charger']}", blocks, subtitle=subtitle)
+
+
 def write_files(out: Path, test: StepTest, result: dict[str, Any]) -> None:
     clock = test.unit.fleet.clock
     epoch_s = clock.utc() - clock.monotonic()
@@ -57,12 +78,18 @@ def write_files(out: Path, test: StepTest, result: dict[str, Any]) -> None:
     steps = [list(step.values()) for step in result["steps"]]
     write_csv(out / "steps.csv", STEP_COLUMNS, steps)
 
-    watchdog = f"Watchdog: {test.watchdog.result}; {test.watchdog.note}."
     blocks = [
-        html.verdict(not result["reasons"], reasons=result["reasons"]),
-        html.key_figures(headline(result)),
-        html.bullets([watchdog, *result["notes"]]),
+        html.verdict(not result["reasons"], f"for {result['product']}", result["reasons"]),
+        html.key_figures(wording.headline(result)),
+        html.bullets([*wording.reason_lines(result), *wording.remarks(result)]),
     ]
+    if result["products"]:
+        blocks += [
+            html.heading("Is it fast enough?"),
+            html.table(wording.PRODUCT_COLUMNS, wording.product_rows(result)),
+            html.heading("Measurements"),
+            html.table(wording.MOVE_COLUMNS, wording.move_rows(result)),
+        ]
     if test.unit.samples:
         blocks.append(_whole_run(test))
     if steps:
@@ -72,10 +99,11 @@ def write_files(out: Path, test: StepTest, result: dict[str, Any]) -> None:
             html.heading("Suggested values"),
             html.table(("Key in [[charger]]", "Value"), list(result["suggested"].items())),
         ]
-    device = " ".join(filter(None, (result[name] for name in ("vendor", "model", "firmware", "protocol"))))
+    if learnt := _learnt(result):
+        blocks += [html.heading("What was learnt"), *learnt]
     html.write_report(
         out / "report.html",
         f"Step test of charger {result['charger']}, connector {result['connector']}",
         blocks,
-        subtitle=f"{device} · {iso(round(clock.utc()))}",
+        subtitle=f"{wording.device_name(result)} · {iso(round(clock.utc()))}",
     )

@@ -31,12 +31,12 @@ def register(app: typer.Typer) -> None:
         import sys
 
         from fleetreserve.commands.emulation import build_rig, run_rig
-        from fleetreserve.config import load_config
+        from fleetreserve.config import BenchConfig, load_config
         from fleetreserve.runtime.process import checked_duration, log_to_stderr, run_async
 
         duration_s = checked_duration(duration)
         log_to_stderr(logging.WARNING)
-        settings = load_config(config)
+        settings = load_config(config, BenchConfig)
         folder = out and make_out_dir(out)
 
         def say_ready() -> None:

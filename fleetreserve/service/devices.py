@@ -35,9 +35,9 @@ def _modbus_chargers(config: Config) -> list[ModbusEntry]:
     return [charger for charger in config.charger if isinstance(charger, ModbusEntry)]
 
 
-def load_checked(path: Path) -> Config:
+def load_checked(path: Path, model: type[Config] = Config) -> Config:
     """The configuration, checked against the device profiles and certificates too. Opens no connection."""
-    config = load_config(path)
+    config = load_config(path, model)
     meters = [meter for meter in config.meter if isinstance(meter, ModbusMeterEntry)]
     site_meters = [site.meter for site in config.site if isinstance(site.meter, ModbusSiteMeter)]
     try:
