@@ -24,6 +24,11 @@ class Levels:
         """The most that the car has shown that it takes or gives; infinity if it has shown no limit."""
         return float((self._fleet.shown_charge_kw if way > 0 else self._fleet.shown_discharge_kw)[self._row])
 
+    def due_kw(self, setpoint_kw: float) -> float:
+        """The power to be expected at this setpoint."""
+        way = 1 if setpoint_kw > 0 else -1
+        return way * min(abs(setpoint_kw), self.taken_kw(way))
+
     def obstacle(self, way: int) -> str | None:
         least_kw, most_kw = self.limits_kw(way)
         if most_kw < least_kw:

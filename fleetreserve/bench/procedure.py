@@ -26,7 +26,7 @@ _STEADY_KW = 0.02
 # A slow ramp looks steady at first sight, so it is watched for this share of the time that it has run.
 _STEADY_SHARE = 0.15
 # Short of its setpoint, it gets the time in which the service would learn the car's limit.
-_SHORT_S = 20.0
+_SHORT_S = 40.0
 _LONGEST_STEP_S = 900.0
 _ATTEMPTS = 6
 _PATIENCE_S = 30.0
@@ -241,7 +241,7 @@ class StepTest:
                 return False
             start = int(np.argmax(moved_kw > least_kw))
             window_s = _STEADY_SHARE * (at_s[-1] - at_s[start])
-            if abs(power_kw[-1] - level_kw) > ASTRAY_KW:
+            if abs(power_kw[-1] - self._levels.due_kw(level_kw)) > ASTRAY_KW:
                 window_s = max(window_s, _SHORT_S)
             return has_levelled_off(at_s[start:], moved_kw[start:], window_s, _STEADY_KW)
 
@@ -266,7 +266,7 @@ class StepTest:
 
         def arrived() -> bool:
             recent = self._recent_kw(began_s)
-            due_kw = way * min(abs(level_kw), levels.taken_kw(way))
+            due_kw = levels.due_kw(level_kw)
             return bool(recent) and max(abs(kw - due_kw) for kw in recent) <= near_kw and settled()
 
         def rerated() -> bool:

@@ -40,7 +40,10 @@ class Recovery:
         """Gives the service's test setpoints, within the bench's limits, until it follows. Raises `Abort`."""
         unit, levels, began_s = self._unit, self._levels, self._unit.now()
         log.info("Beginning again, because %s", setback)
-        if self.is_due and unit.power_kw < min(unit.setpoint_kw, 0.0) - ASTRAY_KW:
+        # The next samples may show that it was only a wrong sign, which has just been learnt.
+        if self.is_due and not await unit.wait(
+            2 * unit.sample_s, lambda: not unit.power_kw < min(unit.setpoint_kw, 0.0) - ASTRAY_KW
+        ):
             raise Abort(str(setback))  # A discharge that is out of hand is nothing to experiment with.
         while self.is_due:
             found = unit.onlooker.findings()

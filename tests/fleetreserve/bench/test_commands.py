@@ -128,11 +128,26 @@ def test_probe_of_an_absent_charger_exits_1(tmp_path, charger, monkeypatch):
         (["--charger", "q", "--yes", "--max-charge-kw", "nan"], "--max-charge-kw"),
         (["--charger", "q", "--yes", "--connector", "2"], "connectors 1 to 1"),
         (["--charger", "q", "--yes", "--wait", "-1"], "--wait"),
+        (["--charger", "q", "--yes", "--pause", "nan"], "--pause"),
+        (["--charger", "q", "--yes", "--clear-profiles"], "not on OCPP"),
     ],
 )
 def test_step_refuses(tmp_path, flags, message):
     with pytest.raises(InputError, match=message):
         invoke("bench", "step", write_config(tmp_path), *flags)
+
+
+def test_a_bench_needs_no_meter_and_writes_no_profile_of_an_absent_charger(tmp_path, monkeypatch):
+    monkeypatch.setattr("fleetreserve.runtime.process.log_to_stderr", lambda: None)
+    path, profile = write_config(tmp_path), tmp_path / "new.toml"
+    text = path.read_text()
+    path.write_text(text[: text.index("[[meter]]")] + text[text.index("[[charger]]") :])
+    done = invoke(
+        "bench", "probe", path, "--charger", "q", "--wait", 0.1, "--json", "--write-profile", profile
+    )
+    assert (json.loads(done.stdout)["reason"], profile.exists()) == ("offline", False)
+    with pytest.raises(InputError, match="needs at least one"):
+        load_config(path)
 
 
 def test_step_refuses_to_run_beside_the_service(tmp_path):
