@@ -1,4 +1,4 @@
-"""For a bench: asks a station what limit is really in force on one EVSE."""
+"""For a bench: asks a station who it is, and what limit is really in force on one EVSE."""
 
 import asyncio
 import math
@@ -9,7 +9,7 @@ from controller.fleet.meter_check import FLOWING_KW
 from drivers.ocpp.evse import Evse
 from drivers.ocpp.foreign_limit import Limit
 from drivers.ocpp.station import Station
-from drivers.ocpp.transport.messages import number, table, tables
+from drivers.ocpp.transport.messages import number, table, tables, text
 
 _POLL_S = 0.1
 _SAME_KW = 0.5
@@ -19,6 +19,14 @@ _RESTART_S = 150.0
 _SETTLING_S = 1.0
 _READS = 3
 _MOVE_S = 20.0
+_BOOT_S = 5.0
+# In the order of a boot message's names.
+_NAMES = (
+    ("ChargingStation", "VendorName"),
+    ("ChargingStation", "Model"),
+    ("Controller", "FirmwareVersion"),
+    ("ChargingStation", "SerialNumber"),
+)
 
 
 class Release(NamedTuple):
@@ -34,6 +42,24 @@ async def _until(condition: Callable[[], object], timeout_s: float) -> bool:
             return True
         await asyncio.sleep(_POLL_S)
     return bool(condition())
+
+
+async def ask_for_names(station: Station) -> None:
+    """A station that only reconnects sends no boot message, and a bench has none from before."""
+    if station.vendor or (link := station.link) is None:
+        return
+    if (await link.ask("TriggerMessage", {"requestedMessage": "BootNotification"})).accepted:
+        await _until(lambda: station.vendor, _BOOT_S)
+    elif link.version != "ocpp1.6" and station.profile.read_configuration:
+        # A 2.x station that has been accepted once is to refuse that trigger.
+        names = []
+        for component, variable in _NAMES:
+            wanted = {"component": {"name": component}, "variable": {"name": variable}}
+            answer = await link.ask("GetVariables", {"getVariableData": [wanted]})
+            results = tables(answer.payload.get("getVariableResult"))
+            names.append(text(results[0].get("attributeValue")) if results else "")
+        if any(names) and station.link is link:
+            station.booted(*names)
 
 
 async def _composite(evse: Evse) -> Limit | None:

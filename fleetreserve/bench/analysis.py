@@ -166,7 +166,7 @@ def rounded_down(ramp_kw_per_s: float) -> float:
 
 def has_levelled_off(at_s: Floats, moved_kw: Floats, window_s: float, steady_kw: float) -> bool:
     """Whether the second half of the last `window_s` is no further on than the first."""
-    recent_kw = moved_kw[-max(SETTLED_SAMPLES, np.count_nonzero(at_s >= at_s[-1] - window_s)) :]
+    recent_kw = moved_kw[-max(SETTLED_SAMPLES, int(np.count_nonzero(at_s >= at_s[-1] - window_s))) :]
     half = len(recent_kw) // 2
     long_enough = len(at_s) >= SETTLED_SAMPLES and at_s[-1] - at_s[0] >= window_s
     return bool(long_enough and recent_kw[-half:].mean() - recent_kw[:half].mean() <= steady_kw)

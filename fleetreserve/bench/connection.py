@@ -36,6 +36,8 @@ class Connection:
     """Stops a driver that would otherwise feed the watchdog. One that must not even listen is deaf for the
     given time. Without it, it is enough to send no more setpoints."""
     revive: Callable[[], Awaitable[None]] | None = None
+    identify: Callable[[], Awaitable[None]] | None = None
+    """Asks a charger that is online for its names, if it has not given them."""
     unreleased: list[str] = field(default_factory=list)
     """Once the connection is closed: what kept the charger from being released."""
     proofs: list[str] = field(default_factory=list)
@@ -153,7 +155,10 @@ async def connected(
     """However the block ends, the charger is left as the service leaves it: on its fallback power."""
     if isinstance(charger, OcppEntry):
         async with central_system(config, charger, fleet, frame_log, passive=False) as central:
-            connection, station = Connection(fleet=fleet, connector=connector), central.stations[charger.id]
+            station = central.stations[charger.id]
+            connection = Connection(
+                fleet=fleet, connector=connector, identify=lambda: read_back.ask_for_names(station)
+            )
             try:
                 yield connection
             finally:

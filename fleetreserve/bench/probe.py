@@ -12,7 +12,7 @@ from controller.clock import Clock, SystemClock
 from controller.fleet.connector import Connector
 from controller.fleet.table import Fleet
 from drivers.modbus.driver import ModbusDevices
-from drivers.ocpp.read_back import look_for_foreign_limit
+from drivers.ocpp.read_back import ask_for_names, look_for_foreign_limit
 from fleetreserve.bench.connection import central_system, modbus_frame_log
 from fleetreserve.bench.onlooker import Onlooker, identity_of
 from fleetreserve.config import Config, ModbusEntry, OcppEntry
@@ -93,6 +93,7 @@ async def probe(
         async with central_system(config, charger, fleet, frame_log, passive=True) as central:
             await _wait(lambda: fleet.online.any(), wait_s)
             if fleet.online.any():
+                await ask_for_names(central.stations[charger.id])
                 await _wait(lambda: central.stations[charger.id].provisioning.finished, _SETUP_S)
                 await central.inspect(charger.id)
                 await _wait(lambda: fleet.plugged.any(), _START_S)

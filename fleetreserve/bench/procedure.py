@@ -94,7 +94,10 @@ class StepTest:
 
     async def _meet(self, wait_s: float) -> None:
         unit = self.unit
-        if not await unit.wait(wait_s, lambda: unit.ready):
+        until_s = unit.now() + wait_s
+        if self.connection.identify and await unit.wait(wait_s, lambda: unit.fleet.online[unit.row]):
+            await self.connection.identify()
+        if not await unit.wait(until_s - unit.now(), lambda: unit.ready):
             online = unit.fleet.online[unit.row]
             missing = "has no car ready to take power" if online else "did not connect"
             raise Abort(f"the charger {missing} within {wait_s:g} s")
@@ -209,7 +212,9 @@ class StepTest:
     @property
     def _patience_s(self) -> float:
         unit = self.unit
-        return max(_PATIENCE_S, 2 * unit.fleet.delay_s[unit.row]) + (SETTLED_SAMPLES + 1) * unit.sample_s
+        # The zeros that the driver infers in a pause come more often than the samples of a slow unit.
+        sample_s = max(unit.sample_s, unit.fleet.sample_s[unit.row])
+        return float(max(_PATIENCE_S, 2 * unit.fleet.delay_s[unit.row]) + (SETTLED_SAMPLES + 1) * sample_s)
 
     async def _follow(self, from_kw: float, done: Callable[[], bool]) -> None:
         """Waits for as long as the power keeps getting further from where it was."""

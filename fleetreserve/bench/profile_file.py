@@ -122,7 +122,7 @@ def _modbus(config: Config, charger: ModbusEntry, result: dict[str, Any]) -> dic
     file = catalogue.profile_files(config.service.profile_dir)[name]
     base = catalogue.load_file(file)
     # Only a shipped profile can be extended, so an operator's own is copied.
-    data = {"extends": name} if file.parent == catalogue.SHIPPED else read_toml(file)
+    data: dict[str, Any] = {"extends": name} if file.parent == catalogue.SHIPPED else read_toml(file)
     data |= _origin(result, base.sources, (*base.unconfirmed, *_remarks(result)))
     if pace := _pace(result):
         data["charger"] = data.get("charger", {}) | pace

@@ -8,6 +8,7 @@ from fleetreserve.bench.report import write_files, write_probe_page
 from tests.behaviours.rig import AC, V2G
 from tests.fleetreserve.bench.stage import Bench
 
+NAMES = {"firmware": "1.2", "serial_number": "SN-7"}
 WRITES = {"SetChargingProfile", "ClearChargingProfile", "ChangeConfiguration", "SetVariables"}
 
 
@@ -18,6 +19,7 @@ WRITES = {"SetChargingProfile", "ClearChargingProfile", "ChangeConfiguration", "
         ("limits_read_as_amps", {"version": "1.6"}, None, {"unit": "A"}),
         ("samples_only_when_triggered", AC, None, {"polled": True}),
         ("kw_labelled_w", AC, None, {"power_scale": 1000}),
+        ("reversed_sign", AC, None, {"power_scale": -1}),
         ("car_needs_10_a", AC, None, {"least_charge_kw": pytest.approx(7.3, abs=0.4)}),
         ("car_limits_charge", AC, "limited_power", {"most_charge_kw": 5.5}),
         ("zero_ends_transaction", AC, "no_pause", {"pause_ends_transaction": True}),
@@ -50,12 +52,12 @@ def test_a_foreign_profile_is_named_and_cleared_only_with_leave():
 
 
 def test_a_probe_learns_what_reading_can_tell(tmp_path):
-    with Bench("samples_only_when_triggered", "kw_labelled_w", **AC) as bench:
+    with Bench("samples_only_when_triggered", "kw_labelled_w", "no_boot", **AC, **NAMES) as bench:
         found = bench.probe()
         assert not WRITES & {frame.action for frame in bench.received()}
         assert found["connectors"][0]["power_kw"] == pytest.approx(bench.true_kw(), abs=0.1)
     assert (found["learnt"]["polled"], found["learnt"]["power_scale"]) == (True, 1000)
-    assert all(found[name] for name in ("vendor", "model", "firmware", "serial"))
+    assert (found["model"], found["firmware"], found["serial"]) == ("emulator", "1.2", "SN-7")
     write_probe_page(tmp_path, found)
     assert "power_scale" in (tmp_path / "report.html").read_text()
 
@@ -68,14 +70,16 @@ def test_a_charger_that_cannot_be_tested_says_why():
 
 
 def test_a_delay_of_12_s_fails_a_fast_product_whatever_is_configured(tmp_path):
-    with Bench(**AC, delay_s=12, product="fcr-d-up", config={"delay_s": 1, "ramp_kw_per_s": 9}) as bench:
+    with Bench(
+        "no_boot", **AC, **NAMES, delay_s=12, product="fcr-d-up", config={"delay_s": 1, "ramp_kw_per_s": 9}
+    ) as bench:
         result = bench.step()
     assert (result["verdict"], result["reason"]) == ("fail", "too_slow")
     assert result["products"]["fcr-d-up"]["up"]["kw"] == 0
     assert all(result["products"]["fcr-ce"][way]["fast_enough"] for way in ("up", "down"))
     write_files(tmp_path, bench.test, result)
     page = (tmp_path / "report.html").read_text()
-    assert all(text in page for text in ("too_slow", "release_delay_s", result["serial"], "fcr-ce"))
+    assert all(text in page for text in ("too_slow", "release_delay_s", "SN-7", "fcr-ce"))
 
 
 def test_a_slow_discharge_ramp_is_measured_and_only_what_arrives_is_counted():
