@@ -16,6 +16,8 @@ from fleetreserve.bench.toml_text import document
 from fleetreserve.config import Config, ModbusEntry, OcppEntry
 
 _LONGEST_DELAY_S = 120
+# With fewer samples than that, a stop is inferred from the status and not measured.
+_SELDOM_S = 5.0
 
 
 def check_target(path: Path) -> None:
@@ -64,7 +66,8 @@ def _origin(result: dict[str, Any], sources: tuple[str, ...], doubts: tuple[str,
 
 def _pace(result: dict[str, Any]) -> dict[str, float]:
     """Only letting go of power is the charger's alone. How fast power grows may be the car's doing."""
-    if (release := result.get("moves", {}).get("release")) is None:
+    release = result.get("moves", {}).get("release")
+    if release is None or result["learnt"].get("sample_s", 0) > _SELDOM_S:
         return {}
     longest_s = max(release["longest_delay_s"], release["delay_s"] + release["delay_uncertainty_s"])
     pace = {"delay_s": min(math.ceil(2 * longest_s) / 2, _LONGEST_DELAY_S)}

@@ -4,7 +4,7 @@ import logging
 
 from controller.fleet.causes import Cause
 from fleetreserve.bench.interlock import ASTRAY_KW, OVERSHOOT_KW, Abort, Interlock
-from fleetreserve.bench.levels import Levels
+from fleetreserve.bench.levels import LEAST_STEP_KW, Levels
 
 log = logging.getLogger(__name__)
 _RECOVERY_S = 300.0
@@ -57,8 +57,10 @@ class Recovery:
             if cannot_wake or unit.now() - began_s > (_OVER_THE_LIMIT_S if over else _RECOVERY_S):
                 raise Abort(str(setback))
             level_kw = levels.nearest_kw(unit.onlooker.probe_kw)
+            # A weak unit that is stuck just above the test setpoint would neither pass nor be seen to fail.
+            unclear = level_kw > 0 and LEAST_STEP_KW < unit.power_kw - level_kw < OVERSHOOT_KW
             # Discharge waits until a warm-up has shown that the sign is right.
-            if not level_kw or level_kw < unit.bounds_kw[0]:
+            if not level_kw or unclear or level_kw < unit.bounds_kw[0]:
                 level_kw = levels.rest_kw
             if level_kw != unit.setpoint_kw and unit.now() >= unit.may_send_s:
                 unit.command(level_kw)

@@ -35,7 +35,7 @@ def _steps_overlaid(test: StepTest, result: dict[str, Any]) -> html.Block:
     chart = go.Figure()
     for response, colour in zip(test.responses, html.COLOURS, strict=False):
         fit = result["moves"][response.move]
-        name, delay_s = f"{response.start_kw:.1f} to {response.setpoint_kw:.1f} kW", fit["delay_s"]
+        name, delay_s = f"{response.start_kw:z.1f} to {response.setpoint_kw:.1f} kW", fit["delay_s"]
         chart.add_scatter(
             x=response.after_s, y=response.moved_kw, name=name, mode="markers", marker_color=colour
         )
@@ -79,7 +79,7 @@ def write_files(out: Path, test: StepTest, result: dict[str, Any]) -> None:
     write_csv(out / "steps.csv", STEP_COLUMNS, steps)
 
     blocks = [
-        html.verdict(not result["reasons"], f"for {result['product']}", result["reasons"]),
+        html.verdict(not result["reasons"], wording.scope(result), result["reasons"]),
         html.key_figures(wording.headline(result)),
         html.bullets([*wording.reason_lines(result), *wording.remarks(result)]),
     ]

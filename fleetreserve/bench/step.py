@@ -20,6 +20,10 @@ from fleetreserve.config import Config, ModbusEntry, OcppEntry
 from fleetreserve.runtime.process import StopSignal
 
 _LONGEST_PAUSE_S = 3600
+_UNEVEN = (
+    "Its pace differs from move to move. The suggested values are the slowest and would hold for all moves;"
+    " without them, the service learns each."
+)
 STEP_COLUMNS = ("start_kw", "setpoint_kw", "settled_kw", "error_kw")
 _FIGURES = (
     *("delay_s", "delay_uncertainty_s", "longest_delay_s", "ramp_kw_per_s", "ramp_resolved"),
@@ -165,6 +169,8 @@ def conclusions(test: StepTest, reasons: list[str]) -> dict[str, Any]:
     if test.products:
         too_slow, partly = shortcomings(product, test.products[product])
         reasons, notes = [*reasons, *too_slow], [*notes, *partly]
+    if len(set(test.moves.values())) > 1:
+        notes = [*notes, _UNEVEN]
     if test.watchdog.result == "failed":
         reasons = [*reasons, f"the watchdog does not work: {test.watchdog.note}"]
         if unit.connector.spec.max_discharge_kw:

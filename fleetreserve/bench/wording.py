@@ -58,6 +58,13 @@ def product_rows(result: dict[str, Any]) -> list[tuple[str, ...]]:
     ]
 
 
+def scope(result: dict[str, Any]) -> str:
+    """What the verdict is about."""
+    judged = result["products"].get(result["product"], {})
+    partly = any(judged.get(way) and not judged[way]["fast_enough"] for way in WAYS)
+    return f"for {result['product']}" + ", with only a part of its power" * (partly and not result["reasons"])
+
+
 def reason_lines(result: dict[str, Any]) -> list[str]:
     lines = [f"Reason: {result['reason']}. {result['advice']}"] if result["reason"] else []
     return lines + [

@@ -42,5 +42,5 @@ class Bench(Stage):
 
 @contextmanager
 def _quickly():
-    with mock.patch("fleetreserve.bench.interlock.POLL_S", 0.1), mock.patch("signal.signal"):
+    with mock.patch("fleetreserve.bench.interlock.POLL_S", 0.2), mock.patch("signal.signal"):
         yield
