@@ -262,6 +262,9 @@ class Provisioning:
 
     async def _recheck(self, link: Link) -> None:
         """Asks for what may have changed while we were not listening."""
+        if link.version == "ocpp1.6" and not (self._station.vendor or self._boots_s):
+            # It has only reconnected, and its model's profile goes by the names in that message.
+            await self._trigger("BootNotification", {})
         for evse in list(self._evses.values()):
             transaction_id = evse.transaction_id
             if evse.unconfirmed and transaction_id is not None and link.version != "ocpp1.6":

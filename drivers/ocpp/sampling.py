@@ -18,6 +18,7 @@ _FRUITLESS_POLLS = 4
 # When polls bring nothing. Those of a suspended unit still show that it is alive.
 _SELDOM_S, _SUSPENDED_S = 30.0, 5.0
 _ANSWERS_WITHIN_S = 3.0
+_FALLS_WITHIN_S = 2.0
 _STANDBY_A = 0.5
 
 
@@ -37,7 +38,7 @@ class Sampling:
         self._mute = False
         """It has told no power outside a suspension, so a known zero would not make it usable."""
         self._reports_power = self._reports_current = self._register_runs = False
-        self._sampled_s = self._quiet_since_s = self._resumed_s = self._polled_s = -math.inf
+        self._sampled_s = self._quiet_since_s = self._changed_s = self._polled_s = -math.inf
         self._odd_gaps: list[float] = []
         self._fruitless = self._powerless = self._polled_in_a_row = 0
         self._poll_is_open = self._answers_polls = self._asks_for_events = False
@@ -55,7 +56,7 @@ class Sampling:
     def set_suspended(self, suspended: bool) -> None:
         if suspended != self._suspended:
             self._suspended, self._flows_anyway, self._fruitless = suspended, False, 0
-            self._resumed_s = self._resumed_s if suspended else self._now()
+            self._changed_s = self._now()
             self._station.wake_at(self._now())
 
     def take(self, readings: Readings, *, active: bool) -> None:
@@ -67,13 +68,14 @@ class Sampling:
         self._connector.measure(power_kw, None, energy_kwh, readings.currents_a)
         if not active:
             return
-        self._powerless = 0 if power_kw is not None else self._powerless + (not self._suspended)
+        telling = not self._suspended or bool(self._station.awaits_reboot)
+        self._powerless = 0 if power_kw is not None else self._powerless + telling
         if self.lacks_power != (self._powerless >= _ODD_GAPS):
             self.lacks_power = not self.lacks_power
             self._on_change()
         if power_kw is not None:
             self._flows_anyway = self._suspended and abs(power_kw) > FLOWING_KW
-            self._mute &= self._suspended
+            self._mute = False
             self._note_arrival()
 
     def sweep(self, now_s: float, *, active: bool, between_transactions: bool, paused: bool) -> None:
@@ -90,15 +92,16 @@ class Sampling:
             self._station.wake_at(due_s)
             return
         self._poll(link, now_s, at_rest=at_rest, useful=active)
-        quiet_s = now_s - max(self._quiet_since_s, self._resumed_s)
+        quiet_s = now_s - max(self._quiet_since_s, self._changed_s)
         overdue = quiet_s > 2 * self._connector.device.sample_s + 1
-        self._mute |= not at_rest and overdue and not self.behind
+        self._mute |= self.lacks_power or (not at_rest and overdue and not self.behind)
         # Some units say that they are suspended while they deliver. A pause outranks a last sample, though.
         at_zero = at_rest and (not self._flows_anyway or (paused and overdue)) and not (self._mute and active)
         alive = now_s - link.heard_s < self._station.shared.settings.heartbeat_s + _ANSWERS_WITHIN_S
         if self._answers_polls:
             alive = now_s - self._unanswered_s < _ANSWERS_WITHIN_S
-        if at_zero and alive and not link.behind:
+        # Power takes a moment to fall, and a sample may yet show how.
+        if at_zero and (quiet_s >= _FALLS_WITHIN_S or not active) and alive and not link.behind:
             self._connector.measure(0.0, None, None, (0.0, 0.0, 0.0) if self._reports_current else None)
         self._station.wake_at(now_s + 0.9)
 

@@ -74,7 +74,14 @@ def case(faults, unit_keys=AC, /, top_kw=11, bottom_kw=None, reason="none", **le
         case("charging_current_labelled_export current_of_l1_only negative_power_at_start"),
         case("current_on_neutral register_kwh_labelled_wh"),
         case("register_drops_to_zero samples_name_transaction_0 second_socket hex_key_as_bytes"),
-        case("unsigned_discharge", V2G, bottom_kw=0, reason="wrong_sign", unsigned_discharge=True),
+        case(
+            "unsigned_discharge",
+            V2G,
+            bottom_kw=0,
+            reason="wrong_sign",
+            unsigned_discharge=True,
+            kind="Dynamic",
+        ),
     ],
 )
 def test_it_is_controlled_and_counted_rightly(faults, kind, top_kw, bottom_kw, reason, learnt):
