@@ -142,7 +142,9 @@ class Charger:
         # States already arrive while the link is subscribing, when no setpoint could go out.
         connector.set_online(self._link.connected)
         connector.set_plugged(state.plugged, identity)
-        connector.set_faulted(bool(state.faulted), _label(state.fault, _FAULT_CHARACTERS))
+        connector.set_faulted(
+            bool(state.faulted), _label(state.fault, _FAULT_CHARACTERS) if state.faulted else ""
+        )
         if not state.plugged:
             self._keep_fallback()
             return

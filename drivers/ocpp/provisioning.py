@@ -182,9 +182,7 @@ class Provisioning:
             if answer.accepted:
                 self._refused_forms.clear()
                 return
-            if (reason := reason_code(answer.payload)) == "InvalidProfileId":
-                self._done.discard("read")  # Which ids it reserves was not heard.
-            if reason != RATE_LIMIT_EXCEEDED:
+            if reason_code(answer.payload) != RATE_LIMIT_EXCEEDED:
                 self._refused_forms.add(forms[0])
         self._refused_forms.clear()
         if self._retry_s == _RETRY_S[0]:

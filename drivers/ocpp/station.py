@@ -255,9 +255,11 @@ class Station(StationState):
             if len(meter_values) > 1:
                 stamps = (entry.get("timestamp") for entry in tables(meter_values))
                 written = max(stamps, key=lambda stamp: timestamp(stamp) or -math.inf)
-            if self.backlog.is_old(written):
+            old = self.backlog.is_old(written)
+            # It may be the first sign of a clock that has been set back, which a discharge has to allow for.
+            self.clock.note(written, sampled=True, queued=old)
+            if old:
                 return
-            self.clock.note(written, sampled=True)
         evse = self.evse(number) if number else self.only_evse()
         if evse is None or (number == 0 and evse.has_own_meter):
             return

@@ -21,20 +21,26 @@ class StationClock:
     def __init__(self, clock: Clock) -> None:
         self.zone_ahead_s = 0.0
         """Departure times come from the station's clock, and would be late by as much."""
-        self._clock = clock
+        self._clock, self._queued = clock, False
         self._stamps: deque[_Stamp] = deque(maxlen=3)
         self._event_and_sample: tuple[_Stamp, _Stamp] | None = None
         """The latest two that came close together."""
 
-    def note(self, written: object, *, sampled: bool) -> None:
+    def note(self, written: object, *, sampled: bool, queued: bool = False) -> None:
         """This is on the path of every meter value, so the time is parsed only when it is needed."""
         if written is None:
             return
         now_s, stamps = self._clock.monotonic(), self._stamps
         stamp = (written, now_s, sampled)
-        if stamps and (last := stamps[-1])[2] != sampled and now_s - last[1] <= _RECENT_S:
+        if (
+            stamps
+            and (last := stamps[-1])[2] != sampled
+            and now_s - last[1] <= _RECENT_S
+            and not (queued or self._queued)
+        ):
             self._event_and_sample = (last, stamp) if sampled else (stamp, last)
         stamps.append(stamp)
+        self._queued = queued
 
     def forget(self) -> None:
         self._stamps.clear()

@@ -5,6 +5,10 @@ from tests.car_park.day import draw_day
 from tests.car_park.stage import Stage
 
 
+class Noticed(Exception):
+    pass
+
+
 @pytest.mark.parametrize("seed", [0, 3, 6, 11, 12])
 def test_a_whole_day_keeps_every_limit_and_departure(seed):
     stage = Stage(draw_day(seed))
@@ -13,13 +17,21 @@ def test_a_whole_day_keeps_every_limit_and_departure(seed):
 
 
 @pytest.mark.parametrize(
-    ("safeguard", "without", "fault"),
+    ("safeguard", "without", "fault", "seed"),
     [
-        ("controller.sites.limits.Sites.room", None, "import"),
-        ("controller.dispatch.flexibility._must_prove_its_power", np.False_, "short"),
-        ("controller.fleet.session_keeper.same_vehicle", False, "split"),
+        ("controller.sites.limits.Sites.room", None, "import", 0),
+        ("controller.dispatch.flexibility._must_prove_its_power", np.False_, "short", 0),
+        ("controller.fleet.session_keeper.same_vehicle", False, "split", 0),
     ],
 )
-def test_the_judge_notices_a_controller_without_a_safeguard(monkeypatch, safeguard, without, fault):
+def test_the_judge_notices_a_controller_without_a_safeguard(monkeypatch, safeguard, without, fault, seed):
     monkeypatch.setattr(safeguard, lambda *_: without)
-    assert any(f": {fault} at" in found for found in Stage(draw_day(0)).play())
+
+    def stop_once_noticed(stage):
+        if any(f": {fault} at" in found for found in stage.judge.faults):
+            raise Noticed
+
+    with pytest.raises(Noticed):
+        stage = Stage(draw_day(seed))
+        stage.play(watch=stop_once_noticed)
+        stop_once_noticed(stage)

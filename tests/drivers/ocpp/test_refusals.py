@@ -137,13 +137,11 @@ async def test_reserved_profile_ids_are_left_alone(rig):
     assert [call["chargingProfileId"] for call in later] == [1002] * 3
 
 
-async def test_reserved_ids_are_asked_for_again_if_the_first_answer_was_lost(rig):
+async def test_reserved_ids_are_avoided_even_if_the_answer_that_names_them_was_lost(rig):
     vet = RateLimit(rig, 0, lambda profile: profile["id"] <= 1000 and "InvalidProfileId")
     cp = await rig.charging(V21, SetChargingProfile=vet)
-    cp.answers |= says(MaxExternalConstraintsId="1000")
-    rig.pass_time(10)
-    await cp.settle()
-    assert [profile["id"] for profile in vet.taken] == [1001]
+    await cp.command(5)
+    assert [profile["id"] for profile in vet.taken] == [1_000_000, 1_000_001]
 
 
 @pytest.mark.parametrize(("version", "reason"), [(V21, "NoPhaseForDC"), (V201, "InvalidSchedule")])

@@ -131,7 +131,9 @@ async def test_fast_samples_are_asked_for_and_what_is_granted_is_reported(rig, v
     await rig.charging(
         version, ChangeConfiguration=lambda request: {"status": change(**request)}, SetVariables=set_variables
     )
-    wanted = "Power.Active.Import,Energy.Active.Import.Register,Current.Import,Power.Active.Export"
+    wanted = (
+        "Power.Active.Import,Energy.Active.Import.Register,Current.Import,Power.Active.Export,Current.Export"
+    )
     assert list(held.values()) == ["10", wanted]
     assert rig.device.sample_s == 10
 
