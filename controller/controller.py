@@ -87,7 +87,7 @@ class Controller:
 
     def tick_with_gateways(self, inputs: TickInputs, delegated: DelegatedShares) -> Tick:
         """Delivers the bid less the shares of the gateways that go by their own meters."""
-        self._observer.tracker.allow_for(delegated.setpoint_kw)
+        self._observer.tracker.commands.allow_for(delegated.setpoint_kw)
         situation = self._observe(inputs)
         self._observer.take_over(delegated.returned)
         whole = self._plan(situation, without(situation.bid, delegated.absent))

@@ -6,8 +6,8 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, between, rows_where
 from controller.battery import floor_level, taper_loss_soc, taper_share
+from controller.estimation.caps import taken_kw
 from controller.estimation.snapshot import Snapshot
-from controller.estimation.tracking import taken_kw
 from controller.fleet.levels import EPSILON_KW
 from controller.fleet.merging import WEAKEST_KW
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from controller.arrays import Bools, Codes, Floats, Ints, between, rows_where
 from controller.columns import Columns
+from controller.estimation.caps import cap_for_kw, taken_kw
 from controller.estimation.probing import Prober
 from controller.estimation.reach import Reach, seldom_sampled
 from controller.estimation.snapshot import Snapshot, State
 from controller.estimation.soc import SocEstimate
-from controller.estimation.tracking import Tracker, cap_for_kw, taken_kw
+from controller.estimation.tracking import Tracker
 from controller.estimation.uptake import Uptake
 from controller.fleet.levels import Levels
 from controller.fleet.meter_check import most_plausible_kw
@@ -188,10 +189,10 @@ class Observer(Columns):
         prober.observe(fleet, metered, halted, uptake.idle, power_kw, now_s)
         self._note_arrivals(inputs.product.full_s)  # What has just been learnt may have changed the limits.
         fixed = self._fixed
-        uptake.update(fleet, prober, tracker.lowest_kw, metered, power_kw, now_s, dt_s)
+        uptake.update(fleet, prober, tracker.commands.lowest_kw, metered, power_kw, now_s, dt_s)
         idle, full = uptake.idle, uptake.full.copy()
-        charge_cap_kw = np.minimum(tracker.charge_cap_kw, fixed.stated_cap_kw)
-        max_discharge_kw = np.minimum(fleet.max_discharge_kw, tracker.discharge_cap_kw) * trusted
+        charge_cap_kw = np.minimum(tracker.caps.charge_kw, fixed.stated_cap_kw)
+        max_discharge_kw = np.minimum(fleet.max_discharge_kw, tracker.caps.discharge_kw) * trusted
         # An impossible reading still takes its room at a site. After two, the charger leaves the pool.
         believed_kw = between(power_kw, *fixed.plausible_kw)
         impossible = believed_kw != power_kw
@@ -204,7 +205,7 @@ class Observer(Columns):
 
         doubted = tracker.doubted & active
 
-        cap_in_doubt = tracker.cap_tested_until_s > now_s
+        cap_in_doubt = tracker.caps.tested_until_s > now_s
 
         masks = (
             cap_in_doubt,
@@ -221,7 +222,7 @@ class Observer(Columns):
             prober.asleep,
             fleet.cause,
         )
-        learnt = (prober.following, prober.probe_kw, tracker.charge_cap_kw, tracker.discharge_cap_kw)
+        learnt = (prober.following, prober.probe_kw, tracker.caps.charge_kw, tracker.caps.discharge_kw)
         terms = (bid, inputs.product, inputs.planned_headroom, hold_baseline, available)
         situation = (terms, stopped, self._fixed_for, *(column.tobytes() for column in masks + learnt))
         changed, self._situation = situation != self._situation, situation
@@ -236,7 +237,8 @@ class Observer(Columns):
             self._most_kw = (
                 np.minimum(fleet.max_charge_kw, taken_kw(charge_cap_kw, fleet.max_charge_kw)),
                 np.minimum(
-                    max_discharge_kw, np.maximum(taken_kw(tracker.discharge_cap_kw, fleet.max_charge_kw), 0.0)
+                    max_discharge_kw,
+                    np.maximum(taken_kw(tracker.caps.discharge_kw, fleet.max_charge_kw), 0.0),
                 ),
             )
 
@@ -265,7 +267,7 @@ class Observer(Columns):
             halted=halted,
             following=prober.following.copy(),
             slow=fixed.slow,
-            locked=commanded & (now_s - tracker.sent_at_s < fleet.min_interval_s),
+            locked=commanded & (now_s - tracker.commands.sent_at_s < fleet.min_interval_s),
             probe_kw=prober.probe_kw.copy(),
             soc=soc,
             target_soc=target_soc,
@@ -285,15 +287,20 @@ class Observer(Columns):
             full=full,
             reaction_s=fixed.reaction_s,
             power_kw=power_kw,
-            setpoint_kw=tracker.setpoint_kw.copy(),
-            lowest_kw=tracker.lowest_kw.copy(),
-            highest_kw=tracker.highest_kw.copy(),
-            sent_lowest_kw=tracker.sent_lowest_kw.copy(),
-            sent_highest_kw=tracker.sent_highest_kw.copy(),
+            setpoint_kw=tracker.commands.setpoint_kw.copy(),
+            lowest_kw=tracker.commands.lowest_kw.copy(),
+            highest_kw=tracker.commands.highest_kw.copy(),
+            sent_lowest_kw=tracker.commands.sent_lowest_kw.copy(),
+            sent_highest_kw=tracker.commands.sent_highest_kw.copy(),
             bias_kw=bias_kw and (bias_kw[0].copy(), bias_kw[1].copy(), bias_kw[2].copy()),
             operating_kw=self.operating_kw,
             sites=self._sites.room(
-                now_s, self._fresh_after_s, metered, tracker.lowest_kw, tracker.highest_kw, unheard
+                now_s,
+                self._fresh_after_s,
+                metered,
+                tracker.commands.lowest_kw,
+                tracker.commands.highest_kw,
+                unheard,
             ),
         )
         return Observation(
@@ -313,7 +320,7 @@ class Observer(Columns):
     def take_over(self, rows: Ints) -> None:
         """Something else has been steering these connectors, so they may be acting on any command."""
         if rows.size:
-            self.tracker.expect_anything(self._fleet, rows)
+            self.tracker.commands.expect_anything(self._fleet, rows)
             self._sites.forget_excess()
 
     def discard_before(self, at_s: float, since_s: float) -> None:
@@ -326,7 +333,7 @@ class Observer(Columns):
         if self._fixed_for == (fleet.revision, full_s) and self.size == fleet.size:
             return _NO_ROWS
         self._fixed, self._fixed_for = _Fixed.of(fleet, full_s), (fleet.revision, full_s)
-        for columns in (self, self.tracker, self._prober, self._charge, self._uptake, self._reservation):
+        for columns in (self, self._prober, self._charge, self._uptake, self._reservation):
             columns.grow(fleet.size)
         arrived, self.session = rows_where(fleet.session != self.session), fleet.session.copy()
         self.tracker.follow_limits(fleet, arrived)
@@ -342,10 +349,14 @@ class Observer(Columns):
         lost[arrived] = True
         rows = rows_where(~fleet.online | (lost & fleet.plugged))
         if rows.size:
-            had_command = fleet.online[rows] & ~np.isnan(tracker.setpoint_kw[rows])
+            had_command = fleet.online[rows] & ~np.isnan(tracker.commands.setpoint_kw[rows])
             self._reservation.lose_commands(rows[had_command], now_s)
         unheard = self._reservation.update(
-            now_s, metered, tracker.setpoint_kw, tracker.lowest_kw, tracker.highest_kw
+            now_s,
+            metered,
+            tracker.commands.setpoint_kw,
+            tracker.commands.lowest_kw,
+            tracker.commands.highest_kw,
         )
         if rows.size:
             tracker.lose_control(fleet, rows, unheard, now_s)
@@ -354,7 +365,7 @@ class Observer(Columns):
     def _useful_kw(self, charge_cap_kw: Floats, idle: Bools, now_s: float) -> Floats:
         """Between its rests, an idle car is offered just enough to start on."""
         retry_kw = self._fleet.start_kw * (now_s >= self._uptake.rest_until_s)
-        return np.where(idle, retry_kw, np.where(self.tracker.takes_a_share, math.inf, charge_cap_kw))
+        return np.where(idle, retry_kw, np.where(self.tracker.caps.takes_a_share, math.inf, charge_cap_kw))
 
     def _find_reasons(self, metered: Bools, full: Bools, stopped: bool) -> Codes:
         fleet = self._fleet

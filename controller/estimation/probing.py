@@ -13,7 +13,8 @@ import numpy as np
 from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.columns import Columns
 from controller.estimation.pace import LONGEST_DELAY_S
-from controller.estimation.tracking import MIN_TOLERANCE_KW, Failures, Tracker, answer_s
+from controller.estimation.tolerance import MIN_TOLERANCE_KW, answer_s
+from controller.estimation.tracking import Failures, Tracker
 from controller.fleet.interfaces import Symptom
 from controller.fleet.table import Fleet
 from controller.fleet.traits import Traits
@@ -82,7 +83,9 @@ class Prober(Columns):
         tracker = self._tracker
         drawing = np.abs(power_kw) > MIN_TOLERANCE_KW
         np.putmask(self.drew_at_s, drawing, now_s)
-        np.putmask(self.paused_at_s, (tracker.setpoint_kw <= 0) | (fleet.withholding & ~drawing), now_s)
+        np.putmask(
+            self.paused_at_s, (tracker.commands.setpoint_kw <= 0) | (fleet.withholding & ~drawing), now_s
+        )
         new, before_kw = metered & (fleet.power_at_s != tracker.sample_at_s), tracker.sample_kw
         waiting = rows_where(new & ~self.following & ~halted)
         failed = tracker.observe(fleet, new, power_kw, self.following, self._stopped_by_itself, now_s)
@@ -92,14 +95,14 @@ class Prober(Columns):
             self._withdraw(fleet, failed, now_s)
         np.minimum(
             self.least_taken_kw,
-            tracker.highest_kw,
+            tracker.commands.highest_kw,
             out=self.least_taken_kw,
             where=power_kw > MIN_TOLERANCE_KW,
         )
         self.may_wake |= drawing
         if np.count_nonzero(self.refused_discharge):
             retry = self.refused_discharge & (now_s - self.failed_at_s > _LONGEST_TIME_OUT_S)
-            tracker.allow_discharge(rows_where(retry))
+            tracker.caps.allow_discharge(rows_where(retry))
 
     def _stopped_by_itself(self, fleet: Fleet, rows: Ints) -> Bools:
         """It has drawn power since the last pause took effect."""
@@ -108,16 +111,19 @@ class Prober(Columns):
     def _withdraw(self, fleet: Fleet, failed: Failures, now_s: float) -> None:
         rows, power_kw, offer_kw, tracker = failed.rows, failed.power_kw, failed.offer_kw, self._tracker
         too_much = power_kw > np.maximum(offer_kw, 0.0) + MIN_TOLERANCE_KW
-        offer_kw = np.where(too_much, np.fmin(offer_kw, tracker.setpoint_kw[rows]), offer_kw)
+        offer_kw = np.where(too_much, np.fmin(offer_kw, tracker.commands.setpoint_kw[rows]), offer_kw)
         recent = now_s - self.failed_at_s[rows] < _FORGIVEN_AFTER_S + self._time_out_s(rows)
         refused = offer_kw < 0
         # One that charges when probed but has twice failed to discharge is used for charging alone.
-        tracker.clear_caps(fleet, rows, bar_discharge=recent & refused & self.refused_discharge[rows])
+        tracker.caps.clear(fleet, rows, bar_discharge=recent & refused & self.refused_discharge[rows])
         self.refused_discharge[rows] = refused
         self.failures[rows] = self.failures[rows] * recent + 1
         self.following[rows], self.failed_at_s[rows], self.failed_kw[rows] = False, now_s, power_kw
         self.probed_at_s[rows], self.probes[rows], self.ignoring_since_s[rows] = -math.inf, 0, math.inf
-        self.owed_kw[rows], self.owed_since_s[rows] = tracker.setpoint_kw[rows], tracker.asked_at_s[rows]
+        self.owed_kw[rows], self.owed_since_s[rows] = (
+            tracker.commands.setpoint_kw[rows],
+            tracker.asked_at_s[rows],
+        )
 
         nothing = np.abs(power_kw) <= MIN_TOLERANCE_KW
         self.failed_pauses[rows] = (self.failed_pauses[rows] + 1) * (too_much & (offer_kw == 0))
@@ -162,7 +168,7 @@ class Prober(Columns):
         tracker = self._tracker
         power_kw, setpoint_kw, tolerance_kw = (
             fleet.power_kw[rows],
-            tracker.setpoint_kw[rows],
+            tracker.commands.setpoint_kw[rows],
             tracker.tolerance_kw[rows],
         )
         reached = np.abs(power_kw - setpoint_kw) <= tolerance_kw
@@ -219,7 +225,9 @@ class Prober(Columns):
         self.climbing[rows] = self.seeks_least[rows] = False
         self.probed_at_s[rows[self.probe_kw[rows] < 0]] = -math.inf
         self.probe_kw[rows] = np.maximum(self.probe_kw[rows], 0.0)
-        offered = (self._tracker.setpoint_kw[rows] > MIN_TOLERANCE_KW) & ~(fleet.soc[rows] >= _FULL_SOC)
+        offered = (self._tracker.commands.setpoint_kw[rows] > MIN_TOLERANCE_KW) & ~(
+            fleet.soc[rows] >= _FULL_SOC
+        )
         rows = rows[
             offered & self.may_wake[rows] & (self.paused_at_s[rows] > -math.inf) & ~fleet.withholding[rows]
         ]
@@ -232,7 +240,7 @@ class Prober(Columns):
         mild_kw, strong_kw = (share * fleet.max_charge_kw[rows] for share in _PROBE_SHARES)
         mild_kw = np.maximum(mild_kw, np.maximum(fleet.start_kw[rows], 1.5 * tolerance_kw))
         # A full car answers only to discharge, and some cars only to charge, so the two take turns.
-        both = (fleet.max_discharge_kw[rows] > 0) & (self._tracker.discharge_cap_kw[rows] > 0)
+        both = (fleet.max_discharge_kw[rows] > 0) & (self._tracker.caps.discharge_kw[rows] > 0)
         unused = (power_kw <= MIN_TOLERANCE_KW) & (self.probes[rows] // (1 + both) % 2 == 1)
         size_kw = np.where(unused | (np.abs(power_kw - mild_kw) <= 1.5 * tolerance_kw), strong_kw, mild_kw)
         # If it seemed to charge when told to discharge, a milder discharge shows whether it drops the sign.
@@ -250,7 +258,7 @@ class Prober(Columns):
         tracker = self._tracker
         power_kw, setpoint_kw, tolerance_kw = (
             fleet.power_kw[rows],
-            tracker.setpoint_kw[rows],
+            tracker.commands.setpoint_kw[rows],
             tracker.tolerance_kw[rows],
         )
         too_much = (power_kw > np.maximum(setpoint_kw, 0.0) + tolerance_kw) & (
@@ -268,7 +276,7 @@ class Prober(Columns):
 
     def _learn(self, fleet: Fleet, row: int, now_s: float) -> bool:
         """It has proved itself. Returns whether that explains its failure, which is then forgiven."""
-        connector, offer_kw = fleet.connectors[row], round(float(self._tracker.setpoint_kw[row]), 3)
+        connector, offer_kw = fleet.connectors[row], round(float(self._tracker.commands.setpoint_kw[row]), 3)
         higher = abs(offer_kw) > abs(self.refused_kw[row]) + 0.1 and offer_kw * self.refused_kw[row] > 0
         if self.asleep[row] or (connector.remote is not None and now_s - self.woken_at_s[row] < _WAKING_S):
             connector.learn(Traits(sleeps_in_a_pause=True), forget=("charge_delay_s",))

@@ -8,7 +8,7 @@ import numpy as np
 from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.columns import Columns
 from controller.estimation.probing import Prober
-from controller.estimation.tracking import MIN_TOLERANCE_KW
+from controller.estimation.tolerance import MIN_TOLERANCE_KW
 from controller.fleet.table import Fleet
 
 OFFER_S = 60.0

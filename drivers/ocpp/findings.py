@@ -122,5 +122,5 @@ class Witness:
                 f"Its composite schedule allows only {limit.written}, because of {source}."
                 " Clear its profiles.",
             )
-        if station.charger.max_discharge_kw and (why := self.commands.why_no_discharge()):
+        if station.charger.max_discharge_kw and (why := self.commands.limits.why_no_discharge()):
             yield Finding(Cause.CANNOT_DISCHARGE, f"It cannot discharge, because {why}.")

@@ -11,6 +11,7 @@ from controller.fleet.interfaces import Device, Symptom
 from controller.fleet.meter_check import FLOWING_KW
 from controller.sites.reservation import borrows, loan_life_s
 from drivers.ocpp import charging_profiles, requests, schedule_times
+from drivers.ocpp.command_limits import CommandLimits
 from drivers.ocpp.form_search import FormSearch
 from drivers.ocpp.forms import Form, Signs, instead_of_ignored
 from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
@@ -54,6 +55,7 @@ class SmartCharging:
         self._station, self._evse = station, evse
         self._counters, self._clock = self._station.shared.counters, self._station.shared.clock
         self.search = FormSearch(station, evse.number, self._form_changed)
+        self.limits = CommandLimits(station, evse.connector, self.search)
         self.used = False
         """The station may hold a profile of ours."""
         self.accepted_kw: float | None = None
@@ -179,63 +181,12 @@ class SmartCharging:
             return None
         if profile_id != self.profile_id or self._installed is not _POWER or (self._power_kw or 0) < 0:
             return None
-        if self._power_kw is None or self._clock.monotonic() - self._commanded_s > self._watchdog_s():
+        if self._power_kw is None or self._clock.monotonic() - self._commanded_s > self.limits.watchdog_s():
             return None
-        return {"setpoint" if self.form.mode == "setpoint" else "limit": self._value(self._power_kw)}
+        return {"setpoint" if self.form.mode == "setpoint" else "limit": self.limits.value(self._power_kw)}
 
     def describe(self, device: Device) -> Device:
-        """`device` with what follows from the present form."""
-        station, spec, form = self._station, self._evse.connector.spec, self.form
-        profile, watchdog_s, supply = (
-            station.profile,
-            self._watchdog_s(),
-            station.supply(self._evse.connector),
-        )
-        return replace(
-            device,
-            max_discharge_kw=0.0 if self.why_no_discharge() else math.inf,
-            min_charge_kw=supply.least_kw(form),
-            min_discharge_kw=supply.least_kw(form),
-            step_kw=supply.step_kw(form),
-            min_interval_s=self._least_interval_s(),
-            watchdog_s=watchdog_s if profile.expires else None,
-            hold_s=(watchdog_s if form.dynamic else self._hold_s()) if profile.expires else None,
-            # Stations do not agree on when a Relative profile starts, so nobody knows when it ends.
-            loan_s=math.ceil(loan_life_s(spec, self._paced_s()))
-            if profile.expires and form.kind != "Relative"
-            else None,
-            fallback_kw=station.fallback_kw if form.spares_the_fallback else math.inf,
-            by_current=form.unit == "A",
-            phases=station.phases(),
-            local_droop=self._follows_curves() and self._paced_s() <= watchdog_s / 2,
-        )
-
-    def why_no_discharge(self) -> str:
-        """Empty if it can be told to."""
-        station, form, watchdog_s = self._station, self.form, self._watchdog_s()
-        if form.mode == "limit" and station.version == "ocpp2.1":
-            verb = "lacks" if station.capabilities.setpoints is False else "does not take"
-            return f"the station {verb} the operation mode CentralSetpoint. Turn on V2X in its settings"
-        if form.mode == "limit" and self.search.best.mode == "limit":
-            return "OCPP before 2.1 has no command for that. If it takes negative limits, set negative_limits"
-        if form.mode == "limit":
-            return "the station does not take negative limits. Ask its vendor how it is told to discharge"
-        if self._paced_s() > watchdog_s / 2:
-            return f"it takes a command only every {self._paced_s():g} s. Set watchdog_s to twice that"
-        if (
-            form.kind == "Absolute"
-            and not form.by_our_clock
-            and (ahead_s := -(station.lessons.found.clock_behind_s or 0.0)) > watchdog_s / 2
-        ):
-            return f"its clock is {ahead_s:g} s ahead, so a discharge would not expire on time. Set it to UTC"
-        return ""
-
-    def _least_interval_s(self) -> float:
-        return 0.0 if self.form.dynamic else self._stored_interval_s()
-
-    def _paced_s(self) -> float:
-        configured_s = self._evse.connector.spec.min_interval_s
-        return self._least_interval_s() if configured_s is None else configured_s
+        return self.limits.describe(device, follows_curves=self._follows_curves())
 
     def _may_have_one_phase(self) -> bool:
         wired = len(self._evse.connector.spec.phases)
@@ -243,24 +194,6 @@ class SmartCharging:
 
     def _sent_a_fraction(self) -> bool:
         return self.form.unit == "A" and self._sent_value % 1 > 0 and not self.form.varies
-
-    def _watchdog_s(self) -> int:
-        return int(self._evse.connector.spec.watchdog_s)
-
-    def _stored_interval_s(self) -> float:
-        station, spec = self._station, self._evse.connector.spec
-        interval_s = station.profile.min_interval_s
-        if spec.max_discharge_kw and "min_interval_s" not in station.profile.model_fields_set:
-            interval_s = min(interval_s, self._watchdog_s() / 2)  # A mere default gives way to the watchdog.
-        return max(interval_s, station.pacing.round_s)
-
-    def _interval_s(self) -> float:
-        connector = self._evse.connector
-        return float(connector.fleet.min_interval_s[connector.row])
-
-    def _hold_s(self) -> int:
-        interval_s = max(self._stored_interval_s(), self._evse.connector.spec.min_interval_s or 0)
-        return max(self._station.profile.hold_s, math.ceil(4 * interval_s))
 
     def _follows_curves(self) -> bool:
         station = self._station
@@ -273,20 +206,9 @@ class SmartCharging:
         self.forget_profile()
         self._evse.publish()
 
-    def _value(self, power_kw: float) -> float:
-        connector = self._evse.connector
-        most_kw = connector.top_command_kw
-        least_kw = (
-            0.0
-            if self.form.mode == "limit"
-            else -connector.spec.max_discharge_kw * most_kw / connector.spec.max_charge_kw
-        )
-        power_kw = min(max(power_kw / connector.phase_share, least_kw), most_kw)
-        return self._station.supply(connector).in_unit(power_kw, self.form)
-
     def _next_value(self, power_kw: float) -> float:
-        """`_value`, noted as sent."""
-        value, now_s = self._value(power_kw), self._clock.monotonic()
+        """In the form's unit, and noted as sent."""
+        value, now_s = self.limits.value(power_kw), self._clock.monotonic()
         same = value == self._sent_value
         if value == 0 and self._pause[1] < math.inf:
             self._pause = (now_s, math.inf)
@@ -314,7 +236,7 @@ class SmartCharging:
         now_s = self._clock.monotonic()
         age_s = now_s - self._commanded_s
         expiring = power_kw < 0 or bool(curve)
-        if expiring and age_s > min(_STALE_S, self._watchdog_s() - 1):
+        if expiring and age_s > min(_STALE_S, self.limits.watchdog_s() - 1):
             self._evse.connector.resend()
             return
         if curve:
@@ -322,9 +244,9 @@ class SmartCharging:
                 form, unit="W", kind="Dynamic" if form.dynamic and self._curve_kinds[0] else "Absolute"
             )
         self._sent = (form, curve, self.search.epoch)
-        life_s = self._watchdog_s() if expiring or form.dynamic else self._hold_s()
+        life_s = self.limits.watchdog_s() if expiring or form.dynamic else self.limits.hold_s()
         if not curve and borrows(self._evse.connector, power_kw):
-            life_s = min(life_s, math.ceil(loan_life_s(self._evse.connector.spec, self._interval_s())))
+            life_s = min(life_s, math.ceil(loan_life_s(self._evse.connector.spec, self.limits.interval_s())))
         if curve == self._installed and life_s == self._life_s:
             self._update(link, None if curve else power_kw)
         elif self._station.leaving and self._profile_to_update():
@@ -441,7 +363,7 @@ class SmartCharging:
             if form.dynamic and not curve:
                 self._updatable = _Updatable(form, self._evse.transaction_id, self._life_s)
             if curve:
-                self._next_curve_s = self._clock.monotonic() + self._stored_interval_s()
+                self._next_curve_s = self._clock.monotonic() + self.limits.stored_interval_s()
             else:
                 self.search.accepted()
         elif accepted is False and reason == RATE_LIMIT_EXCEEDED:

@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Bools, Codes
 from controller.estimation.snapshot import State
-from controller.estimation.tracking import MIN_TOLERANCE_KW
+from controller.estimation.tolerance import MIN_TOLERANCE_KW
 from controller.fleet.causes import Cause
 from controller.sites.reservation import LOAN_KW
 from controller.tick import Tick

@@ -9,7 +9,7 @@ from typing import Self
 
 from controller.clock import Clock, SystemClock
 from controller.controller import Controller
-from controller.estimation.tracking import MIN_TOLERANCE_KW
+from controller.estimation.tolerance import MIN_TOLERANCE_KW
 from controller.fleet.interfaces import Source
 from controller.fleet.memory import Memory
 from controller.fleet.table import Fleet

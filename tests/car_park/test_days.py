@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 
 from tests.car_park.day import draw_day
@@ -17,14 +16,14 @@ def test_a_whole_day_keeps_every_limit_and_departure(seed):
 
 
 @pytest.mark.parametrize(
-    ("safeguard", "without", "fault", "seed"),
+    ("safeguard", "without", "fault"),
     [
-        ("controller.sites.limits.Sites.room", None, "import", 0),
-        ("controller.dispatch.flexibility._must_prove_its_power", np.False_, "short", 0),
-        ("controller.fleet.session_keeper.same_vehicle", False, "split", 0),
+        ("controller.sites.limits.Sites.room", None, "import"),
+        ("controller.dispatch.flexibility.floor_level", 0.0, "short"),
+        ("controller.fleet.session_keeper.same_vehicle", False, "split"),
     ],
 )
-def test_the_judge_notices_a_controller_without_a_safeguard(monkeypatch, safeguard, without, fault, seed):
+def test_the_judge_notices_a_controller_without_a_safeguard(monkeypatch, safeguard, without, fault):
     monkeypatch.setattr(safeguard, lambda *_: without)
 
     def stop_once_noticed(stage):
@@ -32,6 +31,6 @@ def test_the_judge_notices_a_controller_without_a_safeguard(monkeypatch, safegua
             raise Noticed
 
     with pytest.raises(Noticed):
-        stage = Stage(draw_day(seed))
+        stage = Stage(draw_day(0))
         stage.play(watch=stop_once_noticed)
         stop_once_noticed(stage)

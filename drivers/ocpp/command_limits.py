@@ -1,0 +1,103 @@
+"""What follows from the form of an EVSE's commands: their levels, their pace and their lives."""
+
+import math
+from dataclasses import replace
+
+from controller.fleet.connector import Connector
+from controller.fleet.interfaces import Device
+from controller.sites.reservation import loan_life_s
+from drivers.ocpp.form_search import FormSearch
+from drivers.ocpp.forms import Form
+from drivers.ocpp.station_state import StationState
+
+
+class CommandLimits:
+    def __init__(self, station: StationState, connector: Connector, search: FormSearch) -> None:
+        self._station, self._connector, self._search = station, connector, search
+
+    @property
+    def form(self) -> Form:
+        return self._search.form
+
+    def describe(self, device: Device, *, follows_curves: bool) -> Device:
+        """`device` with what follows from the present form."""
+        station, spec, form = self._station, self._connector.spec, self.form
+        profile, watchdog_s, supply = (
+            station.profile,
+            self.watchdog_s(),
+            station.supply(self._connector),
+        )
+        return replace(
+            device,
+            max_discharge_kw=0.0 if self.why_no_discharge() else math.inf,
+            min_charge_kw=supply.least_kw(form),
+            min_discharge_kw=supply.least_kw(form),
+            step_kw=supply.step_kw(form),
+            min_interval_s=self._least_interval_s(),
+            watchdog_s=watchdog_s if profile.expires else None,
+            hold_s=(watchdog_s if form.dynamic else self.hold_s()) if profile.expires else None,
+            # Stations do not agree on when a Relative profile starts, so nobody knows when it ends.
+            loan_s=math.ceil(loan_life_s(spec, self._paced_s()))
+            if profile.expires and form.kind != "Relative"
+            else None,
+            fallback_kw=station.fallback_kw if form.spares_the_fallback else math.inf,
+            by_current=form.unit == "A",
+            phases=station.phases(),
+            local_droop=follows_curves and self._paced_s() <= watchdog_s / 2,
+        )
+
+    def why_no_discharge(self) -> str:
+        """Empty if it can be told to."""
+        station, form, watchdog_s = self._station, self.form, self.watchdog_s()
+        if form.mode == "limit" and station.version == "ocpp2.1":
+            verb = "lacks" if station.capabilities.setpoints is False else "does not take"
+            return f"the station {verb} the operation mode CentralSetpoint. Turn on V2X in its settings"
+        if form.mode == "limit" and self._search.best.mode == "limit":
+            return "OCPP before 2.1 has no command for that. If it takes negative limits, set negative_limits"
+        if form.mode == "limit":
+            return "the station does not take negative limits. Ask its vendor how it is told to discharge"
+        if self._paced_s() > watchdog_s / 2:
+            return f"it takes a command only every {self._paced_s():g} s. Set watchdog_s to twice that"
+        if (
+            form.kind == "Absolute"
+            and not form.by_our_clock
+            and (ahead_s := -(station.lessons.found.clock_behind_s or 0.0)) > watchdog_s / 2
+        ):
+            return f"its clock is {ahead_s:g} s ahead, so a discharge would not expire on time. Set it to UTC"
+        return ""
+
+    def _least_interval_s(self) -> float:
+        return 0.0 if self.form.dynamic else self.stored_interval_s()
+
+    def _paced_s(self) -> float:
+        configured_s = self._connector.spec.min_interval_s
+        return self._least_interval_s() if configured_s is None else configured_s
+
+    def watchdog_s(self) -> int:
+        return int(self._connector.spec.watchdog_s)
+
+    def stored_interval_s(self) -> float:
+        station, spec = self._station, self._connector.spec
+        interval_s = station.profile.min_interval_s
+        if spec.max_discharge_kw and "min_interval_s" not in station.profile.model_fields_set:
+            interval_s = min(interval_s, self.watchdog_s() / 2)  # A mere default gives way to the watchdog.
+        return max(interval_s, station.pacing.round_s)
+
+    def interval_s(self) -> float:
+        connector = self._connector
+        return float(connector.fleet.min_interval_s[connector.row])
+
+    def hold_s(self) -> int:
+        interval_s = max(self.stored_interval_s(), self._connector.spec.min_interval_s or 0)
+        return max(self._station.profile.hold_s, math.ceil(4 * interval_s))
+
+    def value(self, power_kw: float) -> float:
+        connector = self._connector
+        most_kw = connector.top_command_kw
+        least_kw = (
+            0.0
+            if self.form.mode == "limit"
+            else -connector.spec.max_discharge_kw * most_kw / connector.spec.max_charge_kw
+        )
+        power_kw = min(max(power_kw / connector.phase_share, least_kw), most_kw)
+        return self._station.supply(connector).in_unit(power_kw, self.form)
