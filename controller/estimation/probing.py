@@ -76,6 +76,10 @@ class Prober(Columns):
         super().__init__()
         self._tracker = tracker
 
+    @property
+    def may_be_asleep(self) -> Bools:
+        return self.asleep | (self.climbing & self.may_wake & (self.drew_at_s > -math.inf))
+
     def observe(
         self, fleet: Fleet, metered: Bools, halted: Bools, idle: Bools, power_kw: Floats, now_s: float
     ) -> None:

@@ -46,7 +46,8 @@ class Evse:
         self.has_own_meter = False
         self.fault = ""
         """The station's own code and words."""
-        self.began_utc_s: float | None = None
+        self._began: list[float | None] | None = None
+        """When we heard of the transaction's start, and the time that the station gave it."""
         self._charging_state = ""
         self._early_soc = (0.0, -math.inf)
         self._key = f"ocpp/{station.id}/{connector_number}"
@@ -62,7 +63,7 @@ class Evse:
         """Whether the session goes on is for the connector to say, by the transaction's id."""
         if isinstance(saved.get("transaction"), str | int):
             self.transaction_id, self.start_key = saved["transaction"], saved.get("start", [])
-            self.token_accepted, self.began_utc_s = True, saved.get("began_utc_s")
+            self.token_accepted, self._began = True, saved.get("began")
         if self.connector.session is None:
             self.starter.let_go()
         has_car = self.connector.session is not None and not self.starter.resuming
@@ -74,10 +75,17 @@ class Evse:
             saved |= {
                 "transaction": self.transaction_id,
                 "start": self.start_key,
-                "began_utc_s": self.began_utc_s,
+                "began": self._began,
             }
         if saved or self.station.shared.store.get(self._key) is not None:
             self.station.shared.store.put(self._key, saved or None)
+
+    @property
+    def began_utc_s(self) -> float | None:
+        """As the station reckons it: its message may have waited, and its clock may have been set since."""
+        heard_s, stamp_s = self._began or (None, None)
+        behind_s = self.station.lessons.found.clock_behind_s
+        return heard_s if stamp_s is None or behind_s is None else stamp_s + behind_s
 
     @property
     def awaits_start(self) -> bool:
@@ -150,11 +158,8 @@ class Evse:
             self._take_soc(self._early_soc[0])
 
     def _note_start(self, written: object) -> None:
-        """The message may have waited in a queue."""
-        now_utc_s, stamp_s = self.station.shared.clock.utc(), timestamp(written, needs_zone=True)
-        behind_s = self.station.lessons.found.clock_behind_s or 0.0
         self.station.backlog.note_start(written)
-        self.began_utc_s = now_utc_s if stamp_s is None else min(now_utc_s, stamp_s + behind_s)
+        self._began = [self.station.shared.clock.utc(), timestamp(written, needs_zone=True)]
 
     def transaction_ended(self, *, for_good: bool = False) -> None:
         """`for_good` if the station itself has said so; then late messages cannot revive the transaction."""
@@ -187,7 +192,7 @@ class Evse:
     def _close_transaction(self) -> None:
         if self.transaction_id is not None:
             self.last_transaction_id = self.transaction_id
-        self.transaction_id, self.plug, self.start_key, self.began_utc_s = None, None, [], None
+        self.transaction_id, self.plug, self.start_key, self._began = None, None, [], None
         self.active = self.unconfirmed = self.barred = False
         self.bidirectional_offered = self.token_accepted = False
         self._charging_state = ""

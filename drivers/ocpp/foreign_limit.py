@@ -39,6 +39,7 @@ class ForeignLimit:
         self.limit: Limit | None = None
         self.profiles: dict[int, str] = {}
         """By id, those that are not ours, in words. Only 2.x can list them."""
+        self._imposed_from_outside: set[int] = set()
         self._asked_s = -math.inf
         self._suspected = self._listed = False
 
@@ -46,6 +47,11 @@ class ForeignLimit:
     def imposed(self) -> Limit | None:
         """A station that lists no profile but ours is at a limit of its own."""
         return None if self._listed and not self.profiles else self.limit
+
+    @property
+    def clearable(self) -> list[int]:
+        """The limit of a grid operator or an energy manager is not ours to remove."""
+        return [profile_id for profile_id in self.profiles if profile_id not in self._imposed_from_outside]
 
     def suspect(self, *, at_once: bool = False) -> None:
         self._suspected, self._asked_s = True, -math.inf if at_once else self._asked_s
@@ -94,6 +100,8 @@ class ForeignLimit:
                     whole(profile.get("stackLevel")),
                 )
                 self.profiles[profile_id] = f"{purpose} {profile_id} at stack level {level}"
+                if "External" in purpose or text(report.get("chargingLimitSource")) not in ("CSO", ""):
+                    self._imposed_from_outside.add(profile_id)
         self._on_change()
 
     def _judge(self, link: Link, answer: Payload, told_kw: float | None) -> None:

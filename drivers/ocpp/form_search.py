@@ -15,6 +15,7 @@ _PAUSE_S = (2.0, 60.0)
 # Stations also refuse for a while, as at a transaction's start, so a form that can discharge is tried again.
 _RETRY_S = (15.0, 3600.0)
 _NEXT_ROUND_S = 900.0
+_LOGGED_REFUSALS = 4
 
 
 class FormSearch:
@@ -154,7 +155,7 @@ class FormSearch:
     def _step_down(self, why: str, candidates: Iterable[Form]) -> None:
         name = (self._station.id, self._number)
         log.log(
-            logging.DEBUG if self.refusal else logging.INFO,
+            logging.DEBUG if self.refusal or len(self._refused) >= _LOGGED_REFUSALS else logging.INFO,
             "Charger %r connector %d refused a %s: %r",
             *name,
             self.form,

@@ -35,9 +35,9 @@ class Remote:
             return
         if symptom == Symptom.FOLLOWS and evse.foreign.limit is not None:
             evse.foreign.suspect(at_once=True)
-        if symptom == Symptom.TAKES_LESS:
+        elif symptom in (Symptom.TAKES_LESS, Symptom.IGNORES):
             evse.foreign.suspect()
-        elif symptom == Symptom.ASLEEP:
+        if symptom == Symptom.ASLEEP:
             if evse.foreign.limit is None:
                 evse.starter.wake()
         elif not (symptom == Symptom.IGNORES and evse.awaits_start):
@@ -118,7 +118,7 @@ class Remote:
     async def _clear_profiles(self, link: Link) -> Outcome:
         """Ours go too only if nothing less will do, as the car is unlimited until they are back."""
         evse, foreign = self._evse, self._evse.foreign
-        gentle = [requests.clear_profile(link.version, profile_id) for profile_id in foreign.profiles]
+        gentle = [requests.clear_profile(link.version, profile_id) for profile_id in foreign.clearable]
         answers = [await link.ask(*each) for each in (*gentle, requests.clear_station_maximum(link.version))]
         limit = foreign.read((await link.ask(*foreign.request(link))).payload)
         still_there = limit and foreign.limit and limit.power_kw <= foreign.limit.power_kw

@@ -16,7 +16,9 @@ def lasting(station: StationState, form: Form, life_s: int, late_s: float, began
     utc_s, backdate_s = station.shared.clock.utc(), station.profile.backdate_s
     if form.kind == "Relative":
         # It counts from the start of the transaction. Where that was not seen, any duration might be over.
-        return Span(0, None if began_utc_s is None else int(utc_s - began_utc_s) + backdate_s + life_s)
+        return Span(
+            0, None if began_utc_s is None else max(int(utc_s - began_utc_s), 0) + backdate_s + life_s
+        )
     behind_s = 0.0 if form.by_our_clock else station.clock_behind_s()
     return Span(
         int(utc_s - behind_s - max(late_s, backdate_s)), life_s if form.dynamic else life_s + backdate_s

@@ -45,8 +45,9 @@ class CommandedEvse(Protocol):
     connector: Connector
     active: bool
     transaction_id: str | int | None
-    began_utc_s: float | None
 
+    @property
+    def began_utc_s(self) -> float | None: ...
     def publish(self) -> None: ...
 
 

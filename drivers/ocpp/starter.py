@@ -26,6 +26,7 @@ _PROMPT_S, _UNPLUGS_S = 10.0, 60.0
 _SETTLING_S = 2.0
 _STEP_S, _LATER_S = 10.0, 300.0
 _CLOSED_S, _REBOOT_S, _WAKES_WITHIN_S = 5.0, 120.0, 30.0
+_SHUTS_DOWN_S = 60.0
 _CYCLE_AT, _RESET_AT, _LAST_QUICK_TRY = 2, 3, 5
 _DREW_KWH = 0.005
 
@@ -63,7 +64,7 @@ class Starter:
         self._due_s = self._undisturbed_s = -math.inf
         self._learn_at_s = self._wake_again_s = math.inf
         self._paused_for_s, self._reason = 0.0, ""
-        self._cycles_next = False
+        self._cycles_next = self._has_rebooted = False
 
     def as_json(self) -> dict[str, Any]:
         stopped = self.stopped_on_purpose and self._station.charger.auto_start is not None
@@ -90,7 +91,7 @@ class Starter:
     def expect_end(self, why: Why, within_s: float = _REBOOT_S) -> None:
         self._expected = (why, self._now() + within_s)
         if why == "reset":
-            self._undisturbed_s = self._now() + within_s
+            self._undisturbed_s, self._has_rebooted = self._now() + within_s, False
 
     def stop_on_purpose(self) -> None:
         self.stopped_on_purpose, self._expected, self._wake_again_s = True, None, math.inf
@@ -108,7 +109,9 @@ class Starter:
         elif paused_for_s is not None:
             self.resuming, self._paused_for_s, self._reason = "pause", paused_for_s, ""
             self._learn_at_s = now_s + _SETTLING_S
-        self.tries, self._due_s = 0, now_s + _SETTLING_S
+        # A transaction that began before the reboot might be lost in it.
+        waits = self.resuming == "reset" and not self._has_rebooted
+        self.tries, self._due_s = 0, now_s + (_SHUTS_DOWN_S if waits else _SETTLING_S)
         self._station.wake_at(self._due_s)
         return self.resuming is not None
 
@@ -138,6 +141,10 @@ class Starter:
             self._wake_again_s = self._now() + _WAKES_WITHIN_S
         self.resuming, self.stopped_on_purpose, self.tries, self._cycles_next = None, False, 0, False
         self._learn_at_s, self._undisturbed_s = math.inf, -math.inf
+
+    def rebooted(self) -> None:
+        self._due_s, self._has_rebooted = self._now() + _SETTLING_S, True
+        self._station.wake_at(self._due_s)
 
     def let_go(self) -> None:
         self.resuming, self._learn_at_s, self._wake_again_s = None, math.inf, math.inf
@@ -238,7 +245,7 @@ class Starter:
             self._set_closed(link, True)
         elif in_order and self.tries == _RESET_AT + 1 and not self._station.has_transactions():
             log.warning("Charger %r starts no new transaction for its car; resetting it", self._station.id)
-            self._undisturbed_s = now_s + _REBOOT_S
+            self._undisturbed_s, self._due_s = now_s + _REBOOT_S, now_s + _SHUTS_DOWN_S
             link.tell(*requests.reset(link.version))
         else:
             link.tell(*self.start_request(link, self.tag()))

@@ -220,6 +220,7 @@ class Station(StationState):
         for evse in self.evses.values():
             evse.unconfirmed = evse.active
             evse.statuses.clear()
+            evse.starter.rebooted()
             evse.smart_charging.begin_again()
         self.clock.forget()
         self.provisioning.rebooted()
@@ -297,7 +298,7 @@ class Station(StationState):
         self._clock_checked_s, before_s = now_s, self.lessons.found.clock_behind_s or 0.0
         if self.clock_behind_s() != before_s:
             for evse in self.evses.values():
-                if evse.smart_charging.form.kind == "Absolute":
+                if not evse.smart_charging.form.dynamic:
                     evse.smart_charging.forget_profile()
 
     def release(self) -> None:

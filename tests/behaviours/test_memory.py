@@ -97,3 +97,16 @@ def test_a_clock_that_is_set_in_mid_session_loses_no_control():
             tick = rig.run(35)[-1]
             assert [tick.setpoints_kw[0], tick.power_kw] == pytest.approx([rig.true_kw()] * 2, abs=0.1)
             assert learnt_of(rig.connector())["form"] == "limit in A, Absolute TxProfile at stack level 1"
+
+
+@pytest.mark.parametrize("before", [True, False])
+def test_a_relative_pause_is_timed_by_the_stations_own_idea_of_the_start(before):
+    with Rig(charger("a", "relative_only", *["clock_behind"] * before, **AC), bid_kw=15) as rig:
+        rig.run(10, 50.2)
+        if not before:
+            rig.inject("a", "clock_ahead")
+        rig.run(20)
+        rig.run(6, 49.8)
+        assert rig.true_kw() == 0
+        rig.coast(310)
+        assert rig.true_kw() > 10.9

@@ -6,6 +6,7 @@ import pytest
 from controller.clock import iso
 from controller.controller import Controller
 from controller.errors import InputError
+from controller.fleet.interfaces import Symptom
 from controller.fleet.session import Override
 from controller.inputs import TickInputs
 from controller.reserve.products import PRODUCTS
@@ -360,3 +361,40 @@ async def test_a_departure_from_a_car_whose_clock_is_not_set_does_not_put_its_ch
     cp = await rig.charging()
     await needs(cp, departureTime=iso(START_UTC_S + 365 * 86400))
     assert rig.value("departure_utc_s") == -math.inf
+
+
+async def test_after_a_reset_no_transaction_is_started_until_the_station_has_rebooted(rig):
+    cp = await rig.charging(V16)
+    await cp.command(5)
+    assert (await rig.fleet.find("cp1").remote.operate("reset")).accepted
+    await cp.call(
+        "StopTransaction", transactionId=cp.transaction, meterStop=0, timestamp=NOW, reason="SoftReset"
+    )
+    for rebooted in (False, True):
+        if rebooted:
+            await cp.boot()
+            await cp.command(5)
+        rig.pass_time(5)
+        await cp.settle()
+        assert len(cp.got("RemoteStartTransaction")) == rebooted
+
+
+async def test_a_grid_operators_constraint_is_named_but_not_cleared(rig):
+    schedule = {"chargingRateUnit": "W", "chargingSchedulePeriod": [{"startPeriod": 0, "limit": 2000}]}
+    cp = await rig.charging(V201, GetCompositeSchedule={"status": "Accepted", "schedule": schedule})
+    await cp.command(5)
+    connector = rig.fleet.find("cp1")
+    connector.remote.notice(Symptom.TAKES_LESS)
+    rig.pass_time(1)
+    await cp.settle()
+    for source, id, purpose in (
+        ("SO", 7, "ChargingStationExternalConstraints"),
+        ("CSO", 8, "TxDefaultProfile"),
+    ):
+        profile = {"id": id, "stackLevel": 3, "chargingProfilePurpose": purpose}
+        await cp.call(
+            "ReportChargingProfiles", evseId=0, chargingLimitSource=source, chargingProfile=[profile]
+        )
+    assert "ChargingStationExternalConstraints 7" in connector.finding.advice
+    await connector.remote.operate("clear_profiles")
+    assert {request.get("chargingProfileId") for request in cp.got("ClearChargingProfile")} == {8, None}
