@@ -107,18 +107,20 @@ class Evidence:
     rated_discharge_kw: Floats
     fewer_phases: Bools
     asleep: Bools
+    seeks_least: Bools
     implausible: Bools
     off_the_grid_side: Bools
     seldom_sampled: Bools
 
     @classmethod
-    def of(cls, fleet: Fleet, *, asleep: Bools, implausible: Bools, seldom_sampled: Bools) -> "Evidence":
+    def of(cls, fleet: Fleet, prober: Prober, *, implausible: Bools, seldom_sampled: Bools) -> "Evidence":
         return cls(
             found=fleet.cause.copy(),
             rated_charge_kw=fleet.rated_charge_kw.copy(),
             rated_discharge_kw=fleet.rated_discharge_kw.copy(),
             fewer_phases=fleet.phase_share < 1,
-            asleep=asleep.copy(),
+            asleep=prober.asleep.copy(),
+            seeks_least=prober.seeks_least.copy(),
             implausible=implausible,
             off_the_grid_side=~fleet.grid_side,
             seldom_sampled=seldom_sampled,
@@ -163,7 +165,7 @@ class Observer(Columns):
         self._reasons: Codes = np.zeros(0, np.uint8)
         self._most_kw = (np.zeros(0), np.zeros(0))
         nobody = np.zeros(0, np.bool_)
-        self._evidence = Evidence.of(fleet, asleep=nobody, implausible=nobody, seldom_sampled=nobody)
+        self._evidence = Evidence.of(fleet, self._prober, implausible=nobody, seldom_sampled=nobody)
         self._sites = Sites(fleet, ())
 
     def observe(
@@ -232,7 +234,7 @@ class Observer(Columns):
             self.soc_seen |= trusted
             self._reasons = self._find_reasons(believed, full, stopped)
             self._evidence = Evidence.of(
-                fleet, asleep=prober.asleep, implausible=implausible, seldom_sampled=fixed.seldom_sampled
+                fleet, prober, implausible=implausible, seldom_sampled=fixed.seldom_sampled
             )
             self._most_kw = (
                 np.minimum(fleet.max_charge_kw, taken_kw(charge_cap_kw, fleet.max_charge_kw)),

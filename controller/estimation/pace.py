@@ -19,7 +19,9 @@ _RELEASE, _CHARGE, _DISCHARGE = range(3)
 _STEP_TOLERANCES = 1.5
 # Smaller movements may be the meter's noise.
 FIRST_MOVE_KW, _NEXT_MOVE_KW = 0.25, 0.1
-_STALL_S = 5.0
+# A ramp is measured from here on, as noise during the delay would make it look slow.
+_CLEAR_OF_NOISE_KW = 0.6
+_STALL_S = _MISHAP_S = 5.0
 _FIRST_MOVE_S = 8.0
 _MOVES_OF_A_SLOW_RAMP = 4
 LONGEST_DELAY_S = 120.0
@@ -34,8 +36,11 @@ class Pace(Columns):
     """When the step that is being timed was commanded; infinity if there is none."""
     from_kw: Floats
     goal_kw: Floats
-    """A further setpoint counts only once it must be acting, or the request's pace would be learnt."""
+    """The nearest setpoint since. A further one counts only once it must be acting, or the request's
+    pace would be learnt."""
     from_rest: Bools
+    was_late: Bools
+    """It has once been far slower to answer than it had shown before, which may have been a mishap."""
     sign: Floats
     move: Ints
     advances: Ints
@@ -50,7 +55,7 @@ class Pace(Columns):
     blank: ClassVar[dict[str, Any]] = {
         "asked_at_s": math.inf,
         **dict.fromkeys(("move", "advances"), 0),
-        "from_rest": False,
+        **dict.fromkeys(("from_rest", "was_late"), False),
         **dict.fromkeys(("from_kw", "goal_kw", "sign", "first_at_s", "first_kw"), 0.0),
         **dict.fromkeys(("before_at_s", "before_kw", "last_at_s", "last_kw"), 0.0),
     }
@@ -96,9 +101,9 @@ class Pace(Columns):
         sign, from_kw, tolerance_kw = self.sign[rows], self.from_kw[rows], tolerance_kw[rows]
         power_kw, at_s, releasing = fleet.power_kw[rows], fleet.power_at_s[rows], self.move[rows] == _RELEASE
         surely_kw = np.where(sign > 0, acting_kw[0][rows], acting_kw[1][rows])
-        goal_kw = np.minimum(
-            np.maximum(sign * self.goal_kw[rows], sign * surely_kw), sign * setpoint_kw[rows]
-        )
+        nearest_kw = np.minimum(sign * self.goal_kw[rows], sign * setpoint_kw[rows])
+        self.goal_kw[rows] = sign * nearest_kw
+        goal_kw = np.minimum(np.maximum(nearest_kw, sign * surely_kw), sign * setpoint_kw[rows])
         beyond_zero_kw = np.maximum(goal_kw, 0.0) * releasing
         distance_kw = goal_kw - sign * from_kw - beyond_zero_kw
         progress_kw = sign * (power_kw - from_kw)
@@ -108,7 +113,8 @@ class Pace(Columns):
         real = (self.last_kw[rows] >= tolerance_kw) | (advances > _MOVES_OF_A_SLOW_RAMP)
         arrived = real & (progress_kw >= distance_kw - FIRST_MOVE_KW)
         stalled = (advances > 0) & (at_s - self.last_at_s[rows] > _STALL_S + fleet.sample_s[rows])
-        slow = advanced & real & (advances >= _MOVES_OF_A_SLOW_RAMP)
+        measurable = self.before_kw[rows] - self.first_kw[rows] >= 2 * _NEXT_MOVE_KW
+        slow = advanced & real & measurable & (advances >= _MOVES_OF_A_SLOW_RAMP)
         self._learn(fleet, rows[arrived | slow | (stalled & real)])
 
         noise = rows[stalled & ~real]
@@ -137,8 +143,12 @@ class Pace(Columns):
     def _note_advances(self, rows: Ints, progress_kw: Floats, at_s: Floats) -> Bools:
         waiting = self.advances[rows] == 0
         advanced: Bools = progress_kw >= np.where(waiting, FIRST_MOVE_KW, self.last_kw[rows] + _NEXT_MOVE_KW)
+        # Once it has all but stopped, noise would go on advancing it, and make the ramp look slow.
+        ramping_s = self.last_at_s[rows] - self.first_at_s[rows]
+        rise_kw, gained_kw = progress_kw - self.last_kw[rows], self.last_kw[rows] - self.first_kw[rows]
+        advanced &= waiting | (3 * rise_kw * ramping_s >= gained_kw * (at_s - self.last_at_s[rows]))
         self.last_at_s[rows[waiting & ~advanced]] = at_s[waiting & ~advanced]
-        first, moved = rows[advanced & waiting], rows[advanced]
+        first, moved = rows[advanced & (self.last_kw[rows] < _CLEAR_OF_NOISE_KW)], rows[advanced]
         self.before_at_s[moved], self.before_kw[moved] = self.last_at_s[moved], self.last_kw[moved]
         self.last_at_s[moved], self.last_kw[moved] = at_s[advanced], progress_kw[advanced]
         self.first_at_s[first], self.first_kw[first] = self.last_at_s[first], self.last_kw[first]
@@ -167,17 +177,24 @@ class Pace(Columns):
         slowness_s = delay_s[places] + np.nan_to_num(self.last_kw[rows[places]] / ramp[places])
         for place in places[np.argsort(-slowness_s)[:_LESSONS_PER_TICK]].tolist():
             name, shown = MOVES[move[place]], {}
-            if new_delay[place]:
+            row = rows[place]
+            mishap = (
+                delay_s[place] > known_s[place] + _MISHAP_S
+                and f"{name}_delay_s" in fleet.connectors[row].traits
+            )
+            if mishap and not self.was_late[row]:
+                self.was_late[row] = True
+            elif new_delay[place]:
                 shown[f"{name}_delay_s"] = round(min(float(delay_s[place]), LONGEST_DELAY_S), 1)
             if new_ramp[place]:
                 shown[f"{name}_ramp_kw_per_s"] = float(f"{ramp[place]:.3g}")
-            fleet.connectors[rows[place]].learn(cast(Traits, shown))
+            fleet.connectors[row].learn(cast(Traits, shown))
 
     def _figures(self, rows: Ints, known_ramp: Floats) -> tuple[Floats, Floats]:
         """The delay, and the ramp or NaN. Only two samples on the way, neither at its end, show a ramp."""
         first_s, before_s, last_s = self.first_at_s[rows], self.before_at_s[rows], self.last_at_s[rows]
         first_kw, before_kw, last_kw = self.first_kw[rows], self.before_kw[rows], self.last_kw[rows]
-        shown = self.advances[rows] >= 3
+        shown = before_kw - first_kw >= 2 * _NEXT_MOVE_KW
         ramp = np.where(shown, before_kw - first_kw, math.nan) / np.maximum(before_s - first_s, 1e-3)
         # Otherwise it moved at least this fast, which matters only if it was thought slower.
         least_ramp = np.maximum(first_kw, last_kw - before_kw) / np.maximum(last_s - before_s, 1e-3)

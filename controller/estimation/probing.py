@@ -77,8 +77,11 @@ class Prober(Columns):
         self._tracker = tracker
 
     @property
-    def may_be_asleep(self) -> Bools:
-        return self.asleep | (self.climbing & self.may_wake & (self.drew_at_s > -math.inf))
+    def may_want_power(self) -> Bools:
+        """They draw nothing, but there is reason to think that they are not full."""
+        return self.asleep | (
+            self.climbing & (self.seeks_least | (self.may_wake & (self.drew_at_s > -math.inf)))
+        )
 
     def observe(
         self, fleet: Fleet, metered: Bools, halted: Bools, idle: Bools, power_kw: Floats, now_s: float

@@ -15,7 +15,7 @@ _AT_ONCE_KW_PER_S = 1e6
 
 def seldom_sampled(fleet: Fleet, full_s: float) -> Bools:
     """Those whose response would not be seen before it is due."""
-    return fleet.sample_s > np.maximum(
+    return fleet.sample_s >= np.maximum(
         full_s - np.nan_to_num(fleet.release_delay_s), max(full_s / 2, _OFTEN_ENOUGH_S)
     )
 

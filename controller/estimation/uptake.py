@@ -60,7 +60,7 @@ class Uptake(Columns):
         self.withheld[rows] = fleet.withholding[rows]
         # A smaller offer may just be under the charger's least current.
         enough = self.refused_kw >= np.maximum(fleet.start_kw - fleet.step_kw, MIN_TOLERANCE_KW)
-        self.full = enough & ~self.withheld & ~prober.may_be_asleep & np.isnan(fleet.soc)
+        self.full = enough & ~self.withheld & ~prober.may_want_power & np.isnan(fleet.soc)
         self.unused_s[rows] += dt_s
         rows = rows[self.unused_s[rows] >= OFFER_S]
         self.rest_until_s[rows] = now_s + np.where(self.rests[rows] > 0, REST_S[1], REST_S[0])

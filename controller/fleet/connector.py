@@ -7,7 +7,7 @@ from controller.fleet.columns import ReadOnlyColumns, WritableColumns
 from controller.fleet.interfaces import FLOWING_A, Actuator, ConnectorSpec, Device, RemoteControl, Vehicle
 from controller.fleet.memory import Failsafe, Memory
 from controller.fleet.merging import merge_needs, merge_pace, merge_power, merge_timing, supplied_share
-from controller.fleet.meter_check import MeterCheck
+from controller.fleet.meter_check import Currents, MeterCheck
 from controller.fleet.session import (
     NO_OVERRIDE,
     Identity,
@@ -180,14 +180,18 @@ class Connector:
         currents_a: tuple[float, float, float] | None = None,
         *,
         at_s: float | None = None,
+        by_phase: bool = True,
     ) -> None:
         """Measurements taken at `at_s` on the monotonic clock, by default now. Impossible ones are dropped.
 
         `energy_kwh` is the import register. `currents_a` are the device's own L1 to L3, as magnitudes.
+        Unless they are measured `by_phase`, they are one current that may flow on any number of them.
         """
         columns, row, spec = self._columns, self.row, self.spec
         at_s = self.fleet.clock.monotonic() if at_s is None else at_s
-        power_kw = self._checked_kw(power_kw, soc, energy_kwh, currents_a, at_s)
+        flowing = sum(abs(current) > FLOWING_A for current in currents_a) if currents_a and by_phase else 0
+        total_a = sum(map(abs, currents_a)) if currents_a else None
+        power_kw = self._checked_kw(power_kw, soc, energy_kwh, Currents(total_a, flowing), at_s)
         if power_kw is not None and abs(power_kw) <= 3 * max(spec.max_charge_kw, spec.max_discharge_kw) + 22:
             columns.power_kw[row], columns.power_at_s[row] = power_kw, at_s
         if soc is not None and 0 <= soc <= 1:
@@ -207,9 +211,8 @@ class Connector:
                 (columns.l1_a, columns.l2_a, columns.l3_a)[phase - 1][row] = abs(current)
             current_a = max(map(abs, currents_a))
             if self.device.by_current and power_kw is not None and power_kw > 0 and current_a > FLOWING_A:
-                self._keeper.see_phases(
-                    round(min(1000 * power_kw / (current_a * spec.voltage_v), len(spec.phases)))
-                )
+                by_power = round(1000 * power_kw / (current_a * spec.voltage_v))
+                self._keeper.see_phases(min(max(by_power, flowing), len(spec.phases)))
 
     def confirm_session(self) -> None:
         self._keeper.confirm()
@@ -246,14 +249,12 @@ class Connector:
         power_kw: float | None,
         soc: float | None,
         energy_kwh: float | None,
-        currents_a: tuple[float, float, float] | None,
+        currents: Currents,
         at_s: float,
     ) -> float | None:
         meter, spec = self._meter, self.spec
         if power_kw is not None and math.isfinite(power_kw):
-            power_kw = meter.power_kw(
-                spec, self.traits, power_kw, currents_a and sum(map(abs, currents_a)), at_s
-            )
+            power_kw = meter.power_kw(spec, self.traits, power_kw, currents, at_s)
         if energy_kwh is not None:
             meter.note_register(spec, self.traits, energy_kwh)
         if soc is not None:

@@ -68,8 +68,8 @@ def merge_timing(
 
 
 def may_pause(spec: ConnectorSpec, device: Device, traits: Traits) -> bool:
-    harmed = traits.get("pause_ends_transaction") or traits.get("sleeps_in_a_pause")
-    learnt = device.may_pause and not (harmed or traits.get("ignores_a_pause"))
+    harms = ("pause_ends_transaction", "quits_in_a_pause", "sleeps_in_a_pause", "ignores_a_pause")
+    learnt = device.may_pause and not any(map(traits.get, harms))
     return learnt if spec.may_pause is None else spec.may_pause
 
 

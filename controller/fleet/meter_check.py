@@ -7,7 +7,7 @@ against it. One that is contradicted but cannot be corrected is not used.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from controller.arrays import Floats
 from controller.fleet.causes import Cause, Finding
@@ -24,9 +24,10 @@ _IN_A_ROW = 3
 _SETTLED_S = 10.0
 # A unit that is ramping passes the mirror image of its setpoint, but does not stay.
 _STEADY_S, _STEADY_KW = 4.0, 0.1
-_WINDOW_S = 20.0
+_WINDOW_S, _SAMPLES_A_WINDOW = 20.0, 8
 _LONGEST_GAP_S = 90.0
 _STILL_S, _STILL_KWH = 60.0, 0.1
+_CURRENTLESS_S = 20.0
 _SOC_MOVE = 0.02
 
 _UNSIGNED = Finding(
@@ -40,6 +41,11 @@ _REVERSED = Finding(
     "It reads as discharging while it is told to charge, so the sign of its power may be reversed. Its"
     " readings are not used until its register or the SOC settles that; or set power_scale = -1.",
 )
+_PHANTOM = Finding(
+    Cause.IMPLAUSIBLE_POWER,
+    "It reads a power while no current flows and its energy register stands still, so its readings are not"
+    " used. It may be reporting its limit as its power; ask its vendor.",
+)
 
 
 def most_plausible_kw(rating_kw: _Kw) -> _Kw:
@@ -48,6 +54,13 @@ def most_plausible_kw(rating_kw: _Kw) -> _Kw:
 
 def _near(one: float, other: float, share: float = 0.25) -> bool:
     return abs(one - other) <= share * abs(other)
+
+
+class Currents(NamedTuple):
+    total_a: float | None
+    """The sum over the phases; None if none is measured."""
+    flowing: int
+    """On how many phases one is known to flow."""
 
 
 @dataclass(slots=True)
@@ -59,8 +72,12 @@ class _Window:
     read_in: float = 0.0
     read_out: float = 0.0
     told: float = 0.0
+    apparent: float = 0.0
+    longest_gap_s: float = 0.0
 
-    def add(self, power_kw: float, told_kw: float, dt_s: float) -> None:
+    def add(self, power_kw: float, told_kw: float, apparent_kw: float, dt_s: float) -> None:
+        self.longest_gap_s = max(self.longest_gap_s, dt_s)
+        self.apparent += apparent_kw * dt_s
         self.seconds += dt_s
         self.told += told_kw * dt_s
         if power_kw > 0:
@@ -85,7 +102,9 @@ class MeterCheck:
         self._mirrored: tuple[float, float] | None = None
         """Since when it has read as the mirror image of its setpoint, and what."""
         self._power_kw, self._at_s = 0.0, -math.inf
+        self._apparent_kw = math.nan
         self._currents_agree = False
+        self._currentless_since_s = math.inf
         self._register_kwh = math.nan
         self._register_step_kwh = math.inf
         """Its last rise, once it has agreed with the power. Until then its standing still proves nothing."""
@@ -98,17 +117,23 @@ class MeterCheck:
         self._told_kw, self._fallback_kw = power_kw, fallback_kw
 
     def power_kw(
-        self, spec: ConnectorSpec, traits: Traits, read_kw: float, current_a: float | None, at_s: float
+        self, spec: ConnectorSpec, traits: Traits, read_kw: float, currents: Currents, at_s: float
     ) -> float | None:
-        """The reading as it is to be used, or None. `current_a` is the sum over the phases."""
+        """The reading as it is to be used, or None."""
         scale = spec.power_scale or traits.get("power_scale", 1.0)
         power_kw, dt_s = read_kw * scale, at_s - self._at_s
         if dt_s > _LONGEST_GAP_S:
             self._start_windows()
         else:
-            self._by_register.add(self._power_kw, self._told_kw, dt_s)
-            self._by_soc.add(self._power_kw, self._told_kw, dt_s)
+            self._by_register.add(self._power_kw, self._told_kw, self._apparent_kw, dt_s)
+            self._by_soc.add(self._power_kw, self._told_kw, self._apparent_kw, dt_s)
         self._power_kw, self._at_s = power_kw, at_s
+        current_a = currents.total_a
+        self._apparent_kw = math.nan if current_a is None else current_a * spec.voltage_v / 1000
+        currentless = power_kw > FLOWING_KW and self._apparent_kw < 0.1 * FLOWING_KW
+        self._currentless_since_s = min(self._currentless_since_s, at_s) if currentless else math.inf
+        if self._doubt == _PHANTOM and currents.flowing:
+            self._doubt = None
         factor = 1.0 if current_a is None else self._factor_by_current(spec, power_kw, current_a)
         if factor == 1.0 and abs(power_kw) > 100 * (spec.max_charge_kw + spec.max_discharge_kw):
             factor = 1e-3  # Watts that call themselves kilowatts need no witness.
@@ -120,7 +145,16 @@ class MeterCheck:
                 return None
         if power_kw * self._told_kw < 0 or self._mirrored or self.suspicious:
             self._compare_with_command(spec, traits, power_kw, at_s)
-        return None if self._doubt else power_kw
+        if self._doubt:
+            return None
+        # It may be the power of one phase. A site must not count on that until the register bears it out.
+        if (
+            currents.flowing == 3
+            and self._register_step_kwh == math.inf
+            and _near(3 * power_kw, self._apparent_kw, 0.1)
+        ):
+            return power_kw if spec.power_scale else self._apparent_kw
+        return power_kw
 
     def note_register(self, spec: ConnectorSpec, traits: Traits, energy_kwh: float) -> None:
         window, last_kwh, self._register_kwh = self._by_register, self._register_kwh, energy_kwh
@@ -129,7 +163,7 @@ class MeterCheck:
         elif math.isnan(window.from_value) or energy_kwh < last_kwh:
             # Only the moment at which a coarse register moves tells its true value.
             self._by_register = _Window(math.nan if math.isnan(last_kwh) else energy_kwh)
-        elif window.seconds >= _WINDOW_S:
+        elif window.seconds >= max(_WINDOW_S, _SAMPLES_A_WINDOW * window.longest_gap_s):
             self._by_register = _Window(energy_kwh)
             self._compare_with_register(
                 spec, traits, window, energy_kwh - window.from_value, energy_kwh - last_kwh
@@ -217,7 +251,16 @@ class MeterCheck:
     def _note_standstill(self, window: _Window) -> None:
         read_kwh = window.read_in / 3600
         unexplained = read_kwh > max(3 * self._register_step_kwh, _STILL_KWH) and window.seconds > _STILL_S
-        if unexplained and not self._currents_agree and self._power_kw > FLOWING_KW:
+        # A register that has always read zero is one that the firmware does not fill in.
+        if (
+            min(self._at_s - self._currentless_since_s, window.seconds) >= _CURRENTLESS_S
+            and self._register_kwh
+        ):
+            if read_kwh > 3 * self._register_step_kwh or self._register_step_kwh == math.inf:
+                self._doubt = _PHANTOM
+        elif self._doubt == _PHANTOM:
+            return
+        elif unexplained and not self._currents_agree and self._power_kw > FLOWING_KW:
             self._doubt = Finding(
                 Cause.IMPLAUSIBLE_POWER,
                 f"It reads {self._power_kw:.1f} kW while its energy register stands still, so its"
@@ -239,10 +282,13 @@ class MeterCheck:
         if not FLOWING_KW < metered_kw < most_plausible_kw(spec.max_charge_kw):
             return
         impossible = not 0.1 * FLOWING_KW < read_kw < most_plausible_kw(spec.max_charge_kw)
-        borne_out = told_kw > FLOWING_KW and (impossible or _near(metered_kw, told_kw))
-        if not borne_out or (self._currents_agree and read_kw > 0 and _near(read_kw, told_kw)):
+        by_currents = _near(metered_kw, window.apparent / window.seconds, 0.15)
+        by_command = told_kw > FLOWING_KW and (impossible or _near(metered_kw, told_kw))
+        vouched_for = self._currents_agree and read_kw > 0 and _near(read_kw, told_kw)
+        # A register that counts both ways would seem to contradict a discharge.
+        if not ((by_currents and told_kw > 0) or (by_command and not vouched_for)):
             return
-        factor = next((f for f in _FACTORS if _near(abs(read_kw) * f, metered_kw, 0.15)), None)
+        factor = next((f for f in _FACTORS if _near(abs(read_kw) * f, metered_kw, 0.08)), None)
         if factor is not None and spec.power_scale is None:
             self._rescale(spec, traits, math.copysign(factor, read_kw))
         else:

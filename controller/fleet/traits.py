@@ -24,6 +24,7 @@ class Traits(TypedDict, total=False):
     most_charge_kw: float
     most_discharge_kw: float
     sleeps_in_a_pause: bool
+    quits_in_a_pause: bool
     ignores_a_pause: bool
 
 

@@ -101,7 +101,7 @@ def set_charging_profile(
     schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": [period]}
     if form.kind == "Absolute":
         schedule["startSchedule"] = iso(start_utc_s)
-    if duration_s is not None:
+    if duration_s is not None and not form.endless:
         schedule["duration"] = duration_s
     profile: Payload = {
         "stackLevel": form.stack_level,

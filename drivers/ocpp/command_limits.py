@@ -27,6 +27,7 @@ class CommandLimits:
             self.watchdog_s(),
             station.supply(self._connector),
         )
+        expires = profile.expires and not form.endless
         return replace(
             device,
             max_discharge_kw=0.0 if self.why_no_discharge() else math.inf,
@@ -34,11 +35,11 @@ class CommandLimits:
             min_discharge_kw=supply.least_kw(form),
             step_kw=supply.step_kw(form),
             min_interval_s=self._least_interval_s(),
-            watchdog_s=watchdog_s if profile.expires else None,
-            hold_s=(watchdog_s if form.dynamic else self.hold_s()) if profile.expires else None,
+            watchdog_s=watchdog_s if expires else None,
+            hold_s=(watchdog_s if form.dynamic else self.hold_s()) if expires else None,
             # Stations do not agree on when a Relative profile starts, so nobody knows when it ends.
             loan_s=math.ceil(loan_life_s(spec, self._paced_s()))
-            if profile.expires and form.kind != "Relative"
+            if expires and form.kind != "Relative"
             else None,
             fallback_kw=station.fallback_kw if form.spares_the_fallback else math.inf,
             by_current=form.unit == "A",

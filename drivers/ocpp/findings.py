@@ -79,9 +79,11 @@ class Witness:
                 "A car is plugged in, but remote starts bring no transaction. Check that the charger allows"
                 " them, or plug the car in again.",
             )
-        if awaits_start:
+        if awaits_start and starter.has_waited:
             remedy = "Start it remotely or with a card, or set auto_start."
-            if starter.stopped_on_purpose:
+            if starter.after_a_pause:
+                remedy = "The last one ended in a pause, perhaps because of it. Start it remotely."
+            elif starter.stopped_on_purpose:
                 remedy = "The last one was stopped on purpose, so it takes a remote start or a card."
             elif auto_start:
                 remedy = "A remote start is on its way."

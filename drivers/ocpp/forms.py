@@ -28,6 +28,7 @@ _MANNERS = {
     "varies": "never twice the same",
     "clears_first": "cleared before each",
     "by_our_clock": "timed by our clock",
+    "endless": "without a duration",
 }
 
 
@@ -68,6 +69,8 @@ class Form:
     """Some refuse a profile whose id they hold."""
     by_our_clock: bool = False
     """The times in its messages are wrong, but it runs schedules by the right one."""
+    endless: bool = False
+    """It refuses any duration, so a command stays until the next."""
 
     @property
     def dynamic(self) -> bool:
@@ -148,6 +151,7 @@ def forms(
     other_ids = [each for each in OTHER_FIRST_IDS if each > capabilities.last_reserved_id]
     default = next((f for f in allowed if f.purpose == "TxDefaultProfile"), allowed[0])
     allowed += [replace(plain, first_id=each) for plain in (allowed[0], default) for each in other_ids]
+    allowed += [replace(f, endless=True) for f in allowed if f.mode == "limit" and not f.dynamic][:1]
     if (found := terms.found) and any(map(found.is_like, allowed)):
         found_id = found.first_id if found.first_id in other_ids else first_id
         allowed.insert(0, replace(found, first_id=found_id, omits_phases=terms.omits_phases))
@@ -214,6 +218,7 @@ def fallback_forms(command_forms: Sequence[Form]) -> list[Form]:
             stack_level=0,
             purpose="TxDefaultProfile",
             varies=False,
+            endless=False,
         )
         for form in command_forms
     ]

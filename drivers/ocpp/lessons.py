@@ -19,6 +19,10 @@ class _Found:
     rate_limit_s: float = 0.0
     """One that it enforces and does not state."""
     clock_behind_s: float | None = None
+    starts_remotely: bool | None = None
+    outlasted_pause_s: float = 0.0
+    ended_after_pause_s: float | None = None
+    """How long the last pause had lasted that a transaction did not outlast."""
 
 
 @dataclass

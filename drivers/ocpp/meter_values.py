@@ -48,6 +48,8 @@ class Readings:
     soc: float | None = None
     energy_kwh: float | None = None
     currents_a: tuple[float, float, float] | None = None
+    by_phase: bool = True
+    """If not, one current was given, and stands for every phase."""
     flawed: bool = False
 
 
@@ -137,6 +139,7 @@ def _read_currents(values: dict[int, dict[int, float]], spec: ConnectorSpec, rea
         if volts.get(_TOTAL, 0) > _DC_VOLTAGE_RATIO * spec.voltage_v:
             readings.power_from_currents_kw = amps[_TOTAL] * volts[_TOTAL] / 1000
             return
+        readings.by_phase = False
         amps = dict.fromkeys(range(1, len(spec.phases) + 1), amps[_TOTAL])
     readings.currents_a = (abs(amps.get(1, 0)), abs(amps.get(2, 0)), abs(amps.get(3, 0)))
     if readings.power_kw:

@@ -33,6 +33,8 @@ class Remote:
         evse = self._evse
         if not evse.active:
             return
+        if symptom == Symptom.FOLLOWS:
+            evse.starter.car_draws()
         if symptom == Symptom.FOLLOWS and evse.foreign.limit is not None:
             evse.foreign.suspect(at_once=True)
         elif symptom in (Symptom.TAKES_LESS, Symptom.IGNORES):

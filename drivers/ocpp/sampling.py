@@ -48,6 +48,7 @@ class Sampling:
     def restart(self) -> None:
         """A transaction has begun or ended, or the link is new."""
         self._register_runs, self._fruitless, self._quiet_since_s = False, 0, self._now()
+        self._sampled_s = -math.inf
         self._station.wake_at(self._quiet_since_s)
 
     def forget_interval(self) -> None:
@@ -65,7 +66,7 @@ class Sampling:
             self._register_runs = True
         elif self._register_runs:
             energy_kwh = None  # Registers drop to 0 for a moment; the way back is not energy.
-        self._connector.measure(power_kw, None, energy_kwh, readings.currents_a)
+        self._connector.measure(power_kw, None, energy_kwh, readings.currents_a, by_phase=readings.by_phase)
         if not active:
             return
         telling = not self._suspended or bool(self._station.awaits_reboot)
@@ -75,8 +76,8 @@ class Sampling:
             self._on_change()
         if power_kw is not None:
             self._flows_anyway = self._suspended and abs(power_kw) > FLOWING_KW
-            self._mute = False
             self._note_arrival()
+            self._mute = False
 
     def sweep(self, now_s: float, *, active: bool, between_transactions: bool, paused: bool) -> None:
         link = self._station.link
@@ -131,7 +132,11 @@ class Sampling:
             self._odd_gaps.clear()
             return
         self._odd_gaps.append(gap_s)
-        if len(self._odd_gaps) == _ODD_GAPS:
+        # A long gap in which it has answered our polls is no outage, and waiting for two more takes minutes.
+        unwilling = (
+            self._answers_polls and not self._station.backlog.waited_s and self._unanswered_s == math.inf
+        )
+        if len(self._odd_gaps) == _ODD_GAPS or (unwilling and self._mute and gap_s > _SELDOM_S / 2):
             self.interval_s = round(statistics.median(self._odd_gaps), 1)
             self._odd_gaps.clear()
             self._on_change()

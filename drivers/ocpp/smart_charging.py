@@ -10,10 +10,10 @@ from controller.fleet.connector import Connector
 from controller.fleet.interfaces import Device, Symptom
 from controller.fleet.meter_check import FLOWING_KW
 from controller.sites.reservation import borrows, loan_life_s
-from drivers.ocpp import charging_profiles, requests, schedule_times
+from drivers.ocpp import charging_profiles, pause_ends, requests, schedule_times
 from drivers.ocpp.command_limits import CommandLimits
 from drivers.ocpp.form_search import FormSearch
-from drivers.ocpp.forms import Form, Signs, instead_of_ignored
+from drivers.ocpp.forms import Form, Signs, fallback_forms, instead_of_ignored
 from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport import counters
@@ -92,6 +92,8 @@ class SmartCharging:
     def paused_for_s(self) -> float | None:
         """None unless a pause of ours may be in force."""
         now_s = self._clock.monotonic()
+        if self._station.fallback_kw == 0 and not self.accepted_kw and self._pause[1] == -math.inf:
+            return 0.0  # Its share of a site is under its least power, so the fallback profile is a pause.
         return now_s - self._pause[0] if now_s < self._pause[1] + _PAUSE_LINGERS_S else None
 
     @property
@@ -215,6 +217,7 @@ class SmartCharging:
             self._pause = (now_s, math.inf)
         elif value != 0 and self._pause[1] == math.inf:
             self._pause = (self._pause[0], now_s)
+            pause_ends.note_outlasted(self._station.lessons, now_s - self._pause[0])
         if same and self.form.varies and not self.form.whole_amps:
             value = round(value + (0.1 if self.form.unit == "A" else 1), 1)
         self._renewed = same and now_s - self._sent_at_s >= _RENEWAL_S
@@ -232,7 +235,11 @@ class SmartCharging:
     def _write(self) -> None:
         link, self._queued_on = self._queued_on, None
         power_kw, curve, form = self._power_kw, self._curve, self.form
-        if link is None or power_kw is None or self.search.paused_until_s or not self._evse.active:
+        if link is None or power_kw is None or self.search.paused_until_s:
+            return
+        if not self._evse.active:
+            if power_kw > 0 and self._station.fallback_kw == 0 and self._evse.connector.session is not None:
+                self._write_ahead(link, power_kw)
             return
         now_s = self._clock.monotonic()
         age_s = now_s - self._commanded_s
@@ -265,6 +272,24 @@ class SmartCharging:
             link.call(b"SetChargingProfile", self._profile(link, power_kw, life_s, age_s), self._set_answered)
             self.used, self._installed, self._life_s = True, None, life_s
             self._cleared = False
+
+    def _write_ahead(self, link: Link, power_kw: float) -> None:
+        """The next transaction is not to start under a fallback of zero, which has ended the last."""
+        connector, station = self._evse.connector, self._station
+        form = replace(fallback_forms([self.form])[0], stack_level=1)
+        life_s = math.ceil(loan_life_s(connector.spec, self.limits.interval_s()))
+        span = schedule_times.strict(station, form, life_s, 0.0, loan=True)
+        period = station.supply(connector).power_period(form, self.limits.value(power_kw))
+        request = charging_profiles.set_charging_profile(
+            link.version,
+            form,
+            self._evse.number,
+            period,
+            start_utc_s=span.start_utc_s,
+            duration_s=span.duration_s,
+        )
+        link.call(b"SetChargingProfile", orjson.dumps(request), lambda payload, error: None)
+        self.used = True
 
     def _clear_answered(self, payload: Payload, error: str) -> None:
         self._cleared = True

@@ -47,6 +47,7 @@ class StationState:
         """What its fallback profile allows each EVSE; infinity without one, and None until that is known."""
         self.due_s = math.inf
         self.share_is_new = self.lesson_is_new = False
+        self._reset_s = -math.inf
         self._offered_tags: dict[str, float] = {}
 
     def evse_count(self) -> int:
@@ -105,6 +106,13 @@ class StationState:
         self.note(rate_limit_s=self.pacing.guessed_s)
         if not answer.accepted and shows_a_dc_evse(form, reason_code(answer.payload)):
             self.note(refuses_phases=len(self.charger.phases) < 3 or form.one_phase or self.phases() == 1)
+
+    def may_reset(self, quiet_s: float) -> bool:
+        """Once for all its EVSEs."""
+        if (now_s := self.shared.clock.monotonic()) - self._reset_s < quiet_s:
+            return False
+        self._reset_s = now_s
+        return True
 
     def offer_tag(self, id_tag: str) -> None:
         """The station may ask whether the tag of a remote start is valid."""

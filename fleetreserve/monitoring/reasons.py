@@ -13,7 +13,7 @@ _ADVICE = {
     Cause.OFFLINE: "There is no link to the charger. Check its power, its network and its password.",
     Cause.NO_VEHICLE: "No car is plugged in.",
     Cause.STOPPED: "The emergency stop is on. Resume the service to charge again.",
-    Cause.SILENT: "No power measurement has come lately. Check its meter and its network, or reset it.",
+    Cause.SILENT: "No sample of its power has come lately. Check its sample interval and its meter.",
     Cause.CAR_ASLEEP: (
         "The car has not resumed after a pause, so it is probably asleep. If a new transaction does not wake"
         " it, unlock the car or plug it in again."
@@ -71,6 +71,10 @@ def _with_figures(cause: Cause, tick: Tick, connector: Connector, product: Produ
                 f"It reads {snapshot.power_kw[row]:.1f} kW, which its ratings do not allow, so that is not"
                 " counted. Check max_charge_kw and max_discharge_kw, or correct its readings with"
                 " power_scale."
+            )
+        case Cause.NOT_FOLLOWING if tick.evidence.seeks_least[row]:
+            return (
+                "The car draws nothing at what it was offered, so it is offered more to find its least power."
             )
         case Cause.NOT_FOLLOWING:
             return (
@@ -148,7 +152,7 @@ def _no_pause(connector: Connector) -> str:
     traits = connector.traits
     if connector.spec.may_pause is False or not connector.device.may_pause:
         why = "may_pause is off"
-    elif traits.get("pause_ends_transaction"):
+    elif traits.get("pause_ends_transaction") or traits.get("quits_in_a_pause"):
         why = "a limit of zero has ended its transaction"
     else:
         why = "the car has not resumed after one" if traits.get("sleeps_in_a_pause") else "it ignores them"

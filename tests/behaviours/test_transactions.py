@@ -3,6 +3,7 @@
 import pytest
 
 from controller.fleet.session import Override
+from controller.sites.site import Site
 from fleetreserve.monitoring.reasons import reason_of
 from tests.behaviours.rig import AC, VERSIONS, Rig, charger
 
@@ -153,3 +154,49 @@ def test_a_suspended_unit_that_stops_answering_is_not_taken_to_be_at_rest():
         assert rig.run(60, 49.8)[-1].available_down_kw > 5
         rig.inject("a", "hang")
         assert rig.run(20)[-1].available_down_kw == 0
+
+
+@each_version
+def test_a_fallback_of_zero_that_ends_the_transaction_strands_no_car(version):
+    others = [charger(id, site="s", plugged=False, **AC) for id in "bcd"]
+    with Rig(
+        unit("zero_ends_transaction", version=version, site="s"), *others, sites=[Site(id="s", import_kw=15)]
+    ) as rig:
+        rig.run(60)
+        assert rig.true_kw("a") >= 4.14 and len(starts(rig)) == 1
+
+
+def test_a_transaction_that_keeps_ending_at_once_is_started_ever_more_seldom():
+    with Rig(unit("waits_for_remote_start", auto_start="TAG"), bid_kw=15) as rig:
+        for _ in range(200):
+            rig.step(50.2)
+            end_at_the_station(rig, "Other")
+        assert 3 <= len(starts(rig)) <= 6
+
+
+def test_a_stop_in_a_pause_is_the_drivers_on_a_charger_that_has_outlasted_longer_ones():
+    with Rig(unit(), bid_kw=15) as rig:
+        for seconds, frequency_hz in ((10, 50.2), (20, 49.8), (10, 50.2), (4, 49.8)):
+            rig.run(seconds, frequency_hz)
+        end_at_the_station(rig, "Local")
+        rig.run(70, 50.2)
+        assert (starts(rig), reason(rig)) == ([], "waiting_for_start")
+
+
+@pytest.mark.parametrize(
+    ("why", "after_s", "restarts"), [("Local", 20, [0, 1]), ("DeAuthorized", 3, [0, 1]), ("Local", 3, [1, 2])]
+)
+def test_an_end_that_may_be_a_drivers_is_held_against_the_charger_only_the_second_time(
+    why, after_s, restarts
+):
+    with Rig(unit(), bid_kw=15) as rig:
+        for expected, second_time in zip(restarts, (False, True), strict=True):
+            rig.run(10, 50.2)
+            rig.run(after_s, 49.8)
+            end_at_the_station(rig, why)
+            rig.run(10, 50.2)
+            assert len(starts(rig)) == expected
+            assert ("pause_ends_transaction" in rig.connector().traits) == second_time
+            rig.unplug()
+            rig.run(8)
+            rig.plug()

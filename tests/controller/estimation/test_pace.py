@@ -108,3 +108,22 @@ def test_a_unit_that_is_sampled_too_seldom_counts_for_nothing():
     tick = rig.run(70, 49.8)[-1]
     assert (tick.available_up_kw, tick.power_kw, list(rig.bank.power_kw)) == (11, -11, [0, -11])
     assert list(tick.causes) == [Cause.SELDOM_SAMPLED, Cause.NONE]
+
+
+def test_noise_during_the_delay_is_not_taken_for_a_slow_ramp():
+    rig = Rig([car(emulate={"delay_s": 7, "ramp_kw_per_s": 1, "noise_kw": 0.12})] * 20, 220)
+    for _ in range(2):
+        there_and_back(rig)
+        for move in ("charge", "discharge", "release"):
+            assert getattr(rig.fleet, f"{move}_ramp_kw_per_s").min() > 0.7
+
+
+def test_one_stall_does_not_make_a_quick_unit_slow():
+    rig = Rig([car()], 11, product="fcr-d-up")
+    for frequency_hz in (50.0, 49.4, 50.0):
+        rig.run(40, frequency_hz)
+    rig.chargers.inject(0, "stuck")
+    rig.run(15, 49.4)
+    rig.chargers.inject(0, "stuck", False)
+    rig.run(20)
+    assert rig.run(20, 50.0)[-1].causes[0] == Cause.NONE

@@ -57,17 +57,22 @@ def test_a_wrong_scale_is_found_by_the_register_and_the_command(scale):
     assert Meter(11).run(70, 7, lambda kw: kw * scale, register=exact) == pytest.approx(7)
 
 
+WRONG_REGISTERS = [
+    lambda kwh: kwh * 1000,
+    lambda kwh: kwh // 1 / 1000,
+    lambda kwh: kwh // 1,
+    lambda kwh: kwh / 3,
+    lambda kwh: 5.0,
+]
+
+
 @pytest.mark.parametrize(
-    "register",
+    ("register", "amps"),
     [
-        lambda kwh: kwh * 1000,
-        lambda kwh: kwh // 1 / 1000,
-        lambda kwh: kwh // 1,
-        lambda kwh: kwh / 3,
-        lambda kwh: 5.0,
+        *((register, amps) for register in WRONG_REGISTERS for amps in (None, 1, 10, 0.1)),
+        *((register, amps) for register in (exact, None, lambda kwh: 0.0) for amps in (1 / 3, 0, 10, 0.1)),
     ],
 )
-@pytest.mark.parametrize("amps", [None, 1, 10, 0.1, 1 / 3, 0])
 def test_a_wrong_register_or_current_leaves_a_right_power_alone(register, amps):
     meter = Meter()
     assert meter.run(1500, 7, exact, register=register, amps=amps) == 7
@@ -131,3 +136,20 @@ def test_what_is_physically_impossible_is_never_credited(discharge_kw, read_kw):
         ticks.append(rig.step(49.8))
     assert -1.25 * discharge_kw - 1 <= ticks[0].power_kw <= 14.75
     assert (ticks[-1].snapshot.counted[0], ticks[-1].causes[0]) == (False, Cause.IMPLAUSIBLE_POWER)
+
+
+def test_a_limit_that_is_echoed_as_power_is_not_credited():
+    meter = Meter()
+    assert meter.run(25, 7, lambda kw: 7, true_kw=0, amps=1, register=exact) is None
+    assert meter.run(25, 0, exact, amps=1, register=exact) is None
+    assert meter.run(25, 7, exact, amps=1, register=exact) == 7
+    assert meter.run(50, 11, lambda kw: 11, true_kw=4.2, amps=1, register=exact) is None
+    assert (meter.connector.finding.cause, meter.connector.traits) == (Cause.IMPLAUSIBLE_POWER, {})
+
+
+def test_the_power_of_one_phase_is_never_taken_for_the_total():
+    meter = Meter()
+    meter.connector.set_device(replace(meter.connector.device, by_current=True))
+    assert meter.run(2, 9, lambda kw: kw / 3, amps=1, register=exact) == pytest.approx(9)
+    assert meter.run(50, 9, lambda kw: kw / 3, amps=1, register=exact) == pytest.approx(9)
+    assert (meter.connector.traits, meter.connector.phase_share) == ({"power_scale": 3}, 1)

@@ -398,3 +398,41 @@ async def test_a_grid_operators_constraint_is_named_but_not_cleared(rig):
     assert "ChargingStationExternalConstraints 7" in connector.finding.advice
     await connector.remote.operate("clear_profiles")
     assert {request.get("chargingProfileId") for request in cp.got("ClearChargingProfile")} == {8, None}
+
+
+async def test_a_station_that_has_refused_every_start_is_not_stopped_again_to_wake_a_car(rig):
+    await rig.serve(heartbeat_s=3600)
+    cp = await rig.charging(V16, RemoteStartTransaction={"status": "Rejected"})
+    for _ in range(2):
+        await cp.command(5)
+        rig.fleet.find("cp1").remote.notice(Symptom.ASLEEP)
+        await cp.settle()
+        await cp.stop()
+        for _ in range(20):
+            rig.pass_time(10)
+            await cp.settle()
+        await cp.status("Available")
+        await cp.start()
+    assert (len(cp.got("RemoteStopTransaction")), len(cp.got("Reset"))) == (1, 1)
+
+
+async def test_a_last_sample_that_is_sent_again_is_no_new_measurement(rig):
+    cp = await rig.charging(V16)
+    for stamp_s, watts in ((1, 3000), (2, 4000), (2, 4000), (2, 4000)):
+        rig.clock.advance(1)
+        await cp.meter(watts, timestamp=iso(START_UTC_S + stamp_s))
+    assert rig.value("power_at_s") == 2
+
+
+async def test_a_station_that_refuses_every_duration_is_commanded_but_never_discharged(rig):
+    def vet(request):
+        return {"status": "Rejected" if "duration" in str(request) else "Accepted"}
+
+    cp = await rig.charging(V21, SetChargingProfile=vet)
+    await cp.command(5)
+    assert (cp.profiles()[-1]["limit"], rig.value("faulted"), rig.value("max_discharge_kw")) == (
+        5000,
+        False,
+        0,
+    )
+    assert rig.device.loan_s is None
