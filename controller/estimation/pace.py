@@ -20,7 +20,7 @@ _STEP_TOLERANCES = 1.5
 # Smaller movements may be the meter's noise.
 FIRST_MOVE_KW, _NEXT_MOVE_KW = 0.25, 0.1
 # A ramp is measured from here on, as noise during the delay would make it look slow.
-_CLEAR_OF_NOISE_KW = 0.6
+_CLEAR_OF_NOISE_KW, _LEAP_KW = 0.6, 0.4
 _STALL_S = _MISHAP_S = 5.0
 _FIRST_MOVE_S = 8.0
 _MOVES_OF_A_SLOW_RAMP = 4
@@ -107,7 +107,7 @@ class Pace(Columns):
         beyond_zero_kw = np.maximum(goal_kw, 0.0) * releasing
         distance_kw = goal_kw - sign * from_kw - beyond_zero_kw
         progress_kw = sign * (power_kw - from_kw)
-        advanced = self._note_advances(rows, progress_kw, at_s)
+        advanced = self._note_advances(rows, progress_kw, at_s, fleet.sample_s[rows])
 
         advances = self.advances[rows]
         real = (self.last_kw[rows] >= tolerance_kw) | (advances > _MOVES_OF_A_SLOW_RAMP)
@@ -117,7 +117,7 @@ class Pace(Columns):
         slow = advanced & real & measurable & (advances >= _MOVES_OF_A_SLOW_RAMP)
         self._learn(fleet, rows[arrived | slow | (stalled & real)])
 
-        noise = rows[stalled & ~real]
+        noise = rows[(stalled | (progress_kw < self.last_kw[rows] / 2)) & ~real]
         self.advances[noise], self.last_kw[noise] = 0, 0.0
         waited_s = now_s - self.asked_at_s[rows]
         # A setpoint that has been lost is NaN, and ends the step too.
@@ -140,7 +140,7 @@ class Pace(Columns):
         self.asked_at_s[rows] = self.last_at_s[rows] = at_s
         self.from_kw[rows], self.sign[rows], self.advances[rows], self.last_kw[rows] = from_kw, sign, 0, 0.0
 
-    def _note_advances(self, rows: Ints, progress_kw: Floats, at_s: Floats) -> Bools:
+    def _note_advances(self, rows: Ints, progress_kw: Floats, at_s: Floats, sample_s: Floats) -> Bools:
         waiting = self.advances[rows] == 0
         advanced: Bools = progress_kw >= np.where(waiting, FIRST_MOVE_KW, self.last_kw[rows] + _NEXT_MOVE_KW)
         # Once it has all but stopped, noise would go on advancing it, and make the ramp look slow.
@@ -148,7 +148,9 @@ class Pace(Columns):
         rise_kw, gained_kw = progress_kw - self.last_kw[rows], self.last_kw[rows] - self.first_kw[rows]
         advanced &= waiting | (3 * rise_kw * ramping_s >= gained_kw * (at_s - self.last_at_s[rows]))
         self.last_at_s[rows[waiting & ~advanced]] = at_s[waiting & ~advanced]
-        first, moved = rows[advanced & (self.last_kw[rows] < _CLEAR_OF_NOISE_KW)], rows[advanced]
+        # A leap after a standstill is the true start, whatever seemed to have moved before.
+        leaps = (rise_kw >= _LEAP_KW) & (at_s - self.last_at_s[rows] > 1.5 * sample_s)
+        first, moved = rows[advanced & (leaps | (self.last_kw[rows] < _CLEAR_OF_NOISE_KW))], rows[advanced]
         self.before_at_s[moved], self.before_kw[moved] = self.last_at_s[moved], self.last_kw[moved]
         self.last_at_s[moved], self.last_kw[moved] = at_s[advanced], progress_kw[advanced]
         self.first_at_s[first], self.first_kw[first] = self.last_at_s[first], self.last_kw[first]

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from drivers.ocpp.forms import Form
 from drivers.ocpp.station_state import StationState
 
+_DOUBTFUL_S = 15.0
+
 
 class Span(NamedTuple):
     start_utc_s: int
@@ -20,6 +22,8 @@ def lasting(station: StationState, form: Form, life_s: int, late_s: float, began
             0, None if began_utc_s is None else max(int(utc_s - began_utc_s), 0) + backdate_s + life_s
         )
     behind_s = 0.0 if form.by_our_clock else station.clock_behind_s()
+    # A clock may seem a little ahead only because its samples' times are uneven.
+    backdate_s += int(min(max(-behind_s, 0.0), _DOUBTFUL_S))
     return Span(
         int(utc_s - behind_s - max(late_s, backdate_s)), life_s if form.dynamic else life_s + backdate_s
     )

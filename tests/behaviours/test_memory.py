@@ -110,3 +110,10 @@ def test_a_relative_pause_is_timed_by_the_stations_own_idea_of_the_start(before)
         assert rig.true_kw() == 0
         rig.coast(310)
         assert rig.true_kw() > 10.9
+
+
+def test_no_form_is_tried_that_would_override_a_foreign_cap():
+    with Rig(charger("a", "foreign_max_profile", **AC), bid_kw=15) as rig:
+        rig.run(130, 50.2)
+        sent = str([frame.payload for frame in rig.received("a", "SetChargingProfile")])
+        assert "Relative" in sent and "MaxProfile" not in sent

@@ -200,3 +200,34 @@ def test_an_end_that_may_be_a_drivers_is_held_against_the_charger_only_the_secon
             rig.unplug()
             rig.run(8)
             rig.plug()
+
+
+def test_a_station_is_not_reset_under_another_car():
+    with Rig(unit("finishing_until_reset", connectors=2), bid_kw=30) as rig:
+        rig.run(10, 50.2)
+        rig.run(3, 49.8)
+        end_at_the_station(rig, "Other")
+        rig.run(80, 50.2)
+        assert len(starts(rig)) > 2 and not rig.received("a", "Reset") and rig.true_kw("a", 2) > 10.9
+
+
+def test_a_connector_that_we_have_closed_is_opened_again_when_we_stop():
+    with Rig(unit("zero_ends_transaction", "finishing_until_reset"), bid_kw=15) as rig:
+        rig.run(10, 50.2)
+        while not rig.received("a", "ChangeAvailability"):
+            rig.step(49.8)
+        rig.call(rig.central.stop)
+        assert [f.payload["type"] for f in rig.received("a", "ChangeAvailability")] == [
+            "Inoperative",
+            "Operative",
+        ]
+
+
+@pytest.mark.parametrize("fault", ["zero_ends_transaction", "car_falls_asleep"])
+def test_a_profile_can_forbid_all_restarting(fault, tmp_path):
+    (tmp_path / "ocpp").mkdir()
+    (tmp_path / "ocpp" / "own.toml").write_text('vendor = "-"\nmodel = "-"\nrestart = false\n')
+    with Rig(unit(fault, profile="own"), bid_kw=15, profile_dir=tmp_path) as rig:
+        for seconds, frequency_hz in ((10, 50.2), (20, 49.8), (60, 50.2)):
+            rig.run(seconds, frequency_hz)
+        assert (rig.true_kw(), starts(rig), rig.received("a", "RemoteStopTransaction")) == (0, [], [])

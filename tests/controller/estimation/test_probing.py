@@ -1,10 +1,13 @@
 """What the failures of chargers and cars teach, and for how long that is believed."""
 
+from dataclasses import replace
+
 import pytest
 
 from controller.estimation.snapshot import State
 from controller.fleet.causes import Cause
 from controller.fleet.interfaces import Symptom
+from controller.fleet.session import Override
 from controller.sites.site import Site
 from tests.controller.rig import NOON, Rig, car
 
@@ -149,3 +152,63 @@ def test_an_operator_can_have_all_forgotten():
     assert rig.step().causes[0] == Cause.LIMITED_POWER
     rig.fleet.connectors[0].forget()
     assert (rig.step().causes[0], traits(rig), rig.store.get("traits/c0/1")) == (Cause.NONE, {}, None)
+
+
+@pytest.mark.parametrize("why", ["nearly full", "withheld"])
+def test_a_car_is_not_woken_where_something_else_explains_it(why):
+    vehicle = {"target_soc": 1.0, "max_soc": 1.0, "taper_soc": 0.999, "departure": None}
+    rig = Rig(
+        [car(0.975 if why == "nearly full" else 0.5, discharge_kw=0, vehicle=vehicle)], 0, mode="stopped"
+    )
+    rig.run(20, 50.0)
+    rig.bank.max_charge_kw[0] = 0
+    rig.fleet.connectors[0].set_withholding(why == "withheld")
+    rig.change(mode="running")
+    assert set(symptoms(rig.run(90))) & {Symptom.WITHDRAWN, Symptom.ASLEEP} == {Symptom.WITHDRAWN}
+
+
+def test_a_unit_that_ignores_only_pauses_is_held_at_its_least_power():
+    rig = Rig([ac()], 11)
+    rig.fleet.connectors[0].set_override(Override(departure_utc_s=NOON + 20 * 3600))
+    for _ in range(200):
+        rig.dials[0].value = 49.8
+        tick = rig.controller.tick(rig.inputs)
+        rig.chargers.command(0, max(tick.setpoints_kw[0], 4.14))
+        rig.coast()
+    assert (tick.causes[0], tick.setpoints_kw[0]) == (Cause.NO_PAUSE, 4.14)
+
+
+def test_what_goes_to_make_up_for_another_is_not_offered():
+    rig = Rig([car(0.3), car(0.7)], 11)
+    rig.run(30, 50.2)
+    rig.chargers.inject(0, "stuck")
+    ticks = rig.run(60, 50.0)
+    doubted = [tick for tick in ticks if tick.snapshot.doubted[0]]
+    assert doubted[-1].available_up_kw <= 11 and doubted[-1].power_kw == pytest.approx(0, abs=0.05)
+    assert ticks[-1].available_up_kw == pytest.approx(0)
+
+
+def test_power_that_is_measured_behind_an_inverter_is_no_delivery():
+    rig = Rig([car()], 11)
+    connector = rig.fleet.connectors[0]
+    connector.set_device(replace(connector.device, grid_side=False))
+    tick = rig.run(5, 49.8)[-1]
+    assert (tick.available_up_kw, rig.bank.power_kw[0], tick.causes[0]) == (0, 0, Cause.NO_GRID_METER)
+
+
+def test_a_unit_stuck_at_full_power_is_not_back_just_because_its_trip_wants_that():
+    rig = Rig([car(0.55)], 11)
+    rig.run(30, 50.2)
+    rig.chargers.inject(0, "stuck")
+    rig.run(40, 50.0)
+    rig.fleet.connectors[0].set_override(Override(target_soc=0.9, departure_utc_s=NOON))
+    tick = rig.run(30)[-1]
+    assert (tick.setpoints_kw[0], State(tick.states[0])) == (11, State.NOT_FOLLOWING)
+
+
+def test_a_car_that_has_stopped_by_itself_is_not_woken_because_of_an_earlier_pause():
+    rig = Rig([ac()], 11)
+    rig.run(20, 49.8)
+    rig.run(40, 50.2)
+    rig.bank.max_charge_kw[0] = 0
+    assert Symptom.ASLEEP not in symptoms(rig.run(90))

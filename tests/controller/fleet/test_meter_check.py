@@ -153,3 +153,8 @@ def test_the_power_of_one_phase_is_never_taken_for_the_total():
     assert meter.run(2, 9, lambda kw: kw / 3, amps=1, register=exact) == pytest.approx(9)
     assert meter.run(50, 9, lambda kw: kw / 3, amps=1, register=exact) == pytest.approx(9)
     assert (meter.connector.traits, meter.connector.phase_share) == ({"power_scale": 3}, 1)
+
+
+def test_an_impossible_current_is_no_witness():
+    meter = Meter()
+    assert (meter.run(10, 7, exact, amps=100), meter.connector.traits) == (7, {})

@@ -14,7 +14,7 @@ from controller.sites.reservation import share_fallbacks
 from controller.sites.site import Site
 from simulators.emulators.ocpp.profiles import Profile
 from tests.controller.rig import Dial
-from tests.drivers.ocpp.rig import SILENCE, START_UTC_S, V16, V21, V201, VERSIONS, Error, charger
+from tests.drivers.ocpp.rig import SILENCE, START_UTC_S, V16, V21, V201, VERSIONS, Error, charger, profile_of
 from tests.drivers.ocpp.test_commands import CURVE, says
 from tests.support import until
 
@@ -317,3 +317,28 @@ async def test_a_curve_is_not_padded_for_a_clock_that_may_be_behind(rig):
     rig.fleet.find("cp1").actuator.set_curve(1, CURVE)
     await cp.settle()
     assert (cp.profiles()[-1]["operationMode"], cp.profiles()[-1]["duration"]) == ("LocalFrequency", 30)
+
+
+@pytest.mark.parametrize(
+    ("taken", "loan_s", "fallback_kw"),
+    [("TxProfile", 15, 5), ("Relative", None, 5), ("MaxProfile", 15, math.inf)],
+)
+async def test_a_site_does_not_rely_on_what_a_form_cannot_promise(rig, taken, loan_s, fallback_kw):
+    def vet(request):
+        fallback = profile_of(request)["id"] == 100
+        return {"status": "Accepted" if fallback or taken in str(request) else "Rejected"}
+
+    await rig.serve(charger(site="s", fallback_kw=5))
+    cp = await rig.charging(V16, SetChargingProfile=vet)
+    await cp.command(9)
+    assert (rig.device.loan_s, rig.device.fallback_kw) == (loan_s, fallback_kw)
+
+
+async def test_a_stored_discharge_is_not_offered_on_a_clock_that_is_ahead(rig, tmp_path):
+    cp = await backdating(rig, tmp_path, None)
+    assert rig.value("max_discharge_kw") == 11
+    for _ in range(12):
+        rig.pass_time(1)
+        await cp.meter(0, timestamp=iso(rig.clock.utc() + 3600))
+    rig.pass_time(1)
+    assert rig.value("max_discharge_kw") == 0 and "3600 s ahead" in rig.fleet.find("cp1").finding.advice

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from controller.clock import VirtualClock
+from controller.clock import VirtualClock, iso
 from controller.fleet.interfaces import MemoryStore
 from controller.fleet.table import Fleet
 from drivers.ocpp import v2, v16
@@ -400,3 +400,37 @@ def test_no_payload_makes_a_handler_fail(version, payloads):
         ).all()
 
     asyncio.run(play())
+
+
+async def test_a_power_that_stays_on_beside_zero_currents_in_a_pause_is_zero(rig):
+    cp = await rig.charging(V16)
+    for status, amps, power_kw in (("Charging", "10", 6.9), ("SuspendedEVSE", "0", 0)):
+        await cp.status(status)
+        samples = [
+            {"measurand": "Power.Active.Import", "value": "6900"},
+            {"measurand": "Current.Import", "value": amps},
+        ]
+        await cp.call("MeterValues", connectorId=1, meterValue=[{"timestamp": NOW, "sampledValue": samples}])
+        assert rig.value("power_kw") == pytest.approx(power_kw)
+
+
+async def test_polls_are_bounded_for_all_stations_together(rig, monkeypatch):
+    monkeypatch.setattr("drivers.ocpp.shared._POLLS_PER_S", 2.0)
+    await rig.serve(*(charger(f"cp{n}") for n in range(4)))
+    scripts = [await rig.charging(V16, f"cp{n}") for n in range(4)]
+    before = sum(len(cp.got("TriggerMessage")) for cp in scripts)
+    rig.pass_time(3)
+    for cp in scripts:
+        await cp.settle()
+    assert sum(len(cp.got("TriggerMessage")) for cp in scripts) == before + 2
+
+
+async def test_a_station_that_keeps_its_slow_samples_is_found_out_by_the_first_gap(rig):
+    await rig.serve(heartbeat_s=3600)
+    cp = await rig.charging(V16, TriggerMessage={"status": "NotImplemented"})
+    await cp.meter(3000)
+    for _ in range(12):
+        rig.pass_time(5)
+        await cp.settle()
+    await cp.meter(3000, timestamp=iso(rig.clock.utc()))
+    assert rig.device.sample_s == 60
