@@ -20,7 +20,7 @@ _STEP_TOLERANCES = 1.5
 # Smaller movements may be the meter's noise.
 FIRST_MOVE_KW, _NEXT_MOVE_KW = 0.25, 0.1
 # A ramp is measured from here on, as noise during the delay would make it look slow.
-_CLEAR_OF_NOISE_KW, _LEAP_KW = 0.6, 0.4
+_CLEAR_OF_NOISE_KW, _LEAP_KW = 0.5, 0.4
 _STALL_S = _MISHAP_S = 5.0
 _FIRST_MOVE_S = 8.0
 _MOVES_OF_A_SLOW_RAMP = 4

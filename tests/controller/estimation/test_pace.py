@@ -127,3 +127,10 @@ def test_one_stall_does_not_make_a_quick_unit_slow():
     rig.chargers.inject(0, "stuck", False)
     rig.run(20)
     assert rig.run(20, 50.0)[-1].causes[0] == Cause.NONE
+
+
+def test_a_very_slow_ramp_shows_within_one_activation_of_the_products_length():
+    rig = Rig([car(emulate={"delay_s": 4, "faults": ["slow_discharge_ramp"]})], 11)
+    rig.run(30, 50.0)
+    rig.run(30, 49.8)
+    assert rig.run(10, 50.0)[-1].causes[0] == Cause.TOO_SLOW
