@@ -7,7 +7,7 @@ from controller.fleet.columns import ReadOnlyColumns, WritableColumns
 from controller.fleet.interfaces import FLOWING_A, Actuator, ConnectorSpec, Device, RemoteControl, Vehicle
 from controller.fleet.memory import Failsafe, Memory
 from controller.fleet.merging import merge_needs, merge_pace, merge_power, merge_timing, supplied_share
-from controller.fleet.meter_check import Currents, MeterCheck
+from controller.fleet.meter_check import NO_CURRENTS, Currents, MeterCheck
 from controller.fleet.session import (
     NO_OVERRIDE,
     Identity,
@@ -189,9 +189,8 @@ class Connector:
         """
         columns, row, spec = self._columns, self.row, self.spec
         at_s = self.fleet.clock.monotonic() if at_s is None else at_s
-        flowing = sum(abs(current) > FLOWING_A for current in currents_a) if currents_a and by_phase else 0
-        total_a = sum(map(abs, currents_a)) if currents_a else None
-        power_kw = self._checked_kw(power_kw, soc, energy_kwh, Currents(total_a, flowing), at_s)
+        currents = Currents.of(currents_a, by_phase=by_phase) if currents_a else NO_CURRENTS
+        power_kw = self._checked_kw(power_kw, soc, energy_kwh, currents, at_s)
         if power_kw is not None and abs(power_kw) <= 3 * max(spec.max_charge_kw, spec.max_discharge_kw) + 22:
             columns.power_kw[row], columns.power_at_s[row] = power_kw, at_s
         if soc is not None and 0 <= soc <= 1:
@@ -212,7 +211,7 @@ class Connector:
             current_a = max(map(abs, currents_a))
             if self.device.by_current and power_kw is not None and power_kw > 0 and current_a > FLOWING_A:
                 by_power = round(1000 * power_kw / (current_a * spec.voltage_v))
-                self._keeper.see_phases(min(max(by_power, flowing), len(spec.phases)))
+                self._keeper.see_phases(min(max(by_power, currents.flowing), len(spec.phases)))
 
     def confirm_session(self) -> None:
         self._keeper.confirm()
@@ -252,13 +251,13 @@ class Connector:
         currents: Currents,
         at_s: float,
     ) -> float | None:
-        meter, spec = self._meter, self.spec
+        meter, spec, traits = self._meter, self._keeper.spec, self._traits.known
         if power_kw is not None and math.isfinite(power_kw):
-            power_kw = meter.power_kw(spec, self.traits, power_kw, currents, at_s)
+            power_kw = meter.power_kw(spec, traits, power_kw, currents, at_s)
         if energy_kwh is not None:
-            meter.note_register(spec, self.traits, energy_kwh)
+            meter.note_register(spec, traits, energy_kwh)
         if soc is not None:
-            meter.note_soc(spec, self.traits, soc)
+            meter.note_soc(spec, traits, soc)
         if meter.suspicious or self.finding:
             self._show_finding()
         return power_kw

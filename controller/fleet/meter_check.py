@@ -62,6 +62,15 @@ class Currents(NamedTuple):
     flowing: int
     """On how many phases one is known to flow."""
 
+    @classmethod
+    def of(cls, currents_a: tuple[float, float, float], *, by_phase: bool) -> "Currents":
+        l1_a, l2_a, l3_a = map(abs, currents_a)
+        flowing = (l1_a > FLOWING_A) + (l2_a > FLOWING_A) + (l3_a > FLOWING_A)
+        return cls(l1_a + l2_a + l3_a, flowing if by_phase else 0)
+
+
+NO_CURRENTS = Currents(None, 0)
+
 
 @dataclass(slots=True)
 class _Window:
@@ -76,7 +85,8 @@ class _Window:
     longest_gap_s: float = 0.0
 
     def add(self, power_kw: float, told_kw: float, apparent_kw: float, dt_s: float) -> None:
-        self.longest_gap_s = max(self.longest_gap_s, dt_s)
+        if dt_s > self.longest_gap_s:
+            self.longest_gap_s = dt_s
         self.apparent += apparent_kw * dt_s
         self.seconds += dt_s
         self.told += told_kw * dt_s
@@ -126,7 +136,8 @@ class MeterCheck:
             self._start_windows()
         else:
             self._by_register.add(self._power_kw, self._told_kw, self._apparent_kw, dt_s)
-            self._by_soc.add(self._power_kw, self._told_kw, self._apparent_kw, dt_s)
+            if not math.isnan(self._by_soc.from_value):
+                self._by_soc.add(self._power_kw, self._told_kw, self._apparent_kw, dt_s)
         self._power_kw, self._at_s = power_kw, at_s
         current_a = currents.total_a
         self._apparent_kw = math.nan if current_a is None else current_a * spec.voltage_v / 1000

@@ -5,6 +5,7 @@ than usual has waited. If all of them are later by the same amount, the clock ha
 """
 
 import math
+from collections.abc import Callable
 
 from controller.clock import Clock
 from drivers.ocpp.transport.messages import timestamp
@@ -18,7 +19,9 @@ _DRIFT = 0.01
 class Backlog:
     """Lags are taken on the monotonic clock, so that a jump of our own makes no sample old."""
 
-    def __init__(self, clock: Clock, clock_behind_s: float | None) -> None:
+    def __init__(self, clock: Clock, clock_behind_s: float | None, on_shift: Callable[[], None]) -> None:
+        """`on_shift` is called when the station's clock seems to have been set."""
+        self._on_shift, self._shifted_to_s = on_shift, math.nan
         self.waited_s = 0.0
         """Of the latest sample; zero if it is of the present."""
         self.is_clear = False
@@ -81,6 +84,9 @@ class Backlog:
             self._steady = (lag_s, now_s)
         elif now_s - self._steady[1] >= _STEADY_FOR_S:
             usual_s = lag_s
+        if not abs(usual_s - self._shifted_to_s) <= _STEADY_WITHIN_S:
+            self._shifted_to_s = usual_s
+            self._on_shift()
         self._usual_s, self._written, self._checked_s = usual_s, written, now_s
         self.waited_s = lag_s - usual_s if lag_s - usual_s > _LATE_S else 0.0
         self.is_clear = not self.waited_s

@@ -184,7 +184,7 @@ class CentralSystem:
             try:
                 if station.link is not None:
                     station.link.sweep(now_s)
-                if now_s >= station.due_s:
+                if now_s >= station.due_s or now_s >= station.quiet_due_s:
                     station.sweep(now_s)
             except Exception:
                 log.exception("Charger %r: failed on its timers; disconnecting it", station.id)

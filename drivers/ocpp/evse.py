@@ -258,9 +258,10 @@ class Evse:
         if self.station.link is not None and self.station.link.behind:
             return
         self.sampling.take(readings, active=self.active)
-        if readings.soc is not None:
+        if readings.soc is not None and (self._needs_awaiting_soc or not self.active):
             self._take_soc(readings.soc)
-        if self.station.lessons.found.current not in ("AC", "DC"):
+        current = self.station.lessons.found.current
+        if current is None or (current == "probably DC" and readings.soc is None):
             self._guess_the_current(readings)
 
     def _guess_the_current(self, readings: Readings) -> None:

@@ -25,7 +25,7 @@ _STANDBY_A = 0.5
 class Sampling:
     def __init__(self, station: StationState, connector: Connector, on_change: Callable[[], None]) -> None:
         self._station, self._connector, self._on_change = station, connector, on_change
-        self._now = connector.fleet.clock.monotonic
+        self._now, self._number = connector.fleet.clock.monotonic, connector.spec.connector
         self.interval_s: float | None = None
         """As observed, if it is not the one agreed."""
         self.polled = False
@@ -66,7 +66,13 @@ class Sampling:
             self._register_runs = True
         elif self._register_runs:
             energy_kwh = None  # Registers drop to 0 for a moment; the way back is not energy.
-        self._connector.measure(power_kw, None, energy_kwh, readings.currents_a, by_phase=readings.by_phase)
+        self._connector.measure(
+            power_kw,
+            readings.soc if active else None,
+            energy_kwh,
+            readings.currents_a,
+            by_phase=readings.by_phase,
+        )
         if not active:
             return
         telling = not self._suspended or bool(self._station.awaits_reboot)
@@ -81,16 +87,17 @@ class Sampling:
 
     def sweep(self, now_s: float, *, active: bool, between_transactions: bool, paused: bool) -> None:
         link = self._station.link
+        self._station.expect_sample(self._number, math.inf)
         if link is None or not self._station.ready or not (active or between_transactions):
             return
         at_rest = between_transactions or self._suspended
-        due_s = self._quiet_since_s + 1.5 * self._station.profile.sample_s + 0.5
+        due_s = self._sample_due_s()
         behind = self._station.backlog.waited_s > 0 and now_s > due_s + _ANSWERS_WITHIN_S and not at_rest
         if behind != self.behind:
             self.behind = behind
             self._on_change()
         if now_s < due_s and active:
-            self._station.wake_at(due_s)
+            self._station.expect_sample(self._number, due_s)
             return
         self._poll(link, now_s, at_rest=at_rest, useful=active)
         quiet_s = now_s - max(self._quiet_since_s, self._changed_s)
@@ -105,6 +112,9 @@ class Sampling:
         if at_zero and (quiet_s >= _FALLS_WITHIN_S or not active) and alive and not link.behind:
             self._connector.measure(0.0, None, None, (0.0, 0.0, 0.0) if self._reports_current else None)
         self._station.wake_at(now_s + 0.9)
+
+    def _sample_due_s(self) -> float:
+        return self._quiet_since_s + 1.5 * self._station.profile.sample_s + 0.5
 
     def _power_kw(self, readings: Readings) -> float | None:
         power_kw, current_a = readings.power_kw, max(readings.currents_a or (math.nan,))
@@ -126,6 +136,7 @@ class Sampling:
         asked = self._polled_s > self._sampled_s and now_s - self._polled_s < _ANSWERS_WITHIN_S
         gap_s, self._sampled_s = max(now_s - self._sampled_s, 1.0), now_s
         self._quiet_since_s = now_s
+        self._station.expect_sample(self._number, now_s if self.behind else self._sample_due_s())
         if asked or self._polled_in_a_row:
             self._note_whether_asked(asked)
         if usual_s / _ODD_RATIO <= gap_s <= usual_s * _ODD_RATIO or gap_s == math.inf:
@@ -157,7 +168,7 @@ class Sampling:
             return
         if not station.shared.polls.take():
             return
-        number = self._connector.spec.connector
+        number = self._number
         if link.version == "ocpp1.6":
             request: Payload = {"requestedMessage": "MeterValues", "connectorId": number}
         else:

@@ -27,7 +27,6 @@ log = logging.getLogger(__name__)
 # A station that is about to boot must not be called first; one that only reconnects may say nothing.
 BOOT_WAIT_S = 2.0
 _RELEASE_TIMEOUT_S = 0.6
-_CLOCK_CHECK_S = 10.0
 _NAMES = ("vendor", "model", "firmware", "serial")
 
 Handler: TypeAlias = Callable[["Station", Payload], Payload]
@@ -48,7 +47,7 @@ class Station(StationState):
         self.evses: dict[int, Evse] = {}
         self.provisioning = Provisioning(self, self.evses, self.learn)
         self._handlers, self._profiles = handlers, profiles
-        self._connected_s = self._clock_checked_s = 0.0
+        self._connected_s = 0.0
         self._key = f"ocpp/{self.id}"
         saved = table(shared.store.get(self._key))
         self.vendor, self.model, self.firmware, self.serial = (text(saved.get(name)) for name in _NAMES)
@@ -279,8 +278,9 @@ class Station(StationState):
                 self._become_ready()
             else:
                 self.wake_at(self._connected_s + BOOT_WAIT_S)
-        if now_s >= self._clock_checked_s + _CLOCK_CHECK_S:
-            self._check_clock(now_s)
+        if now_s >= self.clock_due_s:
+            self._check_clock()
+        self.wake_at(self.clock_due_s)
         if self.lesson_is_new:
             self.lesson_is_new = False
             for evse in self.evses.values():
@@ -295,9 +295,9 @@ class Station(StationState):
         for evse in self.evses.values():
             evse.sweep(now_s)
 
-    def _check_clock(self, now_s: float) -> None:
+    def _check_clock(self) -> None:
         """After it has been set, the profiles that it holds may be over or yet to start."""
-        self._clock_checked_s, before_s = now_s, self.lessons.found.clock_behind_s or 0.0
+        self.clock_due_s, before_s = math.inf, self.lessons.found.clock_behind_s or 0.0
         if self.clock_behind_s() != before_s:
             for evse in self.evses.values():
                 if not evse.smart_charging.form.dynamic:

@@ -39,13 +39,17 @@ class StationState:
         """The setting that needs one."""
         self.lessons = Lessons(shared.store, f"ocpp-learnt/{self.id}")
         self.clock = StationClock(shared.clock)
-        self.backlog = Backlog(shared.clock, self.lessons.found.clock_behind_s)
+        self.backlog = Backlog(shared.clock, self.lessons.found.clock_behind_s, self._clock_shifted)
+        self.clock_due_s = math.inf
+        """When its clock is to be looked at again."""
         self.capabilities = Capabilities()
         self.pacing = Pacing(self.id, shared.clock, self._learnt, self.lessons.found.rate_limit_s)
         self.vendor = self.model = self.firmware = self.serial = ""
         self.fallback_kw: float | None = None
         """What its fallback profile allows each EVSE; infinity without one, and None until that is known."""
-        self.due_s = math.inf
+        self.due_s = self.quiet_due_s = math.inf
+        """It is swept at the earlier of these. The second is put off by each sample."""
+        self._quiet_due_s: dict[int, float] = {}
         self.share_is_new = self.lesson_is_new = False
         self._reset_s = -math.inf
         self._offered_tags: dict[str, float] = {}
@@ -143,6 +147,15 @@ class StationState:
 
     def wake_at(self, due_s: float) -> None:
         self.due_s = min(self.due_s, due_s)
+
+    def expect_sample(self, number: int, by_s: float) -> None:
+        self._quiet_due_s[number] = by_s
+        self.quiet_due_s = min(self._quiet_due_s.values())
+
+    def _clock_shifted(self) -> None:
+        """It takes a few more samples to tell by how much."""
+        self.clock_due_s = self.shared.clock.monotonic() + _SAME_CLOCK_S
+        self.wake_at(self.clock_due_s)
 
     def _learnt(self) -> None:
         self.lesson_is_new = True

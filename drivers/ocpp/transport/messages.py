@@ -3,6 +3,7 @@
 import math
 import re
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import orjson
@@ -99,8 +100,14 @@ def tables(value: object) -> list[Payload]:
 
 def timestamp(value: object, *, needs_zone: bool = False) -> float | None:
     """UTC seconds. A time without a zone is taken as UTC, unless it needs one."""
+    return _seconds(text(value), needs_zone)
+
+
+# In any one second, most stations write the same few times.
+@lru_cache(maxsize=256)
+def _seconds(written: str, needs_zone: bool) -> float | None:
     try:
-        moment = datetime.fromisoformat(text(value).upper())
+        moment = datetime.fromisoformat(written.upper())
         if needs_zone and moment.tzinfo is None:
             return None
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
