@@ -161,7 +161,7 @@ class Connector:
 
     def set_power(self, power_kw: float) -> None:
         if self.actuator is not None:
-            self._meter.note_setpoint(power_kw, self.share_kw, self.fleet.clock.monotonic())
+            self._meter.note_setpoint(power_kw, self.fleet.clock.monotonic())
             self.actuator.set_power(power_kw)
 
     def set_withholding(self, withholding: bool) -> None:
@@ -239,7 +239,8 @@ class Connector:
         merge_pace(columns, row, spec, device, self.traits)
         merge_power(columns, row, spec, device, car, self.traits)
         merge_needs(columns, row, spec.vehicle, car, self.session, self.fleet.clock.utc())
-        columns.share_kw[row] = phase_share * self.share_kw
+        columns.share_kw[row] = share_kw = phase_share * self.share_kw
+        self._meter.fallback_kw = share_kw
         columns.fallback_kw[row] = phase_share * min(self._failsafe.fallback_kw, self.top_command_kw)
         columns.revision += 1
 

@@ -99,6 +99,8 @@ class _Window:
 class MeterCheck:
     def __init__(self, learn: Callable[[Traits, tuple[str, ...]], None]) -> None:
         self._learn = learn
+        self.fallback_kw = 0.0
+        """What the charger draws when it has lost its command."""
         self.forget_car()
 
     def forget_car(self) -> None:
@@ -106,7 +108,7 @@ class MeterCheck:
         """While this is set, readings are not used."""
         self._unsigned = False
         self._was_settled = False
-        self._told_kw = self._before_kw = self._fallback_kw = 0.0
+        self._told_kw = self._before_kw = 0.0
         self._told_at_s = math.inf
         self._votes = (1.0, 0)
         self._mirrored: tuple[float, float] | None = None
@@ -120,11 +122,11 @@ class MeterCheck:
         """Its last rise, once it has agreed with the power. Until then its standing still proves nothing."""
         self._by_register, self._by_soc = _Window(), _Window()
 
-    def note_setpoint(self, power_kw: float, fallback_kw: float, at_s: float) -> None:
+    def note_setpoint(self, power_kw: float, at_s: float) -> None:
         if abs(power_kw - self._told_kw) > FLOWING_KW or self._told_at_s == math.inf:
             self._was_settled = at_s - self._told_at_s >= _SETTLED_S
             self._before_kw, self._told_at_s = self._power_kw, at_s
-        self._told_kw, self._fallback_kw = power_kw, fallback_kw
+        self._told_kw = power_kw
 
     def power_kw(
         self, spec: ConnectorSpec, traits: Traits, read_kw: float, currents: Currents, at_s: float
@@ -252,7 +254,7 @@ class MeterCheck:
         if told_kw < 0:
             self._unsigned = True
             # A command that is lost gives one of these too.
-            if not (_near(-told_kw, self._fallback_kw) or _near(-told_kw, spec.max_charge_kw)):
+            if not (_near(-told_kw, self.fallback_kw) or _near(-told_kw, spec.max_charge_kw)):
                 self._learn(Traits(unsigned_discharge=True), ())
         elif spec.max_discharge_kw or spec.power_scale is not None:
             self._doubt = _REVERSED

@@ -29,8 +29,6 @@ class Backlog:
         self._clock = clock
         self._usual_s = None if clock_behind_s is None else self._lag_of_a_true_clock_s() + clock_behind_s
         self._written: object = None
-        self._sampled_at: object = None
-        self._times_seen = 0
         self._next_is_fresh = False
         self._checked_s = clock.monotonic()
         self._steady = (math.inf, 0.0)
@@ -56,14 +54,8 @@ class Backlog:
         )
         self._next_is_fresh = prompt and not self.waited_s
 
-    def repeats(self, written: object) -> bool:
-        """Whether a station whose samples' times do move on has given the last one's again."""
-        return self._times_seen > 1 and written == self._sampled_at
-
     def is_old(self, written: object) -> bool:
         now_s = self._clock.monotonic()
-        self._times_seen += written != self._sampled_at
-        self._sampled_at = written
         if written == self._written:
             # Some firmware writes only minutes, or one fixed time, which says nothing.
             if self.waited_s and now_s - self._checked_s >= _STEADY_FOR_S:

@@ -2,18 +2,30 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 from controller.fleet.connector import Connector
 from controller.fleet.interfaces import Device
 from controller.sites.reservation import loan_life_s
+from drivers.ocpp.charging_profiles import Supply
 from drivers.ocpp.form_search import FormSearch
 from drivers.ocpp.forms import Form
 from drivers.ocpp.station_state import StationState
 
 
+class _Scale(NamedTuple):
+    """It holds for as long as the connector keeps this device and the supply's spec."""
+
+    device: Device
+    supply: Supply
+    least_kw: float
+    most_kw: float
+
+
 class CommandLimits:
     def __init__(self, station: StationState, connector: Connector, search: FormSearch) -> None:
         self._station, self._connector, self._search = station, connector, search
+        self._scale: _Scale | None = None
 
     @property
     def form(self) -> Form:
@@ -27,6 +39,7 @@ class CommandLimits:
             self.watchdog_s(),
             station.supply(self._connector),
         )
+        self._scale = None
         expires = profile.expires and not form.endless
         return replace(
             device,
@@ -93,12 +106,15 @@ class CommandLimits:
         return max(self._station.profile.hold_s, math.ceil(4 * interval_s))
 
     def value(self, power_kw: float) -> float:
-        connector = self._connector
-        most_kw = connector.top_command_kw
-        least_kw = (
-            0.0
-            if self.form.mode == "limit"
-            else -connector.spec.max_discharge_kw * most_kw / connector.spec.max_charge_kw
-        )
-        power_kw = min(max(power_kw / connector.phase_share, least_kw), most_kw)
-        return self._station.supply(connector).in_unit(power_kw, self.form)
+        """In the form's unit. This is on the path of every setpoint, so the rest is worked out beforehand."""
+        connector, form, scale = self._connector, self._search.form, self._scale
+        if scale is None or scale.device is not connector.device or scale.supply.spec is not connector.spec:
+            spec, most_kw = connector.spec, connector.top_command_kw
+            least_kw = -spec.max_discharge_kw * most_kw / spec.max_charge_kw
+            scale = self._scale = _Scale(connector.device, self._station.supply(connector), least_kw, most_kw)
+        power_kw /= connector.phase_share
+        if power_kw > scale.most_kw:
+            power_kw = scale.most_kw
+        elif power_kw < 0:
+            power_kw = 0.0 if form.mode == "limit" else max(power_kw, scale.least_kw)
+        return scale.supply.in_unit(power_kw, form)

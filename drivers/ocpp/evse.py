@@ -48,7 +48,7 @@ class Evse:
         """The station's own code and words."""
         self._began: list[float | None] | None = None
         """When we heard of the transaction's start, and the time that the station gave it."""
-        self._charging_state, self._readings = "", Readings()
+        self._charging_state = ""
         self._early_soc = (0.0, -math.inf)
         self._key = f"ocpp/{station.id}/{connector_number}"
         saved = table(station.shared.store.get(self._key))
@@ -251,10 +251,10 @@ class Evse:
         if self._needs_awaiting_soc:
             self.set_needs(self._needs_awaiting_soc)
 
-    def measure(self, readings: Readings, *, repeats_its_time: bool) -> None:
-        if repeats_its_time and readings == self._readings:
-            return  # Some firmware answers a trigger with its last sample.
-        self._readings = readings
+    def measure(self, readings: Readings, written: object) -> None:
+        """`written` is the time that the sample carries."""
+        if self.sampling.is_the_last_again(readings, written):
+            return
         if self.station.link is not None and self.station.link.behind:
             return
         self.sampling.take(readings, active=self.active)

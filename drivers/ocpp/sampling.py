@@ -39,6 +39,8 @@ class Sampling:
         """It has told no power outside a suspension, so a known zero would not make it usable."""
         self._reports_power = self._reports_current = self._register_runs = False
         self._sampled_s = self._quiet_since_s = self._changed_s = self._polled_s = -math.inf
+        self._last: tuple[Readings | None, object] = (None, None)
+        self._times_move_on = False
         self._odd_gaps: list[float] = []
         self._fruitless = self._powerless = self._polled_in_a_row = 0
         self._poll_is_open = self._answers_polls = self._asks_for_events = False
@@ -59,6 +61,19 @@ class Sampling:
             self._suspended, self._flows_anyway, self._fruitless = suspended, False, 0
             self._changed_s = self._now()
             self._station.wake_at(self._now())
+
+    def is_the_last_again(self, readings: Readings, written: object) -> bool:
+        """Some firmware answers a poll with its last sample. That does not show if its time is fixed."""
+        last_readings, last_written = self._last
+        self._last = (readings, written)
+        if written != last_written:
+            self._times_move_on = last_written is not None
+            return False
+        return (
+            self._times_move_on
+            and self._now() - self._polled_s < _ANSWERS_WITHIN_S
+            and readings == last_readings
+        )
 
     def take(self, readings: Readings, *, active: bool) -> None:
         power_kw, energy_kwh = self._power_kw(readings), readings.energy_kwh

@@ -98,7 +98,7 @@ class SmartCharging:
 
     @property
     def profile_id(self) -> int:
-        return self.form.first_id + self._evse.number
+        return self.search.form.first_id + self._evse.number
 
     def set_power(self, power_kw: float) -> None:
         if math.isfinite(power_kw):
@@ -234,7 +234,7 @@ class SmartCharging:
 
     def _write(self) -> None:
         link, self._queued_on = self._queued_on, None
-        power_kw, curve, form = self._power_kw, self._curve, self.form
+        power_kw, curve, form = self._power_kw, self._curve, self.search.form
         if link is None or power_kw is None or self.search.paused_until_s:
             return
         if not self._evse.active:
@@ -315,7 +315,7 @@ class SmartCharging:
 
     def _update(self, link: Link, power_kw: float | None) -> None:
         """None renews a curve."""
-        field = b"setpoint" if self.form.mode == "setpoint" else b"limit"
+        field = b"setpoint" if self.search.form.mode == "setpoint" else b"limit"
         update = b"" if power_kw is None else b'"%b":%a' % (field, self._next_value(power_kw))
         payload = b'{"chargingProfileId":%d,"scheduleUpdate":{%b}}' % (self.profile_id, update)
         link.call(b"UpdateDynamicSchedule", payload, self._update_answered)

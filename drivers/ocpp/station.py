@@ -250,13 +250,12 @@ class Station(StationState):
 
     def measure(self, number: int | None, meter_values: object) -> None:
         """The main meter, number 0, stands in for that of a lone connector which has none."""
-        repeats_its_time = False
+        written = None
         if type(meter_values) is list and meter_values and type(meter_values[-1]) is dict:
             written = meter_values[-1].get("timestamp")
             if len(meter_values) > 1:
                 stamps = (entry.get("timestamp") for entry in tables(meter_values))
                 written = max(stamps, key=lambda stamp: timestamp(stamp) or -math.inf)
-            repeats_its_time = self.backlog.repeats(written)
             old = self.backlog.is_old(written)
             # It may be the first sign of a clock that has been set back, which a discharge has to allow for.
             self.clock.note(written, sampled=True, queued=old)
@@ -268,7 +267,7 @@ class Station(StationState):
         readings = self.read(evse, meter_values)
         if number and (readings.power_kw is not None or readings.power_from_currents_kw is not None):
             evse.has_own_meter = True
-        evse.measure(readings, repeats_its_time=repeats_its_time)
+        evse.measure(readings, written)
 
     def sweep(self, now_s: float) -> None:
         """Called once `due_s` has passed."""

@@ -193,3 +193,20 @@ def test_a_unit_that_takes_less_of_a_small_offer_still_reaches_its_top(fault, to
         rig.run(90, 50.0)
         tick = rig.run(60, 50.2)[-1]
         assert (rig.true_kw(), State(tick.states[0])) == (pytest.approx(top_kw, abs=0.1), State.ACTIVE)
+
+
+def test_a_first_limit_that_stays_the_ceiling_is_named_and_only_that_is_offered():
+    with Rig(charger("a", "limit_at_start_is_the_ceiling", fallback_kw=6, **AC), bid_kw=15) as rig:
+        rig.run(20, 50.0)
+        tick = rig.run(40, 50.2)[-1]
+        assert tick.baseline_kw + tick.available_down_kw <= rig.true_kw() + 1 < 7.1
+        assert reason_of(tick, rig.connector()).label in ("limited_power", "foreign_profile")
+
+
+def test_a_start_that_would_wait_at_6_a_is_made_at_more():
+    with Rig(charger("a", "start_at_6_a_waits_five_minutes", **AC), bid_kw=4.2) as rig:
+        rig.set_bid(0, 4.2)
+        rig.run(30, 50.0)
+        assert rig.true_kw() == 0
+        rig.run(45, 50.2)
+        assert rig.true_kw() == pytest.approx(4.2, abs=0.1)

@@ -418,8 +418,8 @@ async def test_a_station_that_has_refused_every_start_is_not_stopped_again_to_wa
 
 async def test_a_last_sample_that_is_sent_again_is_no_new_measurement(rig):
     cp = await rig.charging(V16)
-    for stamp_s, watts in ((1, 3000), (2, 4000), (2, 4000), (2, 4000)):
-        rig.clock.advance(1)
+    for wait_s, stamp_s, watts in ((1, 1, 3000), (1, 2, 4000), (2, 2, 4000), (1, 2, 4000)):
+        rig.pass_time(wait_s)
         await cp.meter(watts, timestamp=iso(START_UTC_S + stamp_s))
     assert rig.value("power_at_s") == 2
 
@@ -436,3 +436,13 @@ async def test_a_station_that_refuses_every_duration_is_commanded_but_never_disc
         0,
     )
     assert rig.device.loan_s is None
+
+
+async def test_two_connectors_that_sample_at_the_same_moment_are_both_measured(rig):
+    cp = await rig.charging(V16)
+    await cp.start(connector=2)
+    for _ in range(4):
+        rig.pass_time(2)
+        for connector in (1, 2):
+            await cp.meter(3000, connector=connector, timestamp=iso(rig.clock.utc()))
+    assert (rig.value("power_at_s"), rig.value("power_at_s", connector=2)) == (8, 8)
