@@ -50,11 +50,11 @@ class Supply:
         """Whole watts, or amps rounded towards zero to what the station can signal."""
         if form.unit == "W":
             return round(power_kw * 1000)
-        spec, step_a = self.spec, self.step_a(form)
+        spec, step_a, kw_per_amp = self.spec, self.step_a(form), self._kw_per_amp(form)
         # The allowance keeps 5.9999 A, the product of rounded kilowatts, from becoming 5.9 A and so nothing.
-        amps = round(math.floor(abs(power_kw) / self._kw_per_amp(form) / step_a + 0.02) * step_a, 1)
+        amps = round(math.floor(abs(power_kw) / kw_per_amp / step_a + 0.02) * step_a, 1)
         least_kw = min(self.least_kw(form), math.inf if spec.min_charge_kw is None else spec.min_charge_kw)
-        if amps < round(least_kw / self._kw_per_amp(form), 6) or amps == 0:
+        if amps < round(least_kw / kw_per_amp, 6) or amps == 0:
             return 0
         amps = int(amps) if amps.is_integer() else amps
         return amps if power_kw > 0 else -amps

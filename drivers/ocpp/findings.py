@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 from controller.fleet.causes import Cause, Finding
 from drivers.ocpp.foreign_limit import ForeignLimit
@@ -27,9 +28,8 @@ class Witness:
 
     def finding(self, status: str, *, active: bool, awaits_start: bool, barred: bool) -> Finding | None:
         """They come in the order of `Cause`."""
-        for finding in self._of_the_transaction(status, awaits_start=awaits_start, barred=barred):
-            return finding
-        return next(self._of_control(), None) if active else None
+        of_the_transaction = self._of_the_transaction(status, awaits_start=awaits_start, barred=barred)
+        return next(chain(of_the_transaction, self._of_control() if active else ()), None)
 
     def learnt(self) -> tuple[tuple[str, str | float | bool], ...]:
         station, form, found = self.station, self.commands.form, self.station.lessons.found

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from controller.fleet.connector import Connector
+from drivers.ocpp import requests
 from drivers.ocpp.smart_charging import SmartCharging
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport.messages import Payload, number, table, tables, text, whole
@@ -13,7 +14,6 @@ from drivers.ocpp.transport.rpc import Link
 _ASK_EVERY_S = 30.0
 _BELOW_KW = 0.5
 _MAX_NAMED = 8
-_SOURCES = ["CSO", "EMS", "SO", "Other"]
 
 
 class Limit(NamedTuple):
@@ -114,9 +114,8 @@ class ForeignLimit:
         below = limit.power_kw < told_kw - _BELOW_KW
         if below and not (fallback_kw and abs(limit.power_kw - fallback_kw) < 0.1):
             if self.limit is None and link.version != "ocpp1.6":
-                request = {"requestId": 1, "chargingProfile": {"chargingLimitSource": _SOURCES}}
                 self._listed = True
-                link.tell("GetChargingProfiles", request, self._listing_answered)
+                link.tell(*requests.list_profiles(), self._listing_answered)
             self.limit = limit
         elif self.limit and limit.power_kw > self.limit.power_kw + _BELOW_KW:
             self.limit, self.profiles = None, {}

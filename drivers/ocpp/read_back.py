@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from controller.fleet.meter_check import FLOWING_KW
+from drivers.ocpp import requests
 from drivers.ocpp.evse import Evse
 from drivers.ocpp.foreign_limit import Limit
 from drivers.ocpp.station import Station
@@ -80,10 +81,8 @@ async def look_for_foreign_limit(evse: Evse) -> None:
         return
     evse.foreign.limit = limit
     evse.publish()
-    if link.version != "ocpp1.6":
-        criteria = {"chargingLimitSource": ["CSO", "EMS", "SO", "Other"]}
-        if (await link.ask("GetChargingProfiles", {"requestId": 1, "chargingProfile": criteria})).accepted:
-            await _until(lambda: evse.foreign.profiles, _SETTLING_S)
+    if link.version != "ocpp1.6" and (await link.ask(*requests.list_profiles())).accepted:
+        await _until(lambda: evse.foreign.profiles, _SETTLING_S)
 
 
 async def release(station: Station, connector_number: int) -> Release:

@@ -55,3 +55,9 @@ def clear_all_profiles(version: Version, number: int) -> list[Request]:
     if version == "ocpp1.6":
         return [("ClearChargingProfile", {"connectorId": each}) for each in (0, number)]
     return [("ClearChargingProfile", {"chargingProfileCriteria": {"evseId": each}}) for each in (0, number)]
+
+
+def list_profiles() -> Request:
+    """Those of every source. Only 2.x has this."""
+    criteria = {"chargingLimitSource": ["CSO", "EMS", "SO", "Other"]}
+    return "GetChargingProfiles", {"requestId": 1, "chargingProfile": criteria}

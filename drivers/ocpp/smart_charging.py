@@ -15,7 +15,7 @@ from drivers.ocpp.command_limits import CommandLimits
 from drivers.ocpp.form_search import FormSearch
 from drivers.ocpp.forms import Form, Signs, fallback_forms, instead_of_ignored
 from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
-from drivers.ocpp.station_state import StationState
+from drivers.ocpp.station_state import MOST_ON_ONE_PHASE_KW, StationState
 from drivers.ocpp.transport import counters
 from drivers.ocpp.transport.messages import Payload
 from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Link, is_accepted, reason_code
@@ -25,7 +25,6 @@ _FAILED_UPDATES = 2
 _RENEWAL_S = 20.0
 # A station may take this long to act on a pause, even if it has been lifted meanwhile.
 _PAUSE_LINGERS_S = 10.0
-_MOST_ON_ONE_PHASE_KW = 7.7
 # A discharge that has waited this long for the line is not sent: it would outlive its watchdog by as much.
 _STALE_S = 2.0
 _POWER: Payload = {}
@@ -145,7 +144,7 @@ class SmartCharging:
         ):
             signs = Signs(
                 fractional=self._sent_a_fraction(),
-                one_phase=FLOWING_KW < power_kw <= _MOST_ON_ONE_PHASE_KW and self._may_have_one_phase(),
+                one_phase=FLOWING_KW < power_kw <= MOST_ON_ONE_PHASE_KW and self._may_have_one_phase(),
                 clock_is_off=station.clock_behind_s() != 0,
                 withholds=not too_much,
                 foreign_limit=foreign_limit,

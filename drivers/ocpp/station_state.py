@@ -17,7 +17,7 @@ from drivers.ocpp.station_clock import StationClock
 from drivers.ocpp.transport.rpc import Answer, Link, Version, reason_code
 
 # 32 A on one phase, and 63 A on three.
-_MOST_ON_ONE_PHASE_KW, _MOST_AC_KW = 7.7, 44.0
+MOST_ON_ONE_PHASE_KW, _MOST_AC_KW = 7.7, 44.0
 _SAME_CLOCK_S = 3.0
 _OFFERED_TAG_S = 600.0
 
@@ -174,4 +174,4 @@ class StationState:
 
     def _knows_its_phases(self) -> bool:
         configured = "phases" in self.charger.model_fields_set
-        return configured or self.phases() is not None or self.charger.max_charge_kw > _MOST_ON_ONE_PHASE_KW
+        return configured or self.phases() is not None or self.charger.max_charge_kw > MOST_ON_ONE_PHASE_KW
