@@ -8,6 +8,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints, rows_where, total
+from controller.clock import DAY_S
 from controller.dispatch.automatic_bids import AutomaticBidder
 from controller.dispatch.baseline import Plan, Pool
 from controller.dispatch.decision import Decision, decide
@@ -44,6 +45,7 @@ class _Situation(NamedTuple):
 class _Commands(NamedTuple):
     decision: Decision
     written: Ints
+    starts: int
     curves: tuple[Curve, ...] = ()
 
 
@@ -109,9 +111,7 @@ class Controller:
         sendable = snapshot.commanded
         if not fresh:
             sendable = sendable & ((decision.setpoint_kw >= 0) | (decision.setpoint_kw > in_force_kw))
-        return self._report(
-            situation, pool, pool, _Commands(decision, self._command(situation, decision, sendable))
-        )
+        return self._report(situation, pool, pool, self._command(situation, decision, sendable))
 
     def write(self, tick: Tick) -> None:
         """Hands the symptoms and the changed setpoints to the drivers, which never wait."""
@@ -137,6 +137,10 @@ class Controller:
         grid = read_grid(self.meters, self.signal, self._alert, inputs.product, now_s)
         available = inputs.mode == "running" and not (needs_grid and math.isnan(grid.activation))
         bid = bids.at(utc_s, self.placed_bid)
+        # A gateway on orders does not know the bids.
+        self.fleet.allow_waiting(
+            inputs.mode == "running" and (not needs_grid or bids.sells(utc_s, utc_s + DAY_S))
+        )
         seen = self._observer.observe(
             inputs, utc_s, bid or NO_BID, available=available, strained=grid.strained
         )
@@ -161,20 +165,24 @@ class Controller:
     def _deliver_by_setpoints(self, situation: _Situation, pool: Pool) -> _Commands:
         request_kw = pool.bid.request_kw(situation.grid.activation) if situation.delivering else None
         decision = decide(pool.snapshot, request_kw, situation.inputs.strategy, pool.plan)
-        return _Commands(decision, self._command(situation, decision, pool.snapshot.commanded))
+        return self._command(situation, decision, pool.snapshot.commanded)
 
     def _deliver_with_curves(self, situation: _Situation, pool: Pool, local: LocalDroop) -> _Commands:
         released = local.share_out(self.fleet, pool.snapshot, pool.plan, delivering=situation.delivering)
-        decision, written, _ = self._deliver_by_setpoints(
+        decision, written, starts, _ = self._deliver_by_setpoints(
             situation, local.narrow(pool, situation.grid.activation)
         )
         written = np.union1d(written[~local.holding[written]], rows_where(released))
-        return _Commands(decision, written, local.due(self.fleet, situation.inputs.product, situation.now_s))
+        curves = local.due(self.fleet, situation.inputs.product, situation.now_s)
+        return _Commands(decision, written, starts, curves)
 
-    def _command(self, situation: _Situation, decision: Decision, sendable: Bools) -> Ints:
-        fleet, setpoint_kw = self.fleet, decision.setpoint_kw
-        life_s = renewal_lives_s(fleet, setpoint_kw, sendable, situation.seen.snapshot.sites)
-        return self._observer.tracker.command(fleet, setpoint_kw, sendable, life_s, situation.now_s)
+    def _command(self, situation: _Situation, decision: Decision, sendable: Bools) -> _Commands:
+        fleet, setpoint_kw, now_s = self.fleet, decision.setpoint_kw, situation.now_s
+        snapshot, observer = situation.seen.snapshot, self._observer
+        life_s = renewal_lives_s(fleet, setpoint_kw, sendable, snapshot.sites)
+        written = observer.tracker.command(fleet, setpoint_kw, sendable, life_s, now_s)
+        starts = observer.switching.note(fleet, setpoint_kw, written, snapshot.following, now_s)
+        return _Commands(decision, written, starts)
 
     def _report(self, situation: _Situation, whole: Pool, pool: Pool, commands: _Commands) -> Tick:
         """Capacity is that of the `whole` fleet; baseline and power are those of the dispatched `pool`."""
@@ -203,6 +211,7 @@ class Controller:
             available_down_kw=whole.plan.available_down_kw if situation.available else 0.0,
             stale_site_meters=seen.stale_site_meters,
             written=commands.written,
+            starts=commands.starts,
             curves=commands.curves,
             symptoms=self._observer.tracker.take_symptoms(),
             setpoints_kw=np.where(snapshot.commanded, decision.setpoint_kw, math.nan),

@@ -44,6 +44,7 @@ def diagnose(states: Codes, evidence: Evidence, snapshot: Snapshot, plan: Plan) 
         (Cause.TOO_SLOW, plan.late),
         (Cause.CANNOT_DISCHARGE, (snapshot.max_discharge_kw == 0) & (evidence.rated_discharge_kw > 0)),
         (Cause.SITE_LIMIT, plan.site_limited),
+        (Cause.LEAST_TIME, None if (bound := snapshot.dwell.bound) is None else bound & snapshot.active),
         (Cause.NO_PAUSE, snapshot.hold_kw > 0),
         (Cause.FEWER_PHASES, evidence.fewer_phases & short),
         (Cause.LIMITED_POWER, weak),

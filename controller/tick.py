@@ -44,6 +44,8 @@ class Tick:
 
     written: Ints
     """The rows whose setpoint is to be sent."""
+    starts: int
+    """How many of those start a vehicle or reverse it."""
     curves: tuple[Curve, ...]
     """The local droop curves to be sent."""
     symptoms: tuple[tuple[int, Symptom], ...]

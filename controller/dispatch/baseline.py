@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Bools, Floats, between, rows_where, total
-from controller.dispatch.flexibility import Ranges, ranges
+from controller.dispatch.flexibility import HORIZON_S, Ranges, ranges
 from controller.dispatch.merit_order import dispatch
 from controller.dispatch.site_sharing import HYSTERESIS_LAXITY_S, fit_sites
 from controller.estimation.snapshot import Snapshot
@@ -16,11 +16,20 @@ from controller.fleet.merging import WEAKEST_KW
 from controller.reserve.bids import Bid
 
 HYSTERESIS_SOC = 0.01
+_BOUNDS = ("low_kw", "high_kw", "hard_low_kw", "hard_high_kw")
 # A new plan that differs by less than this is not worth a command.
 _PLAN_DEADBAND_KW = 0.25
 _NOTICED_KW = 0.25
+_AFTER_TRIPS_S = 1e9
 # A single-phase car takes less at 16 A than a three-phase one at 6 A, and shows it only once it has started.
 _EARLY_START_SHARE = 0.7
+READY_EARLY_S = 7200.0
+"""A bidirectional vehicle aims to have its target this long before it has to."""
+WORTH_STARTING_SHARE = 0.25
+"""It starts once that takes this share of its rating, since conversion is poor below."""
+_WORTH_STARTING_KWS = 0.5 * 3600
+RUNNING_SHARE = 0.25
+"""Of a bid for down reserve alone, this share is held on vehicles that are already running."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,8 +63,7 @@ class Plan:
 
     def pinned(self, rows: Bools, power_kw: Floats) -> "Plan":
         """With these connectors held at a power that something else has chosen."""
-        names = ("low_kw", "high_kw", "hard_low_kw", "hard_high_kw")
-        limits = {name: np.where(rows, power_kw, getattr(self.ranges, name)) for name in names}
+        limits = {name: np.where(rows, power_kw, getattr(self.ranges, name)) for name in _BOUNDS}
         own_kw = np.where(rows, power_kw, self.own_kw)
         up_kw, down_kw = self.up_kw * ~rows, self.down_kw * ~rows
         return replace(
@@ -102,13 +110,17 @@ def plan(snapshot: Snapshot) -> Plan:
         own_kw = _follow_position(snapshot, limits, own_kw, snapshot.bid.baseline_kw)
     elif snapshot.replan and snapshot.may_discharge:
         own_kw = _mid_range_kw(snapshot, limits, own_kw, previous_kw)
+        if snapshot.bid.down_kw > 0 == snapshot.bid.up_kw:
+            own_kw = _kept_running_kw(snapshot, limits, own_kw, previous_kw)
     own_kw = instead_of_a_pause(limits, own_kw)
     limits, late = _in_time(snapshot, limits, own_kw)
     operating_kw, offering = (
         _as_counted(snapshot, own_kw),
         (limits.high_kw > limits.low_kw) & ~snapshot.doubted,
     )
+    limits = _within_least_times(snapshot, limits)
     lowest_kw = between(limits.low_kw, -snapshot.most_discharge_kw, snapshot.most_charge_kw)
+    room_kw = np.minimum(limits.high_kw, snapshot.most_charge_kw) - operating_kw
     # Making up for those that do not follow uses some of what the others can give.
     astray_kw = snapshot.believed_kw * (snapshot.counted & ~snapshot.following)
     return Plan(
@@ -117,8 +129,7 @@ def plan(snapshot: Snapshot) -> Plan:
         operating_kw=operating_kw,
         merit=merit,
         up_kw=(operating_kw - lowest_kw) * offering - np.maximum(astray_kw, 0.0),
-        down_kw=(np.minimum(limits.high_kw, snapshot.most_charge_kw) - operating_kw) * offering
-        + np.minimum(astray_kw, 0.0),
+        down_kw=np.minimum(room_kw, room_kw * snapshot.room_share) * offering + np.minimum(astray_kw, 0.0),
         late=late,
         site_limited=site_limited,
     )
@@ -148,13 +159,39 @@ def _in_time(snapshot: Snapshot, limits: Ranges, own_kw: Floats) -> tuple[Ranges
     return replace(limits, low_kw=low_kw, high_kw=high_kw), late
 
 
+def _within_least_times(snapshot: Snapshot, limits: Ranges) -> Ranges:
+    """Keeps each range to one side of zero, unless a limit or the trip allows nothing there.
+
+    Operating points are left alone, so that the baseline does not follow the response.
+    """
+    if (bound := snapshot.dwell.bound) is None:
+        return limits
+    side, levels = snapshot.dwell.side, snapshot.levels
+    least_kw = (
+        np.maximum(levels.first_charge_kw, levels.step_kw),
+        np.maximum(levels.first_discharge_kw, levels.step_kw),
+    )
+    lowest_kw = np.where(side < 0, -np.inf, side * least_kw[0])
+    highest_kw = np.where(side > 0, np.inf, side * least_kw[1])
+    bound = bound & (lowest_kw <= limits.hard_high_kw) & (highest_kw >= limits.hard_low_kw)
+    narrowed = {
+        name: np.where(bound, between(getattr(limits, name), lowest_kw, highest_kw), getattr(limits, name))
+        for name in _BOUNDS
+    }
+    return replace(limits, **narrowed)
+
+
 def _as_counted(snapshot: Snapshot, own_kw: Floats) -> Floats:
     counted: Floats = np.minimum(own_kw, snapshot.charge_cap_kw) * (snapshot.counted & snapshot.following)
     return counted
 
 
 def _trip_power_kw(snapshot: Snapshot, limits: Ranges, previous_kw: Floats) -> Floats:
-    """No more than the trip needs. A charge-only vehicle spreads it out, to have something to give up."""
+    """No more than the trip needs.
+
+    A charge-only vehicle spreads it out, to have something to give up. A bidirectional one offers as much
+    with its energy in, so it gets that early.
+    """
     wanted_kw = limits.spread_kw * ((snapshot.max_discharge_kw == 0) & snapshot.offers_up)
     first_kw = snapshot.levels.first_charge_kw
     # A car that was hard to start is not stopped again just because its least power has turned out higher.
@@ -162,12 +199,23 @@ def _trip_power_kw(snapshot: Snapshot, limits: Ranges, previous_kw: Floats) -> F
         snapshot.usual_least_kw, np.minimum(first_kw, WEAKEST_KW)
     )
     wanted_kw = np.maximum(wanted_kw, first_kw * starts)
+    wanted_kw = np.where(snapshot.max_discharge_kw > 0, _early_kw(snapshot, limits, previous_kw), wanted_kw)
     return _with_hysteresis(snapshot, limits, np.maximum(wanted_kw, limits.low_kw), previous_kw)
+
+
+def _early_kw(snapshot: Snapshot, limits: Ranges, previous_kw: Floats) -> Floats:
+    """The even power that has the target in `READY_EARLY_S` ahead of time, once that is worth a start."""
+    left_s = limits.left_s - READY_EARLY_S
+    even_kw = limits.needed_kws / np.maximum(left_s, HORIZON_S)
+    worth_kw, running = WORTH_STARTING_SHARE * snapshot.max_charge_kw, previous_kw > 0
+    due = (left_s < HORIZON_S) & (limits.needed_kws > np.where(running, 0.0, _WORTH_STARTING_KWS))
+    starts = due | (even_kw > np.where(running, worth_kw / 2, worth_kw))
+    return np.maximum(even_kw, worth_kw) * starts
 
 
 def _with_hysteresis(snapshot: Snapshot, limits: Ranges, wanted_kw: Floats, previous_kw: Floats) -> Floats:
     """The nearest efficient level, with hysteresis against both small moves and switching on and off."""
-    levels = snapshot.levels.avoiding(snapshot.efficient_kw)
+    levels = snapshot.running_levels
     first_kw = np.where(wanted_kw > 0, levels.first_charge_kw, levels.first_discharge_kw)
     running = wanted_kw * previous_kw > 0
     on = np.abs(wanted_kw) >= np.where(running, first_kw / 2, first_kw)
@@ -225,6 +273,27 @@ def _mid_range_kw(snapshot: Snapshot, limits: Ranges, rest_kw: Floats, previous_
     return _with_hysteresis(snapshot, limits, moved_kw, previous_kw)
 
 
+def _kept_running_kw(snapshot: Snapshot, limits: Ranges, own_kw: Floats, previous_kw: Floats) -> Floats:
+    """Runs a few cars that have yet to charge at their least power, to take the small requests.
+
+    Otherwise each of those would start a car, and pause it again seconds later.
+    """
+    least_kw, room_kw = snapshot.levels.first_charge_kw, limits.high_kw - own_kw
+    stopped = (own_kw == 0) & (least_kw > 0) & (snapshot.max_discharge_kw == 0)
+    lacking_kw = RUNNING_SHARE * snapshot.bid.down_kw - total(room_kw * ~stopped)
+    rows = rows_where(stopped & (limits.needed_kws > 0) & (limits.high_kw > least_kw))
+    if lacking_kw <= 0 or not rows.size:
+        return own_kw
+    # One that is running already goes on, whatever its SOC has risen to.
+    rows = rows[(snapshot.soc - snapshot.target_soc - (previous_kw > 0))[rows].argsort()]
+    gained_kw = limits.high_kw[rows] - least_kw[rows]
+    spare_kw = total(room_kw * snapshot.room_share) - snapshot.bid.down_kw
+    rows = rows[(gained_kw.cumsum() - gained_kw < lacking_kw) & (least_kw[rows].cumsum() <= spare_kw)]
+    own_kw = own_kw.copy()
+    own_kw[rows] = least_kw[rows]
+    return own_kw
+
+
 def _shifted(
     snapshot: Snapshot, rest_kw: Floats, stages: list[Floats], change_kw: float, merit: Floats
 ) -> Floats:
@@ -244,14 +313,17 @@ def _follow_position(snapshot: Snapshot, limits: Ranges, rest_kw: Floats, positi
     outside_kw = float((rest_kw - _as_counted(snapshot, rest_kw)).sum())
     change_kw = _leaving_room(snapshot, limits, position_kw + outside_kw, 1.0) - float(rest_kw.sum())
     stages = [limits.high_kw] if change_kw > 0 else [np.maximum(limits.low_kw, 0.0), limits.low_kw]
-    urgency = limits.laxity_s - HYSTERESIS_LAXITY_S * np.sign(np.nan_to_num(snapshot.operating_kw))
+    lean = np.sign(np.nan_to_num(snapshot.operating_kw))
+    # Beyond the needs of trips the emptiest is charged, which keeps batteries out of the top of their window.
+    by_soc = _AFTER_TRIPS_S * (2 + snapshot.soc - HYSTERESIS_SOC * lean)
+    urgency = np.where(limits.needed_kws > 0, limits.laxity_s - HYSTERESIS_LAXITY_S * lean, by_soc)
     return _shifted(snapshot, rest_kw, stages, change_kw, urgency)
 
 
 def offers_kw(snapshot: Snapshot, until_utc_s: float) -> tuple[float, float, float]:
     """The sum of what the vehicles can offer from now until then: up, down, and equally both ways.
 
-    A vehicle that is due to leave before then offers nothing, though it is dispatched while it is there.
+    A vehicle that is due to leave or to end its wait before then offers nothing, though it is dispatched.
     """
     snapshot = replace(snapshot, replan=True, hold_baseline=False, headroom=math.inf, may_discharge=True)
     # Proving a car's power takes only seconds, so it costs no offer.
@@ -264,6 +336,7 @@ def offers_kw(snapshot: Snapshot, until_utc_s: float) -> tuple[float, float, flo
     staying = snapshot.active & (
         np.isinf(snapshot.departure_utc_s) | (snapshot.departure_utc_s >= until_utc_s)
     )
+    staying &= ~((snapshot.utc_s < snapshot.waits_until_utc_s) & (snapshot.waits_until_utc_s < until_utc_s))
     up_kw, down_kw = (
         np.minimum(now.up_kw, then.up_kw)[staying],
         np.minimum(now.down_kw, then.down_kw)[staying],

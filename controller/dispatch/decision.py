@@ -1,6 +1,5 @@
 """The decision: a pure function from a snapshot and a request to every connector's setpoint."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from controller.arrays import Bools, Floats, between, rows_where, total
 from controller.dispatch.baseline import Plan, instead_of_a_pause, plan
 from controller.dispatch.merit_order import dispatch
+from controller.dispatch.stages import as_they_are, operating_points, stages
 from controller.estimation.snapshot import Snapshot, offsets_kw
 from controller.fleet.levels import EPSILON_KW
 from controller.inputs import Strategy
@@ -37,10 +37,11 @@ def decide(
     `planned` saves working out the snapshot's plan, where a recent one still holds.
     """
     planned = planned or plan(snapshot)
-    locked = _locked(snapshot, planned)
-    start_kw = planned.own_kw if locked is None else np.where(locked, snapshot.setpoint_kw, planned.own_kw)
+    start = operating_points(snapshot, planned, _locked(snapshot, planned))
     if request_kw is None:
-        return Decision(plan=planned, setpoint_kw=_finished(snapshot, planned, start_kw), shortfall_kw=0.0)
+        return Decision(
+            plan=planned, setpoint_kw=_finished(snapshot, planned, start.power_kw), shortfall_kw=0.0
+        )
 
     # Counted chargers that are not active are taken as they are, and the active ones make up for them.
     uncontrolled_kw = total(snapshot.believed_kw * (snapshot.counted & ~snapshot.active))
@@ -48,14 +49,18 @@ def decide(
         due_kw = np.minimum(snapshot.setpoint_kw[rows], snapshot.charge_cap_kw[rows])
         uncontrolled_kw += total(np.nan_to_num(snapshot.believed_kw[rows] - due_kw))
     target_kw = planned.baseline_kw + request_kw - uncontrolled_kw
-    wanted_kw = target_kw - _commanded_kw(snapshot, start_kw)
     # A charger's offset depends on whether it charges, idles or discharges, which depends on the result.
     # Starting from the setpoints in force, a second pass is needed only after a large move.
     offset_kw = _offset_kw(snapshot, snapshot.setpoint_kw)
+    if strategy == "lowest-soc":
+        start = as_they_are(
+            snapshot, planned, start, target_kw - offset_kw - _commanded_kw(snapshot, start.power_kw)
+        )
+    wanted_kw = target_kw - _commanded_kw(snapshot, start.power_kw)
     for _ in range(2):
         shared_kw = dispatch(
-            start_kw,
-            _stages(snapshot, planned, start_kw, locked, wanted_kw > offset_kw, strategy),
+            start.power_kw,
+            stages(snapshot, planned, start, wanted_kw > offset_kw, strategy),
             wanted_kw - offset_kw,
             merit=planned.merit,
             levels=snapshot.levels,
@@ -122,31 +127,6 @@ def _locked(snapshot: Snapshot, planned: Plan) -> Bools | None:
         safe[rows] &= last_kw[rows] <= np.maximum(planned.ranges.hard_high_kw[rows], 0.0) + EPSILON_KW
         safe[rows] &= last_kw[rows] >= np.minimum(planned.ranges.hard_low_kw[rows], 0.0) - EPSILON_KW
     return snapshot.locked & safe & ~snapshot.halted
-
-
-def _stages(
-    snapshot: Snapshot, planned: Plan, start_kw: Floats, locked: Bools | None, more: bool, strategy: Strategy
-) -> Iterator[Floats]:
-    """Fast units before slow, less charging before discharging, offered power before the last reserves."""
-    limits = planned.ranges
-    offered_kw, hard_kw = (
-        (limits.high_kw, limits.hard_high_kw) if more else (limits.low_kw, limits.hard_low_kw)
-    )
-    if np.count_nonzero(snapshot.doubted):
-        # One that has not done what it was told is not told more of the same, to make up for itself.
-        behind = snapshot.doubted & ((snapshot.believed_kw < snapshot.setpoint_kw) == more)
-        nearer = np.fmin if more else np.fmax
-        offered_kw, hard_kw = (
-            np.where(behind, nearer(kw, snapshot.setpoint_kw), kw) for kw in (offered_kw, hard_kw)
-        )
-    if locked is not None:
-        offered_kw, hard_kw = np.where(locked, start_kw, offered_kw), np.where(locked, start_kw, hard_kw)
-    fast_kw = [np.where(snapshot.slow, start_kw, offered_kw)] if np.count_nonzero(snapshot.slow) else []
-    for bound_kw in (*fast_kw, offered_kw):
-        if not more and strategy == "lowest-soc":
-            yield np.maximum(bound_kw, limits.hold_kw)
-        yield bound_kw
-    yield hard_kw
 
 
 def _apply_deadband(snapshot: Snapshot, planned: Plan, setpoint_kw: Floats) -> None:

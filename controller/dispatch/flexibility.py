@@ -75,7 +75,7 @@ def ranges(snapshot: Snapshot) -> Ranges:
     given = snapshot.capacity_kwh * 3600 * efficiency
     soc_per_s = np.maximum(PLANNING_SHARE * plan_kw, 1e-3) / taken
     left_s = np.maximum(
-        snapshot.departure_utc_s
+        snapshot.ready_utc_s
         - (snapshot.utc_s + LEAD_S)
         - taper_loss_soc(snapshot.target_soc, snapshot.taper_soc) / soc_per_s,
         0.0,

@@ -13,6 +13,7 @@ from controller.estimation.probing import Prober
 from controller.estimation.reach import Reach, seldom_sampled
 from controller.estimation.snapshot import Snapshot, State
 from controller.estimation.soc import SocEstimate
+from controller.estimation.switching import Switching
 from controller.estimation.tracking import Tracker
 from controller.estimation.uptake import Uptake
 from controller.fleet.levels import Levels
@@ -31,19 +32,25 @@ SILENCE_S = 3.0
 """A charger is silent this long after it has missed two samples."""
 LEAVES_POOL_S = 300.0
 """A charger that has not followed for this long is ordinary load, no longer made up for by the others."""
+_AT_TARGET_SOC = 0.01
 _NO_ROWS = np.zeros(0, np.int64)
 _LIMITS = (
     "charge_now",
-    "min_soc",
     "taper_soc",
     "capacity_kwh",
     "efficiency",
     "departure_utc_s",
+    "ready_utc_s",
+    "waits_until_utc_s",
+    "room_share",
     "efficient_kw",
     "max_charge_kw",
-    "hold_kw",
     "usual_least_kw",
 )
+
+
+def _lowest_soc(fleet: Fleet, target_soc: Floats) -> Floats:
+    return np.maximum(fleet.min_soc, np.minimum(fleet.guaranteed_soc, target_soc))
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -53,8 +60,11 @@ class _Fixed:
     limits: dict[str, Any]
     """Copies of the fleet's columns, which snapshots can share because nothing writes to them."""
     target_soc: Floats
+    min_soc: Floats
     max_soc: Floats
+    hold_kw: Floats
     levels: Levels
+    running_levels: Levels
     slow: Bools
     stated_cap_kw: Floats
     """For a car that says it takes less than its charger's least power; else infinity."""
@@ -72,6 +82,7 @@ class _Fixed:
     @classmethod
     def of(cls, fleet: Fleet, full_s: float) -> "_Fixed":
         seldom = seldom_sampled(fleet, full_s)
+        levels = Levels.of(fleet.step_kw, fleet.min_charge_kw, fleet.min_discharge_kw)
         return cls(
             plausible_kw=(
                 -most_plausible_kw(fleet.rated_discharge_kw),
@@ -82,8 +93,11 @@ class _Fixed:
             provable=fleet.grid_side & ~seldom,
             limits={name: getattr(fleet, name).copy() for name in _LIMITS},
             target_soc=fleet.target_soc.copy(),
+            min_soc=_lowest_soc(fleet, fleet.target_soc),
             max_soc=fleet.max_soc.copy(),
-            levels=Levels.of(fleet.step_kw, fleet.min_charge_kw, fleet.min_discharge_kw),
+            hold_kw=fleet.hold_kw.copy(),
+            levels=levels,
+            running_levels=levels.avoiding(fleet.efficient_kw),
             slow=(fleet.min_interval_s > SLOW_INTERVAL_S) | (fleet.sample_s > SLOW_SAMPLE_S),
             stated_cap_kw=np.where(
                 fleet.stated_kw < fleet.max_charge_kw,
@@ -144,16 +158,18 @@ class Observer(Columns):
     operating_kw: Floats
     soc_seen: Bools
     read_impossible: Bools
+    finished: Bools
 
     blank: ClassVar[dict[str, Any]] = {
         "session": -1,
         "operating_kw": math.nan,
-        **dict.fromkeys(("soc_seen", "read_impossible"), False),
+        **dict.fromkeys(("soc_seen", "read_impossible", "finished"), False),
     }
 
     def __init__(self, fleet: Fleet) -> None:
         super().__init__()
         self.tracker = Tracker()
+        self.switching = Switching()
         self._prober = Prober(self.tracker)
         self._fleet = fleet
         self._charge = SocEstimate()
@@ -161,6 +177,7 @@ class Observer(Columns):
         self._reservation = Reservation(fleet)
         self._last_s, self._fresh_after_s = fleet.clock.monotonic(), -math.inf
         self._fixed, self._fixed_for = _Fixed.of(fleet, math.inf), (-1, math.inf)
+        self._reviewed_s = -math.inf
         self._situation: tuple[object, ...] = ()
         self._reasons: Codes = np.zeros(0, np.uint8)
         self._most_kw = (np.zeros(0), np.zeros(0))
@@ -208,8 +225,13 @@ class Observer(Columns):
         doubted = tracker.doubted & active
 
         cap_in_doubt = tracker.caps.tested_until_s > now_s
+        dwell, hold_kw = self.switching.dwell(now_s), fixed.hold_kw
+        if (unpausable := self.switching.unpausable(now_s)) is not None:
+            hold_kw = np.where(unpausable, fleet.unpaused_kw, hold_kw)
 
         masks = (
+            *(() if dwell.bound is None else (dwell.bound * (dwell.side + 2),)),
+            *(() if unpausable is None else (unpausable,)),
             cap_in_doubt,
             doubted,
             fleet.online,
@@ -244,12 +266,16 @@ class Observer(Columns):
                 ),
             )
 
-        target_soc, max_soc = fixed.target_soc, fixed.max_soc
+        target_soc, min_soc, max_soc = fixed.target_soc, fixed.min_soc, fixed.max_soc
         if (rows := fixed.with_goal).size:
             lacking = (fleet.goal_kwh[rows] - fleet.gained_kwh[rows]) / fleet.capacity_kwh[rows]
             target_soc = target_soc.copy()
             target_soc[rows] = between(soc[rows] + lacking, 0.0, 1.0)
-            max_soc = np.maximum(max_soc, target_soc)
+            min_soc, max_soc = _lowest_soc(fleet, target_soc), np.maximum(max_soc, target_soc)
+        if now_s - self._reviewed_s >= PLAN_S:
+            self._reviewed_s = now_s
+            at_target = (soc >= target_soc - _AT_TARGET_SOC) & (fleet.waits_until_utc_s <= utc_s)
+            self._note_finished(commanded & (full | at_target))
         bias_kw = tracker.bias_kw
         snapshot = Snapshot(
             utc_s=utc_s,
@@ -273,8 +299,12 @@ class Observer(Columns):
             probe_kw=prober.probe_kw.copy(),
             soc=soc,
             target_soc=target_soc,
+            min_soc=min_soc,
             max_soc=max_soc,
+            hold_kw=hold_kw,
+            dwell=dwell,
             levels=fixed.levels,
+            running_levels=fixed.running_levels,
             max_discharge_kw=max_discharge_kw,
             most_charge_kw=self._most_kw[0],
             most_discharge_kw=self._most_kw[1],
@@ -335,15 +365,22 @@ class Observer(Columns):
         if self._fixed_for == (fleet.revision, full_s) and self.size == fleet.size:
             return _NO_ROWS
         self._fixed, self._fixed_for = _Fixed.of(fleet, full_s), (fleet.revision, full_s)
-        for columns in (self, self._prober, self._charge, self._uptake, self._reservation):
+        for columns in (self, self._prober, self._charge, self._uptake, self._reservation, self.switching):
             columns.grow(fleet.size)
         arrived, self.session = rows_where(fleet.session != self.session), fleet.session.copy()
         self.tracker.follow_limits(fleet, arrived)
         self._prober.reset(arrived)
         self._uptake.reset(arrived)
+        self.switching.reset(arrived)
+        self.finished[arrived] = False
         self.operating_kw = self.operating_kw.copy()  # The last snapshot has the old one.
         self.operating_kw[arrived], self.soc_seen[arrived] = math.nan, False
         return arrived
+
+    def _note_finished(self, finished: Bools) -> None:
+        for row in rows_where(finished & ~self.finished).tolist():
+            self._fleet.connectors[row].note_finished()
+        self.finished |= finished
 
     def _note_lost_commands(self, arrived: Ints, metered: Bools, now_s: float) -> Unheard:
         fleet, tracker = self._fleet, self.tracker

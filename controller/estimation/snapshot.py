@@ -7,6 +7,7 @@ import numpy as np
 
 from controller.arrays import Bools, Floats
 from controller.estimation.reach import Reach
+from controller.estimation.switching import Dwell
 from controller.fleet.levels import Levels
 from controller.reserve.bids import Bid
 from controller.sites.room import SiteRoom
@@ -77,13 +78,19 @@ class Snapshot:
     soc: Floats
     target_soc: Floats
     min_soc: Floats
+    """The bottom of its window, or its guaranteed level."""
     max_soc: Floats
     taper_soc: Floats
     capacity_kwh: Floats
     efficiency: Floats
     departure_utc_s: Floats
+    ready_utc_s: Floats
+    waits_until_utc_s: Floats
+    room_share: Floats
 
     levels: Levels
+    running_levels: Levels
+    """The same without zero's neighbours, where conversion is inefficient."""
     usual_least_kw: Floats
     """Its least charging power, without what has been learnt."""
     efficient_kw: Floats
@@ -105,6 +112,7 @@ class Snapshot:
     reaction_s: Floats
     """Longest time from a decision to its effect."""
     reach: Reach | None
+    dwell: Dwell
 
     power_kw: Floats
     """Zero where not measured."""

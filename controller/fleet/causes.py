@@ -33,6 +33,7 @@ class Cause(IntEnum):
     TOO_SLOW = auto()
     CANNOT_DISCHARGE = auto()
     SITE_LIMIT = auto()
+    LEAST_TIME = auto()
     NEEDS_CHARGE = auto()
     NO_ROOM = auto()
     NO_PAUSE = auto()

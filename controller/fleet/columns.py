@@ -11,7 +11,7 @@ from controller.fleet.causes import Cause
 MEASUREMENTS: dict[str, Any] = {
     **dict.fromkeys(("power_kw", "soc", "register_kwh", "l1_a", "l2_a", "l3_a"), math.nan),
     **dict.fromkeys(("power_at_s", "soc_at_s"), -math.inf),
-    **dict.fromkeys(("metered_kwh", "gained_kwh", "grid_kwh"), 0.0),
+    **dict.fromkeys(("metered_kwh", "gained_kwh", "grid_kwh", "peak_kw"), 0.0),
 }
 """The columns that belong to one vehicle, each with its value when there is none."""
 MOVES = ("release", "charge", "discharge")
@@ -22,8 +22,8 @@ class FleetColumns(Columns):
     """Columns are replaced when the fleet grows, so look them up each time. Rows never move."""
 
     # Measurements. Doors: `Connector.set_online`, `set_plugged`, `set_faulted`, `set_withholding`,
-    # `set_finding`, `resend` and `measure`; `Fleet.measure_rows`, `add_energy`, `discard_before` and
-    # `take_resends`.
+    # `set_finding`, `resend`, `measure` and `report_soc`; `Fleet.measure_rows`, `add_energy`,
+    # `discard_before` and `take_resends`.
     online: Bools
     plugged: Bools
     faulted: Bools
@@ -52,13 +52,15 @@ class FleetColumns(Columns):
     gained_kwh: Floats
     grid_kwh: Floats
     """Net energy into the battery, and from the grid, during this session."""
+    peak_kw: Floats
 
     # The operator's word. Doors: `Fleet.set_out_of_service` and `Connector.set_override`.
     in_service: Bools
     charge_now: Bools
 
     # Limits and needs, merged from spec, device, traits and session. Doors: `Connector.set_spec`,
-    # `set_device`, `set_vehicle`, `set_share` and `learn`; `Fleet.configure` and `retire`.
+    # `set_device`, `set_vehicle`, `set_outside`, `set_driver`, `set_share` and `learn`; `Fleet.configure`,
+    # `allow_waiting` and `retire`.
     retired: Bools
     rated_charge_kw: Floats
     rated_discharge_kw: Floats
@@ -76,6 +78,11 @@ class FleetColumns(Columns):
     """The most that the car has been found to take and to give; infinity if no limit has shown."""
     hold_kw: Floats
     """What it gets in place of a pause; zero if it may be paused."""
+    unpaused_kw: Floats
+    """The same once it has used up its `max_pauses`."""
+    max_pauses: Floats
+    min_on_s: Floats
+    min_off_s: Floats
     stated_kw: Floats
     """The most that the car says it takes; infinity if it does not say."""
     step_kw: Floats
@@ -119,8 +126,19 @@ class FleetColumns(Columns):
     assumed_soc: Floats
     taper_soc: Floats
     departure_utc_s: Floats
-    """Minus infinity if unknown, which like any past time means "ready now"."""
+    """As stated or configured; minus infinity if unknown."""
+    ready_utc_s: Floats
+    """The target is to be reached by then. Minus infinity, like any past time, means at once."""
+    waits_until_utc_s: Floats
+    """Until then `ready_utc_s` and `goal_kwh` rest on learnt habits."""
     departure_lapses_utc_s: Floats
+    """When these are next to be worked out again."""
+    guaranteed_soc: Floats
+    """It is charged to this, or to its target if that is lower, before anything else."""
+    room_share: Floats
+    """The part of its power that a car with no SOC can be counted on to keep taking."""
+    planned_without_soc: Bools
+    """Its first SOC would change these."""
     goal_kwh: Floats
     """The value of `gained_kwh` at which the car's energy request is met; NaN without one."""
 
@@ -128,16 +146,18 @@ class FleetColumns(Columns):
         **MEASUREMENTS,
         **dict.fromkeys(("online", "plugged", "faulted", "withholding", "resend", "unconfirmed"), False),
         **dict.fromkeys(("charge_now", "retired", "local_droop"), False),
-        "pace_configured": False,
+        **dict.fromkeys(("pace_configured", "planned_without_soc"), False),
+        **dict.fromkeys(("unpaused_kw", "min_on_s", "min_off_s", "guaranteed_soc"), 0.0),
+        "max_pauses": math.inf,
         **dict.fromkeys(("in_service", "grid_side"), True),
         "cause": int(Cause.NONE),
         **{f"{move}_{figure}": math.nan for move in MOVES for figure in ("delay_s", "ramp_kw_per_s")},
         **dict.fromkeys(("rated_charge_kw", "rated_discharge_kw", "hold_kw", "usual_least_kw"), 0.0),
         **dict.fromkeys(("rise_delay_s", "rise_ramp_kw_per_s", "repeat_s"), 0.0),
         "session": 0,
-        "phase_share": 1.0,
+        **dict.fromkeys(("phase_share", "room_share"), 1.0),
         "goal_kwh": math.nan,
-        **dict.fromkeys(("save_due_s", "departure_utc_s"), -math.inf),
+        **dict.fromkeys(("save_due_s", "departure_utc_s", "ready_utc_s", "waits_until_utc_s"), -math.inf),
         **dict.fromkeys(("watchdog_s", "discharge_life_s", "hold_s", "loan_s"), math.inf),
         **dict.fromkeys(
             ("stated_kw", "shown_charge_kw", "shown_discharge_kw", "departure_lapses_utc_s"), math.inf
@@ -157,6 +177,7 @@ class WritableColumns(FleetColumns):
     def __init__(self) -> None:
         super().__init__()
         self.layout = self.revision = 0
+        self.may_wait = True
 
 
 class ReadOnlyColumns(FleetColumns):

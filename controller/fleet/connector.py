@@ -4,10 +4,12 @@ import math
 
 from controller.fleet.causes import Cause, Finding, gravest
 from controller.fleet.columns import ReadOnlyColumns, WritableColumns
+from controller.fleet.habits import Forecaster
 from controller.fleet.interfaces import FLOWING_A, Actuator, ConnectorSpec, Device, RemoteControl, Vehicle
 from controller.fleet.memory import Failsafe, Memory
-from controller.fleet.merging import merge_needs, merge_pace, merge_power, merge_timing, supplied_share
+from controller.fleet.merging import merge_pace, merge_power, merge_timing, supplied_share
 from controller.fleet.meter_check import NO_CURRENTS, Currents, MeterCheck
+from controller.fleet.needs import merge_needs
 from controller.fleet.session import (
     NO_OVERRIDE,
     Identity,
@@ -28,6 +30,7 @@ class Connector:
         row: int,
         spec: ConnectorSpec,
         memory: Memory | None,
+        habits: Forecaster | None,
     ) -> None:
         self.fleet = fleet
         self.row = row
@@ -45,7 +48,8 @@ class Connector:
         self._traits = TraitKeeper(memory.load_traits(spec) if memory else None)
         self._meter, self._metered_session = MeterCheck(self.learn), 0
         self._driver_finding: Finding | None = None
-        self._keeper = SessionKeeper(columns, row, spec, fleet.clock, memory, self.merge)
+        self._keeper = SessionKeeper(columns, row, spec, fleet.clock, memory, habits, self.merge)
+        self._soc_from_device = False
         self.merge()
 
     @property
@@ -114,6 +118,32 @@ class Connector:
     def set_vehicle(self, vehicle: Vehicle) -> None:
         """Replaces what the car has reported. Repeating an energy request does not renew it."""
         self._keeper.set_vehicle(vehicle)
+
+    def set_outside(self, vehicle: Vehicle, *, renew: bool = False) -> None:
+        """Replaces what an app or a home system has said of the present session, if there is one.
+
+        Its energy request counts from now if it has changed, or with `renew`.
+        """
+        self._keeper.set_outside(vehicle, renew=renew)
+
+    def report_soc(self, soc: float, *, fresh: bool) -> bool:
+        """A SOC from outside. Returns False if there is no session, or its charger reports one itself.
+
+        Metered energy carries it forward. Unless it is `fresh` it is planned with, but allows no discharge.
+        """
+        if self.session is None or self._soc_from_device or not 0 <= soc <= 1:
+            return False
+        self._columns.soc[self.row] = soc
+        self._columns.soc_at_s[self.row] = self.fleet.clock.monotonic() if fresh else -math.inf
+        return True
+
+    def set_driver(self, driver: str) -> None:
+        """Whose the present session is. Habits are learnt under this name, and it is stored."""
+        self._keeper.set_driver(driver)
+
+    def note_finished(self) -> None:
+        """The car is full or at its target, so the session's energy is all that it wanted."""
+        self._keeper.note_finished()
 
     def set_override(self, override: Override) -> None:
         """For the present session, if there is one."""
@@ -194,7 +224,7 @@ class Connector:
         if power_kw is not None and abs(power_kw) <= 3 * max(spec.max_charge_kw, spec.max_discharge_kw) + 22:
             columns.power_kw[row], columns.power_at_s[row] = power_kw, at_s
         if soc is not None and 0 <= soc <= 1:
-            columns.soc[row], columns.soc_at_s[row] = soc, at_s
+            columns.soc[row], columns.soc_at_s[row], self._soc_from_device = soc, at_s, True
         if energy_kwh is not None:
             rise_kwh = energy_kwh - columns.register_kwh[row]
             # More than an hour's worth, beyond any time unseen, is a changed unit or a glitch.
@@ -228,6 +258,7 @@ class Connector:
         if session_id != self._metered_session:
             self._metered_session = session_id
             self._meter.forget_car()
+            self._soc_from_device = False
         self._show_finding()
         wired, seen = len(spec.phases), self.session.phases_seen if self.session else 0
         car_share = (car.phases or seen or wired) / wired if device.by_current else 1.0
@@ -238,7 +269,8 @@ class Connector:
         merge_timing(columns, row, spec, device, self._failsafe)
         merge_pace(columns, row, spec, device, self.traits)
         merge_power(columns, row, spec, device, car, self.traits)
-        merge_needs(columns, row, spec.vehicle, car, self.session, self.fleet.clock.utc())
+        utc_s = self.fleet.clock.utc()
+        merge_needs(columns, row, spec.vehicle, car, self.session, utc_s, may_wait=columns.may_wait)
         columns.share_kw[row] = share_kw = phase_share * self.share_kw
         self._meter.fallback_kw = share_kw
         columns.fallback_kw[row] = phase_share * min(self._failsafe.fallback_kw, self.top_command_kw)

@@ -20,6 +20,9 @@ class VehicleDefaults:
     target_soc: float = 0.8
     min_soc: float = 0.2
     max_soc: float = 0.9
+    guaranteed_soc: float = 0.0
+    guaranteed_kwh: float = 0.0
+    """It is charged to this SOC, and by this energy from the grid, before anything else."""
     assumed_soc: float = 0.2
     """SOC at plug-in of a car that reports none."""
     taper_soc: float = 0.8
@@ -28,6 +31,8 @@ class VehicleDefaults:
     """A time of every day in `timezone`, or UTC seconds. None: the car may leave at any moment."""
     timezone: tzinfo | None = None
     """None is the machine's own zone."""
+    learns: bool = True
+    """False where another process learns the habits at this connector."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +50,10 @@ class ConnectorSpec:
     delay_s: float | None = None
     ramp_kw_per_s: float | None = None
     may_pause: bool | None = None
+    max_pauses: float | None = None
+    """In a day."""
+    min_on_s: float = 0.0
+    min_off_s: float = 0.0
     power_scale: float | None = None
     efficient_kw: float | None = None
     """Below this power, conversion losses are high."""

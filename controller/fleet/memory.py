@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple, Protocol
 
+from controller.fleet.habits import Expectation
 from controller.fleet.interfaces import ConnectorSpec, Store, Vehicle
 from controller.fleet.session import Identity, Override, Session, Sighting
 
@@ -55,6 +56,11 @@ def session_as_json(session: Session) -> dict[str, Any]:
         "override": _known(vars(session.override)),
         "request_from_kwh": session.request_from_kwh,
         "phases_seen": session.phases_seen,
+        "outside": _known(vars(session.outside)),
+        "outside_from_kwh": session.outside_from_kwh,
+        "driver": session.driver,
+        "expected": _known(session.expected._asdict()),
+        "finished": session.finished,
     }
 
 
@@ -77,6 +83,11 @@ class Memory:
             override=Override(**saved["override"]),
             request_from_kwh=saved["request_from_kwh"],
             phases_seen=saved["phases_seen"],
+            outside=Vehicle(**saved.get("outside", {})),
+            outside_from_kwh=saved.get("outside_from_kwh", 0.0),
+            driver=saved.get("driver"),
+            expected=Expectation(**saved.get("expected", {})),
+            finished=saved.get("finished", False),
         )
 
     def save_session(self, spec: ConnectorSpec, session: Session) -> None:

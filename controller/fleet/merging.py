@@ -1,30 +1,25 @@
-"""Works out one row's limits and needs from all that has been stated. It changes none of its sources."""
+"""Works out one row's limits from all that has been stated. It changes none of its sources."""
 
 import math
 from typing import cast
 
 from controller.fleet.columns import MOVES, FleetColumns
-from controller.fleet.interfaces import LEAST_PILOT_A, ConnectorSpec, Device, Vehicle, VehicleDefaults
+from controller.fleet.interfaces import LEAST_PILOT_A, ConnectorSpec, Device, Vehicle
 from controller.fleet.memory import Failsafe
-from controller.fleet.session import NO_OVERRIDE, Session, departure_of
 from controller.fleet.traits import Traits
 
 DEFAULT_EFFICIENT_SHARE = 0.1
 FINEST_STEP_KW = 0.001
 WEAKEST_KW = 1.38
 """6 A on one phase: what any car is taken to manage until it has shown more."""
+AC_PAUSES = 20
+"""The pauses a day of a car that only charges, and has a least power, unless configured."""
 # A unit is not as quick every time as it was when it was timed.
 _SPARE_TIME = 1.25
-# Cars report nonsense such as 0 kWh; outside this range the configured capacity stands.
-_PLAUSIBLE_KWH = (5.0, 2000.0)
 
 
-def _first(*values: float | None) -> float:
+def first_known(*values: float | None) -> float:
     return next(value for value in values if value is not None)
-
-
-def _share(value: float | None) -> float | None:
-    return value if value is not None and 0 <= value <= 1 else None
 
 
 def _positive(value: float | None) -> float | None:
@@ -39,30 +34,35 @@ def merge_pace(columns: FleetColumns, row: int, spec: ConnectorSpec, device: Dev
         # A unit is no quicker to take up power than to let go of it.
         delay_s = shown.get(f"{move}_delay_s", shown.get("release_delay_s"))
         ramp = shown.get(f"{move}_ramp_kw_per_s", shown.get("release_ramp_kw_per_s"))
-        getattr(columns, f"{move}_delay_s")[row] = _first(spec.delay_s, delay_s, device.delay_s, math.nan)
-        getattr(columns, f"{move}_ramp_kw_per_s")[row] = _first(
+        getattr(columns, f"{move}_delay_s")[row] = first_known(
+            spec.delay_s, delay_s, device.delay_s, math.nan
+        )
+        getattr(columns, f"{move}_ramp_kw_per_s")[row] = first_known(
             spec.ramp_kw_per_s, ramp, device.ramp_kw_per_s, math.nan
         )
-        longest_s = max(_first(device.delay_s, device.allowed_delay_s), _SPARE_TIME * (delay_s or 0.0))
+        longest_s = max(first_known(device.delay_s, device.allowed_delay_s), _SPARE_TIME * (delay_s or 0.0))
         slowest = min(device.ramp_kw_per_s or device.allowed_ramp_kw_per_s, (ramp or math.inf) / _SPARE_TIME)
-        delays_s[move], ramps[move] = _first(spec.delay_s, longest_s), spec.ramp_kw_per_s or slowest
+        delays_s[move], ramps[move] = first_known(spec.delay_s, longest_s), spec.ramp_kw_per_s or slowest
     columns.delay_s[row] = max(delays_s["release"], delays_s["discharge"])
     columns.ramp_kw_per_s[row] = min(ramps["release"], ramps["discharge"])
     columns.rise_delay_s[row] = max(delays_s["release"], delays_s["charge"])
     columns.rise_ramp_kw_per_s[row] = min(ramps["release"], ramps["charge"])
-    columns.repeat_s[row] = _first(spec.delay_s, device.delay_s, device.allowed_delay_s) + device.sample_s + 1
+    columns.repeat_s[row] = (
+        first_known(spec.delay_s, device.delay_s, device.allowed_delay_s) + device.sample_s + 1
+    )
     columns.pace_configured[row] = spec.delay_s is not None and spec.ramp_kw_per_s is not None
 
 
 def merge_timing(
     columns: FleetColumns, row: int, spec: ConnectorSpec, device: Device, failsafe: Failsafe
 ) -> None:
-    columns.min_interval_s[row] = _first(spec.min_interval_s, device.min_interval_s)
+    columns.min_interval_s[row] = first_known(spec.min_interval_s, device.min_interval_s)
+    columns.min_on_s[row], columns.min_off_s[row] = spec.min_on_s, spec.min_off_s
     columns.sample_s[row] = device.sample_s
-    columns.watchdog_s[row] = min(_first(device.watchdog_s, math.inf), spec.watchdog_s)
+    columns.watchdog_s[row] = min(first_known(device.watchdog_s, math.inf), spec.watchdog_s)
     unguarded_s = math.inf if spec.discharge_without_watchdog else spec.watchdog_s
-    columns.discharge_life_s[row] = _first(device.watchdog_s, unguarded_s)
-    columns.hold_s[row] = hold_s = _first(device.hold_s, math.inf)
+    columns.discharge_life_s[row] = first_known(device.watchdog_s, unguarded_s)
+    columns.hold_s[row] = hold_s = first_known(device.hold_s, math.inf)
     columns.loan_s[row] = hold_s if spec.site is None else failsafe.loan_s
     columns.local_droop[row], columns.grid_side[row] = device.local_droop, device.grid_side
 
@@ -100,11 +100,15 @@ def merge_power(
     least_kw = max(least_kw, min(shown_kw, top_kw))
     columns.max_charge_kw[row], columns.min_charge_kw[row] = charge_kw, least_kw
     columns.start_kw[row] = min(max(least_kw, share * LEAST_PILOT_A * spec.kw_per_amp), top_kw)
-    columns.hold_kw[row] = 0.0 if may_pause(spec, device, traits) else least_kw or min(WEAKEST_KW, top_kw)
+    columns.unpaused_kw[row] = unpaused_kw = least_kw or min(WEAKEST_KW, top_kw)
+    columns.hold_kw[row] = 0.0 if may_pause(spec, device, traits) else unpaused_kw
+    on_ac = least_kw > 0 and not spec.max_discharge_kw
+    columns.max_pauses[row] = first_known(spec.max_pauses, AC_PAUSES if on_ac else math.inf)
     columns.stated_kw[row], columns.step_kw[row] = stated_kw, step_kw
 
     discharge_kw = min(
-        rated * min(spec.max_discharge_kw, device.max_discharge_kw), _first(car.max_discharge_kw, math.inf)
+        rated * min(spec.max_discharge_kw, device.max_discharge_kw),
+        first_known(car.max_discharge_kw, math.inf),
     )
     unguarded = device.watchdog_s is None and not spec.discharge_without_watchdog
     # A discharge that cannot be renewed in time would lapse and restart for ever.
@@ -116,28 +120,5 @@ def merge_power(
     columns.min_discharge_kw[row] = max(least_kw, _positive(car.min_discharge_kw) or 0.0)
     columns.shown_charge_kw[row] = traits.get("most_charge_kw", math.inf)
     columns.shown_discharge_kw[row] = traits.get("most_discharge_kw", math.inf)
-    columns.efficient_kw[row] = _first(spec.efficient_kw, DEFAULT_EFFICIENT_SHARE * spec.max_charge_kw)
+    columns.efficient_kw[row] = first_known(spec.efficient_kw, DEFAULT_EFFICIENT_SHARE * spec.max_charge_kw)
     columns.efficiency[row] = spec.efficiency
-
-
-def merge_needs(
-    columns: FleetColumns,
-    row: int,
-    defaults: VehicleDefaults,
-    car: Vehicle,
-    session: Session | None,
-    utc_s: float,
-) -> None:
-    """The operator's word outranks the car's, which outranks the configuration."""
-    override = session.override if session else NO_OVERRIDE
-    believable = car.capacity_kwh is not None and _PLAUSIBLE_KWH[0] <= car.capacity_kwh <= _PLAUSIBLE_KWH[1]
-    columns.capacity_kwh[row] = _first(car.capacity_kwh if believable else None, defaults.capacity_kwh)
-    stated_soc = _share(car.target_soc) if override.target_soc is None else override.target_soc
-    columns.min_soc[row] = min_soc = max(defaults.min_soc, _share(car.min_soc) or 0.0)
-    columns.target_soc[row] = target_soc = _first(stated_soc, defaults.target_soc)
-    columns.max_soc[row] = max(min(defaults.max_soc, _share(car.max_soc) or 1.0), target_soc, min_soc)
-    request_kwh = _first(car.energy_request_kwh, math.nan) if stated_soc is None else math.nan
-    columns.goal_kwh[row] = request_kwh + (session.request_from_kwh if session else 0.0)
-    columns.assumed_soc[row], columns.taper_soc[row] = defaults.assumed_soc, defaults.taper_soc
-    columns.charge_now[row] = override.charge_now
-    columns.departure_utc_s[row], columns.departure_lapses_utc_s[row] = departure_of(session, defaults, utc_s)

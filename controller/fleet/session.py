@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from typing import NamedTuple
 
-from controller.fleet.interfaces import Vehicle, VehicleDefaults
+from controller.fleet.habits import NO_EXPECTATION, Arrival, Expectation, PastSession
+from controller.fleet.interfaces import ConnectorSpec, Vehicle, VehicleDefaults
 
 LATE_DRIVER_S = 2 * 3600
 """A car still there after its daily departure time is kept at its target this long, for a late driver."""
@@ -47,6 +48,7 @@ class Sighting(NamedTuple):
     metered_kwh: float = 0.0
     gained_kwh: float = 0.0
     grid_kwh: float = 0.0
+    peak_kw: float = 0.0
 
 
 @dataclass(kw_only=True, slots=True)
@@ -65,7 +67,31 @@ class Session:
     override: Override = NO_OVERRIDE
     request_from_kwh: float = 0.0
     """What the battery had gained when the car made its energy request."""
+    outside: Vehicle = NO_VEHICLE
+    outside_from_kwh: float = 0.0
+    """The same two for what has been said of the car other than through its charger."""
     phases_seen: int = 0
+    driver: str | None = None
+    expected: Expectation = NO_EXPECTATION
+    finished: bool = False
+    """The car has been full or at its target."""
+
+
+def arrival_of(spec: ConnectorSpec, session: Session) -> Arrival:
+    return Arrival(f"{spec.id}/{spec.connector}", session.driver, session.arrival_utc_s)
+
+
+def as_past(spec: ConnectorSpec, session: Session) -> PastSession:
+    arrival_s, seen = session.arrival_utc_s, session.last_seen
+    stated_s = departure_of(session, spec.vehicle, arrival_s)[0] - arrival_s
+    return PastSession(
+        arrival=arrival_of(spec, session),
+        duration_s=seen.utc_s - arrival_s,
+        energy_kwh=seen.grid_kwh,
+        power_kw=seen.peak_kw or spec.max_charge_kw,
+        stated_s=stated_s if stated_s > 0 else None,
+        finished=session.finished,
+    )
 
 
 def is_identified(session: Session, identity: Identity | None) -> bool | None:
@@ -105,8 +131,9 @@ def same_vehicle(session: Session, found: Found, rating_kw: float, capacity_kwh:
 
 def departure_of(session: Session | None, defaults: VehicleDefaults, utc_s: float) -> tuple[float, float]:
     """The departure, and when the next day's takes its place. An unknown departure is minus infinity."""
-    if session and (stated := session.override.departure_utc_s or session.reported.departure_utc_s):
-        return stated, math.inf
+    for word in (session.override, session.outside, session.reported) if session else ():
+        if word.departure_utc_s:
+            return word.departure_utc_s, math.inf
     if not isinstance(defaults.departure, time):
         return (-math.inf if defaults.departure is None else defaults.departure), math.inf
     if session is None:

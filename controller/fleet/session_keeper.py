@@ -11,6 +11,7 @@ from controller.arrays import between
 from controller.battery import to_battery, to_grid
 from controller.clock import Clock
 from controller.fleet.columns import MEASUREMENTS, WritableColumns
+from controller.fleet.habits import Expectation, Forecaster
 from controller.fleet.interfaces import ConnectorSpec, Vehicle
 from controller.fleet.memory import Memory
 from controller.fleet.session import (
@@ -20,6 +21,8 @@ from controller.fleet.session import (
     Override,
     Session,
     Sighting,
+    arrival_of,
+    as_past,
     is_identified,
     same_vehicle,
 )
@@ -39,12 +42,13 @@ class SessionKeeper:
         spec: ConnectorSpec,
         clock: Clock,
         memory: Memory | None,
+        habits: Forecaster | None,
         on_change: Callable[[], None],
     ) -> None:
         self.spec = spec
         self.session: Session | None = None
         self._columns, self._row, self._clock, self._memory = columns, row, clock, memory
-        self._on_change = on_change
+        self._habits, self._on_change = habits if spec.vehicle.learns else None, on_change
         self._announced = NO_VEHICLE
         """What a car has reported before its session began."""
         self._identity: Identity | None = None
@@ -99,6 +103,23 @@ class SessionKeeper:
                 session.request_from_kwh = float(self._columns.gained_kwh[self._row])
             session.reported = vehicle
         self._changed()
+
+    def set_outside(self, vehicle: Vehicle, *, renew: bool) -> None:
+        if (session := self.session) is not None and (renew or vehicle != session.outside):
+            if renew or vehicle.energy_request_kwh != session.outside.energy_request_kwh:
+                session.outside_from_kwh = float(self._columns.gained_kwh[self._row])
+            session.outside = vehicle
+            self._changed()
+
+    def set_driver(self, driver: str) -> None:
+        if self.session is not None and driver != self.session.driver:
+            self.session.driver = driver
+            self._consult_habits(self.session)
+            self._changed()
+
+    def note_finished(self) -> None:
+        if self.session is not None:
+            self.session.finished = True
 
     def set_override(self, override: Override) -> None:
         if self.session is not None and override != self.session.override:
@@ -159,11 +180,17 @@ class SessionKeeper:
         self._on_change()
         self.save()
 
+    def _consult_habits(self, session: Session) -> None:
+        """A car that was found plugged in may have been there for any time, so it does not wait."""
+        if self._habits is not None:
+            expected = self._habits.expect(arrival_of(self.spec, session))
+            session.expected = expected if session.arrival_seen else Expectation(expected.kept_share)
+
     def _restore(self, session: Session) -> None:
         """A session from before a restart is one that has been out of sight since."""
         self._show(session, unconfirmed=True)
         self._from_last_run = True
-        for name in ("register_kwh", "metered_kwh", "gained_kwh", "grid_kwh"):
+        for name in ("register_kwh", "metered_kwh", "gained_kwh", "grid_kwh", "peak_kw"):
             getattr(self._columns, name)[self._row] = getattr(session.last_seen, name)
 
     def _begin(self) -> None:
@@ -180,6 +207,7 @@ class SessionKeeper:
             reported=self._announced,
         )
         self._announced = NO_VEHICLE
+        self._consult_habits(session)
         self._show(session, unconfirmed=not self._columns.online[self._row])
         self._changed()
 
@@ -194,6 +222,8 @@ class SessionKeeper:
         self._note_sighting(session)
         if self._memory is not None:
             self._memory.end_session(self.spec, session, unseen=unseen)
+        if self._habits is not None and session.arrival_seen and not unseen:
+            self._habits.learn(as_past(self.spec, session))
         self.session, self._seen_empty, self._from_last_run = None, not unseen, False
         columns.plugged[row], columns.session[row], columns.unconfirmed[row] = False, 0, False
         for name, blank in MEASUREMENTS.items():
@@ -217,6 +247,7 @@ class SessionKeeper:
         if most_likely_the_same:  # Only the link was lost, so its trip must not be forgotten.
             if self.vehicle == NO_VEHICLE:
                 self.set_vehicle(Vehicle(**self._more_urgent(session.reported)))
+            self.set_outside(Vehicle(**self._more_urgent(session.outside)), renew=False)
             self.set_override(
                 Override(**self._more_urgent(session.override), charge_now=session.override.charge_now)
             )

@@ -11,23 +11,28 @@ from controller.battery import to_battery
 from controller.clock import Clock
 from controller.fleet.columns import MEASUREMENTS, ReadOnlyColumns
 from controller.fleet.connector import Connector
+from controller.fleet.habits import Forecaster
 from controller.fleet.interfaces import ConnectorSpec
 from controller.fleet.memory import Memory
 
 _CLOCK_JUMP_S = 60.0
-_MEASURED = {*MEASUREMENTS, "faulted", "withholding"} - {"gained_kwh", "grid_kwh"}
+_MEASURED = {*MEASUREMENTS, "faulted", "withholding"} - {"gained_kwh", "grid_kwh", "peak_kw"}
 
 
 class Fleet(ReadOnlyColumns):
     def __init__(
-        self, clock: Clock, specs: Iterable[ConnectorSpec] = (), memory: Memory | None = None
+        self,
+        clock: Clock,
+        specs: Iterable[ConnectorSpec] = (),
+        memory: Memory | None = None,
+        habits: Forecaster | None = None,
     ) -> None:
         """With a `memory`, each connector takes up the session that it had before a restart."""
         super().__init__(clock)
         self.connectors: list[Connector] = []
         self.roster: tuple[tuple[str, int], ...] = ()
         """The charger and connector number of each row."""
-        self._memory = memory
+        self._memory, self._habits = memory, habits
         self._by_name: dict[tuple[str, int], Connector] = {}
         self._out_of_service: Collection[tuple[str, int | None]] = ()
         self._reviewed_utc_s = -math.inf
@@ -42,7 +47,8 @@ class Fleet(ReadOnlyColumns):
             if (connector := self._by_name.get((spec.id, spec.connector))) is not None:
                 connector.set_spec(spec)
             else:
-                connector = Connector(self, self._columns, len(self.connectors), spec, self._memory)
+                row = len(self.connectors)
+                connector = Connector(self, self._columns, row, spec, self._memory, self._habits)
                 self.connectors.append(connector)
                 self._by_name[spec.id, spec.connector] = connector
             self._columns.retired[connector.row] = False
@@ -89,7 +95,16 @@ class Fleet(ReadOnlyColumns):
         gained_kwh = to_battery(grid_kwh, self.efficiency)
         self._columns.grid_kwh += grid_kwh
         self._columns.gained_kwh += gained_kwh
+        np.maximum(self.peak_kw, power_kw, out=self._columns.peak_kw)
         return gained_kwh
+
+    def allow_waiting(self, allowed: bool) -> None:
+        """While there is no reserve to hold, no car waits on its driver's habits."""
+        if allowed != self._columns.may_wait:
+            self._columns.may_wait = allowed
+            for connector in self.connectors:
+                if connector.session is not None and connector.session.expected.delays:
+                    connector.merge()
 
     def discard_before(self, at_s: float, since_s: float) -> None:
         """What arrived between these two times may be of any age, so it no longer counts as measured."""
@@ -106,6 +121,8 @@ class Fleet(ReadOnlyColumns):
     def review_sessions(self) -> None:
         """Does all that sessions need as time passes. Call it before each tick's snapshot."""
         self._move_departures_on()
+        for row in rows_where(self.planned_without_soc & ~np.isnan(self.soc)).tolist():
+            self.connectors[row].merge()
         if np.count_nonzero(self.unconfirmed):
             for row in rows_where(self.unconfirmed & self.online).tolist():
                 self.connectors[row].confirm_session()

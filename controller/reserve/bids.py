@@ -57,6 +57,12 @@ class Schedule:
             if later.start_utc_s < earlier.end_utc_s:
                 raise InputError(f"two bids overlap at {iso(later.start_utc_s)}")
         self._starts = [bid.start_utc_s for bid in self.bids]
+        self._sold = [bid for bid in self.bids if bid.up_kw or bid.down_kw]
+        self._sold_ends = [bid.end_utc_s for bid in self._sold]
+
+    def sells(self, start_utc_s: float, end_utc_s: float) -> bool:
+        index = bisect_right(self._sold_ends, start_utc_s)
+        return index < len(self._sold) and self._sold[index].start_utc_s < end_utc_s
 
     def at(self, utc_s: float) -> Bid | None:
         index = bisect_right(self._starts, utc_s) - 1
@@ -110,3 +116,9 @@ class BidBook:
         if bid is not None or self.automatic is None:
             return bid or self.standing
         return placed if placed and placed.start_utc_s <= utc_s < placed.end_utc_s else None
+
+    def sells(self, start_utc_s: float, end_utc_s: float) -> bool:
+        """Whether any reserve may have to be held in this span."""
+        if self.automatic is not None or self.standing.up_kw or self.standing.down_kw:
+            return True
+        return self.submitted.sells(start_utc_s, end_utc_s) or self.schedule.sells(start_utc_s, end_utc_s)

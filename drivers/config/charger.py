@@ -49,6 +49,10 @@ class VehicleSettings(Settings):
     """Time of day in `service.timezone`, or one date and time. Without it the car is kept at its target."""
     min_soc: Share = VehicleDefaults.min_soc
     """Never discharged below this."""
+    guaranteed_soc: Share = 0
+    """It is charged to this first, or to its target if that is lower, and is never discharged below it."""
+    guaranteed_kwh: float = Field(default=0, ge=0, le=2000)
+    """The same as an energy from the grid, counted from plug-in. This needs no SOC."""
     max_soc: Share = VehicleDefaults.max_soc
     """Never charged above this, unless the target is higher."""
     assumed_soc: Share = VehicleDefaults.assumed_soc
@@ -92,6 +96,12 @@ class ChargerSettings(Settings):
     """Slowest rate at which power then moves. Default: learnt, else the profile's."""
     may_pause: bool | None = None
     """If false, it gets its least power in place of a pause. Default: until a pause has done harm."""
+    max_pauses: int | None = Field(default=None, ge=1, le=100_000)
+    """Pauses of one car in a day. Default: 20 for a charge-only unit with a least power, else no limit."""
+    min_on_s: float = Field(default=0, ge=0, le=3600)
+    """Least time from a start until the reserve may stop or reverse the car."""
+    min_off_s: float = Field(default=0, ge=0, le=3600)
+    """Least time from a stop until the reserve may start it again."""
     power_scale: float | None = Field(default=None, ge=-1e6, le=1e6)
     """Its power readings are multiplied by this; -1 reverses them. Default: learnt, else 1."""
     efficient_kw: Kilowatts | None = None

@@ -89,6 +89,7 @@ class Onlooker:
             available_up_kw=decision.plan.available_up_kw,
             available_down_kw=decision.plan.available_down_kw,
             stale_site_meters=(),
+            starts=0,
             written=np.zeros(0, np.int64),
             curves=(),
             symptoms=(),

@@ -25,6 +25,9 @@ _ADVICE = {
         " grid_meter."
     ),
     Cause.SITE_LIMIT: "Its site has no room for all that it could take or give. Check the site's limits.",
+    Cause.LEAST_TIME: (
+        "It has just started or stopped, and stays so for min_on_s or min_off_s. Shorter times would free it."
+    ),
     Cause.NEEDS_CHARGE: "The car needs all the power there is for its trip. A later departure would free it.",
     Cause.NO_ROOM: "The car is at the edge of its SOC window. A higher max_soc would give it room.",
 }

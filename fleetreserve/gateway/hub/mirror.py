@@ -185,6 +185,7 @@ class Mirror:
             **{key: limit.pop(key) for key in _VEHICLE_KEYS},
             departure=limit.pop("departure_utc_s") or None,
             timezone=None,
+            learns=False,
         )
         device = Device(
             protocol=entry.protocol,

@@ -27,7 +27,7 @@ def test_charging_is_reduced_before_anything_discharges():
 
 def test_near_equal_vehicles_do_not_swap():
     rig = Rig([car(0.6), car(0.6001)], 8)
-    chosen = [int(tick.setpoints_kw.argmax()) for tick in rig.run(900, 50.2)]
+    chosen = [int(tick.setpoints_kw.argmax()) for tick in rig.run(2400, 50.2, dt_s=2)]
     assert 1 <= np.count_nonzero(np.diff(chosen)) <= 3
 
 

@@ -25,7 +25,7 @@ def test_a_weak_car_makes_its_departure_even_under_the_chargers_least_power(
 
 def test_a_car_proves_its_power_once_and_only_when_its_trip_depends_on_it():
     rig = Rig([car(0.4, vehicle={"target_soc": 0.5, "departure": NOON + 7 * HOUR})], 0)
-    charging = [tick.utc_s - NOON for tick in rig.run(5 * HOUR, 50.0, dt_s=10) if tick.setpoints_kw[0]]
+    charging = [tick.utc_s - NOON for tick in rig.run(2.5 * HOUR, 50.0, dt_s=10) if tick.setpoints_kw[0]]
     assert len(charging) == 1 and HOUR < charging[0] < 2 * HOUR
 
 

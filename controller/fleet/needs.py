@@ -1,0 +1,116 @@
+"""Works out what one row's trip needs, and by when, from all that has been stated and learnt."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from controller.fleet.columns import FleetColumns
+from controller.fleet.habits import NO_EXPECTATION, Expectation
+from controller.fleet.interfaces import Vehicle, VehicleDefaults
+from controller.fleet.merging import first_known
+from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, Session, departure_of
+
+# Cars report nonsense such as 0 kWh; outside this range the configured capacity stands.
+_PLAUSIBLE_KWH = (5.0, 2000.0)
+_FAR_S = 7 * 86400.0
+
+
+class TripPlan(NamedTuple):
+    """How a session is to be charged. Times are on the clock of the arrival, and energy is at the grid."""
+
+    ready_s: float
+    """The target is to be reached by then. Minus infinity is at once."""
+    waits_until_s: float = -math.inf
+    """Until then it rests on what has been learnt. Afterwards it is charged to its target at once."""
+    first_kwh: float = 0.0
+    goal_kwh: float = math.inf
+    """While it waits, it gets the first of these at once, and is taken to want no more than the second."""
+    room_share: float = 1.0
+
+
+def plan_trip(expected: Expectation, arrival_s: float, departure_s: float, *, knows_need: bool) -> TripPlan:
+    """`departure_s` is as stated, or minus infinity. Bids are sized with this very function."""
+    if departure_s > -math.inf:
+        ready_s = min(arrival_s + expected.kept_share * (departure_s - arrival_s), departure_s)
+        if knows_need or math.isinf(expected.energy_kwh):
+            return TripPlan(ready_s)
+        return TripPlan(ready_s, ready_s, goal_kwh=expected.energy_kwh, room_share=expected.room_share)
+    if not expected.resume_s:
+        return TripPlan(-math.inf)
+    resume_s = arrival_s + expected.resume_s
+    if knows_need:  # One that needs more than usual starts sooner.
+        return TripPlan(arrival_s + expected.stay_s, resume_s, expected.first_kwh)
+    return TripPlan(resume_s + _FAR_S, resume_s, expected.first_kwh, room_share=expected.room_share)
+
+
+def _share(value: float | None) -> float | None:
+    return value if value is not None and 0 <= value <= 1 else None
+
+
+def _with_outside_word(car: Vehicle, outside: Vehicle) -> Vehicle:
+    """A need from outside replaces the car's own, whether each is a SOC or an energy."""
+    if outside.target_soc is not None or outside.energy_request_kwh is not None:
+        car = replace(car, target_soc=None, energy_request_kwh=None)
+    return replace(car, **{name: value for name, value in vars(outside).items() if value is not None})
+
+
+def merge_needs(
+    columns: FleetColumns,
+    row: int,
+    defaults: VehicleDefaults,
+    car: Vehicle,
+    session: Session | None,
+    utc_s: float,
+    *,
+    may_wait: bool,
+) -> None:
+    """The operator's word outranks that from outside, then comes the car's, and last the configuration."""
+    override = session.override if session else NO_OVERRIDE
+    request_from_kwh = session.request_from_kwh if session else 0.0
+    if session is not None and session.outside != NO_VEHICLE:
+        car = _with_outside_word(car, session.outside)
+        if session.outside.energy_request_kwh is not None:
+            request_from_kwh = session.outside_from_kwh
+    believable = car.capacity_kwh is not None and _PLAUSIBLE_KWH[0] <= car.capacity_kwh <= _PLAUSIBLE_KWH[1]
+    columns.capacity_kwh[row] = first_known(car.capacity_kwh if believable else None, defaults.capacity_kwh)
+    stated_soc = _share(car.target_soc) if override.target_soc is None else override.target_soc
+    columns.min_soc[row] = min_soc = max(defaults.min_soc, _share(car.min_soc) or 0.0)
+    columns.target_soc[row] = target_soc = first_known(stated_soc, defaults.target_soc)
+    columns.max_soc[row] = max(min(defaults.max_soc, _share(car.max_soc) or 1.0), target_soc, min_soc)
+    request_kwh = first_known(car.energy_request_kwh, math.nan) if stated_soc is None else math.nan
+    columns.goal_kwh[row] = request_kwh + request_from_kwh
+    columns.assumed_soc[row], columns.taper_soc[row] = defaults.assumed_soc, defaults.taper_soc
+    columns.charge_now[row] = override.charge_now
+    columns.departure_utc_s[row], columns.departure_lapses_utc_s[row] = departure_of(session, defaults, utc_s)
+    _merge_plan(columns, row, defaults, session, utc_s, may_wait)
+
+
+def _merge_plan(
+    columns: FleetColumns,
+    row: int,
+    defaults: VehicleDefaults,
+    session: Session | None,
+    utc_s: float,
+    may_wait: bool,
+) -> None:
+    soc, departure_s = float(columns.soc[row]), float(columns.departure_utc_s[row])
+    expected, arrival_s = (session.expected, session.arrival_utc_s) if session else (NO_EXPECTATION, utc_s)
+    without_soc = math.isnan(soc)
+    columns.planned_without_soc[row] = without_soc and (expected.delays or defaults.guaranteed_kwh > 0)
+    knows_need = not (without_soc and math.isnan(columns.goal_kwh[row]))
+    plan = plan_trip(expected, arrival_s, departure_s, knows_need=knows_need)
+    if may_wait and utc_s < plan.waits_until_s:
+        columns.departure_lapses_utc_s[row] = min(columns.departure_lapses_utc_s[row], plan.waits_until_s)
+    else:
+        plan = plan_trip(Expectation(expected.kept_share), arrival_s, departure_s, knows_need=knows_need)
+    columns.ready_utc_s[row], columns.waits_until_utc_s[row] = plan.ready_s, plan.waits_until_s
+    columns.room_share[row] = plan.room_share
+    efficiency, capacity_kwh = columns.efficiency[row], columns.capacity_kwh[row]
+    usual_kwh = (columns.target_soc[row] - defaults.assumed_soc) * capacity_kwh
+    if efficiency * plan.goal_kwh < usual_kwh:
+        columns.goal_kwh[row] = efficiency * plan.goal_kwh
+
+    first_kwh = max(plan.first_kwh, defaults.guaranteed_kwh)
+    arrival_soc = defaults.assumed_soc if without_soc else soc - columns.gained_kwh[row] / capacity_kwh
+    first_soc = arrival_soc + efficiency * first_kwh / capacity_kwh if first_kwh else 0.0
+    columns.guaranteed_soc[row] = max(first_soc, defaults.guaranteed_soc)
