@@ -13,7 +13,7 @@ from drivers.config.base import parse_settings
 from fleetreserve.commands.common.scenario_files import load_fleet
 from markets.scheduling.day import planning_day
 from markets.scheduling.problem import Problem
-from markets.scheduling.program import Program
+from markets.scheduling.program import Program, Term
 from markets.scheduling.settings import ScheduleScenario
 from markets.scheduling.solve import solve
 
@@ -23,8 +23,8 @@ GAP = 0.01
 def literal(problem: Problem) -> Program:
     """The day-ahead stage with six binaries per vehicle and period, explicit transfers and no grouping.
 
-    It has the corrections of docs/scheduling.md and so the same optimum. It takes a fixed ratio, no offer
-    step and one period per market period.
+    It has the corrections and the reserve limits of docs/scheduling.md, and so the same optimum. It takes a
+    fixed ratio, no offer step and one period per market period.
     """
     vehicles, prices, rules, program = problem.vehicles, problem.prices, problem.rules, Program()
     hours, each_way, ratio = prices.step_h, vehicles.efficiency[:, None], rules.ratio or 0.0
@@ -63,20 +63,35 @@ def literal(problem: Problem) -> Program:
     program.rows(cells, balance, low=vehicles.driving_kwh, high=vehicles.driving_kwh)
 
     paid = (1 - rules.margin) * hours
-    up = program.columns(most_out * (rules.mode == "full"), gain=prices.up * paid)
-    down = program.columns(most_in * (rules.mode in ("full", "g2v-down")), gain=prices.down * paid)
+    span = most_in + most_out
+    up = program.columns(span * (rules.mode == "full"), gain=prices.up * paid)
+    down = program.columns(span * (rules.mode in ("full", "g2v-down")), gain=prices.down * paid)
     program.rows(cells & (rules.mode == "full"), [(1, down), (-ratio, up)], low=0, high=0)
-    for edge in (slice(None, -1), slice(1, None)):
-        level = (1, stored[:, edge])
-        program.rows(cells, [level, (-rules.endurance_h / each_way, up)], low=vehicles.floor_kwh[:, edge])
-        program.rows(cells, [level, (rules.endurance_h * each_way, down)], high=vehicles.ceiling_kwh[:, None])
-    per_in, per_out = (1 / np.where(most > 0, most, np.inf) for most in (most_in, most_out))
-    rating = [(per_out, column) for column in (up, sell, send)]
-    program.rows(cells, rating + [(per_in, column) for column in (down, buy, receive)], high=1)
+    endurance_h, floor, ceiling = rules.endurance_h, vehicles.floor_kwh, vehicles.ceiling_kwh[:, None]
+    if rules.reserve_limit == "headroom":
+        stopped = np.where(most_out > 0, each_way, 1 / each_way)
+        program.rows(cells, [(1, up), (-stopped, charge), (each_way, discharge)], high=most_out)
+        program.rows(cells, [(1, down), *flow], high=most_in)
+        up_kwh = endurance_h * np.where(most_out > 0, 1 / each_way, each_way)
+        earliest = min(endurance_h / hours, 1.0)
+        for share, room_share in ((earliest, earliest * each_way**2), (1.0, np.ones_like(each_way))):
+            backing: list[Term] = [(1 - share, stored[:, :-1]), (share, stored[:, 1:]), (-up_kwh, up)]
+            program.rows(cells, backing, low=(1 - share) * floor[:, :-1] + share * floor[:, 1:])
+            room = [(1 - room_share, stored[:, :-1]), (room_share, stored[:, 1:])]
+            program.rows(cells, [*room, (endurance_h * each_way, down)], high=ceiling)
+    else:
+        for edge in (slice(None, -1), slice(1, None)):
+            level = (1, stored[:, edge])
+            program.rows(cells, [level, (-endurance_h / each_way, up)], low=floor[:, edge])
+            program.rows(cells, [level, (endurance_h * each_way, down)], high=ceiling)
+        program.rows(cells, [(1, up)], high=most_out)
+        per_in, per_out = (1 / np.where(most > 0, most, np.inf) for most in (most_in, most_out))
+        rating = [(per_out, column) for column in (up, sell, send)]
+        program.rows(cells, rating + [(per_in, column) for column in (down, buy, receive)], high=1)
     offering = program.columns(periods, integer=True)
     offer = (1 - rules.margin, up if rules.mode == "full" else down)
     program.rows(periods, [offer, (-rules.min_kw, offering)], low=0)
-    program.rows(periods, [offer, (-np.maximum(most_in, most_out).sum(axis=0), offering)], high=0)
+    program.rows(periods, [offer, (-span.sum(axis=0), offering)], high=0)
     return program
 
 

@@ -5,6 +5,7 @@ It shares the data classes with the model builder and nothing else, so the two d
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from markets.scheduling.problem import Plan, Problem, Solution
 
@@ -14,6 +15,21 @@ TOLERANCE = 1e-4
 
 class WrongSolutionError(RuntimeError):
     """A fault of the solver or the model, never of the input."""
+
+
+@dataclass(frozen=True, kw_only=True, slots=True)
+class _Period:
+    """One vehicle in one period. Pairs are for the period's start and its end."""
+
+    power_kw: float
+    up_kw: float
+    down_kw: float
+    most_in_kw: float
+    most_out_kw: float
+    efficiency: float
+    levels_kwh: tuple[float, float]
+    floors_kwh: tuple[float, float]
+    ceiling_kwh: float
 
 
 def check(problem: Problem, solution: Solution) -> None:
@@ -41,31 +57,86 @@ def _within(low: float, value: float, high: float) -> bool:
     return low - TOLERANCE <= value <= high + TOLERANCE
 
 
+def _into_battery_kw(grid_kw: float, efficiency: float) -> float:
+    return grid_kw * efficiency if grid_kw > 0 else grid_kw / efficiency
+
+
+def _activated_kwh(problem: Problem, now: _Period, change_kw: float, share: float) -> float:
+    """The battery's energy after a full activation that ends when `share` of the period has passed."""
+    endurance_h, (before, after) = problem.rules.endurance_h, now.levels_kwh
+    inside_h = min(endurance_h, problem.prices.step_h)
+    planned_kw = _into_battery_kw(now.power_kw, now.efficiency)
+    inside_kw = _into_battery_kw(now.power_kw + change_kw, now.efficiency) - planned_kw
+    # What outlasts the period counts from rest or, if the vehicle cannot discharge, as charge forgone.
+    beyond_kw = _into_battery_kw(change_kw, now.efficiency) if now.most_out_kw else change_kw * now.efficiency
+    return before + share * (after - before) + inside_h * inside_kw + (endurance_h - inside_h) * beyond_kw
+
+
+def _headroom_rules(problem: Problem, now: _Period) -> dict[str, bool]:
+    """What the charger and the battery can do. The model's linear rows allow a little less."""
+    first_floor, last_floor = min(now.floors_kwh[0], now.levels_kwh[0]), now.floors_kwh[1]
+    # An activation ends between these two shares of the period, and all is linear between them.
+    shares = (min(problem.rules.endurance_h / problem.prices.step_h, 1.0), 1.0)
+    return {
+        "charging power": _within(0, now.down_kw, now.most_in_kw - now.power_kw),
+        "discharging power": _within(0, now.up_kw, now.most_out_kw + now.power_kw),
+        "up reserve backing": all(
+            _activated_kwh(problem, now, -now.up_kw, share)
+            >= first_floor + share * (last_floor - first_floor) - TOLERANCE
+            for share in shares
+        ),
+        "down reserve backing": all(
+            _activated_kwh(problem, now, now.down_kw, share) <= now.ceiling_kwh + TOLERANCE
+            for share in shares
+        ),
+    }
+
+
+def _shared_rating_rules(problem: Problem, now: _Period) -> dict[str, bool]:
+    taken, given, hours = max(now.power_kw, 0.0), max(-now.power_kw, 0.0), problem.rules.endurance_h
+    used = (taken + now.down_kw) / (now.most_in_kw or math.inf)
+    used += (given + now.up_kw) / (now.most_out_kw or math.inf)
+    up_kwh, down_kwh = now.up_kw * hours / now.efficiency, now.down_kw * hours * now.efficiency
+    ends = zip(now.levels_kwh, now.floors_kwh, strict=True)
+    return {
+        "charging power": _within(0, now.down_kw, now.most_in_kw - taken),
+        "discharging power": _within(0, now.up_kw, now.most_out_kw - given),
+        "shared rating": problem.commitment is not None or used <= 1 + TOLERANCE,
+        "up reserve backing": now.up_kw <= TOLERANCE
+        or all(_within(floor + up_kwh, level, now.ceiling_kwh) for level, floor in ends),
+        "down reserve backing": max(now.levels_kwh) + down_kwh <= now.ceiling_kwh + TOLERANCE,
+    }
+
+
 def _vehicle_faults(problem: Problem, plan: Plan, row: int) -> Iterator[tuple[int, str]]:
     vehicles, rules, hours = problem.vehicles, problem.rules, problem.prices.step_h
     efficiency, ceiling = float(vehicles.efficiency[row]), float(vehicles.ceiling_kwh[row])
     floors, level = vehicles.floor_kwh[row].tolist(), float(vehicles.start_kwh[row])
     may_inject = rules.mode in ("v2g", "full")
+    reserve_rules = _headroom_rules if rules.reserve_limit == "headroom" else _shared_rating_rules
     columns = (plan.power_kw, plan.up_kw, plan.down_kw, vehicles.charge_kw, vehicles.discharge_kw)
     for period, (power, up, down, most_in, most_out) in enumerate(
         zip(*(column[row].tolist() for column in columns), strict=True)
     ):
-        taken, given, before = max(power, 0.0), max(-power, 0.0), level
-        level += (taken * efficiency - given / efficiency) * hours - vehicles.driving_kwh[row, period]
-        ends = ((before, floors[period]), (level, floors[period + 1]))
-        up_kwh, down_kwh = up * rules.endurance_h / efficiency, down * rules.endurance_h * efficiency
-        used = (taken + down) / (most_in or math.inf) + (given + up) / (most_out or math.inf)
+        before = level
+        level += _into_battery_kw(power, efficiency) * hours - float(vehicles.driving_kwh[row, period])
+        now = _Period(
+            power_kw=power,
+            up_kw=up,
+            down_kw=down,
+            most_in_kw=most_in,
+            most_out_kw=most_out if may_inject else 0.0,
+            efficiency=efficiency,
+            levels_kwh=(before, level),
+            floors_kwh=(floors[period], floors[period + 1]),
+            ceiling_kwh=ceiling,
+        )
         paired = rules.mode == "full" and rules.ratio is not None
-        holds = {
-            "charging power": _within(0, down, most_in - taken),
-            "discharging power": _within(0, up, (most_out if may_inject else 0.0) - given),
-            "shared rating": problem.commitment is not None or used <= 1 + TOLERANCE,
+        holds = reserve_rules(problem, now) | {
             "energy balance": _within(level, plan.stored_kwh[row, period + 1], level),
             "energy limits": _within(floors[period + 1], level, ceiling),
-            "up reserve backing": up <= TOLERANCE
-            or all(_within(low + up_kwh, b, ceiling) for b, low in ends),
-            "down reserve backing": all(b + down_kwh <= ceiling + TOLERANCE for b, _ in ends),
-            "reserve in this mode": rules.mode in ("full", "g2v-down") or up + down <= TOLERANCE,
+            "reserve in this mode": (rules.mode == "full" or up <= TOLERANCE)
+            and (rules.mode in ("full", "g2v-down") or down <= TOLERANCE),
             "ratio": not paired or _within(down, up * (rules.ratio or 0.0), down),
         }
         yield from ((period, rule) for rule, held in holds.items() if not held)

@@ -23,6 +23,8 @@ from simulators.fleets.model import FleetModel
 
 _STEPS_S = (900, 1800, 3600)
 _LIVE_MARGIN = 0.2
+# The controller's limits move in steps of this size. A sliver of a bid earns nothing and fails validation.
+_LIVE_MIN_KW = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,20 +39,60 @@ class Day:
     notes: tuple[str, ...]
 
 
+def _discharges(scenario: ScheduleScenario) -> bool:
+    if scenario.vehicle_type:
+        return any(kind.discharge_kw != 0 for kind in scenario.vehicle_type)
+    return scenario.fleet.bidirectional
+
+
+def _sells_down_alone(product: Product) -> bool:
+    return product.directions != "up" and not product.symmetric
+
+
+def _obstacle(scenario: ScheduleScenario, product: Product, mode: Mode, ratio: float | None) -> str | None:
+    """Why reserve cannot be planned in this mode."""
+    if mode in ("g2v", "v2g"):
+        return None
+    market = scenario.market
+    gives_up_reserve = _discharges(scenario) or scenario.schedule.reserve_limit == "headroom"
+    causes = (
+        (mode == "full" and product.directions == "down", f"{product.name} has no up reserve"),
+        (mode == "full" and not gives_up_reserve, "no vehicle can discharge"),
+        (
+            mode == "g2v-down" and not _sells_down_alone(product),
+            f"{product.name} cannot be sold downwards alone",
+        ),
+        (product.symmetric and ratio != 1, f"{product.name} is symmetric, so the ratio must be 1"),
+        (product.period_s > DAY_S, "a market period is longer than the day that is planned"),
+        (not market.admits_fleets, "these market rules do not admit fleets"),
+        (market.aggregation != "operational", "financial aggregation is not modelled"),
+        (not market.pools_grids and scenario.fleet.distribution_grids > 1, "bids per grid are not modelled"),
+    )
+    return next((cause for wrong, cause in causes if wrong), None)
+
+
+def _default_mode(scenario: ScheduleScenario, product: Product, ratio: float | None) -> Mode:
+    if _discharges(scenario) and product.directions != "down":
+        return "full"
+    # A fleet that only charges has little up reserve, and a fixed ratio would hold its down reserve to that.
+    if _sells_down_alone(product) and ratio is not None:
+        return "g2v-down"
+    if not _obstacle(scenario, product, "full", ratio):
+        return "full"
+    return "g2v-down" if _sells_down_alone(product) else "g2v"
+
+
 def _rules(scenario: ScheduleScenario, product: Product) -> Rules:
     market, schedule = scenario.market, scenario.schedule
-    bidirectional = any(kind.discharge_kw != 0 for kind in scenario.vehicle_type) or (
-        not scenario.vehicle_type and scenario.fleet.bidirectional
-    )
-    one_way = product.directions != "up" and not product.symmetric
-    widest: Mode = (
-        "full" if bidirectional and product.directions != "down" else "g2v-down" if one_way else "g2v"
-    )
     ratio = schedule.ratio or (1.0 if market.symmetric or product.symmetric else None)
-    rules = Rules(
-        mode=schedule.mode or widest,
+    mode = schedule.mode or _default_mode(scenario, product, ratio)
+    if cause := _obstacle(scenario, product, mode, ratio):
+        raise InputError(f"cannot schedule in the mode {mode}: {cause}")
+    return Rules(
+        mode=mode,
+        reserve_limit=schedule.reserve_limit,
         ratio=0.0 if product.directions == "up" else ratio,
-        min_kw=market.min_kw,
+        min_kw=max(market.min_kw, _LIVE_MIN_KW * schedule.live),
         step_kw=market.step_kw,
         max_kw=market.max_kw,
         margin=_LIVE_MARGIN * schedule.live if scenario.bid.margin is None else scenario.bid.margin,
@@ -58,21 +100,6 @@ def _rules(scenario: ScheduleScenario, product: Product) -> Rules:
         transfers=schedule.transfers,
         wear_eur_per_kwh=schedule.wear_eur_per_kwh,
     )
-    if not rules.offers:
-        return rules
-    for wrong, cause in (
-        (rules.mode == "full" and product.directions == "down", f"{product.name} has no up reserve"),
-        (rules.mode == "full" and not bidirectional, "no vehicle can discharge"),
-        (rules.mode == "g2v-down" and not one_way, f"{product.name} cannot be sold downwards alone"),
-        (product.symmetric and ratio != 1, f"{product.name} is symmetric, so the ratio must be 1"),
-        (product.period_s > DAY_S, "a market period is longer than the day that is planned"),
-        (not market.admits_fleets, "these market rules do not admit fleets"),
-        (market.aggregation != "operational", "financial aggregation is not modelled"),
-        (not market.pools_grids and scenario.fleet.distribution_grids > 1, "bids per grid are not modelled"),
-    ):
-        if wrong:
-            raise InputError(f"cannot schedule in the mode {rules.mode}: {cause}")
-    return rules
 
 
 def _date(scenario: ScheduleScenario, product: Product, energy: PriceSeries | None) -> date:

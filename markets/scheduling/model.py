@@ -47,7 +47,12 @@ class Model:
         self._discharge_kw = self._vehicles.discharge_kw * problem.rules.discharges
         self._up, self._down = np.array(problem.rules.offers).reshape(-1, 2).T[:, :, None, None]
         self._add_batteries()
-        self._add_reserve()
+        if problem.rules.reserve_limit == "headroom":
+            self._add_headroom()
+            self._back_headroom()
+        else:
+            self._add_shared_rating()
+            self._back_shared_rating()
         self._add_trades()
         if problem.commitment:
             self._add_delivery(problem.commitment)
@@ -82,35 +87,81 @@ class Model:
             self.risky, [(1, self.discharge), (self._discharge_kw, self.charging)], high=self._discharge_kw
         )
 
-    def _add_reserve(self) -> None:
-        program, vehicles, up, down = self.program, self._vehicles, self._up, self._down
+    def _add_held(self, most_kw: Floats) -> None:
+        self._most_kw = most_kw
+        self._held = self.program.columns(most_kw)
+        self._holds_up, self._holds_down = ((most_kw * side).any(axis=0) for side in (self._up, self._down))
+
+    def _add_headroom(self) -> None:
+        """Full activation either way leaves the power within the charger's limits."""
+        program, up, down = self.program, self._up, self._down
+        most_in, most_out = self._charge_kw, self._discharge_kw
+        # If all charging counted, a vehicle could gain up reserve by charging and discharging at once, and
+        # it would take a binary in every period to forbid that. Counted after losses, it gains nothing.
+        stoppable = np.where(most_out > 0, self._vehicles.efficiency[:, None] ** 2, 1.0)
+        while_charging = (most_out + stoppable * most_in) / (up + stoppable * down)
+        self._add_held(np.minimum(while_charging, (most_in + most_out) / (up + down)))
+        lowering: list[Term] = [(-stoppable, self.charge), (1, self.discharge), (up, self._held)]
+        raising: list[Term] = [(1, self.charge), (-1, self.discharge), (down, self._held)]
+        program.rows(self._holds_up, lowering, high=most_out)
+        program.rows(self._holds_down, raising, high=most_in)
+
+    def _back_headroom(self) -> None:
+        """The battery lasts through an activation that starts with the period, and one that ends with it."""
+        program, vehicles, hours = self.program, self._vehicles, self.problem.rules.endurance_h
+        each_way, floor = vehicles.efficiency[:, None], self._backing_floor_kwh()
+        # A vehicle that cannot discharge loses only what it would have stored.
+        up_kwh = self._up * hours * np.where(self._discharge_kw > 0, 1 / each_way, each_way)
+        down_kwh = self._down * hours * each_way
+
+        def level(share: Floats | float) -> list[Term]:
+            """The planned energy once this share of the period has passed."""
+            return [(1 - share, self._stored[:, :-1]), (share, self._stored[:, 1:])]
+
+        earliest = min(hours / self.problem.prices.step_h, 1.0)
+        for share in sorted({earliest, 1.0}):
+            lowest = (1 - share) * floor[:, :-1] + share * floor[:, 1:]
+            program.rows(self._holds_up, [*level(share), (-up_kwh, self._held)], low=lowest)
+        # Stopping a discharge keeps more in the battery than the same power would charge into it, so only
+        # part of the planned fall makes room. Without a fall, the row for the period's end is the tighter.
+        highest = vehicles.ceiling_kwh[:, None]
+        falls = self._holds_down & ((self._discharge_kw > 0) | (vehicles.driving_kwh > 0))
+        program.rows(falls, [*level(earliest * each_way**2), (down_kwh, self._held)], high=highest)
+        program.rows(self._holds_down, [*level(1.0), (down_kwh, self._held)], high=highest)
+
+    def _add_shared_rating(self) -> None:
+        """The thesis's (14) a day ahead, and its (47) and (48) in balancing."""
+        program, up, down = self.program, self._up, self._down
         per_charge, per_discharge = _inverse(self._charge_kw), _inverse(self._discharge_kw)
         able = (self._charge_kw > 0) & ((up == 0) | (self._discharge_kw > 0))
         shares = (up * per_discharge, down * per_charge)
-        self._most_kw = able * _inverse(np.maximum(*shares) if self.problem.commitment else np.add(*shares))
-        self._held = program.columns(self._most_kw)
-        holds_up, holds_down = ((self._most_kw * side).any(axis=0) for side in (up, down))
+        self._add_held(able * _inverse(np.maximum(*shares) if self.problem.commitment else np.add(*shares)))
         lowering: list[Term] = [(per_discharge, self.discharge), (shares[0], self._held)]
         raising: list[Term] = [(per_charge, self.charge), (shares[1], self._held)]
         if self.problem.commitment:
-            program.rows(holds_up, lowering, high=1)
-            program.rows(holds_down, raising, high=1)
+            program.rows(self._holds_up, lowering, high=1)
+            program.rows(self._holds_down, raising, high=1)
         else:
             both = [lowering[0], raising[0], (np.add(*shares), self._held)]
-            program.rows(holds_up | holds_down, both, high=1)
+            program.rows(self._holds_up | self._holds_down, both, high=1)
 
-        each_way, hours = vehicles.efficiency[:, None], self.problem.rules.endurance_h
+    def _back_shared_rating(self) -> None:
+        """The thesis's (3), at both ends of the period."""
+        program, vehicles, hours = self.program, self._vehicles, self.problem.rules.endurance_h
+        each_way, floor = vehicles.efficiency[:, None], self._backing_floor_kwh()
+        up_kwh, down_kwh = self._up * hours / each_way, self._down * hours * each_way
         for edge in (slice(None, -1), slice(1, None)):
-            stored = self._stored[:, edge]
-            # A vehicle may start the day below its floor; it then backs no up reserve.
-            floor = vehicles.floor_kwh.copy()
-            floor[:, 0] = np.minimum(floor[:, 0], vehicles.start_kwh)
-            program.rows(holds_up, [(1, stored), (-up * hours / each_way, self._held)], low=floor[:, edge])
+            level = (1, self._stored[:, edge])
+            program.rows(self._holds_up, [level, (-up_kwh, self._held)], low=floor[:, edge])
             program.rows(
-                holds_down,
-                [(1, stored), (down * hours * each_way, self._held)],
-                high=vehicles.ceiling_kwh[:, None],
+                self._holds_down, [level, (down_kwh, self._held)], high=vehicles.ceiling_kwh[:, None]
             )
+
+    def _backing_floor_kwh(self) -> Floats:
+        """A vehicle may start the day below its floor; what it has then backs no up reserve."""
+        floor = self._vehicles.floor_kwh.copy()
+        floor[:, 0] = np.minimum(floor[:, 0], self._vehicles.start_kwh)
+        return floor
 
     def _add_trades(self) -> None:
         """Transfers are netting: the fleet trades its total, or else each vehicle trades its own power."""

@@ -14,6 +14,7 @@ import numpy as np
 from controller.arrays import Floats, Ints
 
 Mode: TypeAlias = Literal["g2v", "v2g", "g2v-down", "full"]
+ReserveLimit: TypeAlias = Literal["headroom", "shared-rating"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,8 @@ class Rules:
     mode: Mode = "full"
     ratio: float | None = 1.0
     """Down reserve per kW of up reserve in the full mode. None: the two are offered apart."""
+    reserve_limit: ReserveLimit = "headroom"
+    """The distance from the planned power to each of the charger's limits, or the thesis's equation 14."""
     min_kw: float = 0.0
     step_kw: float = 0.0
     max_kw: float = math.inf

@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from drivers.config.base import FilePath, Settings
 from drivers.config.table import TableOptions
 from markets.scenario import Scenario
-from markets.scheduling.problem import Mode
+from markets.scheduling.problem import Mode, ReserveLimit
 from simulators.fleets.settings import Share
 from simulators.fleets.vehicle_types import MAX_SCHEDULED_VEHICLES, VehicleType
 
@@ -26,7 +26,7 @@ class ScheduleSettings(Settings):
     day: date | None = Field(None, ge=date(1971, 1, 1), le=date(2200, 1, 1))
     """In the product's time zone. Default: the first whole day of `energy_price_file`, else tomorrow."""
     mode: Mode | None = None
-    """`g2v`, `v2g`, `g2v-down` or `full`. Default: `full`, or `g2v-down` if only down reserve can be sold."""
+    """`g2v`, `v2g`, `g2v-down` or `full`. Default: `full` if the fleet and the product suit it."""
     step_minutes: Literal[15, 30, 60] | None = None
     """Length of the plan's periods. Default: that of the energy prices or the market period, at most 60."""
     energy_price: DayPrices | None = None
@@ -43,6 +43,8 @@ class ScheduleSettings(Settings):
     """The same for down reserve."""
     ratio: float | None = Field(None, ge=0.01, le=100)
     """Down reserve per kW of up reserve. Default: 1, or free if `market.symmetric` is false."""
+    reserve_limit: ReserveLimit = "headroom"
+    """`headroom`: from the planned power to each charger limit. `shared-rating`: up and down share one."""
     transfers: bool = True
     """The fleet trades its net power. False: every vehicle buys and sells on its own."""
     wear_eur_per_kwh: float = Field(0.02, ge=0, le=100)
@@ -60,10 +62,10 @@ class ScheduleSettings(Settings):
     time_limit_s: float = Field(300, gt=0, le=86_400)
     """For each of the three searches: day-ahead, and balancing under dual and single prices."""
 
-    @field_validator("mode", mode="before")
+    @field_validator("mode", "reserve_limit", mode="before")
     @classmethod
-    def _any_case(cls, mode: object) -> object:
-        return mode.strip().lower() if isinstance(mode, str) else mode
+    def _any_case(cls, word: object) -> object:
+        return word.strip().lower() if isinstance(word, str) else word
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

@@ -26,7 +26,8 @@ def _first_bound_eur(problem: Problem) -> float:
     vehicles, prices, position = problem.vehicles, problem.prices, problem.position_kw
     charge, discharge = vehicles.charge_kw, vehicles.discharge_kw * problem.rules.discharges
     energy = np.maximum(prices.sell * (position + discharge), prices.sell * (position - charge))
-    reserve = np.maximum(prices.up, 0) * discharge + np.maximum(prices.down, 0) * charge
+    # From one of the charger's limits, headroom reaches all the way to the other.
+    reserve = (np.maximum(prices.up, 0) + np.maximum(prices.down, 0)) * (charge + discharge)
     return float((energy + reserve * bool(problem.rules.offers)).sum()) * prices.step_h
 
 

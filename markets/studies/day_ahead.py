@@ -32,7 +32,7 @@ _BALANCING = "Missing: the day-ahead inputs, imbalance prices, deviation shares 
 
 
 def _problem(vehicles: int, min_kw: float) -> Problem:
-    """Invented trips and prices, under which reserve always pays."""
+    """Invented trips and prices, under which reserve always pays. The tables rest on the thesis's (14)."""
     hours, each = np.arange(24), np.ones(vehicles)
     leave = 6 + np.arange(vehicles)[:, None] % 5
     away = (leave <= hours) & (hours < leave + 10)
@@ -57,7 +57,7 @@ def _problem(vehicles: int, min_kw: float) -> Problem:
             down=np.full(24, 0.02),
             block=hours,
         ),
-        rules=Rules(ratio=_RATIO, min_kw=min_kw),
+        rules=Rules(ratio=_RATIO, reserve_limit="shared-rating", min_kw=min_kw),
     )
 
 
@@ -74,7 +74,7 @@ def _absence_kwh(planned_kwh: float) -> float:
         efficiency=np.ones(1),
         final_kwh=whole.vehicles.start_kwh + planned_kwh,
     )
-    problem = replace(whole, vehicles=vehicles, rules=Rules(mode="v2g"))
+    problem = replace(whole, vehicles=vehicles, rules=replace(whole.rules, mode="v2g"))
     absent = replace(vehicles, charge_kw=0 * here, discharge_kw=0 * here)
     books = balance(problem, solve(problem).plan, absent, (problem.prices.buy, problem.prices.sell)).accounts
     return books.sold_kwh if planned_kwh > 0 else books.bought_kwh

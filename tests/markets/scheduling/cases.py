@@ -5,6 +5,11 @@ import numpy as np
 from markets.scheduling.charging import missing_kwh
 from markets.scheduling.problem import Prices, Problem, Rules, Vehicles
 
+MODES_AND_LIMITS = [
+    *((mode, "headroom") for mode in ("g2v", "v2g", "g2v-down", "full")),
+    *((mode, "shared-rating") for mode in ("g2v-down", "full")),
+]
+
 
 def problem(
     sell, *, plugged=None, fee=0.0, up=0.0, down=0.0, step_h=1.0, block=None, fleet=None, count=1, **rules

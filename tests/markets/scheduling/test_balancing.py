@@ -6,7 +6,7 @@ import pytest
 from markets.scheduling.balancing import balance, deviated
 from markets.scheduling.check import violations
 from markets.scheduling.solve import solve
-from tests.markets.scheduling.cases import problem, random_problem
+from tests.markets.scheduling.cases import MODES_AND_LIMITS, problem, random_problem
 
 
 def settle(case, plugged, *, short, surplus, driving=0.0, **options):
@@ -41,7 +41,8 @@ def test_without_discharge_a_sale_only_undoes_a_deviation():
 
 
 def test_reserve_of_an_absent_vehicle_is_replaced_or_penalised():
-    case = problem([0.1], count=3, up=1, down=1)
+    """Under the shared rating each vehicle sells 2 kW a day ahead, and may deliver 4."""
+    case = problem([0.1], count=3, up=1, down=1, reserve_limit="shared-rating")
     prices = {"short": [0.1], "surplus": [0.1]}
     assert settle(case, [[1], [1], [0]], **prices).cost_eur == pytest.approx(0)
     alone = settle(case, [[1], [0], [0]], **prices)
@@ -50,15 +51,23 @@ def test_reserve_of_an_absent_vehicle_is_replaced_or_penalised():
     assert alone.cost_eur == pytest.approx(2 * 2 + 0.26)
 
 
+@pytest.mark.parametrize(("margin", "delivered_kw"), [(0, 4), (0.5, 4), (0.75, 2)])
+def test_headroom_replaces_an_absent_vehicle_only_from_the_margin(margin, delivered_kw):
+    case = problem([0.1], count=2, up=1, down=1, margin=margin)
+    settled = settle(case, [[1], [0]], short=[0.1], surplus=[0.1])
+    assert settled.solution.plan.offer_up_kw == pytest.approx([delivered_kw])
+    assert settled.cost_eur == pytest.approx((8 * (1 - margin) - delivered_kw) * (2 + 0.13))
+
+
 def test_a_negative_price_does_not_reward_lost_reserve():
     settled = settle(problem([-0.1], up=1, down=1), [[0]], short=[-0.1], surplus=[-0.1])
-    assert (settled.accounts.penalty_eur, settled.cost_eur) == pytest.approx((0, 4))
+    assert (settled.accounts.penalty_eur, settled.cost_eur) == pytest.approx((0, 8))
 
 
 def test_a_bid_is_not_dropped_for_a_tempting_imbalance_price():
     case = problem([0.1, 0.1], up=0.01, down=0.01)
     settled = settle(case, [[1, 1]], short=[3, 0], surplus=[3, 0])
-    assert settled.solution.plan.offer_up_kw == pytest.approx([2, 2])
+    assert settled.solution.plan.offer_up_kw == pytest.approx([4, 4])
 
 
 def test_a_surprise_trip_comes_before_the_bid_and_what_is_missing_is_reported():
@@ -66,13 +75,13 @@ def test_a_surprise_trip_comes_before_the_bid_and_what_is_missing_is_reported():
     settled = settle(case, [[1, 0]], driving=np.array([0, 6]), short=[0.2, 0.3], surplus=[0, 0])
     assert settled.solution.plan.power_kw[0] == pytest.approx([4, 0])
     assert settled.missing_kwh == pytest.approx(2)
-    assert settled.profit_eur == pytest.approx(-4 * 0.2 - 2 * 0.3 - 4 * 0.13)
+    assert settled.profit_eur == pytest.approx(-4 * 0.2 - 2 * 0.3 - 8 * 0.13)
 
 
-@pytest.mark.parametrize("mode", ["g2v", "v2g", "g2v-down", "full"])
+@pytest.mark.parametrize(("mode", "limit"), MODES_AND_LIMITS)
 @pytest.mark.parametrize("seed", range(4))
-def test_any_deviation_is_settled_and_a_single_price_is_never_worse(mode, seed):
-    case = random_problem(seed, mode=mode, ratio=[0.8, None][seed % 2])
+def test_any_deviation_is_settled_and_a_single_price_is_never_worse(mode, limit, seed):
+    case = random_problem(seed, mode=mode, reserve_limit=limit, ratio=[0.8, None][seed % 2])
     case = replace(case, prices=replace(case.prices, edges_utc_s=np.arange(7) * 3600.0))
     plan, price = solve(case).plan, case.prices.sell
     actual = deviated(case.vehicles, np.array([0.5, 0.2, 0, 0.5]), case.prices.edges_utc_s, "UTC", seed)

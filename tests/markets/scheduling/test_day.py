@@ -137,6 +137,44 @@ def test_the_default_mode_sells_what_the_product_has(product, up, down):
     assert (any(bid.up_kw for bid in made), any(bid.down_kw for bid in made)) == (up, down)
 
 
+def test_the_reserve_limit_is_headroom_unless_the_shared_rating_is_asked_for():
+    tables = {**vans(), "bid": {"margin": 0}}
+    for keys, kw in (({}, 10), ({"reserve_limit": "shared-rating"}, 5)):
+        made = bids(plan_day(day_of(tables, energy_price=50, **keys)))
+        assert {(bid.up_kw, bid.down_kw) for bid in made} == {(kw, kw)}
+
+
+@pytest.mark.parametrize(
+    ("tables", "headroom", "shared_rating"),
+    [
+        ({}, "g2v-down", "g2v-down"),
+        ({"market": {"symmetric": False}}, "full", "g2v-down"),
+        ({"product": {"name": "fcr-n"}}, "full", "g2v"),
+        ({"product": {"name": "fcr-d-up"}}, "full", "g2v"),
+        ({"product": {"name": "fcr-d-down"}, "market": {"symmetric": False}}, "g2v-down", "g2v-down"),
+        ({"product": {"name": "fcr-n"}, "market": {"product_hours": 168}}, "g2v", "g2v"),
+    ],
+)
+def test_the_default_mode_of_a_fleet_that_only_charges(tables, headroom, shared_rating):
+    tables = {**vans(discharge_kw=0), **tables}
+    assert day_of(tables).problem.rules.mode == headroom
+    assert day_of(tables, reserve_limit="shared-rating").problem.rules.mode == shared_rating
+
+
+def test_the_full_mode_needs_discharge_only_under_the_shared_rating():
+    tables = vans(("08:00", "17:00", 10), discharge_kw=0)
+    assert any(bid.up_kw for bid in bids(plan_day(day_of(tables, mode="full", energy_price=50))))
+    with pytest.raises(InputError, match="no vehicle can discharge"):
+        day_of(tables, mode="full", reserve_limit="shared-rating")
+
+
+@pytest.mark.parametrize(("live", "offered_kw"), [(True, 0), (False, 0.05)])
+def test_a_live_plan_offers_no_sliver(live, offered_kw):
+    tables = {**vans(), "bid": {"margin": 0.995}}
+    made = bids(plan_day(day_of(tables, energy_price=50, live=live), gap=0))
+    assert max(bid.up_kw for bid in made) == pytest.approx(offered_kw)
+
+
 @pytest.mark.parametrize("preset", ["commuter", "company", "22kwh"])
 def test_every_drawn_fleet_can_be_planned_even_with_weak_chargers(preset):
     tables = {"fleet": {"preset": preset, "vehicles": 15, "home_kw": 0.5, "work_kw": 0, "start_soc": 0.2}}

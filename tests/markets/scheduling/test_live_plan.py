@@ -47,3 +47,47 @@ def test_a_plan_on_real_prices_is_followed_passes_validation_and_costs_less(tmp_
     unplanned = command(*simulate, "--bid-kw", 0)
     # Over so short a time, wear only shows which of the two charges first.
     assert planned["net_cost_eur"] - planned["wear_eur"] < unplanned["net_cost_eur"] - unplanned["wear_eur"]
+
+
+@pytest.mark.parametrize(
+    ("first_price", "discharge_kw", "hz", "reserve_kw"),
+    [
+        pytest.param(10, 10, 49.8, 0.8 * 5 * (10 + 0.9**2 * 10), id="from charging to discharging"),
+        pytest.param(500, 10, 50.2, 0.8 * 5 * (10 + 10), id="from discharging to charging"),
+        pytest.param(10, 0, 49.8, 0.8 * 5 * 10, id="stopping a charge"),
+    ],
+)
+def test_headroom_is_delivered_in_a_full_activation_for_the_whole_endurance(
+    tmp_path, first_price, discharge_kw, hz, reserve_kw
+):
+    """The first hour's price has five vans at full power, so all their reserve lies in one direction."""
+    rows = (f"{MIDNIGHT_2019_04_04_PARIS + s},{hz if s >= 30 else 50}" for s in range(931))
+    (tmp_path / "trace.csv").write_text("\n".join(["time,frequency", *rows]))
+    (scenario := tmp_path / "day.toml").write_text(
+        f"""
+        trace = "trace.csv"
+        market = {{ symmetric = false, product_hours = 1 }}
+        schedule = {{ day = 2019-04-04, energy_price = {[first_price] + [100] * 23}, deviation_share = 0 }}
+        [[vehicle_type]]
+        name = "van"
+        count = 5
+        capacity_kwh = 80
+        charge_kw = 10
+        discharge_kw = {discharge_kw}
+        efficiency = 0.9
+        trips = [{{ leave = "08:00", back = "17:00", kwh = 15 }}]
+        """
+    )
+    first = command("schedule", scenario, "--out", tmp_path / "plan")["periods"][0]
+    assert first["up_kw"] + first["down_kw"] == pytest.approx(reserve_kw)
+
+    bids = tmp_path / "plan" / "bids.csv"
+    played = command(
+        "simulate", scenario, "--duration", 930, "--no-compare", "--bids", bids, "--out", tmp_path
+    )
+    assert played["shortfall_s"] == 0
+    with (tmp_path / "delivery.csv").open() as file:
+        power_kw = [float(row["power_kw"]) for row in csv.DictReader(file)]
+    assert power_kw[35:] == pytest.approx(
+        [first["baseline_kw"] + np.sign(hz - 50) * reserve_kw] * 895, abs=0.5
+    )

@@ -10,20 +10,22 @@ from markets.scheduling.accounts import accounts
 from markets.scheduling.charging import on_arrival
 from markets.scheduling.model import Model, burning_pays
 from markets.scheduling.solve import solve
-from tests.markets.scheduling.cases import problem, random_problem
-
-MODES = ("g2v", "v2g", "g2v-down", "full")
+from tests.markets.scheduling.cases import MODES_AND_LIMITS, problem, random_problem
 
 
 def best(case):
     return solve(case, gap=0)
 
 
-def enumerated(case):
-    """The best profit of two vehicles over every sequence of battery changes in steps of 0.25 kWh."""
+def enumerated(case, plan):
+    """The best profit of two vehicles over every sequence of battery changes in steps of 0.25 kWh.
+
+    The sequences of `plan` take part too, as the optimum can lie between the steps.
+    """
     vehicles, prices, rules = case.vehicles, case.prices, case.rules
     steps = np.arange(-2 if rules.discharges else 0, 2.1, 0.25)
     changes = np.array(list(itertools.product(steps, repeat=len(prices.buy))))
+    changes = np.vstack([changes, (np.diff(plan.stored_kwh) + vehicles.driving_kwh).round(12)])
     up, down = {"full": (1, rules.ratio), "g2v-down": (0, 1)}.get(rules.mode, (0, 0))
     options = []
     for row in range(2):
@@ -34,8 +36,15 @@ def enumerated(case):
         lowest, highest = np.minimum(levels[:, 1:], levels[:, :-1]), np.maximum(levels[:, 1:], levels[:, :-1])
         plugged = vehicles.charge_kw[row] > 0
         with np.errstate(divide="ignore", invalid="ignore"):
-            by_power = (1 - np.abs(changes) / 2) / (up + down / 4)
-            held = np.fmin(by_power, np.fmin(lowest / (2 * up), (4 - highest) / (down / 2)))
+            if rules.reserve_limit == "headroom":
+                # The endurance is one period, and a quarter of a charge or of a fall counts.
+                stoppable = np.where(power > 0, power / 4, power) * rules.discharges
+                by_power = np.fmin((1 + stoppable) / up, (4 - power) / down)
+                above = levels[:, 1:]
+                room = 4 - np.maximum(above, 0.75 * levels[:, :-1] + 0.25 * above)
+            else:
+                by_power, above, room = (1 - np.abs(changes) / 2) / (up + down / 4), lowest, 4 - highest
+            held = np.fmin(by_power, np.fmin(above / (2 * up), room / (down / 2)))
         held = np.where(plugged & (up + down > 0), held, 0)
         ok = ((lowest >= 0) & (highest <= 4) & (plugged | (changes == 0))).all(1)
         ok &= levels[:, -1] >= vehicles.final_kwh[row]
@@ -47,9 +56,9 @@ def enumerated(case):
     return (income - cost).sum(axis=-1).max()
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize(("mode", "limit"), MODES_AND_LIMITS)
 @pytest.mark.parametrize("sell", [(3, 1, 9), (-4, -5, 2), (1, -2, -2)])
-def test_the_optimum_is_that_of_enumeration(mode, sell):
+def test_the_optimum_is_that_of_enumeration(mode, limit, sell):
     fleet = {"discharge_kw": 1, "efficiency": 0.5, "ceiling_kwh": 4, "start_kwh": [3, 2], "final_kwh": 2}
     case = problem(
         sell,
@@ -59,18 +68,20 @@ def test_the_optimum_is_that_of_enumeration(mode, sell):
         up=np.array([9, 2, 6]),
         down=1,
         mode=mode,
+        reserve_limit=limit,
         ratio=4,
         min_kw=0.5,
         step_kw=0.25,
         wear_eur_per_kwh=0.1,
     )
-    assert best(case).objective_eur == pytest.approx(enumerated(case))
+    solution = best(case)
+    assert solution.objective_eur == pytest.approx(enumerated(case, solution.plan))
 
 
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize(("mode", "limit"), MODES_AND_LIMITS)
 @pytest.mark.parametrize("seed", range(4))
-def test_grouping_and_dropping_binaries_change_nothing(mode, seed):
-    case = random_problem(seed, mode=mode)
+def test_grouping_and_dropping_binaries_change_nothing(mode, limit, seed):
+    case = random_problem(seed, mode=mode, reserve_limit=limit, endurance_h=[1, 0.5][seed % 2])
     expected = literal(case).load(relaxed=False).run(math.inf).objective
     assert best(case).objective_eur == pytest.approx(expected, abs=1e-4)
 
@@ -111,15 +122,20 @@ def test_a_transfer_saves_the_fee(transfers, profit, moved_kwh):
 @pytest.mark.parametrize(
     ("rules", "up_kw", "down_kw"),
     [
-        ({}, 6, 6),
-        ({"ratio": 3}, 3, 9),
-        ({"ratio": None}, 0, 12),
+        ({}, 12, 12),
+        ({"ratio": 3}, 4, 12),
+        ({"ratio": None}, 12, 12),
         ({"mode": "g2v-down"}, 0, 12),
-        ({"min_kw": 6.1}, 0, 0),
-        ({"step_kw": 4}, 4, 4),
+        ({"min_kw": 12.1}, 0, 0),
+        ({"step_kw": 5}, 10, 10),
         ({"max_kw": 5}, 5, 5),
-        ({"margin": 0.5}, 3, 3),
+        ({"margin": 0.5}, 6, 6),
         ({"endurance_h": 5}, 3, 3),
+        ({"reserve_limit": "shared-rating"}, 6, 6),
+        ({"reserve_limit": "shared-rating", "ratio": 3}, 3, 9),
+        ({"reserve_limit": "shared-rating", "ratio": None}, 0, 12),
+        ({"reserve_limit": "shared-rating", "mode": "g2v-down"}, 0, 12),
+        ({"reserve_limit": "shared-rating", "endurance_h": 5}, 3, 3),
     ],
 )
 def test_the_offer_follows_the_rules(rules, up_kw, down_kw):
@@ -129,7 +145,7 @@ def test_the_offer_follows_the_rules(rules, up_kw, down_kw):
 
 def test_one_offer_holds_for_a_whole_market_period():
     case = problem([0, 0, 0], plugged=[[1, 1, 1], [1, 0, 1]], up=1, block=[0, 0, 1])
-    assert best(case).plan.offer_up_kw == pytest.approx([2, 2, 4])
+    assert best(case).plan.offer_up_kw == pytest.approx([4, 4, 8])
 
 
 def test_quarter_hours_at_hourly_prices_cost_the_same():
