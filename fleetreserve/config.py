@@ -11,6 +11,7 @@ from pydantic import Discriminator, Field, Tag, model_validator
 
 from controller.dispatch.local_droop import MAX_POINTS, corner_frequencies_hz
 from controller.errors import InputError
+from controller.fleet.habits import DEFAULT_RISK, Caution
 from controller.fleet.interfaces import ConnectorSpec, SiteMeter
 from controller.inputs import HEADROOM
 from controller.reserve.bids import NO_BID, AutomaticBids, Bid, BidBook, both_ways, check_bid
@@ -97,6 +98,11 @@ class ControlSettings(Settings):
     """Vehicles are charged or discharged beyond their needs only to keep this multiple of the bid ready."""
     local_droop: bool = False
     """OCPP 2.1 stations that measure frequency get a share of the bid as a curve, in place of setpoints."""
+    delay_charging: bool = False
+    """A car may wait on the departure and the energy that past sessions suggest, so that it can take more
+    power when the grid asks. Without this, a car whose departure is unknown is charged at once."""
+    departure_risk: float = Field(default=DEFAULT_RISK, ge=0.001, le=0.2)
+    """The accepted share of sessions in which a driver leaves too early for a plan that rests on habits."""
 
 
 class RecordSettings(Settings):
@@ -311,6 +317,10 @@ class Config(Settings):
         if self.mqtt is not None and (self.mqtt.broker, self.mqtt.prefix) == (uplink.broker, uplink.prefix):
             raise ValueError("mqtt: would publish on the controller's topics; give it a prefix of its own")
         return self
+
+    def caution(self) -> Caution:
+        control = self.control
+        return Caution(risk=control.departure_risk, delays=control.delay_charging, zone=self.service.zone)
 
     def specs(self) -> list[ConnectorSpec]:
         """Every configured connector."""

@@ -14,7 +14,7 @@ import orjson
 
 from controller.arrays import Floats
 from controller.errors import InputError
-from fleetreserve.record.schema import FILE_NAME, TICK_COLUMNS, Samples, unpack, version_of
+from fleetreserve.record.schema import FILE_NAME, TICK_COLUMNS, Samples, SessionRow, unpack, version_of
 
 _TICKS_PER_READ = 10_000
 _SAMPLES_PER_READ = 50
@@ -30,6 +30,17 @@ class RecordedSession:
     energy_kwh: float
     """Net energy from the grid."""
     max_charge_kw: float
+    driver: str | None = None
+    """A keyed hash of the driver's tag. This and the fields below are None in a row of format 1."""
+    stated_utc_s: float | None = None
+    """The departure that was stated or configured, if there was one."""
+    peak_kw: float | None = None
+    """The most that it took; zero if no power was measured."""
+    finished: bool | None = None
+    """The car has been full or at its target."""
+    had_soc: bool | None = None
+    seen_whole: bool | None = None
+    """Both its arrival and its departure were seen."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +89,10 @@ def _connect(path: Path) -> sqlite3.Connection:
     return database
 
 
+def _flag(value: int | None) -> bool | None:
+    return None if value is None else bool(value)
+
+
 class Record:
     """Spans include their start and exclude their end. Rows come in the order they were written."""
 
@@ -114,16 +129,27 @@ class Record:
                 yield utc_s, roster, unpack(data)
 
     def sessions(self) -> Iterator[RecordedSession]:
-        rows = self.database.execute("SELECT * FROM stays ORDER BY plug_in_ms").fetchall()
-        for charger, connector, plug_in_ms, seen_ms, ended, energy_kwh, max_charge_kw in rows:
+        for values in self.database.execute("SELECT * FROM stays ORDER BY plug_in_ms").fetchall():
+            row = SessionRow(*values)
             yield RecordedSession(
-                charger=charger,
-                connector=connector,
-                plug_in_utc_s=plug_in_ms / 1000,
-                plug_out_utc_s=seen_ms / 1000 if ended else None,
-                energy_kwh=energy_kwh,
-                max_charge_kw=max_charge_kw,
+                charger=row.charger,
+                connector=row.connector,
+                plug_in_utc_s=row.plug_in_ms / 1000,
+                plug_out_utc_s=row.seen_ms / 1000 if row.ended else None,
+                energy_kwh=row.energy_kwh,
+                max_charge_kw=row.max_charge_kw,
+                driver=row.driver,
+                stated_utc_s=None if row.stated_ms is None else row.stated_ms / 1000,
+                peak_kw=row.peak_kw,
+                finished=_flag(row.finished),
+                had_soc=_flag(row.had_soc),
+                seen_whole=_flag(row.seen_whole),
             )
+
+    def state(self, key: str) -> Any:
+        """What the service keeps under this key, such as `traits/<id>/<number>`; None if nothing."""
+        row = self.database.execute("SELECT value FROM state WHERE key = ?", (key,)).fetchone()
+        return None if row is None else orjson.loads(row[0])
 
     def events(
         self, *, kind: str | None = None, before_id: int | None = None, limit: int = 1000

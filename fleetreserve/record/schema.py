@@ -59,12 +59,21 @@ MIGRATIONS = (
     CREATE INDEX events_by_time ON events (utc_ms);
     CREATE TABLE state (key TEXT PRIMARY KEY, value TEXT NOT NULL);
     """,
+    """
+    ALTER TABLE stays ADD COLUMN driver TEXT;
+    ALTER TABLE stays ADD COLUMN stated_ms INTEGER;
+    ALTER TABLE stays ADD COLUMN peak_kw REAL;
+    ALTER TABLE stays ADD COLUMN finished INTEGER;
+    ALTER TABLE stays ADD COLUMN had_soc INTEGER;
+    ALTER TABLE stays ADD COLUMN seen_whole INTEGER;
+    CREATE INDEX stays_by_end ON stays (seen_ms);
+    """,
 )
 VERSION = len(MIGRATIONS)
 
 
 class SessionRow(NamedTuple):
-    """A row of `stays`."""
+    """A row of `stays`. One that was written in format 1 has none of the fields with a default."""
 
     charger: str
     connector: int
@@ -74,6 +83,12 @@ class SessionRow(NamedTuple):
     energy_kwh: float
     """Net energy from the grid."""
     max_charge_kw: float
+    driver: str | None = None
+    stated_ms: int | None = None
+    peak_kw: float | None = None
+    finished: bool | None = None
+    had_soc: bool | None = None
+    seen_whole: bool | None = None
 
 
 def version_of(database: sqlite3.Connection, path: Path) -> int:

@@ -30,6 +30,7 @@ _BATCH = 600
 _WRITE_EVERY_S = 0.25
 _PRUNE_EVERY_S = 60.0
 _INSERT_TICK = f"INSERT INTO ticks (utc_ms, {', '.join(TICK_COLUMNS)}) VALUES (?{', ?' * len(TICK_COLUMNS)})"
+_REPLACE_SESSION = f"REPLACE INTO stays VALUES ({', '.join('?' * len(SessionRow._fields))})"
 
 log = logging.getLogger(__name__)
 
@@ -240,7 +241,7 @@ class Recorder:
                     fill_gaps(database, gateway, answers)
                 gaps = oldest_gaps(database)
                 database.executemany("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", events)
-                database.executemany("REPLACE INTO stays VALUES (?, ?, ?, ?, ?, ?, ?)", sessions.values())
+                database.executemany(_REPLACE_SESSION, sessions.values())
                 database.executemany("REPLACE INTO state VALUES (?, ?)", [c for c in changes.items() if c[1]])
                 database.executemany(
                     "DELETE FROM state WHERE key = ?", [c[:1] for c in changes.items() if not c[1]]

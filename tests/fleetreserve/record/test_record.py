@@ -3,6 +3,7 @@ import io
 import math
 import sqlite3
 from contextlib import closing, contextmanager
+from dataclasses import astuple
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from controller.errors import InputError
 from controller.estimation.snapshot import State
 from controller.fleet.interfaces import ConnectorSpec
 from fleetreserve.record import schema, writer
+from fleetreserve.record.backup import back_up
 from fleetreserve.record.export import write_chargers, write_delivery
 from fleetreserve.record.reading import open_record
 from fleetreserve.record.writer import Recorder
@@ -87,17 +89,24 @@ def test_samples_survive_packing_to_the_watt(rows):
         np.testing.assert_allclose(column, getattr(samples, name), atol=0.00051, rtol=0)
 
 
-def test_a_record_of_format_1_opens_whole(tmp_path):
+@pytest.mark.parametrize("migrated", [False, True])
+def test_a_record_of_format_1_opens_whole(tmp_path, migrated):
     with closing(sqlite3.connect(tmp_path / schema.FILE_NAME)) as database:
         database.executescript(Path(__file__).with_name("record_v1.sql").read_text())
-    rig = Rig([car()])
-    with recording(tmp_path, rig) as recorder:
-        assert recorder.get("kept") == {"a": 1}
+    if migrated:
+        with recording(tmp_path, Rig([car()])) as recorder:
+            assert recorder.get("kept") == {"a": 1}
     assert exported(tmp_path)[2][:6] == ["2025-06-16T12:00:01Z", "49.9", "10.0", "10.0", "0.0", "-5.0"]
     assert exported(tmp_path, write_chargers)[2][1:] == ["c0", "1", "-5.0", "-5.0", "0.7", "active"]
     with open_record(tmp_path) as opened:
         assert [(event.kind, event.detail) for event in opened.events()] == [("note", {"text": "hello"})]
-        assert [(session.charger, session.plug_in_utc_s) for session in opened.sessions()] == [("c0", NOON)]
+        (session,) = opened.sessions()
+        assert astuple(session) == ("c0", 1, NOON, None, 0.0, 11.0, *[None] * 6)
+        assert (opened.state("kept"), opened.state("other")) == ({"a": 1}, None)
+    back_up(tmp_path, tmp_path / "copy.sqlite")
+    with open_record(tmp_path / "copy.sqlite") as copy:
+        assert list(copy.sessions()) == [session]
+        assert copy.database.execute("PRAGMA user_version").fetchone() == (2 if migrated else 1,)
 
 
 @pytest.mark.parametrize(

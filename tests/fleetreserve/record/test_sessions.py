@@ -48,6 +48,25 @@ def test_a_session_goes_on_across_a_restart_and_ends_at_unplugging(tmp_path):
     assert history(tmp_path) == ([("c0", 0, 81)], [pytest.approx(rig.bank.import_kwh[0], abs=9 * 4 / 3600)])
 
 
+def test_a_session_is_recorded_with_what_habits_are_learnt_from(tmp_path):
+    rig = Rig([car(0.4), car(0.4)], 0)
+    with recorded(tmp_path, rig):
+        rig.run(20, 50.0)
+        rig.chargers.unplug(0)
+        rig.chargers.plug(0)
+        rig.fleet.connectors[0].set_driver("5f3a")
+        rig.fleet.connectors[0].set_override(Override(departure_utc_s=NOON + 600, charge_now=True))
+        rig.fleet.connectors[1].set_override(Override(departure_utc_s=1e300))
+        rig.run(20, 50.0)
+        rig.chargers.unplug(0)
+    with open_record(tmp_path) as record:
+        *found, whole = record.sessions()
+    assert [session.seen_whole for session in found] == [False, False]
+    assert (whole.driver, whole.stated_utc_s, whole.finished) == ("5f3a", NOON + 600, False)
+    assert whole.seen_whole is whole.had_soc is True
+    assert whole.peak_kw == pytest.approx(11, abs=0.5)
+
+
 @pytest.mark.parametrize("empty_s", [10, 2400])
 def test_two_cars_around_a_restart_are_two_sessions(tmp_path, empty_s):
     rig = Rig([car(0.3), car(0.3)], 0)
