@@ -1,6 +1,7 @@
 """The handle through which drivers and operators change one row of the fleet."""
 
 import math
+from typing import Literal, TypeAlias
 
 from controller.fleet.causes import Cause, Finding, gravest
 from controller.fleet.columns import ReadOnlyColumns, WritableColumns
@@ -18,6 +19,8 @@ from controller.fleet.session import (
 )
 from controller.fleet.session_keeper import SessionKeeper
 from controller.fleet.traits import TraitKeeper, Traits
+
+SocSource: TypeAlias = Literal["charger", "outside", "assumed"]
 
 
 class Connector:
@@ -67,6 +70,22 @@ class Connector:
     @property
     def override(self) -> Override:
         return self.session.override if self.session else NO_OVERRIDE
+
+    @property
+    def soc_source(self) -> SocSource:
+        if self.session is not None and self.session.given_soc is not None:
+            return "outside"
+        return "assumed" if math.isnan(self._columns.soc[self.row]) else "charger"
+
+    @property
+    def likely_soc(self) -> float:
+        """As reported by the charger, or else carried forward by the session's energy."""
+        columns, row = self._columns, self.row
+        gained_kwh, capacity_kwh = float(columns.gained_kwh[row]), float(columns.capacity_kwh[row])
+        if self.session is not None and self.session.given_soc is not None:
+            return self.session.given_soc.after(gained_kwh, capacity_kwh)
+        soc = float(columns.soc[row])
+        return float(columns.assumed_soc[row]) + gained_kwh / capacity_kwh if math.isnan(soc) else soc
 
     @property
     def traits(self) -> Traits:
@@ -133,11 +152,28 @@ class Connector:
         """
         if self.session is None or self._soc_from_device or not 0 <= soc <= 1:
             return False
-        self._columns.soc[self.row] = soc
+        # A repeated value may be an old one, so it does not undo the energy counted since.
+        if (before := self.session.given_soc) is None or soc != before.soc:
+            self._keeper.give_soc(soc)
+            self._columns.soc[self.row] = soc
+        if before is None:
+            self.merge()
         self._columns.soc_at_s[self.row] = self.fleet.clock.monotonic() if fresh else -math.inf
         return True
 
-    def set_driver(self, driver: str) -> None:
+    def assume_soc(self, soc: float) -> None:
+        """Stands in for the configured `assumed_soc`, as of now. The car still counts as having no SOC."""
+        gained_soc = self._columns.gained_kwh[self.row] / self._columns.capacity_kwh[self.row]
+        self._keeper.assume_soc(max(float(soc - gained_soc), 0.0))
+
+    def withdraw_soc(self) -> None:
+        """Undoes `report_soc` and `assume_soc`."""
+        if self.soc_source == "outside":
+            self._columns.soc[self.row], self._columns.soc_at_s[self.row] = math.nan, -math.inf
+            self._keeper.give_soc(None)
+        self._keeper.assume_soc(None)
+
+    def set_driver(self, driver: str | None) -> None:
         """Whose the present session is. Habits are learnt under this name, and it is stored."""
         self._keeper.set_driver(driver)
 
@@ -224,7 +260,11 @@ class Connector:
         if power_kw is not None and abs(power_kw) <= 3 * max(spec.max_charge_kw, spec.max_discharge_kw) + 22:
             columns.power_kw[row], columns.power_at_s[row] = power_kw, at_s
         if soc is not None and 0 <= soc <= 1:
+            replaces_one_from_outside = not self._soc_from_device and self.soc_source == "outside"
             columns.soc[row], columns.soc_at_s[row], self._soc_from_device = soc, at_s, True
+            if replaces_one_from_outside:
+                self._keeper.give_soc(None)
+                self.merge()
         if energy_kwh is not None:
             rise_kwh = energy_kwh - columns.register_kwh[row]
             # More than an hour's worth, beyond any time unseen, is a changed unit or a glitch.

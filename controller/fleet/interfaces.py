@@ -12,6 +12,15 @@ FLOWING_A = 4.0
 """Above this a vehicle is really charging, as opposed to standing by."""
 
 
+class GivenPlan(NamedTuple):
+    """The fleet's columns of these names, as the process that learns the habits has worked them out."""
+
+    ready_utc_s: float = math.inf
+    """Infinity is the departure."""
+    waits_until_utc_s: float = -math.inf
+    room_share: float = 1.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class VehicleDefaults:
     """The operator's word on the vehicle at a connector, used for whatever the car does not report."""
@@ -33,6 +42,7 @@ class VehicleDefaults:
     """None is the machine's own zone."""
     learns: bool = True
     """False where another process learns the habits at this connector."""
+    plan: GivenPlan | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

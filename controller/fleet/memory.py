@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from controller.fleet.habits import Expectation
 from controller.fleet.interfaces import ConnectorSpec, Store, Vehicle
-from controller.fleet.session import Identity, Override, Session, Sighting
+from controller.fleet.session import GivenSoc, Identity, Override, Session, Sighting
 
 SESSION_KEYS = "session/"
 
@@ -58,6 +58,8 @@ def session_as_json(session: Session) -> dict[str, Any]:
         "phases_seen": session.phases_seen,
         "outside": _known(vars(session.outside)),
         "outside_from_kwh": session.outside_from_kwh,
+        "given_soc": session.given_soc and list(session.given_soc),
+        "assumed_soc": session.assumed_soc,
         "driver": session.driver,
         "expected": _known(session.expected._asdict()),
         "finished": session.finished,
@@ -85,6 +87,8 @@ class Memory:
             phases_seen=saved["phases_seen"],
             outside=Vehicle(**saved.get("outside", {})),
             outside_from_kwh=saved.get("outside_from_kwh", 0.0),
+            given_soc=GivenSoc(*saved["given_soc"]) if saved.get("given_soc") else None,
+            assumed_soc=saved.get("assumed_soc"),
             driver=saved.get("driver"),
             expected=Expectation(**saved.get("expected", {})),
             finished=saved.get("finished", False),

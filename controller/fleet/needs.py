@@ -79,7 +79,8 @@ def merge_needs(
     columns.max_soc[row] = max(min(defaults.max_soc, _share(car.max_soc) or 1.0), target_soc, min_soc)
     request_kwh = first_known(car.energy_request_kwh, math.nan) if stated_soc is None else math.nan
     columns.goal_kwh[row] = request_kwh + request_from_kwh
-    columns.assumed_soc[row], columns.taper_soc[row] = defaults.assumed_soc, defaults.taper_soc
+    columns.assumed_soc[row] = first_known(session.assumed_soc if session else None, defaults.assumed_soc)
+    columns.taper_soc[row] = defaults.taper_soc
     columns.charge_now[row] = override.charge_now
     columns.departure_utc_s[row], columns.departure_lapses_utc_s[row] = departure_of(session, defaults, utc_s)
     _merge_plan(columns, row, defaults, session, utc_s, may_wait)
@@ -103,14 +104,21 @@ def _merge_plan(
         columns.departure_lapses_utc_s[row] = min(columns.departure_lapses_utc_s[row], plan.waits_until_s)
     else:
         plan = plan_trip(Expectation(expected.kept_share), arrival_s, departure_s, knows_need=knows_need)
+    if (given := defaults.plan) is not None:
+        # An operator's new departure holds here a moment before the other process has heard of it.
+        unstated = math.isinf(departure_s) and math.isfinite(given.ready_utc_s)
+        ready_s = given.ready_utc_s if unstated else min(given.ready_utc_s, departure_s)
+        plan = TripPlan(ready_s, given.waits_until_utc_s, room_share=given.room_share)
     columns.ready_utc_s[row], columns.waits_until_utc_s[row] = plan.ready_s, plan.waits_until_s
     columns.room_share[row] = plan.room_share
     efficiency, capacity_kwh = columns.efficiency[row], columns.capacity_kwh[row]
-    usual_kwh = (columns.target_soc[row] - defaults.assumed_soc) * capacity_kwh
+    usual_kwh = (columns.target_soc[row] - columns.assumed_soc[row]) * capacity_kwh
     if efficiency * plan.goal_kwh < usual_kwh:
         columns.goal_kwh[row] = efficiency * plan.goal_kwh
 
     first_kwh = max(plan.first_kwh, defaults.guaranteed_kwh)
-    arrival_soc = defaults.assumed_soc if without_soc else soc - columns.gained_kwh[row] / capacity_kwh
+    arrival_soc = columns.assumed_soc[row] if without_soc else soc - columns.gained_kwh[row] / capacity_kwh
+    if session is not None and session.given_soc is not None and not without_soc:
+        arrival_soc = session.given_soc.after(0.0, capacity_kwh)
     first_soc = arrival_soc + efficiency * first_kwh / capacity_kwh if first_kwh else 0.0
     columns.guaranteed_soc[row] = max(first_soc, defaults.guaranteed_soc)

@@ -51,6 +51,16 @@ class Sighting(NamedTuple):
     peak_kw: float = 0.0
 
 
+class GivenSoc(NamedTuple):
+    """A SOC from outside, and what the battery had gained when it was given."""
+
+    soc: float
+    gained_kwh: float
+
+    def after(self, gained_kwh: float, capacity_kwh: float) -> float:
+        return self.soc + (gained_kwh - self.gained_kwh) / capacity_kwh
+
+
 @dataclass(kw_only=True, slots=True)
 class Session:
     """Its connector alone changes it. Target and departure are derived from it and never written back."""
@@ -70,6 +80,10 @@ class Session:
     outside: Vehicle = NO_VEHICLE
     outside_from_kwh: float = 0.0
     """The same two for what has been said of the car other than through its charger."""
+    given_soc: GivenSoc | None = None
+    """It may never be repeated, so it has to outlast an outage and a restart."""
+    assumed_soc: float | None = None
+    """At plug-in, where there is reason to fear less than is configured."""
     phases_seen: int = 0
     driver: str | None = None
     expected: Expectation = NO_EXPECTATION

@@ -17,6 +17,7 @@ from controller.fleet.memory import Memory
 from controller.fleet.session import (
     NO_VEHICLE,
     Found,
+    GivenSoc,
     Identity,
     Override,
     Session,
@@ -111,7 +112,17 @@ class SessionKeeper:
             session.outside = vehicle
             self._changed()
 
-    def set_driver(self, driver: str) -> None:
+    def give_soc(self, soc: float | None) -> None:
+        if self.session is not None:
+            gained_kwh = float(self._columns.gained_kwh[self._row])
+            self.session.given_soc = None if soc is None else GivenSoc(soc, gained_kwh)
+
+    def assume_soc(self, arrival_soc: float | None) -> None:
+        if self.session is not None:
+            self.session.assumed_soc = arrival_soc
+            self._changed()
+
+    def set_driver(self, driver: str | None) -> None:
         if self.session is not None and driver != self.session.driver:
             self.session.driver = driver
             self._consult_habits(self.session)
@@ -157,11 +168,14 @@ class SessionKeeper:
         if not same:
             self._replace(session, most_likely_the_same=same is None and not self._from_last_run)
             return
-        soc_is_due = math.isnan(soc) and not math.isnan(session.last_seen.soc)
+        soc_is_due = math.isnan(soc) and not math.isnan(session.last_seen.soc) and not session.given_soc
         has_reported = columns.power_at_s[row] >= self._back_at_s and not soc_is_due
         waited_s = self._clock.monotonic() - self._back_at_s
         if has_reported or waited_s >= _REPORTS_WITHIN_S + 2 * columns.sample_s[row]:
             self._add_unseen_energy(session, soc)
+            if session.given_soc is not None:
+                carried = session.given_soc.after(columns.gained_kwh[row], capacity_kwh)
+                columns.soc[row], columns.soc_at_s[row] = between(carried, 0.0, 1.0), -math.inf
             session.identity = self._identity or session.identity
             columns.unconfirmed[row] = self._from_last_run = False
             self.save()

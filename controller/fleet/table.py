@@ -32,6 +32,8 @@ class Fleet(ReadOnlyColumns):
         self.connectors: list[Connector] = []
         self.roster: tuple[tuple[str, int], ...] = ()
         """The charger and connector number of each row."""
+        self.waiting_is_barred = False
+        """On a gateway: the controller, which knows the bids, lets no car wait."""
         self._memory, self._habits = memory, habits
         self._by_name: dict[tuple[str, int], Connector] = {}
         self._out_of_service: Collection[tuple[str, int | None]] = ()
@@ -98,8 +100,13 @@ class Fleet(ReadOnlyColumns):
         np.maximum(self.peak_kw, power_kw, out=self._columns.peak_kw)
         return gained_kwh
 
+    @property
+    def may_wait(self) -> bool:
+        return self._columns.may_wait
+
     def allow_waiting(self, allowed: bool) -> None:
         """While there is no reserve to hold, no car waits on its driver's habits."""
+        allowed = allowed and not self.waiting_is_barred
         if allowed != self._columns.may_wait:
             self._columns.may_wait = allowed
             for connector in self.connectors:
