@@ -12,6 +12,7 @@ from controller.fleet.connector import Connector
 from controller.fleet.interfaces import Device, Vehicle
 from controller.fleet.session import Identity
 from controller.sites.reservation import borrows, loan_life_s
+from drivers.id_tags import DriverNames
 from drivers.mqtt.intake import Feed, Moment
 from drivers.mqtt.session import Link
 from drivers.mqtt.settings import MqttCharger
@@ -20,7 +21,7 @@ from drivers.mqtt.topics import charger_topic
 MAX_STATE_AGE_S = 5.0
 OFFLINE_AFTER_S = 15.0
 _RELEASE_KEEP_S = 10.0
-_FAULT_CHARACTERS, _SERIAL_CHARACTERS = 200, 100
+_FAULT_CHARACTERS, _SERIAL_CHARACTERS, _TAG_CHARACTERS = 200, 100, 255
 
 _Amount = Annotated[float, Field(ge=0, le=1e6)]
 _Text = Annotated[str, Field(max_length=100)]
@@ -60,6 +61,7 @@ class _State(_Lenient):
     model: _Text | None = None
     firmware: _Text | None = None
     serial: object = None
+    driver: object = None
     vehicle: _Car | None = None
 
 
@@ -74,10 +76,10 @@ def _parse(payload: bytes) -> tuple[float, _State]:
 
 
 class Charger:
-    def __init__(self, link: Link, settings: MqttCharger, connector: Connector) -> None:
+    def __init__(self, link: Link, settings: MqttCharger, connector: Connector, names: DriverNames) -> None:
         self.settings = settings
         self.connector = connector
-        self._link, self._clock = link, connector.fleet.clock
+        self._link, self._clock, self._names = link, connector.fleet.clock, names
         self._heard_s = self._sent_s = -math.inf
         self._described: tuple[object, ...] = ()
         self._fallback_kw: float | None = None
@@ -148,6 +150,9 @@ class Charger:
         if not state.plugged:
             self._keep_fallback()
             return
+        unnamed = connector.session is not None and connector.session.driver is None
+        if unnamed and (tag := _label(state.driver, _TAG_CHARACTERS).strip()):
+            self._names.assign(connector, self._names.of(tag))
         if state.vehicle is not None:
             connector.set_vehicle(Vehicle(**vars(state.vehicle)))
         l1, l2, l3, *_ = [*(state.currents_a or []), 0.0, 0.0, 0.0]

@@ -4,8 +4,9 @@ import asyncio
 from collections.abc import Sequence
 from typing import get_args
 
-from controller.fleet.interfaces import SiteMeter, Source
+from controller.fleet.interfaces import MemoryStore, SiteMeter, Source, Store
 from controller.fleet.table import Fleet
+from drivers.id_tags import DriverNames
 from drivers.mqtt.charger import Charger
 from drivers.mqtt.intake import Cause
 from drivers.mqtt.meters import GridMeter, ValueSource
@@ -19,12 +20,13 @@ _SWEEP_S = 1.0
 class MqttDevices:
     """Owns the link, which others may use too, and with it the service's `availability` topic."""
 
-    def __init__(self, settings: MqttSettings, fleet: Fleet) -> None:
+    def __init__(self, settings: MqttSettings, fleet: Fleet, store: Store | None = None) -> None:
         self.link = Link(settings, availability=f"{settings.root}/availability")
         self.link.watchers.append(self._on_link)
         self.counters = self.link.counters
         self.counters.update({f"refused_{cause}": 0 for cause in get_args(Cause)})
         self._root, self._fleet = settings.root, fleet
+        self._names = DriverNames(fleet, MemoryStore() if store is None else store)
         self._stations: dict[str, list[Charger]] = {}
         """By the topic of their availability."""
         self._site_meters: list[GridMeter] = []
@@ -45,7 +47,9 @@ class MqttDevices:
                 self.link.subscribe(topic, self._on_availability)
             station = self._stations.setdefault(topic, [])
             for number in range(len(station) + 1, entry.connectors + 1):
-                station.append(Charger(self.link, entry, self._fleet.connector(entry.id, number)))
+                station.append(
+                    Charger(self.link, entry, self._fleet.connector(entry.id, number), self._names)
+                )
             for charger in station:
                 charger.settings, charger.connector.actuator = entry, charger
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from controller.fleet.interfaces import Store
 from controller.fleet.table import Fleet
+from drivers.id_tags import DriverNames
 from drivers.ocpp.transport import counters as names
 from drivers.ocpp.transport.rpc import LinkContext
 from drivers.token_bucket import TokenBucket
@@ -22,6 +23,7 @@ class Shared(LinkContext):
 
     def __post_init__(self) -> None:
         self._id_tags = {tag.strip().casefold() for tag in self.settings.id_tags or ()}
+        self.driver_names = DriverNames(self.fleet, self.store)
         self.polls = TokenBucket(self.clock.monotonic, _POLLS_PER_S, _POLLS_PER_S)
 
     def allows(self, id_tag: str) -> bool:

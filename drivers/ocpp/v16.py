@@ -79,6 +79,7 @@ def _start(station: Station, payload: Payload) -> Payload:
         evse.statuses.clear()
         evse.begin(transaction_id, started=key[0])
         evse.start_key, evse.starter.id_tag = key, text(payload.get("idTag"), 20)
+        evse.note_tag(evse.starter.id_tag)
         evse.save()
     else:
         evse.bar(transaction_id)

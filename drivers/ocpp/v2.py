@@ -8,6 +8,7 @@ from drivers.ocpp.v16 import accept_boot, constant, heartbeat
 _CHARGE_ONLY = ["AC_single_phase", "AC_two_phase", "AC_three_phase", "DC"]
 _BIDIRECTIONAL = [*_CHARGE_ONLY, "AC_BPT", "DC_BPT"]
 _STATUSES = (*OUT_OF_ORDER, "available", "occupied", "reserved")
+_MAX_TOKEN = 255
 _MAX_TRANSACTION_ID = 36
 _TROUBLES = ("problem", "tripped", "overload")
 
@@ -121,7 +122,7 @@ def _transaction_event(station: Station, payload: Payload) -> Payload:
     )
     if result:
         evse.token_accepted, evse.starter.id_tag = True, text(table(payload["idToken"]).get("idToken"), 36)
-        evse.publish()
+        evse.note_tag(text(table(payload["idToken"]).get("idToken"), _MAX_TOKEN))
     if state:
         evse.set_charging_state(text(state).lower())
     if place and (plug := whole(place.get("connectorId"))) and plug != evse.plug:
