@@ -36,8 +36,9 @@ from drivers.config.table import TableOptions
 from drivers.config.trace import SignalFile, TraceMeter
 from drivers.modbus.settings import ModbusCharger, ModbusMeter, ModbusSiteMeter
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttService, MqttSignal, MqttSiteMeter
+from drivers.mqtt.vehicle_settings import VehicleData
 from drivers.ocpp.settings import OcppCharger, OcppSettings
-from fleetreserve.gateway.protocol.settings import GatewaySettings, UplinkSettings
+from fleetreserve.gateway.protocol.settings import SEPARATOR, GatewaySettings, UplinkSettings
 from simulators.emulators.settings import Emulation, MeterEmulation
 
 _Power = Annotated[float, Field(ge=0, le=1e7)]
@@ -259,6 +260,7 @@ class Config(Settings):
     site: list[SiteSettings] = Field(default_factory=list)
     charger: list[ChargerEntry] = Field(default_factory=list)
     """One entry for each charging station."""
+    vehicle_data: list[VehicleData] = Field(default_factory=list)
     gateway: list[GatewaySettings] = Field(default=[], max_length=1000)
     uplink: UplinkSettings | None = None
 
@@ -302,6 +304,20 @@ class Config(Settings):
         sources = [(meter.topic, meter.field) for meter in self.meter if isinstance(meter, MqttMeter)]
         if len(set(sources)) < len(sources):
             raise ValueError("meter: two MQTT meters read the same value; give each its own topic")
+        return self
+
+    @model_validator(mode="after")
+    def _vehicle_data_has_its_chargers(self) -> Self:
+        if self.vehicle_data and self.mqtt is None:
+            raise ValueError("mqtt: [[vehicle_data]] needs this table, with the broker")
+        chargers, gateways = {c.id: c for c in self.charger}, {gateway.id for gateway in self.gateway}
+        for entry in self.vehicle_data:
+            gateway, behind, _ = entry.charger.partition(SEPARATOR)
+            if not (gateway in gateways if behind else entry.charger in chargers):
+                raise ValueError(f"vehicle_data: there is no charger {entry.charger!r}")
+            charger = chargers.get(entry.charger)
+            if charger and not isinstance(charger, OcppEntry) and entry.connector > charger.connectors:
+                raise ValueError(f"vehicle_data: charger {charger.id!r} has no connector {entry.connector}")
         return self
 
     @model_validator(mode="after")

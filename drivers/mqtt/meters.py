@@ -35,7 +35,7 @@ def _opened(payload: bytes, timestamps: bool) -> tuple[float | None, Any]:
         raise ValueError(f"time: {error}") from None
 
 
-def _at(body: Any, field: str) -> Any:
+def value_at(body: Any, field: str) -> Any:
     """A bare value stands for itself."""
     if isinstance(body, dict | list):
         for key in field.split("."):
@@ -76,7 +76,7 @@ class ValueSource:
 
     def _parse(self, payload: bytes) -> tuple[float | None, float]:
         utc_s, body = _opened(payload, self._timestamps)
-        return utc_s, self._scale * _number(_at(body, self._field), self._field)
+        return utc_s, self._scale * _number(value_at(body, self._field), self._field)
 
     def _take(self, value: float, at_s: float) -> None:
         self._reading = Reading(value, at_s)
@@ -96,7 +96,7 @@ class GridMeter:
     def _parse(self, payload: bytes) -> tuple[float | None, _Load]:
         utc_s, body = _opened(payload, self._settings.timestamps)
         phases_kw = [
-            self._kw_per_unit * _number(_at(body, field), field)
+            self._kw_per_unit * _number(value_at(body, field), field)
             for field in self._settings.phase_power_fields or ()
         ]
         currents_a = self._currents_a(body, phases_kw)
@@ -106,12 +106,12 @@ class GridMeter:
         if phases_kw and self._settings.field is None:
             return sum(phases_kw)
         field = self._settings.field or "power_kw"
-        power = _at(body, field)
+        power = value_at(body, field)
         return math.nan if power is None and optional else self._kw_per_unit * _number(power, field)
 
     def _currents_a(self, body: Any, phases_kw: list[float]) -> tuple[float, float, float] | None:
         if fields := self._settings.current_fields:
-            currents_a = [_number(_at(body, field), field) for field in fields]
+            currents_a = [_number(value_at(body, field), field) for field in fields]
         elif not isinstance(body, dict) or (listed := body.get("currents_a")) is None:
             return None
         elif isinstance(listed, list) and len(listed) == 3:

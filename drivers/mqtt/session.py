@@ -71,6 +71,7 @@ class Link:
         self._handlers: dict[str, list[Handler]] = {}
         self._matcher = MQTTMatcher()  # type: ignore[no-untyped-call]
         self._qos: dict[str, int] = {}
+        self._again: set[str] = set()
         self._outbox: OrderedDict[str | int, _Waiting] = OrderedDict()
         self._outbox_bytes = 0
         self._serial = itertools.count()
@@ -88,6 +89,11 @@ class Link:
         self._matcher[topic_filter] = self._handlers.setdefault(topic_filter, [])
         self._handlers[topic_filter].append(handler)
         self._qos[topic_filter] = max(qos, self._qos.get(topic_filter, 0))
+        self._wake.set()
+
+    def ask_for_retained(self, topic_filter: str) -> None:
+        """A handler that joins a subscription which is already held would otherwise never get them."""
+        self._again.add(topic_filter)
         self._wake.set()
 
     def unsubscribe(self, topic_filter: str, handler: Handler) -> None:
@@ -196,8 +202,8 @@ class Link:
             self._wake.clear()
             if gone := [name for name in held if name not in self._qos]:
                 await connection.unsubscribe(gone)
-            wanted = dict(self._qos)
-            new = [(name, qos) for name, qos in wanted.items() if held.get(name) != qos]
+            wanted, again, self._again = dict(self._qos), self._again, set()
+            new = [(name, qos) for name, qos in wanted.items() if held.get(name) != qos or name in again]
             # All at once, or each request would wait behind the traffic that those before it have let in.
             batches = [new[n : n + _FILTERS_PER_REQUEST] for n in range(0, len(new), _FILTERS_PER_REQUEST)]
             answers = await asyncio.gather(*map(connection.subscribe, batches))

@@ -88,13 +88,26 @@ def vehicle(
     charge_now: Annotated[
         bool | None, typer.Option("--charge-now/--no-charge-now", help="Leave the reserve and charge.")
     ] = None,
+    soc: Annotated[
+        float | None,
+        typer.Option("--soc", metavar="SOC", help="Its present SOC, if the charger reports none."),
+    ] = None,
+    energy_kwh: Annotated[
+        float | None, typer.Option(metavar="KWH", help="What it needs from now, in place of a target.")
+    ] = None,
+    capacity_kwh: Annotated[float | None, typer.Option(metavar="KWH", help="Of its battery.")] = None,
     clear: Annotated[bool, typer.Option("--clear", help="Go back to the usual needs.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
     """Set a vehicle's needs. They last until it is unplugged."""
     body = {"departure": departure, "charge_now": charge_now, **_numbers(target_soc=target_soc)}
+    data = _numbers(soc=soc, energy_kwh=energy_kwh, capacity_kwh=capacity_kwh)
+    body |= {name: value for name, value in data.items() if value is not None}
     if clear == any(value is not None for value in body.values()):
-        raise InputError("give any of --departure, --target-soc and --charge-now, or else --clear")
+        raise InputError(
+            "give any of --departure, --target-soc, --charge-now, --soc, --energy-kwh and --capacity-kwh,"
+            " or else --clear"
+        )
     method = "DELETE" if clear else "PATCH"
     send(
         config,

@@ -170,6 +170,8 @@ METRICS: dict[str, tuple[Definition, ...]] = {
                  _soc_bands, "soc"),
         _of_tick("departures_at_risk", "Vehicles likely to leave short of their target.",
                  lambda t: int(np.count_nonzero(t.at_risk))),
+        _metric("vehicle_starts_total", "Times that a vehicle was started, or reversed between charging and"
+                " discharging.", lambda s: s.service.totals.starts),
     ),
     "Each connector": (
         _metric("connector_info", "Always 1.", _connector_info, "charger", "connector", "site", "protocol"),

@@ -95,6 +95,12 @@ def _with_figures(cause: Cause, tick: Tick, connector: Connector, product: Produ
             return _too_slow(connector, product)
         case Cause.CANNOT_DISCHARGE:
             return f"It cannot discharge, because {_why_no_discharge(tick, connector)}."
+        case Cause.NO_PAUSE if not fleet.hold_kw[row]:
+            return (
+                f"It is held at its least power, {snapshot.hold_kw[row]:.1f} kW, in place of a pause,"
+                f" because the car has used up its {fleet.max_pauses[row]:g} pauses a day. It earns them back"
+                " with time. Raise max_pauses to pause it more often."
+            )
         case Cause.NO_PAUSE:
             return _no_pause(connector)
         case Cause.FEWER_PHASES:

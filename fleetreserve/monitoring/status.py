@@ -15,6 +15,7 @@ from fleetreserve.monitoring.attention import NEEDS_A_PERSON, reason_label
 from fleetreserve.monitoring.reasons import advice_for, learnt_of
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.remote import Relayed, commands_of
+from fleetreserve.operations.statements import soc_source
 
 _KW = ("p_reg_kw", "baseline_kw", "power_kw", "shortfall_kw", "available_up_kw", "available_down_kw")
 _LABELS = {int(state): state.label for state in State}
@@ -150,8 +151,16 @@ def chargers(service: ServiceView, rows: Ints | None = None) -> list[dict[str, A
     def latest(name: str, blank: float = math.nan) -> Floats:
         return _column(service, name, blank)[rows]
 
-    departures = np.where(plugged, fleet.departure_utc_s[rows], -math.inf).tolist()
-    spelt = {utc_s: iso(utc_s) if 0 < utc_s < 2**37 else None for utc_s in set(departures)}
+    def times(values: Floats) -> list[str | None]:
+        moments = np.where(plugged, values, -math.inf).tolist()
+        spelt = {utc_s: iso(utc_s) if 0 < utc_s < 2**37 else None for utc_s in set(moments)}
+        return [spelt[utc_s] for utc_s in moments]
+
+    departure_s, ready_s, waits_s = (
+        c[rows] for c in (fleet.departure_utc_s, fleet.ready_utc_s, fleet.waits_until_utc_s)
+    )
+    # With no departure, a plan only says when charging resumes. With one, the car does not rest as such.
+    stated = np.isfinite(departure_s)
     reasons = [_REASONS[cause] for cause in _causes(service)[rows].tolist()]
     tick, product = service.latest, service.product
     columns: dict[str, list[Any]] = {
@@ -162,10 +171,13 @@ def chargers(service: ServiceView, rows: Ints | None = None) -> list[dict[str, A
         "state": [_LABELS[int(state)] for state in latest("states", State.OFFLINE).tolist()],
         "soc": numbers(latest("socs"), 4),
         "soc_trusted": (latest("soc_trusted", 0) > 0).tolist(),
+        "soc_source": [soc_source(connector) for connector in connectors],
         "setpoint_kw": numbers(latest("setpoints_kw"), 3),
         "power_kw": numbers(latest("powers_kw"), 3),
         "target_soc": numbers(np.where(plugged, fleet.target_soc[rows], math.nan), 4),
-        "departure": [spelt[utc_s] for utc_s in departures],
+        "departure": times(departure_s),
+        "ready": times(np.where(stated, ready_s, -math.inf)),
+        "waits_until": times(np.where(stated, -math.inf, waits_s)),
         "departure_at_risk": (latest("at_risk", 0) > 0).tolist(),
         "in_service": fleet.in_service[rows].tolist(),
         "charge_now": fleet.charge_now[rows].tolist(),

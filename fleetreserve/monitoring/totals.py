@@ -22,7 +22,7 @@ class Timings:
 
 class Totals:
     def __init__(self, period_s: float) -> None:
-        self.commands = 0
+        self.commands = self.starts = 0
         self.up_kwh = 0.0
         self.down_kwh = 0.0
         """Measured energy below and above the baseline while a bid was being delivered."""
@@ -36,6 +36,7 @@ class Totals:
 
     def add(self, tick: Tick, duration_s: float, lateness_s: float) -> None:
         self.commands += tick.written.size + len(tick.curves)
+        self.starts += tick.starts
         self.durations.add(duration_s)
         self.lateness.add(lateness_s)
         self.shortfall_kwh += tick.shortfall_kw * self._hours

@@ -78,6 +78,9 @@ class _SetVehicle(_ClearVehicle, VehicleChange):
             departure_utc_s=self.departure_utc_s(service.clock.utc(), service.settings().zone),
             target_soc=self.target_soc,
             charge_now=self.charge_now,
+            soc=self.soc,
+            energy_kwh=self.energy_kwh,
+            capacity_kwh=self.capacity_kwh,
             who=who,
         )
 

@@ -2,6 +2,7 @@
 
 Each operation takes `who` for the audit log and raises InputError, having changed nothing, if it is refused.
 It takes effect before it first waits, so calls apply in their order, and returns once it is saved.
+The exception is a SOC, energy or capacity for a gateway's connector, which waits for the gateway's answer.
 """
 
 import logging
@@ -13,12 +14,14 @@ from dataclasses import dataclass, replace
 from controller.clock import iso
 from controller.errors import InputError
 from controller.fleet.connector import Connector
+from controller.fleet.outside import MAX_KWH, MIN_CAPACITY_KWH, QUANTITIES, Quantity, Statement
 from controller.fleet.session import NO_OVERRIDE, Override
 from controller.fleet.table import Fleet
 from controller.inputs import Mode
 from controller.reserve.bids import Bid, BidBook, Schedule, check_bid
 from controller.reserve.products import Product
 from fleetreserve.operations.forecast import Forecast
+from fleetreserve.operations.statements import has_outside_data, tell
 from fleetreserve.record.writer import Recorder
 
 MAX_BIDS = 3000
@@ -28,6 +31,7 @@ MAX_DEPARTURE_AHEAD_DAYS = 90
 _SHOWN_WARNINGS = 10
 _BIDS, _MODE, _OUT = "operations/bids", "operations/mode", "operations/out-of-service"
 _BASIS = {"vehicles": "the vehicles now plugged in", "history": "the same time of earlier days"}
+_DATA_IN_WORDS = {"soc": "SOC {:.0%}", "energy_kwh": "needs {:g} kWh", "capacity_kwh": "capacity {:g} kWh"}
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +63,19 @@ def _outside(bids: Sequence[Bid], spans: Sequence[tuple[float, float]]) -> Itera
             start_s, index = ends[index], index + 1
         if start_s < bid.end_utc_s:
             yield bid if start_s == bid.start_utc_s else replace(bid, start_utc_s=start_s)
+
+
+def _checked_data(
+    *, soc: float | None, energy_kwh: float | None, capacity_kwh: float | None
+) -> dict[Quantity, float]:
+    if soc is not None and not 0 <= soc <= 1:
+        raise InputError("soc: must lie from 0 to 1, such as 0.4 for 40%")
+    if energy_kwh is not None and not 0 <= energy_kwh <= MAX_KWH:
+        raise InputError(f"energy_kwh: must lie from 0 to {MAX_KWH:,.0f}")
+    if capacity_kwh is not None and not MIN_CAPACITY_KWH <= capacity_kwh <= MAX_KWH:
+        raise InputError(f"capacity_kwh: must lie from {MIN_CAPACITY_KWH:g} to {MAX_KWH:,.0f}")
+    given: dict[Quantity, float | None] = {"soc": soc, "energy_kwh": energy_kwh, "capacity_kwh": capacity_kwh}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def find_connector(fleet: Fleet, charger: str, connector: int) -> Connector:
@@ -149,13 +166,21 @@ class Operations:
         departure_utc_s: float | None = None,
         target_soc: float | None = None,
         charge_now: bool | None = None,
+        soc: float | None = None,
+        energy_kwh: float | None = None,
+        capacity_kwh: float | None = None,
         who: str,
     ) -> Receipt:
         """For the vehicle now plugged in, until it leaves. None leaves a value as it is."""
         found, utc_s = self._plugged(charger, connector), self._fleet.clock.utc()
         given = {"departure_utc_s": departure_utc_s, "target_soc": target_soc, "charge_now": charge_now}
-        if all(value is None for value in given.values()):
-            raise InputError("give a departure, a target_soc or charge_now")
+        data = _checked_data(soc=soc, energy_kwh=energy_kwh, capacity_kwh=capacity_kwh)
+        if not data and all(value is None for value in given.values()):
+            raise InputError(
+                "give a departure, a target_soc or charge_now, or a soc, energy_kwh or capacity_kwh"
+            )
+        if target_soc is not None and energy_kwh is not None:
+            raise InputError("give either target_soc or energy_kwh")
         if target_soc is not None and not 0 <= target_soc <= 1:
             raise InputError("target_soc: must lie from 0 to 1, such as 0.8 for 80%")
         if (
@@ -163,17 +188,24 @@ class Operations:
             and not 0 < departure_utc_s - utc_s <= MAX_DEPARTURE_AHEAD_DAYS * 86400
         ):
             raise InputError(f"departure: must lie in the next {MAX_DEPARTURE_AHEAD_DAYS} days")
-        before = found.override
+        warning = await self._tell(found, data) if data else ""
+        before = found.override if energy_kwh is None else replace(found.override, target_soc=None)
         override = Override(
             departure_utc_s=departure_utc_s or before.departure_utc_s,
             target_soc=before.target_soc if target_soc is None else target_soc,
             charge_now=before.charge_now if charge_now is None else charge_now,
         )
-        return await self._set_override(found, override, "set-vehicle", who)
+        return await self._set_override(found, override, "set-vehicle", who, data, warning)
 
     async def clear_vehicle(self, charger: str, connector: int = 1, *, who: str) -> Receipt:
         """Goes back to what the car reports and the configuration says."""
-        return await self._set_override(self._plugged(charger, connector), NO_OVERRIDE, "clear-vehicle", who)
+        found, warning = self._plugged(charger, connector), ""
+        if has_outside_data(found):
+            self._check_writable()
+            found.set_override(NO_OVERRIDE)
+            accepted, text = await tell(found, Statement(values=dict.fromkeys(QUANTITIES)))
+            warning = "" if accepted else f"a SOC, energy or capacity that was given still holds: {text}"
+        return await self._set_override(found, NO_OVERRIDE, "clear-vehicle", who, {}, warning)
 
     async def set_in_service(
         self, charger: str, connector: int | None = None, *, in_service: bool, who: str
@@ -276,7 +308,27 @@ class Operations:
             raise InputError(f"no vehicle is plugged in at charger {charger!r} connector {connector}")
         return found
 
-    async def _set_override(self, found: Connector, override: Override, action: str, who: str) -> Receipt:
+    async def _tell(self, found: Connector, data: dict[Quantity, float]) -> str:
+        """Returns a warning, or nothing."""
+        self._check_writable()
+        session, values = found.session, dict[Quantity, float | None](data)
+        if "energy_kwh" in data:
+            values["target_soc"] = None
+        accepted, text = await tell(found, Statement(values=values, renews=True))
+        if not accepted or found.session is not session:
+            why = "The vehicle has left." if accepted else text
+            raise InputError(f"charger {found.spec.id!r} connector {found.spec.connector}: {why}")
+        return text
+
+    async def _set_override(
+        self,
+        found: Connector,
+        override: Override,
+        action: str,
+        who: str,
+        data: dict[Quantity, float],
+        warning: str,
+    ) -> Receipt:
         self._check_writable()
         found.set_override(override)
         fleet, spec, row = self._fleet, found.spec, found.row
@@ -285,10 +337,13 @@ class Operations:
         parts += [f"target {override.target_soc:.0%}"] if override.target_soc is not None else []
         parts += ["charge now"] if override.charge_now else []
         warnings = [] if fleet.in_service[row] else ["the charger is out of service, so it will not charge"]
+        parts += [_DATA_IN_WORDS[name].format(value) for name, value in data.items()]
+        warnings += [warning] if warning else []
         hours = (fleet.departure_utc_s[row] - fleet.clock.utc()) / 3600
         if hours > 0:
             gain = fleet.max_charge_kw[row] * fleet.efficiency[row] * hours / fleet.capacity_kwh[row]
-            if (reached := fleet.soc[row] + gain) < fleet.target_soc[row]:
+            known = found.soc_source != "assumed" and "energy_kwh" not in data
+            if known and (reached := found.likely_soc + gain) < fleet.target_soc[row]:
                 warnings.append(f"even at full power the vehicle reaches at most {reached:.0%} by departure")
         receipt = await self.commit(
             action,
@@ -299,5 +354,6 @@ class Operations:
             departure=departure,
             target_soc=override.target_soc,
             charge_now=override.charge_now,
+            **{str(name): value for name, value in data.items()},
         )
         return replace(receipt, warnings=tuple(warnings))

@@ -22,9 +22,11 @@ from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttSignal, MqttSiteMe
 from drivers.ocpp import central_system as ocpp
 from fleetreserve.config import Config, MeterEntry, ModbusEntry, ModbusMeterEntry, OcppEntry, load_config
 from fleetreserve.gateway.protocol.settings import SEPARATOR
+from fleetreserve.operations.statements import tell
 
 if TYPE_CHECKING:
     from drivers.mqtt.driver import MqttDevices
+    from drivers.mqtt.vehicle_feeds import VehicleFeeds
 
 
 def _ocpp_chargers(config: Config) -> list[OcppEntry]:
@@ -65,10 +67,13 @@ class Devices:
         self.ocpp = ocpp.CentralSystem(config.ocpp, fleet, store, config.service.profile_dir)
         self.modbus = modbus.ModbusDevices(fleet, config.service.profile_dir, 1 / config.control.rate_hz)
         self.mqtt: MqttDevices | None = None
+        self.vehicle_data: VehicleFeeds | None = None
         if config.mqtt is not None:
             from drivers.mqtt import driver as mqtt
+            from drivers.mqtt import vehicle_feeds
 
-            self.mqtt = mqtt.MqttDevices(config.mqtt, fleet)
+            self.mqtt = mqtt.MqttDevices(config.mqtt, fleet, store)
+            self.vehicle_data = vehicle_feeds.VehicleFeeds(self.mqtt.link, fleet, store, tell)
         self.ocpp_address: HostPort | None = None
         """None while no charger uses OCPP, as the port is then left closed."""
         self.sites: tuple[Site, ...] = ()
@@ -101,6 +106,8 @@ class Devices:
         self.modbus.configure(_modbus_chargers(config))
         if self.mqtt is not None:
             self.mqtt.configure([charger for charger in config.charger if isinstance(charger, MqttCharger)])
+        if self.vehicle_data is not None:
+            self.vehicle_data.configure(config.vehicle_data, config.service.zone)
         for connector in extra:
             if connector.spec.id not in reported:
                 fleet.retire(connector)
@@ -122,6 +129,8 @@ class Devices:
         await self.modbus.start()
         if self.mqtt is not None:
             await self.mqtt.start()
+        if self.vehicle_data is not None:
+            self.vehicle_data.start()
 
     async def open_ocpp_port(self) -> None:
         if self.ocpp_address is None:
@@ -134,7 +143,7 @@ class Devices:
     async def stop(self) -> None:
         """Releases the chargers: discharge ends and the cars charge on their own."""
         share_fallbacks(self._fleet, self.sites)  # A connector may have appeared since the last tick.
-        drivers = (self.modbus, self.ocpp if self.ocpp_address else None, self.mqtt)
+        drivers = (self.modbus, self.ocpp if self.ocpp_address else None, self.mqtt, self.vehicle_data)
         await asyncio.gather(*(driver.stop() for driver in drivers if driver is not None))
 
     @property

@@ -24,6 +24,7 @@ from fleetreserve.service.devices import Devices, load_checked
 RELOADABLE = (
     "charger",
     "site",
+    "vehicle_data",
     "bid",
     "control.dispatch",
     "control.headroom",

@@ -10,6 +10,7 @@ from typing import Self
 from controller.clock import Clock, SystemClock
 from controller.controller import Controller
 from controller.estimation.tolerance import MIN_TOLERANCE_KW
+from controller.fleet.habits import Habits
 from controller.fleet.interfaces import Source
 from controller.fleet.memory import Memory
 from controller.fleet.table import Fleet
@@ -20,6 +21,7 @@ from controller.reserve.frequency import Meter
 from controller.tick import Tick
 from drivers.config.base import HostPort
 from fleetreserve.config import Config
+from fleetreserve.gateway.protocol.settings import SEPARATOR
 from fleetreserve.gateway.uplink.clock import ControllerClock
 from fleetreserve.monitoring.alarm_checks import AlarmChecks
 from fleetreserve.monitoring.alarms import AlarmBoard
@@ -30,6 +32,7 @@ from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.forecast import Forecast
 from fleetreserve.operations.operations import Operations
 from fleetreserve.operations.remote import RemoteCommands
+from fleetreserve.record.past import past_sessions
 from fleetreserve.record.sessions import SessionHistory
 from fleetreserve.record.upgrade import gather_sessions
 from fleetreserve.record.writer import Recorder
@@ -94,7 +97,10 @@ class Service:
             self.recorder = Recorder(config.service.data_dir, self.clock, **dict(config.record))
             stack.push_async_callback(asyncio.to_thread, self.recorder.close)
             gather_sessions(self.recorder)
-            self.fleet = Fleet(self.clock, memory=Memory(self.recorder, SessionHistory(self.recorder)))
+            # A gateway learns the habits at its own chargers.
+            past = past_sessions(self.recorder.path, self.clock.utc(), not_named_with=SEPARATOR)
+            memory = Memory(self.recorder, SessionHistory(self.recorder))
+            self.fleet = Fleet(self.clock, memory=memory, habits=Habits(config.caution(), past))
             stack.callback(self.fleet.save_sessions)
             self.devices = Devices(config, self.fleet, self.recorder)
             self.controller = self._build_controller(config)

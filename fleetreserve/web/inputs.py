@@ -100,6 +100,12 @@ class VehicleChange(_Input):
     """SOC to reach by departure, from 0 to 1."""
     charge_now: bool | None = None
     """True leaves the reserve and charges at full power."""
+    soc: float | None = Field(default=None, examples=[0.35])
+    """The present SOC, from 0 to 1, for a charger that reports none. Metered energy carries it forward."""
+    energy_kwh: float | None = None
+    """What the battery needs from now until departure, in place of `target_soc`."""
+    capacity_kwh: float | None = None
+    """The usable capacity of the battery."""
 
     def departure_utc_s(self, utc_s: float, zone: tzinfo | None) -> float | None:
         if self.departure is None:

@@ -145,10 +145,16 @@ class Charger(_Answer):
     soc: float | None
     soc_trusted: bool
     """False for an estimate, on which the vehicle is never discharged."""
+    soc_source: Literal["charger", "outside", "assumed"] | None
+    """`outside` is the API or an MQTT topic. Null without a vehicle."""
     setpoint_kw: float | None
     power_kw: float | None
     target_soc: float | None
     departure: datetime | None
+    ready: datetime | None
+    """When it is to be at its target: the departure, or sooner if the driver tends to leave early."""
+    waits_until: datetime | None
+    """With no departure, it may rest until then on its driver's habits. Then it is charged at once."""
     departure_at_risk: bool
     in_service: bool
     charge_now: bool

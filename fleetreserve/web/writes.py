@@ -67,6 +67,9 @@ def write_routes(service: ServiceView, operations: Operations, reloader: Reloads
             departure_utc_s=body.departure_utc_s(service.clock.utc(), service.settings().zone),
             target_soc=body.target_soc,
             charge_now=body.charge_now,
+            soc=body.soc,
+            energy_kwh=body.energy_kwh,
+            capacity_kwh=body.capacity_kwh,
             who=who,
         )
 

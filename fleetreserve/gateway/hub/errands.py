@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from controller.clock import Clock
 from controller.fleet.interfaces import Outcome
 from fleetreserve.gateway.protocol.channel import TIMEOUT_S, Channel
-from fleetreserve.gateway.protocol.errands import MAX_ERRANDS, Answer, Errand
+from fleetreserve.gateway.protocol.errands import MAX_ERRANDS, Answer, Errand, Told
 
 # A reset that turns up long after the operator has given up would be a surprise.
 _SILENCE_S = 10.0
@@ -31,7 +31,9 @@ class Errands:
         self._waiting: dict[int, _Waiting] = {}
         self._number, self._run, self._understood = 0, "", False
 
-    async def ask(self, charger: str, connector: int, command: str, tag: str | None) -> Outcome:
+    async def ask(
+        self, charger: str, connector: int, command: str, tag: str | None, told: Told | None = None
+    ) -> Outcome:
         now_s = self._clock.monotonic()
         if now_s - self._channel.answered_s > TIMEOUT_S:
             return Outcome(False, f"{self._name} is out of touch, so nothing was sent.")
@@ -48,6 +50,7 @@ class Errands:
             connector=connector,
             command=command,
             tag=tag,
+            told=told,
         )
         self._waiting[number] = _Waiting(errand, asyncio.get_running_loop().create_future(), now_s, now_s)
         try:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints, rows_where
-from controller.fleet.interfaces import ConnectorSpec, Device, SiteReading, VehicleDefaults
+from controller.fleet.interfaces import ConnectorSpec, Device, GivenPlan, SiteReading, VehicleDefaults
 from controller.fleet.session import Identity, Override
 from controller.fleet.table import Fleet
 from controller.sites.reservation import loan_life_s
@@ -15,10 +15,12 @@ from controller.sites.site import Site
 from fleetreserve.gateway.hub.errands import Errands
 from fleetreserve.gateway.hub.relays import Relays
 from fleetreserve.gateway.protocol.channel import LIFE_S, Refused
+from fleetreserve.gateway.protocol.plans import NO_LIMIT, PLAN_NAMES, plans_from_json
 from fleetreserve.gateway.protocol.settings import SEPARATOR
 from fleetreserve.gateway.protocol.wire import (
     LIMITS,
     MAX_CONNECTORS,
+    REPORT_COLUMNS,
     Entry,
     Report,
     Roster,
@@ -33,18 +35,20 @@ _MAX_NAMES = 2 * MAX_CONNECTORS
 _REPORTS_CARS_WITHIN_S = 30.0
 _MEASURED = ("power_kw", "soc", "metered_kwh", "l1_a", "l2_a", "l3_a")
 _VEHICLE_KEYS = ("capacity_kwh", "target_soc", "min_soc", "max_soc", "assumed_soc", "taper_soc")
-# The last two come as lists of rows, since the columns of a version are fixed.
-_LIMITS = (*LIMITS, "may_pause", "grid_side")
+# All but the first come as optional keys, since the columns of a version are fixed.
+_LIMITS = (*LIMITS, "may_pause", "grid_side", *PLAN_NAMES)
+_OUTSIDE = _LIMITS.index("outside")
+_NEVER_S = REPORT_COLUMNS["soc_at_s"][0]
 _NOT_SAID = -1.0
 
 
-def _limits_of(report: Report, table: Table) -> Floats:
+def _limits_of(report: Report, table: Table, plans: Floats) -> Floats:
     places = np.arange(table["session"].size)
     may_pause = np.full(places.size, _NOT_SAID)
     if report.unpausable is not None:
         may_pause[:] = ~np.isin(places, report.unpausable)
     grid_side = ~np.isin(places, report.off_the_grid_side)
-    return np.array([*(table[name] for name in LIMITS), may_pause, grid_side])
+    return np.array([*(table[name] for name in LIMITS), may_pause, grid_side, *plans])
 
 
 class _RelayedMeter:
@@ -110,13 +114,15 @@ class Mirror:
         if roster.sites != self._site_entries:
             self._site_entries, self.sites = roster.sites, [self._site(entry) for entry in roster.sites]
 
-    def update(self, report: Report, table: Table, clock_s: float, budget: int) -> int:
+    def update(
+        self, report: Report, table: Table, clock_s: float, budget: int, plans: Floats | None = None
+    ) -> int:
         """Takes in a report. At most `budget` rows get a new spec or vehicle; returns how many did."""
         fleet, now_s = self._fleet, self._fleet.clock.monotonic()
         # Kept steady, since a measurement counts as new whenever its time changes.
         if not -0.1 < now_s - clock_s - self._clock_offset_s < 2 * LIFE_S:
             self._clock_offset_s = now_s - clock_s
-        limits = _limits_of(report, table)
+        limits = _limits_of(report, table, plans_from_json({}, self.rows.size) if plans is None else plans)
         sessions = (table["session"] * (table["plugged"] > 0)).astype(np.int64)
         young = now_s - self._restarted_s < _REPORTS_CARS_WITHIN_S
         awaited = (self.sessions < 0) & (table["session"] == 0) & ((table["online"] == 0) | young)
@@ -137,7 +143,8 @@ class Mirror:
         measured = {name: table[name][shown] for name in _MEASURED}
         for name, quantity in (("power_at_s", "power_kw"), ("soc_at_s", "soc")):
             at_s = np.minimum(table[name], clock_s) + self._clock_offset_s
-            measured[name] = np.where(np.isnan(table[quantity]), -math.inf, at_s)[shown]
+            undated = np.isnan(table[quantity]) | (table[name] <= _NEVER_S)
+            measured[name] = np.where(undated, -math.inf, at_s)[shown]
         faulted, withholding = table["faulted"] > 0, np.isin(np.arange(shown.size), report.withholding)
         fleet.measure_rows(
             self.rows[shown], faulted=faulted[shown], withholding=withholding[shown], **measured
@@ -176,16 +183,24 @@ class Mirror:
             noted = connector.device
             connector.set_spec(spec, replace(device, firmware=noted.firmware, serial=noted.serial))
             self.relays.add(connector, self._entries[place].id)
+            self.relays.show_outside(connector.row, limits[_OUTSIDE, place])
         self._due[places], self._limits[:, places] = False, limits[:, places]
 
     def _describe(self, entry: Entry, values: list[float]) -> tuple[ConnectorSpec, Device]:
         limit = dict(zip(_LIMITS, values, strict=True))
-        may_pause = limit.pop("may_pause")
+        may_pause, max_pauses, _ = limit.pop("may_pause"), limit.pop("max_pauses"), limit.pop("outside")
+        plan = GivenPlan(
+            ready_utc_s=limit.pop("ready_utc_s") or math.inf,
+            waits_until_utc_s=limit.pop("waits_until_utc_s") or -math.inf,
+            room_share=limit.pop("room_share"),
+        )
         vehicle = VehicleDefaults(
             **{key: limit.pop(key) for key in _VEHICLE_KEYS},
             departure=limit.pop("departure_utc_s") or None,
             timezone=None,
             learns=False,
+            guaranteed_soc=limit.pop("guaranteed_soc"),
+            plan=plan,
         )
         device = Device(
             protocol=entry.protocol,
@@ -210,6 +225,7 @@ class Mirror:
             vehicle=vehicle,
             discharge_without_watchdog=False,
             may_pause=None if may_pause == _NOT_SAID else may_pause > 0,
+            max_pauses=math.inf if max_pauses >= NO_LIMIT else max_pauses or None,
             **limit,
         )
         # The gateway knows the true life of a loan, and holds its sites to their limits by that.

@@ -6,10 +6,13 @@ from typing import cast
 from controller.fleet.causes import Cause, Finding
 from controller.fleet.connector import Connector
 from controller.fleet.interfaces import Outcome
+from controller.fleet.outside import Statement
 from controller.fleet.traits import Traits
 from fleetreserve.gateway.hub.errands import Errands
+from fleetreserve.gateway.protocol.errands import VEHICLE_DATA, Told
 from fleetreserve.gateway.protocol.notes import PACE, Note
 from fleetreserve.operations.remote import COMMANDS, Command, Relayed
+from fleetreserve.operations.statements import StatementRelay
 
 _CAUSES = {cause.label: cause for cause in Cause if cause != Cause.NONE}
 _UNHEARD = Finding(
@@ -18,7 +21,7 @@ _UNHEARD = Finding(
 _SLOWEST_KW_PER_S = 1e-3
 
 
-class Relay(Relayed):
+class Relay(Relayed, StatementRelay):
     def __init__(self, connector: Connector, charger: str, errands: Errands) -> None:
         """`charger` is the id that the gateway knows."""
         self._connector, self._charger, self._errands = connector, charger, errands
@@ -36,6 +39,14 @@ class Relay(Relayed):
         elif outcome.accepted and command == "clear-profiles":
             connector.learn(Traits(), forget=("most_charge_kw",))
         return outcome
+
+    async def tell(self, statement: Statement) -> Outcome:
+        """The gateway judges and keeps it, and reports the needs and the SOC that follow."""
+        session, number = self._connector.session, self._connector.spec.connector
+        if session is None or session.identity is None:
+            return Outcome(False, "No vehicle is plugged in.")
+        told = Told.of(int(session.identity.value), statement)
+        return await self._errands.ask(self._charger, number, VEHICLE_DATA, None, told)
 
     def show(self, note: Note) -> None:
         connector = self._connector

@@ -4,6 +4,7 @@ from controller.arrays import Ints
 from controller.fleet.connector import Connector
 from fleetreserve.gateway.hub.errands import Errands
 from fleetreserve.gateway.hub.relay import Relay
+from fleetreserve.gateway.protocol.plans import OUTSIDE_DATA, OUTSIDE_SOC
 from fleetreserve.gateway.protocol.wire import Report
 
 
@@ -24,6 +25,10 @@ class Relays:
             relay.set_attached(self._attached)
             # Its note may have been passed over while it had no row.
             self.noted = 0
+
+    def show_outside(self, row: int, outside: float) -> None:
+        relay = self._by_row[row]
+        relay.has_outside_data, relay.soc_is_from_outside = outside >= OUTSIDE_DATA, outside >= OUTSIDE_SOC
 
     def drop(self, row: int) -> None:
         del self._by_row[row]

@@ -16,6 +16,7 @@ from drivers.mqtt.session import Link, Message
 from fleetreserve.gateway.hub.errands import Errands
 from fleetreserve.gateway.hub.mirror import Mirror
 from fleetreserve.gateway.protocol.channel import TIMEOUT_S, Channel, topic
+from fleetreserve.gateway.protocol.plans import plans_from_json
 from fleetreserve.gateway.protocol.settings import GatewaySettings
 from fleetreserve.gateway.protocol.wire import (
     Backfill,
@@ -79,6 +80,7 @@ class Remote:
         self.baseline_kw = 0.0
         """For local droop."""
         self._session = self._digest = ""
+        self._plans, self._plans_digest = plans_from_json({}, 0), ""
         self._skewed = False
 
     @property
@@ -123,6 +125,7 @@ class Remote:
             self._digest = ""  # Asks for the roster.
             return None
         self.mirror.check(report.roster, table, report.sites)
+        self._take_plans(report, table["session"].size)
         self.channel.accept(envelope)
         if envelope.session != self._session:
             self._session = envelope.session
@@ -140,7 +143,13 @@ class Remote:
             self._skewed = not self._skewed
             log.warning("the clock of gateway %r is %+.1f s off; it goes by ours", self.id, report.skew_s)
             self._store.event("gateway-clock", self.id, skew_s=round(report.skew_s, 1))
-        return self.mirror.update(report, table, envelope.clock_s, budget)
+        return self.mirror.update(report, table, envelope.clock_s, budget, self._plans)
+
+    def _take_plans(self, report: Report, size: int) -> None:
+        if report.plans is not None:
+            self._plans, self._plans_digest = plans_from_json(report.plans, size), report.plans_digest or ""
+        elif report.plans_digest is None or self._plans.shape[1] != size:
+            self._plans, self._plans_digest = plans_from_json({}, size), ""
 
     def refresh(self, *, may_droop: bool) -> None:
         """Settles the state for this tick."""
@@ -203,6 +212,8 @@ class Remote:
             out_of_service=places[~fleet.in_service[rows]].tolist(),
             wanted=self._store.wanted(self.id) if self.attached or self.state == "withdrawn" else [],
             noted=mirror.relays.noted,
+            plans_digest=self._plans_digest,
+            may_wait=fleet.may_wait,
             errands=self._errands.due(),
         )
         self.channel.send(encode(order, table))

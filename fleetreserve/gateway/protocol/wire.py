@@ -21,6 +21,7 @@ from drivers.config.product import ProductSettings
 from fleetreserve.gateway.protocol.channel import Refused, Wire
 from fleetreserve.gateway.protocol.errands import MAX_ERRANDS, Answer, Errand
 from fleetreserve.gateway.protocol.notes import Notes, Number
+from fleetreserve.gateway.protocol.plans import Plans
 
 MAX_CONNECTORS = 10_000
 MAX_BACKFILL_TICKS = 600
@@ -179,6 +180,9 @@ class Report(Wire):
     """Those held at their least power in place of a pause. None: the gateway's release cannot tell."""
     off_the_grid_side: list[_Row] = Field(default=[], max_length=MAX_CONNECTORS)
     """Those whose measured power proves no delivery."""
+    plans_digest: _Text | None = None
+    """None: the gateway's release makes no plans of its own."""
+    plans: Plans | None = None
     notes: Notes | None = None
     answers: list[Answer] | None = Field(default=None, max_length=MAX_ERRANDS)
     """None: the gateway's release has neither errands nor notes."""
@@ -213,6 +217,10 @@ class Order(Wire):
     """Times of the controller's record, in UTC milliseconds, that lack this gateway."""
     noted: Number | None = None
     """The controller has every note up to this number. None: its release takes no notes."""
+    plans_digest: _Text | None = None
+    """Of the plans that the controller has. None: its release takes none."""
+    may_wait: bool = False
+    """There is reserve to hold within a day, so a car may wait on its driver's habits."""
     errands: list[Errand] = Field(default=[], max_length=MAX_ERRANDS)
 
 

@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 from controller.errors import InputError
 from controller.fleet.interfaces import Outcome
-from fleetreserve.gateway.protocol.errands import MAX_ANSWER, MAX_ERRANDS, Answer, Errand
+from controller.fleet.outside import take_statement
+from controller.fleet.table import Fleet
+from fleetreserve.gateway.protocol.errands import MAX_ANSWER, MAX_ERRANDS, VEHICLE_DATA, Answer, Errand, Told
 from fleetreserve.gateway.protocol.notes import clipped
 from fleetreserve.operations.remote import COMMANDS, RemoteCommands
 
@@ -18,8 +20,8 @@ log = logging.getLogger(__name__)
 
 
 class ErrandRunner:
-    def __init__(self, commands: RemoteCommands, run: str) -> None:
-        self._commands, self._run = commands, run
+    def __init__(self, fleet: Fleet, commands: RemoteCommands, run: str) -> None:
+        self._fleet, self._commands, self._run = fleet, commands, run
         self._begun: dict[str, int] = {}
         """The highest number of each origin."""
         self._outcomes: dict[tuple[str, int], Outcome | None] = {}
@@ -59,10 +61,18 @@ class ErrandRunner:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
+    def _take_told(self, errand: Errand, told: Told) -> Outcome:
+        connector = self._fleet.find(errand.charger, errand.connector)
+        if connector is None or connector.session is None or connector.session.id != told.session:
+            return Outcome(False, "The vehicle has left.")
+        return take_statement(connector, told.statement())
+
     async def _carry_out(self, errand: Errand) -> None:
         outcome = Outcome(False, "The gateway's release does not know this command. Upgrade it.")
         try:
-            if errand.command in COMMANDS:
+            if errand.command == VEHICLE_DATA and errand.told is not None:
+                outcome = self._take_told(errand, errand.told)
+            elif errand.command in COMMANDS:
                 outcome = await self._commands.perform(
                     errand.charger, errand.connector, errand.command, errand.tag, who="controller"
                 )

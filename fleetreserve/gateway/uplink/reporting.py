@@ -41,6 +41,9 @@ def fleet_table(fleet: Fleet, tick: Tick) -> Table:
     rows = np.flatnonzero((tick.sessions > 0) & (fleet.session[: tick.sessions.size] == tick.sessions))
     table["setpoint_kw"][rows] = tick.setpoints_kw[rows]
     table["max_discharge_kw"][rows] *= tick.soc_trusted[rows]
+    # A SOC that is seldom reported has been carried forward for longer than the controller may have watched.
+    carried = rows[~tick.soc_trusted[rows] & ~np.isnan(fleet.soc[rows])]
+    table["soc"][carried] = tick.socs[carried]
     # A car's energy request reaches the controller as the SOC that meets it.
     asking = rows[~np.isnan(fleet.goal_kwh[rows])]
     table["target_soc"][asking] = tick.snapshot.target_soc[asking].round(3)
@@ -50,6 +53,11 @@ def fleet_table(fleet: Fleet, tick: Tick) -> Table:
     for name, step in _RESOLUTION.items():
         table[name] = np.rint(table[name] / step) * step
     return table
+
+
+def unpausable(fleet: Fleet, tick: Tick) -> list[int]:
+    """Also those that have used up their pauses, which only the tick knows."""
+    return np.union1d(np.flatnonzero(fleet.hold_kw > 0), np.flatnonzero(tick.snapshot.hold_kw > 0)).tolist()
 
 
 def measured(tick: Tick) -> Measured:

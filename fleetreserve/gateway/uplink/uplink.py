@@ -29,7 +29,8 @@ from fleetreserve.gateway.uplink.backfill import Backfiller
 from fleetreserve.gateway.uplink.clock import ControllerClock, Leading
 from fleetreserve.gateway.uplink.errands import ErrandRunner
 from fleetreserve.gateway.uplink.notebook import Notebook, Wording
-from fleetreserve.gateway.uplink.reporting import Announcement, fleet_table, measured, site_values
+from fleetreserve.gateway.uplink.planning import PlanReport
+from fleetreserve.gateway.uplink.reporting import Announcement, fleet_table, measured, site_values, unpausable
 from fleetreserve.gateway.uplink.saved_orders import SavedOrders, apply_overrides, held_overrides
 from fleetreserve.operations.remote import RemoteCommands
 from fleetreserve.record.writer import Recorder
@@ -78,8 +79,11 @@ class Uplink:
         self._inputs, self._tick = inputs, tick
         self._channel = Channel(self.link, topic(settings.root, settings.id, "report"), clock)
         self._announcement = Announcement(self._fleet)
+        self._plans = PlanReport(self._fleet)
         self._notebook = Notebook(self._fleet, wording)
-        self._errands = ErrandRunner(RemoteCommands(self._fleet, recorder), self._channel.session)
+        self._errands = ErrandRunner(
+            self._fleet, RemoteCommands(self._fleet, recorder), self._channel.session
+        )
         self._backfiller = Backfiller(recorder.path, self._period_s)
         self._order: tuple[Order, Table] | None = None
         self._unobeyed = self._metering = self._leaving = False
@@ -183,6 +187,7 @@ class Uplink:
             self._recorder.event("uplink", role, **share_status(self.saved.share))
         # The gateway's own mode is the switch on the spot. The stricter of it and the controller's applies.
         inputs = replace(inputs, mode=max(inputs.mode, self.saved.mode, key=_STRICTNESS.index))
+        self._fleet.waiting_is_barred = role == "steered" and not (self._order and self._order[0].may_wait)
         fresh, self._unobeyed = self._unobeyed, False
         return self._obey(inputs, fresh=fresh) if role == "steered" else self._go_by_share(inputs)
 
@@ -219,13 +224,17 @@ class Uplink:
         known = self._order is not None and self._order[0].digest == announcement.digest
         table = fleet_table(self._fleet, self._progress.latest)
         noted = None if self._order is None else self._order[0].noted
+        self._plans.refresh()
+        has_plans = self._order is not None and self._order[0].plans_digest in (None, self._plans.digest)
         report = Report.model_construct(
             digest=announcement.digest,
             roster=None if known else announcement.roster,
             lasting_sessions=True,
             withholding=np.flatnonzero(self._fleet.withholding & (table["setpoint_kw"] > 0)).tolist(),
             needs=held_overrides(self._fleet),
-            unpausable=np.flatnonzero(self._fleet.hold_kw > 0).tolist(),
+            unpausable=unpausable(self._fleet, self._progress.latest),
+            plans_digest=self._plans.digest,
+            plans=None if has_plans else self._plans.plans,
             off_the_grid_side=np.flatnonzero(~self._fleet.grid_side).tolist(),
             notes=None if noted is None else self._notebook.after(noted, self._progress.latest, self.product),
             answers=self._errands.answers(),

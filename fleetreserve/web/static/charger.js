@@ -23,12 +23,17 @@ const list = (entries) => html("dl", {}, entries.flatMap(([name, value]) => [htm
 
 function showFacts() {
   const [tone, state] = stateOf(shown);
-  const soc = `${percent(shown.soc)}${shown.soc_trusted ? "" : " (estimated)"}, target ${percent(shown.target_soc)}`;
-  const departure = shown.departure ? when(shown.departure, now()) : "not known, so it is kept at its target";
+  const notes = [shown.soc_source === "outside" && "from outside", !shown.soc_trusted && "estimated"].filter(Boolean);
+  const soc = `${percent(shown.soc)}${notes.length ? ` (${notes.join(", ")})` : ""}, target ${percent(shown.target_soc)}`;
+  const unknown = shown.waits_until ? "not known" : "not known, so it is kept at its target";
+  const departure = shown.departure ? when(shown.departure, now()) : unknown;
+  const early = Date.parse(shown.departure) - Date.parse(shown.ready) >= 60_000;
   const facts = {
     Fault: shown.fault,
     SOC: shown.plugged && soc,
     Departure: shown.plugged && departure + (shown.departure_at_risk ? ", likely short of its target" : ""),
+    "Ready by": shown.ready && when(shown.ready, now()) + (early ? ", since drivers have left early before" : ""),
+    "Waits until": shown.waits_until && `${when(shown.waits_until, now())} at the latest, going by past sessions`,
     Power: shown.power_kw !== null && `${kw(shown.power_kw)} kW, setpoint ${kw(shown.setpoint_kw)} kW`,
     Site: shown.site,
     Device: [shown.vendor, shown.model, shown.protocol].filter(Boolean).join(" · "),

@@ -10,6 +10,7 @@ const NAMES = {
   car_asleep: "Car is asleep",
   car_full: "Car is full",
   site_limit: "Limited by the site",
+  least_time: "Least on or off time",
   no_pause: "Cannot be paused",
 };
 
