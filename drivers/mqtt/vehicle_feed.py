@@ -94,7 +94,9 @@ class VehicleFeed:
     def _is_dated(self, name: Quantity, heard: Heard) -> bool:
         of_one_trip = name in _OF_ONE_TRIP
         max_age_s = self._published[name].max_age_s or (MAX_AGE_S if of_one_trip else math.inf)
-        if heard.at_s == -math.inf or (of_one_trip and heard.at_s <= self._earlier_until_s):
+        # At a shared connector the rest was said of the last car, too. A daily departure is a standing rule.
+        of_one_car = self.settings.follows == "connector" and not isinstance(heard.value, time)
+        if heard.at_s == -math.inf or ((of_one_trip or of_one_car) and heard.at_s <= self._earlier_until_s):
             return False
         return self._fleet.clock.monotonic() - heard.at_s <= max_age_s
 

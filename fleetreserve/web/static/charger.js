@@ -33,7 +33,7 @@ function showFacts() {
     SOC: shown.plugged && soc,
     Departure: shown.plugged && departure + (shown.departure_at_risk ? ", likely short of its target" : ""),
     "Ready by": shown.ready && when(shown.ready, now()) + (early ? ", since drivers have left early before" : ""),
-    "Waits until": shown.waits_until && `${when(shown.waits_until, now())} at the latest, going by past sessions`,
+    "May wait": shown.waits_until && `until ${when(shown.waits_until, now())}, going by past sessions`,
     Power: shown.power_kw !== null && `${kw(shown.power_kw)} kW, setpoint ${kw(shown.setpoint_kw)} kW`,
     Site: shown.site,
     Device: [shown.vendor, shown.model, shown.protocol].filter(Boolean).join(" · "),

@@ -273,3 +273,13 @@ def test_a_fault_keeps_the_devices_own_words_while_it_lasts(fault, text):
     assert (desk.fleet.faulted[0], connector.fault, connector.device.serial) == (True, text, "4711")
     desk.state(faulted=False, fault=fault)
     assert connector.fault == ""
+
+
+def test_a_driver_is_known_by_a_hash_of_what_the_state_calls_it():
+    desk, names = Desk(), []
+    for session, driver in enumerate(("Card-7", "card-7", 8, " ", {"not": "text"})):
+        desk.state(session=session)
+        desk.state(session=session, driver=driver)
+        names.append(desk.fleet.connectors[0].session.driver)
+    assert names[0] == names[1] != names[2] and "card" not in names[0].lower()
+    assert names[3:] == [None, None]

@@ -131,6 +131,8 @@ async def test_commands_are_done_once_answered_and_kept(mosquitto, tmp_path):
             assert (await ask(heard, "set-vehicle", id="3", charger="a", target_soc=0.9, departure="7:30"))[
                 "ok"
             ]
+            data = await ask(heard, "set-vehicle", id="3b", charger="a", soc=0.5, capacity_kwh=40)
+            assert "reports the SOC itself" in data["warnings"][0] and service.fleet.capacity_kwh[0] == 40
             assert service.fleet.target_soc[0] == 0.9 and service.fleet.departure_utc_s[0] > time.time()
             assert (await ask(heard, "clear-vehicle", id="4", charger="a"))["ok"]
             assert service.fleet.target_soc[0] == 0.3

@@ -136,7 +136,7 @@ async def test_a_value_of_unknown_age_can_only_ask_for_more(mosquitto, tmp_path)
     async with yard_of(broker, path, "bay", true_soc=0.2, **less) as yard:
         assert await yard.run(hz=49.8) == 11
         assert yard.rig.fleet.connectors[0].session.outside == yard.rig.fleet.connectors[0].vehicle
-        await yard.say(soc=90)
+        await yard.say(soc=90, target_soc=0.1)
         assert await yard.run(hz=49.8) < 0
         await yard.next_car(0.2)  # What was heard during the last session is of the last car.
         assert await yard.run(hz=49.8) == 11

@@ -41,6 +41,8 @@ async def test_the_commands_match_the_api(tmp_path):
         for part in ("fcr-ce, paused", "bid 3.0 kW", "1 out of service, 1 charge now", "70%", "submitted"):
             assert part in text
         await control("in-service", "Hof #2 ü?")
+        await control("vehicle", "cp1", "--energy-kwh", 5, "--capacity-kwh", 40)
+        assert rig.fleet.capacity_kwh[0] == 40
         await control("vehicle", "cp1", "--clear")
         await control("resume")
         now = json.loads((await asyncio.to_thread(invoke, "status", path, "--json")).stdout)
