@@ -1,9 +1,8 @@
-"""The fast fleet simulation against a per-second loop, and `--method risk` against `minimum`."""
+"""The fast fleet simulation against a per-second loop, and the methods against perfect foresight."""
 
 import time
 import tracemalloc
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -13,15 +12,15 @@ from controller.arrays import Floats
 from controller.clock import DAY_S
 from fleetreserve.commands.common.output import progress
 from fleetreserve.commands.common.scenario_files import load_bidder
-from markets.bidding.backtest import validate_bids
 from markets.bidding.bidder import Bidder
-from markets.bidding.revenue import earnings
+from markets.bidding.methods import Costs, compare_methods
 from markets.bidding.runs import thesis_simulation
 from markets.scenario import Scenario
 from simulators.montecarlo.engine import MONDAY_S, UP, Simulation
 
 _SEED = 20_260
 _STEP_S = 1800
+_COSTS = Costs(reserve_price=12, energy_price=80, wear_eur_per_kwh=0.02, imbalance_spread=0.2)
 
 
 def per_second_reserve_kw(simulation: Simulation, seed: Sequence[int], run: int) -> Floats:
@@ -113,34 +112,29 @@ def _speed(runs: int, vehicles: int) -> list[Result]:
     ]
 
 
-def _risk(vehicles: int, checks: int, **bid: object) -> list[Result]:
-    """Both sets of bids are judged alike: in the controller's model, on fresh fleets and unseen days."""
-    minimum = _bidder(vehicles, method="minimum", margin=0.2, runs=500)
-    risk = replace(minimum, scenario=_bidder(vehicles, method="risk", **bid).scenario)
-    eur, short = [], []
-    for bidder in (minimum, risk):
-        with progress(f"Bidding by {bidder.scenario.bid.method}") as done:
-            bids = bidder.bids(progress=done)
-        eur.append(earnings(bids, bidder.terms()).eur_per_year)
-        short.append(validate_bids(bidder, bids, live=True, forecast_error=True, runs=checks).short_steps)
-    gain = eur[1] / eur[0] - 1
+def _methods(vehicles: int, checks: int, **bid: object) -> list[Result]:
+    with progress("Comparing methods") as done:
+        *merits, bound = compare_methods(_bidder(vehicles, **bid), _COSTS, checks, done)
     return [
-        Result(
-            measure=f"Revenue of `risk` over `minimum` with a 20 % margin, {vehicles:,} commuters",
-            value=f"{100 * gain:+.1f} %",
-            target="+15 %",
-            met=gain >= 0.15,
+        *(
+            Result(
+                measure=f"{vehicles:,} commuters, {each.method}: net EUR per vehicle and year",
+                value=f"{each.net_eur:.0f} of {each.revenue_eur:.0f}, "
+                f"{100 * each.share_of_bound:.0f} % of the bound; "
+                f"{100 * each.short_period_share:.1f} % of periods short; "
+                f"{100 * each.high_soc_share:.0f} % of the time above 80 % SOC",
+                target="80 %; under 25 %" if each is merits[-1] else "",
+                met=each.share_of_bound >= 0.8 and each.high_soc_share < 0.25 if each is merits[-1] else None,
+            )
+            for each in merits
         ),
         Result(
-            measure=f"Short half hours of {96 * checks:,} under forecast error, `risk` and `minimum`",
-            value=f"{short[1]} and {short[0]}",
-            target="no more",
-            met=short[1] <= short[0],
+            measure="The same with perfect foresight", value=f"{bound.net_eur:.0f} of {bound.revenue_eur:.0f}"
         ),
     ]
 
 
 def run(quick: bool = False) -> list[Result]:
     if quick:
-        return [*_speed(20, 500), *_risk(300, 20, risk=0.02, runs=50)]
-    return [*_speed(500, 2000), *_risk(1000, 500)]
+        return [*_speed(20, 500), *_methods(300, 20, risk=0.02, runs=50)]
+    return [*_speed(500, 2000), *_methods(1000, 100)]

@@ -9,10 +9,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-from benchmarks.inputs import trace_path
+from benchmarks.inputs import second_half_of_trace, trace_path
 from benchmarks.result import Result
 from controller.clock import DAY_S, iso
-from drivers.files.traces.trace import read_trace
 from fleetreserve.commands.common.output import progress
 from fleetreserve.commands.simulation import Flags, prepare
 from markets.scheduling.settings import ScheduleScenario
@@ -26,10 +25,7 @@ from markets.validation.table import percent
 
 def _simulated(seconds: int, **tables: Any) -> tuple[Figures, Validation, float]:
     """The figures, the verdict on delivery.csv, and the CPU seconds that simulating and writing it took."""
-    path, start = trace_path(), None
-    if path:
-        trace = read_trace(path)
-        start = iso(trace.start_utc_s + -(-(trace.end_utc_s - trace.start_utc_s) // DAY_S // 2) * DAY_S)
+    path, start = trace_path(), iso(second_half_of_trace())
     scenario = ScheduleScenario.model_validate({"trace": path and path.absolute(), **tables})
     given = prepare(scenario, Flags(start=start, duration_s=seconds))
     product = given.experiment.product
@@ -89,4 +85,21 @@ def run(quick: bool = False) -> list[Result]:
         bid={"method": "risk", "runs": 20 if quick else None},
     )
     risk = f"`risk` bids of 1,000 commuters, {own.mean_bid_kw:,.0f} kW on average over {seconds / 3600:g} h"
-    return [*results, _delivered(risk, validation), _departures(risk, own)]
+    drawn_kwh, position_kwh = own.import_kwh - own.export_kwh, own.position_kwh or 0.0
+    return [
+        *results,
+        _delivered(risk, validation),
+        _departures(risk, own),
+        Result(
+            measure=f"{risk}: time above 80 % SOC",
+            value=percent(own.high_soc_share),
+            target="under 25 %",
+            met=own.high_soc_share < 0.25,
+        ),
+        Result(
+            measure=f"{risk}: energy position against what was drawn",
+            value=f"{position_kwh:,.0f} and {drawn_kwh:,.0f} kWh; {own.uncovered_s} s uncovered",
+            target="within 15 %",
+            met=abs(position_kwh - drawn_kwh) <= 0.15 * abs(drawn_kwh),
+        ),
+    ]

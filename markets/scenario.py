@@ -10,7 +10,7 @@ from controller.reserve.products import Product
 from drivers.config.base import FilePath, Settings, Timezone
 from drivers.config.product import ProductSettings
 from drivers.config.table import DateOrder, DecimalMark, TableOptions
-from simulators.closed_loop.settings import ChargerDynamics
+from simulators.fleets.chargers import ChargerDynamics
 from simulators.fleets.settings import FleetSettings, under_preset
 
 MAX_RUNS = 20_000
@@ -105,14 +105,18 @@ class BiddingSettings(Settings):
     """For `risk`: chance of a shortfall at any time in a period. Default: 0.002, or what `runs` can show."""
     forecast_error: bool = True
     """For `risk`: the fleet's habits are themselves uncertain."""
-    plan_baseline: bool = True
-    """For `risk`: bids come with a baseline that recharges the fleet. Without one they are lower."""
+    plan_baseline: bool | None = None
+    """Bids come with a baseline that recharges the fleet. Default: for `risk`. Without one they are lower."""
     runs: int | None = Field(None, ge=1, le=MAX_RUNS)
     """Fleets to simulate. Default: 100 for `minimum`, 500 or 1 / `risk` for `risk`."""
 
     @property
     def held_back(self) -> float:
         return {"minimum": 0.2, "risk": 0.0}[self.method] if self.margin is None else self.margin
+
+    @property
+    def with_baseline(self) -> bool:
+        return self.method == "risk" if self.plan_baseline is None else self.plan_baseline
 
     @property
     def run_count(self) -> int:
@@ -138,6 +142,8 @@ class Scenario(Settings):
     """The decimal mark in the scenario's files, where they do not show it."""
     country: str | None = None
     """A name or two-letter code, for price files that have several countries; or a price column's name."""
+    config: FilePath | None = None
+    """A service's configuration. Its chargers, sites, product and record take the place of the scenario's."""
     fleet: FleetSettings = Field(default_factory=FleetSettings)
     """The vehicles. Their drivers keep to the clock of the product's time zone."""
     product: ProductSettings = Field(default_factory=ProductSettings)
@@ -147,7 +153,7 @@ class Scenario(Settings):
     bid: BiddingSettings = Field(default_factory=BiddingSettings)
     """The bidding method."""
     chargers: ChargerDynamics = Field(default_factory=ChargerDynamics)
-    """How the chargers answer a command. Only `simulate` reads it."""
+    """How the chargers behave, for `simulate` and `bid`."""
 
     def reading(self, own: TableOptions | None = None, **options: str | None) -> TableOptions:
         """How to read one of its files: `options`, over the file's `own`, over what all files share."""

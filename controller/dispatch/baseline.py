@@ -16,11 +16,15 @@ from controller.fleet.merging import WEAKEST_KW
 from controller.reserve.bids import Bid
 
 HYSTERESIS_SOC = 0.01
+REPLAN_S = 60.0
 _BOUNDS = ("low_kw", "high_kw", "hard_low_kw", "hard_high_kw")
 # A new plan that differs by less than this is not worth a command.
 _PLAN_DEADBAND_KW = 0.25
 _NOTICED_KW = 0.25
 _AFTER_TRIPS_S = 1e9
+# A day's driving moves the mean SOC by about this, so an ordinary fleet draws just what was bought.
+_DRIFT_SOC = 0.03
+_RESTORED_IN_H = 2.0
 # A single-phase car takes less at 16 A than a three-phase one at 6 A, and shows it only once it has started.
 _EARLY_START_SHARE = 0.7
 READY_EARLY_S = 7200.0
@@ -107,7 +111,7 @@ def plan(snapshot: Snapshot) -> Plan:
             limits.low_kw > free.low_kw + _NOTICED_KW
         )
     if snapshot.replan and snapshot.bid.baseline_kw is not None:
-        own_kw = _follow_position(snapshot, limits, own_kw, snapshot.bid.baseline_kw)
+        own_kw = _follow_position(snapshot, limits, own_kw, snapshot.bid.baseline_kw + _drift_kw(snapshot))
     elif snapshot.replan and snapshot.may_discharge:
         own_kw = _mid_range_kw(snapshot, limits, own_kw, previous_kw)
         if snapshot.bid.down_kw > 0 == snapshot.bid.up_kw:
@@ -210,7 +214,7 @@ def _early_kw(snapshot: Snapshot, limits: Ranges, previous_kw: Floats) -> Floats
     worth_kw, running = WORTH_STARTING_SHARE * snapshot.max_charge_kw, previous_kw > 0
     due = (left_s < HORIZON_S) & (limits.needed_kws > np.where(running, 0.0, _WORTH_STARTING_KWS))
     starts = due | (even_kw > np.where(running, worth_kw / 2, worth_kw))
-    return np.maximum(even_kw, worth_kw) * starts
+    return np.minimum(np.maximum(even_kw, worth_kw), limits.needed_kws / REPLAN_S) * starts
 
 
 def _with_hysteresis(snapshot: Snapshot, limits: Ranges, wanted_kw: Floats, previous_kw: Floats) -> Floats:
@@ -306,6 +310,21 @@ def _shifted(
         efficient_kw=snapshot.efficient_kw,
         strategy="lowest-soc",
     )
+
+
+def _drift_kw(snapshot: Snapshot) -> float:
+    if snapshot.bid.fleet_soc is None:
+        return 0.0
+    capacity_kwh = snapshot.capacity_kwh * (snapshot.active & (snapshot.max_discharge_kw > 0))
+    lacking_kwh = total(capacity_kwh * (snapshot.bid.fleet_soc - snapshot.soc))
+    return float(restoring_kw(lacking_kwh, total(capacity_kwh)))
+
+
+def restoring_kw(lacking_kwh: Floats | float, capacity_kwh: Floats | float) -> Floats:
+    """What is added to a position when the fleet has used much more or less than it was made for."""
+    allowed_kwh = _DRIFT_SOC * capacity_kwh
+    power_kw: Floats = (lacking_kwh - between(lacking_kwh, -allowed_kwh, allowed_kwh)) / _RESTORED_IN_H
+    return power_kw
 
 
 def _follow_position(snapshot: Snapshot, limits: Ranges, rest_kw: Floats, position_kw: float) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, between, rows_where, total
 from controller.dispatch.baseline import Plan, instead_of_a_pause, plan
-from controller.dispatch.merit_order import dispatch
+from controller.dispatch.merit_order import StartDeadband, dispatch
 from controller.dispatch.stages import as_they_are, operating_points, stages
 from controller.estimation.snapshot import Snapshot, offsets_kw
 from controller.fleet.levels import EPSILON_KW
@@ -15,6 +15,8 @@ from controller.inputs import Strategy
 # Changes smaller than these are not sent: the first to any unit, the second to one that wears its flash.
 _DEADBAND_KW = 0.02
 _SLOW_DEADBAND_KW = 0.25
+START_DEADBAND_SHARE = 0.01
+"""While vehicles are starting and stopping, no further one is started for this last share of the bid."""
 
 
 @dataclass(frozen=True, kw_only=True, slots=True)
@@ -57,6 +59,8 @@ def decide(
             snapshot, planned, start, target_kw - offset_kw - _commanded_kw(snapshot, start.power_kw)
         )
     wanted_kw = target_kw - _commanded_kw(snapshot, start.power_kw)
+    deadband_kw = START_DEADBAND_SHARE * max(snapshot.bid.up_kw, snapshot.bid.down_kw)
+    deadband = StartDeadband(deadband_kw, snapshot.dwell.side) if snapshot.dwell.astir else None
     for _ in range(2):
         shared_kw = dispatch(
             start.power_kw,
@@ -66,6 +70,7 @@ def decide(
             levels=snapshot.levels,
             efficient_kw=snapshot.efficient_kw,
             strategy=strategy,
+            deadband=deadband,
         )
         setpoint_kw = _finished(snapshot, planned, shared_kw)
         assumed_kw, offset_kw = offset_kw, _offset_kw(snapshot, setpoint_kw)

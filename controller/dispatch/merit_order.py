@@ -1,6 +1,7 @@
 """Shares a change of fleet power among the vehicles. It knows nothing of batteries or transport."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,13 @@ _NEIGHBOURS = 8
 _CLOSE_KW = 0.002
 
 
+class StartDeadband(NamedTuple):
+    """No vehicle whose `side` is zero, which is one at rest, is started for the last `kw` of a change."""
+
+    kw: float
+    side: Floats
+
+
 def dispatch(
     start_kw: Floats,
     stages: Iterable[Floats],
@@ -22,6 +30,7 @@ def dispatch(
     levels: Levels,
     efficient_kw: Floats,
     strategy: Strategy,
+    deadband: StartDeadband | None = None,
 ) -> Floats:
     """Setpoints whose sum is as near as possible to that of `start_kw` plus `change_kw`.
 
@@ -49,6 +58,12 @@ def dispatch(
         order = rows[(sign * merit[rows]).argsort()]
         reach_kw = room_kw[order].cumsum()
         place = min(int(reach_kw.searchsorted(left_kw)), order.size - 1)
+        if deadband is not None:
+            enough = int(reach_kw.searchsorted(left_kw - deadband.kw)) + (left_kw > deadband.kw)
+            spared = order[enough : place + 1]
+            if spared.size and not (deadband.side[spared].any() or power_kw[spared].any()):
+                power_kw[order[:enough]] = bound_kw[order[:enough]]
+                break
         earlier = rows_where(power_kw != start_kw)[:_NEIGHBOURS]
         power_kw[order[:place]] = bound_kw[order[:place]]
         marginal = order[place : place + 1]

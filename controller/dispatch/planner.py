@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Floats, rows_where
-from controller.dispatch.baseline import Plan, plan
+from controller.dispatch.baseline import REPLAN_S, Plan, plan
 from controller.estimation.observer import PLAN_S, Observation
 from controller.estimation.snapshot import Snapshot
 from controller.reserve.bids import Bid
 
-REPLAN_S = 60.0
 _FLEET_CHANGE_SHARE = 0.1
 _SOC_JUMP = 0.005
 

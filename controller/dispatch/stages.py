@@ -103,10 +103,17 @@ def _towards_charging(
 def _towards_discharging(
     snapshot: Snapshot, planned: Plan, start: Start, bound_kw: Floats, offered_kw: Floats
 ) -> Iterator[Floats]:
-    """Charging falls and stops, then discharging vehicles give more."""
+    """Charging falls and stops, then discharging vehicles give more.
+
+    While the fleet is astir a car that charges for its trip is paused last, as it would soon start again.
+    """
     start_kw = start.power_kw
     yield np.maximum(bound_kw, np.maximum(snapshot.running_levels.first_charge_kw, planned.ranges.hold_kw))
     if start.for_the_reserve is not None:
         yield np.where(start.for_the_reserve, np.maximum(offered_kw, planned.ranges.hold_kw), start_kw)
-    yield np.maximum(bound_kw, planned.ranges.hold_kw)
+    if not snapshot.dwell.astir:
+        yield np.maximum(bound_kw, planned.ranges.hold_kw)
     yield np.where(start_kw < 0, bound_kw, start_kw)
+    if snapshot.dwell.astir:
+        yield np.where(snapshot.dwell.side <= 0, bound_kw, start_kw)
+        yield np.maximum(bound_kw, planned.ranges.hold_kw)

@@ -97,7 +97,7 @@ class _Fixed:
             max_soc=fleet.max_soc.copy(),
             hold_kw=fleet.hold_kw.copy(),
             levels=levels,
-            running_levels=levels.avoiding(fleet.efficient_kw),
+            running_levels=levels.avoiding(np.maximum(fleet.efficient_kw, fleet.step_kw)),
             slow=(fleet.min_interval_s > SLOW_INTERVAL_S) | (fleet.sample_s > SLOW_SAMPLE_S),
             stated_cap_kw=np.where(
                 fleet.stated_kw < fleet.max_charge_kw,

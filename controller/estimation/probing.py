@@ -192,7 +192,8 @@ class Prober(Columns):
         # A vehicle with no room either way cannot be probed; it is back once it is at rest.
         resting = reached & ~idle & (setpoint_kw == 0) & (now_s - self.failed_at_s[rows] > 2 * _PROBE_S)
         served = now_s - self.failed_at_s[rows] >= self._time_out_s(rows)
-        self._note_late_answers(fleet, rows[moved & ~reached], now_s)
+        if (late := rows[moved & ~reached]).size:
+            self._note_late_answers(fleet, late, now_s)
         for place in rows_where(proven).tolist():
             served[place] |= self._learn(fleet, int(rows[place]), now_s)
 
@@ -200,10 +201,12 @@ class Prober(Columns):
         unused = (self.probe_kw[rows] > 0) & (np.abs(power_kw) <= MIN_TOLERANCE_KW) & ~self.has_climbed[rows]
         self.climbing[rows[unused]] = self.has_climbed[rows[unused]] = True
         climbing = self.climbing[rows]
-        self._climb(fleet, rows[climbing & ~proven], now_s)
+        if (unproven := rows[climbing & ~proven]).size:
+            self._climb(fleet, unproven, now_s)
         barred = (self.probe_kw[rows] < 0) & (fleet.max_discharge_kw[rows] == 0)
         due = served & ~climbing & ~proven & (barred | (now_s - self.probed_at_s[rows] >= _PROBE_S))
-        self._next_probe(fleet, rows[due], now_s)
+        if due.any():
+            self._next_probe(fleet, rows[due], now_s)
         back = rows[(proven | resting) & served & ~due]
         self.following[back], self.probe_kw[back] = True, 0.0
         self.climbing[back] = self.seeks_least[back] = False

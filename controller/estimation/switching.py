@@ -13,6 +13,7 @@ from controller.fleet.table import Fleet
 
 DWELL_S = 900.0
 """After a start or a stop, a vehicle stays as it is for this long if others can follow the request."""
+_ASTIR_S = 10.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,6 +24,8 @@ class Dwell:
     """It has switched within `DWELL_S`."""
     bound: Bools | None
     """It is within its least on or off time. None if there is no such connector."""
+    astir: bool
+    """Some vehicle has switched in the last seconds."""
 
 
 class Switching(Columns):
@@ -42,7 +45,7 @@ class Switching(Columns):
 
     def __init__(self) -> None:
         super().__init__()
-        self._last_bound_s = self._last_unpausable_s = -math.inf
+        self._last_switch_s = self._last_bound_s = self._last_unpausable_s = -math.inf
 
     def note(self, fleet: Fleet, setpoint_kw: Floats, written: Ints, taking: Bools, now_s: float) -> int:
         """Returns the starts and reversals. A vehicle that is not `taking` power has none to count."""
@@ -53,6 +56,7 @@ class Switching(Columns):
         rows, side = written[switched], side[switched]
         self._spend_pauses(fleet, rows[(side == 0) & taking[rows]], now_s)
         self.side[rows], self.switched_at_s[rows] = side, now_s
+        self._last_switch_s = now_s
         least_s = np.where(side == 0, fleet.min_off_s[rows], fleet.min_on_s[rows])
         self.bound_until_s[rows] = now_s + least_s
         self._last_bound_s = max(self._last_bound_s, now_s + float(least_s.max()))
@@ -60,7 +64,12 @@ class Switching(Columns):
 
     def dwell(self, now_s: float) -> Dwell:
         bound = self.bound_until_s > now_s if self._last_bound_s > now_s else None
-        return Dwell(self.side.copy(), self.switched_at_s > now_s - DWELL_S, bound)
+        return Dwell(
+            self.side.copy(),
+            self.switched_at_s > now_s - DWELL_S,
+            bound,
+            now_s - self._last_switch_s < _ASTIR_S,
+        )
 
     def unpausable(self, now_s: float) -> Bools | None:
         """Those that are running and have no pause left. None spares a tick all work on them."""

@@ -5,6 +5,7 @@ from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
+from itertools import chain
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -26,7 +27,7 @@ _UNFINISHED_KWH = 5.0
 _ARRIVAL_WIDTH_H = 2.0
 _OTHER_DAY_WEIGHT = 0.3
 _HALF_LIFE_SESSIONS = 25
-_FLEET_WEIGHT = 10.0
+_FLEET_WEIGHT = 5.0
 _NEGLIGIBLE_WEIGHT = 1e-3
 # A longer stay ends at a time of day, such as the morning; a shorter one after a time.
 _LONG_STAY_H = 6.0
@@ -128,8 +129,7 @@ class Habits:
         """For each price, how many of the scored sessions its plan would have left short."""
         self._offered: dict[str, tuple[Arrival, Waits]] = {}
         past = list(past)
-        for session in past[:-SCORED_SESSIONS]:
-            self._add(session)
+        self._begin_with(past[:-SCORED_SESSIONS])
         for session in past[-SCORED_SESSIONS:]:
             self.learn(session)
 
@@ -144,7 +144,7 @@ class Habits:
             return Expectation(kept_share)
         energy_kwh = self._cautious("energy_kwh", arrival, -math.inf, sign=-1)
         sample, weight = self._like(arrival)
-        waits = best_waits(sample, weight)
+        waits = best_waits(sample, weight, self._time_of_week(arrival.utc_s)[0])
         self._offered[arrival.connector] = arrival, waits
         level = self._boldest_level()
         first_kwh, resume_h = (0.0, 0.0) if level < 0 else (float(plan[level]) for plan in waits)
@@ -207,7 +207,7 @@ class Habits:
         if waits is None or arrival != session.arrival:
             if not len(self._fleet.rows):
                 return
-            waits = best_waits(*self._like(session.arrival))
+            waits = best_waits(*self._like(session.arrival), self._time_of_week(session.arrival.utc_s)[0])
         row = self._row(session)
         short = leaves_short(Sample(*np.array([[row.hours], [row.energy_kwh], [row.power_kw]])), *waits)
         self._outcomes.append(short)
@@ -224,6 +224,18 @@ class Habits:
         if arrival.driver is not None:
             self._drivers[arrival.driver].add(row)
 
+    def _begin_with(self, past: list[PastSession]) -> None:
+        """The same as `_add` for each, but quick enough for a large fleet's history."""
+        past = [session for session in past if session.duration_s >= _SHORTEST_S]
+        rows = np.fromiter(chain.from_iterable(map(self._row, past)), float).reshape(-1, len(_Row._fields))
+        self._fleet.rows = rows[-_FLEET_SESSIONS:].copy()
+        for logs, field in ((self._connectors, "connector"), (self._drivers, "driver")):
+            places = defaultdict(list)
+            for place, session in enumerate(past):
+                places[getattr(session.arrival, field)].append(place)
+            for name in places.keys() - {None}:
+                logs[name].rows = rows[places[name][-_OWN_SESSIONS:]]
+
     def _row(self, session: PastSession) -> _Row:
         stated_s = session.stated_s
         return _Row(
@@ -237,7 +249,9 @@ class Habits:
     def _time_of_week(self, utc_s: float) -> tuple[float, bool]:
         """The hour, and whether the nearest morning is that of a Saturday or Sunday."""
         local = datetime.fromtimestamp(utc_s, self._caution.zone)
-        return local.hour + local.minute / 60, (local.weekday() + (local.hour >= 12)) % 7 >= 5
+        return local.hour + local.minute / 60 + local.second / 3600, (
+            local.weekday() + (local.hour >= 12)
+        ) % 7 >= 5
 
 
 def _weighted_quantile(values: Floats, weight: Floats, share: float) -> float:

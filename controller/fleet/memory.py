@@ -32,7 +32,7 @@ def _failsafe_key(spec: ConnectorSpec) -> str:
     return f"failsafe/{spec.id}/{spec.connector}"
 
 
-def _traits_key(spec: ConnectorSpec) -> str:
+def traits_key(spec: ConnectorSpec) -> str:
     return f"traits/{spec.id}/{spec.connector}"
 
 
@@ -111,8 +111,8 @@ class Memory:
         self._store.put(_failsafe_key(spec), _known(failsafe._asdict()) or None)
 
     def load_traits(self, spec: ConnectorSpec) -> dict[str, Any] | None:
-        saved: dict[str, Any] | None = self._store.get(_traits_key(spec))
+        saved: dict[str, Any] | None = self._store.get(traits_key(spec))
         return saved
 
     def save_traits(self, spec: ConnectorSpec, traits: dict[str, Any] | None) -> None:
-        self._store.put(_traits_key(spec), traits)
+        self._store.put(traits_key(spec), traits)

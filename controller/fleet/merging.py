@@ -12,6 +12,7 @@ DEFAULT_EFFICIENT_SHARE = 0.1
 FINEST_STEP_KW = 0.001
 WEAKEST_KW = 1.38
 """6 A on one phase: what any car is taken to manage until it has shown more."""
+PAUSE_HARMS = ("pause_ends_transaction", "quits_in_a_pause", "sleeps_in_a_pause", "ignores_a_pause")
 AC_PAUSES = 20
 """The pauses a day of a car that only charges, and has a least power, unless configured."""
 # A unit is not as quick every time as it was when it was timed.
@@ -68,8 +69,7 @@ def merge_timing(
 
 
 def may_pause(spec: ConnectorSpec, device: Device, traits: Traits) -> bool:
-    harms = ("pause_ends_transaction", "quits_in_a_pause", "sleeps_in_a_pause", "ignores_a_pause")
-    learnt = device.may_pause and not any(map(traits.get, harms))
+    learnt = device.may_pause and not any(map(traits.get, PAUSE_HARMS))
     return learnt if spec.may_pause is None else spec.may_pause
 
 

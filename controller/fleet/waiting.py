@@ -14,13 +14,13 @@ SHORT_KWH = 1.0
 """A car leaves short if it has this much less than charging on arrival would have given it."""
 PRICES_H = np.geomspace(160.0, 8.0, 18)
 """The hours of reserve that are asked in return for one short departure, from cautious to bold."""
-MOST_CHANCE = 0.1
+MOST_CHANCE = 0.15
 """However much it would gain, no plan may have left more than this share of like sessions short."""
 # Even the least shows that the car is not full, and what power it takes.
 _FIRST_KWH = (2.0, 5.0, 9.0, 14.0)
-_RESUME_H = (*range(1, 17), *range(18, 49, 3))
+_RESUME_H = (*range(2, 19), *range(21, 49, 3))
 # A handful of sessions does not show the earliest departure that there will be.
-_SPARE_H = 0.5
+_SPARE_H = 0.25
 _ROOM_H = 0.3
 """A resting car counts in full if it could take its full power for this long: the usual endurance."""
 
@@ -53,9 +53,10 @@ def _room_share(sample: Sample, first_kwh: Floats | float) -> Floats:
     return share
 
 
-def best_waits(sample: Sample, weight: Floats) -> Waits:
+def best_waits(sample: Sample, weight: Floats, arrival_h: float) -> Waits:
+    """A wait ends on the hour, as bids do. The rest of a period that it ended in could not be sold."""
     first_kwh = np.array(_FIRST_KWH)[:, None, None]
-    resume_h = np.array(_RESUME_H, dtype=np.float64)[:, None]
+    resume_h = np.array(_RESUME_H, dtype=np.float64)[:, None] - arrival_h % 1
     share = weight / weight.sum()
     rest_h = np.maximum(np.minimum(resume_h, sample.hours) - first_kwh / sample.power_kw, 0.0)
     worth_h = ((rest_h * _room_share(sample, first_kwh)) @ share).ravel()

@@ -20,6 +20,8 @@ class Bid:
     end_utc_s: float = math.inf
     baseline_kw: float | None = None
     """A planned energy position, which the baseline follows as far as departures and limits allow."""
+    fleet_soc: float | None = None
+    """The mean SOC that this position is meant to keep. The baseline leaves it if the fleet strays far."""
 
     def request_kw(self, activation: float) -> float:
         """P_reg."""

@@ -1,7 +1,7 @@
-"""Bid schedules as CSV: `start,end,up_kw,down_kw[,baseline_kw]`."""
+"""Bid schedules as CSV: `start,end,up_kw,down_kw[,baseline_kw[,fleet_soc]]`."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import TextIO
@@ -31,6 +31,7 @@ def read_bids(path: Path, product: Product, options: TableOptions | None = None)
     start_s, end_s = table.spans(start_column, table.end_column(start_column))
     up_kw, down_kw = _sizes_kw(table, product)
     baseline_kw = _power_kw(table, "baseline", required=False)
+    fleet_soc = _fleet_soc(table)
     bids = []
     for row, (start, end) in enumerate(zip(start_s.tolist(), end_s.tolist(), strict=True)):
         if math.isnan(end):
@@ -45,6 +46,7 @@ def read_bids(path: Path, product: Product, options: TableOptions | None = None)
             baseline_kw=None
             if baseline_kw is None or np.isnan(baseline_kw[row])
             else float(baseline_kw[row]),
+            fleet_soc=None if np.isnan(fleet_soc[row]) else float(fleet_soc[row]),
         )
         try:
             check_bid(bid, product)
@@ -57,6 +59,15 @@ def read_bids(path: Path, product: Product, options: TableOptions | None = None)
                 later, f"overlaps the bid of line {table.line(earlier)} at {iso(start_s[later])}"
             )
     return Schedule(bids)
+
+
+def _fleet_soc(table: Table) -> Floats:
+    if (column := table.find("fleet soc")) is None:
+        return np.full(len(table), math.nan)
+    soc = table.numbers(column, thousands=False)
+    if (outside := np.flatnonzero((soc < 0) | (soc > 1))).size:
+        raise table.error(outside[0], "is not a SOC from 0 to 1", column)
+    return soc
 
 
 def _sizes_kw(table: Table, product: Product) -> tuple[Floats, Floats]:
@@ -89,12 +100,18 @@ def _power_kw(table: Table, name: str, required: bool = True) -> Floats | None:
     return None
 
 
-def write_bids(target: Path | TextIO, bids: Iterable[Bid]) -> None:
-    """`baseline_kw` is written only if some bid has one."""
-    rows = [
-        (iso(bid.start_utc_s), iso(bid.end_utc_s), bid.up_kw, bid.down_kw, bid.baseline_kw) for bid in bids
-    ]
-    width = 5 if any(row[4] is not None for row in rows) else 4
-    write_csv(
-        target, ("start", "end", "up_kw", "down_kw", "baseline_kw")[:width], (row[:width] for row in rows)
-    )
+def write_bids(target: Path | TextIO, bids: Sequence[Bid], expected_kw: Sequence[float] = ()) -> None:
+    """An optional column is written only if some bid has it. `expected_kw` is for people, and is not read."""
+    columns: dict[str, Sequence[object]] = {
+        "start": [iso(bid.start_utc_s) for bid in bids],
+        "end": [iso(bid.end_utc_s) for bid in bids],
+        "up_kw": [bid.up_kw for bid in bids],
+        "down_kw": [bid.down_kw for bid in bids],
+    }
+    optional: dict[str, Sequence[object]] = {
+        "baseline_kw": [bid.baseline_kw for bid in bids],
+        "fleet_soc": [bid.fleet_soc for bid in bids],
+        "expected_kw": expected_kw,
+    }
+    columns |= {name: values for name, values in optional.items() if any(v is not None for v in values)}
+    write_csv(target, list(columns), zip(*columns.values(), strict=True))

@@ -2,10 +2,12 @@
 
 import time
 from datetime import date, datetime, timedelta
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
+from pydantic import Field
 
+from controller.clock import DAY_S
 from controller.errors import InputError
 from fleetreserve.commands.common.output import (
     JsonFlag,
@@ -19,10 +21,39 @@ from fleetreserve.commands.common.output import (
 from fleetreserve.commands.common.scenario_options import scenario_command
 from fleetreserve.runtime.text import printable
 from markets.scenario import DEFAULT_RISK, Scenario
+from markets.scheduling.settings import ScheduleScenario, ScheduleSettings
+
+if TYPE_CHECKING:
+    from markets.bidding.methods import Costs
+    from markets.bidding.revenue import Earnings
+
+
+class BidScenario(Scenario):
+    schedule: ScheduleSettings = Field(default_factory=ScheduleSettings)
+    """Its prices of energy, wear and imbalance serve `--methods`."""
+
+
+def costs_of(scenario: BidScenario, earned: "Earnings") -> "Costs":
+    """The mean prices: the reserve's as the scenario's bids earn it, and that of energy."""
+    import numpy as np
+
+    from markets.bidding.methods import Costs
+    from markets.bidding.revenue import YEAR_H
+    from markets.scheduling.day_prices import energy_file, energy_in_scenario
+
+    schedule, sold_mwh = scenario.schedule, earned.mean_bid_kw * YEAR_H / 1000
+    priced = ScheduleScenario.model_construct(**dict(scenario))
+    energy = energy_file(priced) or energy_in_scenario(priced, "UTC", 0, DAY_S)
+    return Costs(
+        reserve_price=earned.eur_per_year / sold_mwh if sold_mwh else scenario.market.price,
+        energy_price=float(np.nanmean(energy.price)) + schedule.buy_fee,
+        wear_eur_per_kwh=schedule.wear_eur_per_kwh,
+        imbalance_spread=schedule.imbalance_spread,
+    )
 
 
 def bid(
-    scenario: Scenario,
+    scenario: BidScenario,
     start: Annotated[
         datetime | None,
         typer.Option(
@@ -37,6 +68,9 @@ def bid(
     compare: Annotated[
         bool, typer.Option("--compare", help="Show the earnings under each rule set.")
     ] = False,
+    methods: Annotated[
+        bool, typer.Option("--methods", help="Compare the methods net of losses, wear and imbalance.")
+    ] = False,
     curve: Annotated[bool, typer.Option("--curve", help="Show revenue against fleet size.")] = False,
     out: OutDir = None,
     as_json: JsonFlag = False,
@@ -47,6 +81,7 @@ def bid(
     from markets.bidding.backtest import validate_all
     from markets.bidding.calendar import day_start, first_open_day
     from markets.bidding.comparison import compare_rules
+    from markets.bidding.methods import compare_methods
     from markets.bidding.revenue import curve_sizes, design_curves, earnings
 
     product = scenario.sold_product()
@@ -58,7 +93,7 @@ def bid(
         make_out_dir(out)
     trace, prices = files.load_trace(scenario), files.load_prices(scenario)
     bidder = files.load_bidder(scenario, trace)
-    notes = list(files.reading_notes(trace, bidder.fleet.history, prices))
+    notes = [*files.reading_notes(trace, bidder.fleet.history, prices), *bidder.fleet.notes]
     if first_day < open_day:
         notes.append(f"The auction for {first_day} has closed; the first day still open is {open_day}.")
     if scenario.bid.method == "risk" and not scenario.bid.risk and scenario.bid.risk_level > DEFAULT_RISK:
@@ -80,10 +115,16 @@ def bid(
     sizes = curve_sizes(bidder) if curve else []
     with progress("Fleet sizes") as done:
         curves = design_curves(bidder, sizes, prices, done) if curve else {}
+    span_utc_s = day_start(product, first_day), day_start(product, first_day + timedelta(days))
+    earned = earnings(bids, bidder.terms(), prices)
+    with progress("Comparing methods") as done:
+        merits = compare_methods(bidder, costs_of(scenario, earned), progress=done) if methods else []
     outcome = report.Outcome(
         bidder=bidder,
-        schedule=bids.dated(day_start(product, first_day), day_start(product, first_day + timedelta(days))),
-        earnings=earnings(bids, bidder.terms(), prices),
+        schedule=bids.dated(*span_utc_s),
+        expected_kw=bids.dated_expected_kw(*span_utc_s),
+        earnings=earned,
+        methods=merits,
         prices=prices,
         notes=notes,
         validation=validation,

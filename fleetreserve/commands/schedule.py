@@ -4,6 +4,7 @@ from pathlib import Path
 
 import typer
 
+from controller.errors import InputError
 from fleetreserve.commands.common.output import (
     JsonFlag,
     OutDir,
@@ -23,7 +24,9 @@ from fleetreserve.commands.common.scenario_options import (
 from markets.scheduling.settings import ScheduleScenario
 
 _FLAGS = {
-    **flags_without("method", "risk", "runs", "trace", "trace_timezone"),
+    **flags_without(
+        "method", "risk", "runs", "trace", "trace_timezone", "config", "known_soc", "known_departure"
+    ),
     "margin": FLAGS["margin"]._replace(
         help="Share of the reserve that is held but not offered. Default: 0.2."
     ),
@@ -60,6 +63,8 @@ def schedule(scenario: ScheduleScenario, out: OutDir = None, as_json: JsonFlag =
     from markets.scheduling.planner import plan_day, summary
     from markets.scheduling.report import tables, title, write_files
 
+    if scenario.config:
+        raise InputError("config: `schedule` plans for trips that are known; `bid` plans for a service")
     if out:
         make_out_dir(out)
     fleet, reserve, search = load_fleet(scenario), load_prices(scenario), scenario.schedule
@@ -68,6 +73,8 @@ def schedule(scenario: ScheduleScenario, out: OutDir = None, as_json: JsonFlag =
         planned = plan_day(to_plan, gap=search.gap, time_limit_s=search.time_limit_s, on_progress=on_progress)
     result = summary(planned)
     result["notes"] += reading_notes(None, fleet.history, reserve)
+    if not (fleet.informed or scenario.vehicle_type):
+        result["notes"].append("The plan takes every SOC and departure as known; `bid` allows for less.")
     if out:
         write_files(out, planned, result)
     if as_json:

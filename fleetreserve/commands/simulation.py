@@ -22,7 +22,7 @@ from markets.simulation.run import Experiment
 from markets.simulation.span import Span, choose_span, market_day
 from markets.simulation.tariff import Tariff, tariff
 from markets.simulation.vehicle_types import typed_cars
-from simulators.closed_loop.days import Cars
+from simulators.closed_loop.cars import Cars
 
 MAX_VEHICLE_DAYS = 500_000
 """Hours of work, and about a million sessions in memory."""
@@ -67,17 +67,21 @@ def prepare(scenario: ScheduleScenario, flags: Flags) -> Prepared:
         days=flags.days,
         duration_s=flags.duration_s,
     )
-    vehicles = sum(kind.count for kind in scenario.vehicle_type) or scenario.fleet.vehicles
+    fleet = files.load_fleet(scenario)
+    vehicles = sum(kind.count for kind in scenario.vehicle_type) or fleet.settings.vehicles
     if vehicles * span.seconds / DAY_S > MAX_VEHICLE_DAYS:
         raise InputError(
             f"{vehicles:,} vehicles for this long are past the limit of {MAX_VEHICLE_DAYS:,} vehicle-days"
         )
-    fleet = files.load_fleet(scenario)
+    # What a car with an unknown need or departure offers depends on all that it has done since it came.
+    warm_up_s = 0 if fleet.informed or scenario.vehicle_type else DAY_S
     if scenario.vehicle_type:
         cars = typed_cars(scenario.vehicle_type, product.timezone, span.start_utc_s, span.end_utc_s)
     else:
         # The same draw as in `schedule`, so that a plan meets the fleet that it was made for.
-        cars = Cars.drawn(fleet.draw(span.start_utc_s, span.seconds / DAY_S, scenario.seed))
+        cars = Cars.drawn(
+            fleet, span.start_utc_s - warm_up_s, (span.seconds + warm_up_s) / DAY_S, scenario.seed
+        )
     experiment = Experiment(
         cars=cars,
         chargers=scenario.chargers,
@@ -86,11 +90,13 @@ def prepare(scenario: ScheduleScenario, flags: Flags) -> Prepared:
         start_utc_s=span.start_utc_s,
         seconds=span.seconds,
         seed=scenario.seed,
+        warm_up_s=warm_up_s,
+        accepted_risk=scenario.fleet.departure_risk,
         trace=trace,
         trace_offset_s=span.trace_offset_s,
     )
     prices = tariff(scenario, experiment.edges_utc_s, energy, reserve)
-    notes = [*files.reading_notes(trace, fleet.history, reserve), *span.notes, *prices.notes]
+    notes = [*files.reading_notes(trace, fleet.history, reserve), *fleet.notes, *span.notes, *prices.notes]
 
     if flags.bid_kw is not None:
         book, bids_from = BidBook(standing=both_ways(flags.bid_kw, product)), f"standing, {flags.bid_kw:g} kW"
@@ -99,9 +105,11 @@ def prepare(scenario: ScheduleScenario, flags: Flags) -> Prepared:
         notes += _coverage(schedule, span, flags.bids)
     else:
         with progress("Bidding") as done:
-            bids = files.load_bidder(scenario, trace).bids(progress=done)
+            bids = files.load_bidder(scenario, trace, fleet).bids(progress=done)
         book = BidBook(schedule=Schedule(bids.dated(span.start_utc_s, span.end_utc_s)))
         bids_from = f"method {scenario.bid.method}"
+        if fleet.history:
+            notes.append("The bids are drawn from the same days of the history as the simulated fleet.")
         if not any(bid.up_kw or bid.down_kw for bid in book.schedule.bids):
             notes.append(
                 "The fleet cannot bid in this time; `bid --compare` names the rule that holds it back."

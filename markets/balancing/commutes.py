@@ -43,7 +43,8 @@ def draw_commutes(fleet: FleetSettings, seed: int) -> Commutes:
     regular = fleet.model_copy(
         update={"home_kw": anywhere, "work_kw": anywhere, "work_share": 1.0, "weekend_share": 1.0}
     )
-    sessions = trip_sessions(regular, capacity_kwh, 0, 1, rng)
+    home_kw = draw_mix(regular.home_kw, len(capacity_kwh), rng)
+    sessions = trip_sessions(regular, capacity_kwh, home_kw, 0, 1, rng)
     reach_s, leave_s, trip_kwh = (
         column.reshape(count, -1)
         for column in (sessions.plug_in_utc_s, sessions.plug_out_utc_s, sessions.trip_kwh)

@@ -57,7 +57,10 @@ def validate_bids(
     fleet = bidder.fleet.resized(max(bidder.fleet.settings.vehicles // grids, 1))
     simulation = (live_simulation if live else thesis_simulation)(fleet, bidder.activation.halves[1], terms)
     simulation = replace(
-        simulation, warm_up_days=0, days=max(simulation.days, days), forecast_error=forecast_error
+        simulation,
+        warm_up_days=0 if fleet.informed else 1,
+        days=max(simulation.days, days),
+        forecast_error=forecast_error,
     )
     bids = bids.times(1 / grids)
     simulation = selling(simulation, bids)
@@ -85,7 +88,7 @@ def validate_bids(
 
 def validate_all(bidder: Bidder, bids: Bids, progress: Progress = no_progress) -> list[Validation]:
     """Without and with forecast error, in the model that the scenario's method bids on."""
-    live = bidder.scenario.bid.method == "risk"
+    live = not bidder.published
     return [
         validate_bids(bidder, bids, live=live, forecast_error=error, progress=part_of(progress, error, 2))
         for error in (False, True)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from controller.arrays import Floats
 from markets.bidding.bids import BidRules, Bids
 from markets.bidding.calendar import check_period
-from markets.bidding.risk import risk_bids
+from markets.bidding.live_bids import live_bids
 from markets.bidding.runs import (
     BID_STREAM,
     Progress,
@@ -30,7 +30,13 @@ class Bidder:
     activation: ActivationDays
     """Bids see the first half of these days; the rest is kept for validation."""
     _worst_kw: dict[object, Floats] = field(default_factory=dict, init=False, repr=False)
-    _by_risk: dict[object, Bids] = field(default_factory=dict, init=False, repr=False)
+    _live: dict[object, Bids] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def published(self) -> bool:
+        """Bids follow the thesis's model. That knows only its own method, and only ideal fleets."""
+        settings = self.scenario.bid
+        return settings.method == "minimum" and not settings.with_baseline and self.fleet.ideal
 
     def with_margin(self, margin: float) -> "Bidder":
         settings = self.scenario.bid.model_copy(update={"margin": margin})
@@ -54,15 +60,16 @@ class Bidder:
     def bids_by_size(
         self, sizes: Sequence[int], market: MarketSettings | None = None, progress: Progress = no_progress
     ) -> list[Bids]:
-        """`minimum` serves all sizes from one simulation of the largest; `risk` needs one for each."""
+        """The published model serves all sizes from one simulation; the controller's needs one for each."""
         terms = self.terms(market)
         grids = self.grids(terms.market)
         parts = tuple(sorted({max(size // grids, 1) for size in sizes}))
-        if self.scenario.bid.method == "minimum":
+        if self.published:
             found = [Bids(product=terms.product, kw=kw) for kw in self._minimum(parts, terms, progress)]
         else:
             found = [
-                self._risk(part, terms, part_of(progress, n, len(parts))) for n, part in enumerate(parts)
+                self._by_controller(part, terms, part_of(progress, n, len(parts)))
+                for n, part in enumerate(parts)
             ]
         by_part = dict(zip(parts, found, strict=True))
         return [by_part[max(size // grids, 1)].times(min(grids, size)) for size in sizes]
@@ -77,11 +84,11 @@ class Bidder:
             self._worst_kw[key] = least.min(axis=0)
         return terms.sized(terms.least(self._worst_kw[key], simulation.step_s))
 
-    def _risk(self, vehicles: int, terms: BidRules, progress: Progress) -> Bids:
+    def _by_controller(self, vehicles: int, terms: BidRules, progress: Progress) -> Bids:
         market = terms.market
         sizing = (market.min_kw, market.step_kw, market.max_kw, market.admits_fleets)
         key = (vehicles, terms.product, terms.symmetric, market.aggregation, sizing)
-        if key not in self._by_risk:
+        if key not in self._live:
             simulation = live_simulation(self.fleet.resized(vehicles), self.activation.halves[0], terms)
-            self._by_risk[key] = risk_bids(simulation, terms, self.scenario.bid, self.scenario.seed, progress)
-        return self._by_risk[key]
+            self._live[key] = live_bids(simulation, terms, self.scenario.bid, self.scenario.seed, progress)
+        return self._live[key]

@@ -1,6 +1,7 @@
 """Bids for a typical day or week, and their sizing by the market's rules."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,6 +23,10 @@ class Bids:
     """[direction, period]"""
     baseline_kw: Floats | None = None
     """[period]: the energy position that the bids rely on."""
+    fleet_soc: float | None = None
+    """The mean SOC that this position keeps."""
+    expected_kw: Floats | None = None
+    """[period]: the mean power that the fleet is expected to draw."""
 
     @property
     def sold_kw(self) -> Floats:
@@ -30,8 +35,19 @@ class Bids:
         return kw
 
     def times(self, factor: float) -> "Bids":
-        baseline_kw = None if self.baseline_kw is None else np.round(factor * self.baseline_kw, 3)
-        return Bids(product=self.product, kw=np.round(factor * self.kw, 6), baseline_kw=baseline_kw)
+        baseline_kw, expected_kw = (
+            None if kw is None else np.round(factor * kw, 3) for kw in (self.baseline_kw, self.expected_kw)
+        )
+        return replace(
+            self, kw=np.round(factor * self.kw, 6), baseline_kw=baseline_kw, expected_kw=expected_kw
+        )
+
+    def dated_expected_kw(self, start_utc_s: float, end_utc_s: float) -> list[float]:
+        """For each of `dated`, or none."""
+        if self.expected_kw is None:
+            return []
+        numbers = dated_periods(self.product, start_utc_s, end_utc_s)[1]
+        return [float(kw) for kw in self.expected_kw.take(numbers, mode="wrap")]
 
     def dated(self, start_utc_s: float, end_utc_s: float) -> list[Bid]:
         """A bid for each market period that touches the span."""
@@ -43,6 +59,7 @@ class Bids:
                 up_kw=float(self.kw[UP, period]),
                 down_kw=float(self.kw[DOWN, period]),
                 baseline_kw=None if self.baseline_kw is None else float(self.baseline_kw[period]),
+                fleet_soc=self.fleet_soc,
             )
             for index, period in enumerate(numbers % self.kw.shape[1])
         ]
@@ -51,6 +68,13 @@ class Bids:
 def per_step(per_period: Floats, period_s: float, step_s: int) -> Floats:
     """Along the last axis, the highest value at any time in each step."""
     return -period_minima(-per_period, DAY_S if period_s == WEEK_S else int(period_s), step_s)
+
+
+def period_means(per_step_kw: Floats, periods: int, period_s: float, step_s: int) -> Floats:
+    """[step] -> [period]"""
+    common_s = math.gcd(int(period_s), step_s)
+    means: Floats = per_step_kw.repeat(step_s // common_s).reshape(periods, -1).mean(axis=1)
+    return means
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import asdict, astuple, dataclass, fields
 from datetime import datetime
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -19,6 +20,7 @@ from drivers.files.prices.series import Prices
 from markets.bidding.backtest import Validation
 from markets.bidding.bidder import Bidder
 from markets.bidding.comparison import Standing
+from markets.bidding.methods import Merit
 from markets.bidding.revenue import Earnings, paid_price
 from markets.reports import html
 from simulators.fleets.wallclock import to_wall
@@ -30,7 +32,10 @@ Table = tuple[str, Sequence[str], list[Sequence[object]]]
 class Outcome:
     bidder: Bidder
     schedule: Sequence[Bid]
+    expected_kw: Sequence[float] = ()
+    """The mean power expected in each period of the schedule, where the controller's model has been run."""
     earnings: Earnings
+    methods: Sequence[Merit] = ()
     prices: Prices | None
     notes: Sequence[str]
     validation: Sequence[Validation] = ()
@@ -53,6 +58,7 @@ def summary(outcome: Outcome) -> dict[str, Any]:
         "method": settings.method,
         "margin": settings.held_back,
         "risk": settings.risk_level if settings.method == "risk" else None,
+        "model": "thesis" if outcome.bidder.published else "controller",
         "runs": settings.run_count,
         "seed": scenario.seed,
         "vehicles": vehicles,
@@ -69,10 +75,14 @@ def summary(outcome: Outcome) -> dict[str, Any]:
                 "up_kw": bid.up_kw,
                 "down_kw": bid.down_kw,
                 "baseline_kw": bid.baseline_kw,
+                "expected_kw": expected_kw,
                 "price": price,
             }
-            for bid, price in zip(outcome.schedule, outcome.paid().tolist(), strict=True)
+            for bid, price, expected_kw in zip_longest(
+                outcome.schedule, outcome.paid().tolist(), outcome.expected_kw
+            )
         ],
+        "methods": [asdict(each) for each in outcome.methods],
         "validation": [asdict(each) for each in outcome.validation],
         "comparison": [asdict(each) for each in outcome.comparison],
         "curve": [
@@ -89,8 +99,9 @@ def title(outcome: Outcome) -> str:
     fleet, settings, product = scenario.fleet, scenario.bid, scenario.sold_product()
     method = f"risk {100 * settings.risk_level:.2g} %" if settings.method == "risk" else "minimum"
     margin = f", {100 * settings.held_back:g} % margin" if settings.held_back else ""
+    source = scenario.config or fleet.history
     return (
-        f"{fleet.vehicles:,} vehicles ({fleet.history.name if fleet.history else fleet.preset}), "
+        f"{fleet.vehicles:,} vehicles ({source.name if source else fleet.preset}), "
         f"{product.name} in {product.period_s / 3600:g} h periods, {method}{margin}, "
         f"{settings.run_count} runs, frequency: {outcome.bidder.activation.label}"
     )
@@ -133,8 +144,34 @@ def tables(outcome: Outcome) -> list[Table]:
         for n in shown
         if n < len(outcome.sizes)
     ]
+    merits: list[Sequence[object]] = [
+        (
+            each.method,
+            f"{each.mean_bid_kw:,.1f}",
+            f"{100 * each.short_period_share:.1f} %",
+            f"{100 * each.high_soc_share:.0f} %",
+            *(
+                f"{eur:,.0f}"
+                for eur in (
+                    each.revenue_eur,
+                    each.losses_eur,
+                    each.wear_eur,
+                    each.imbalance_eur,
+                    each.net_eur,
+                )
+            ),
+            f"{100 * each.share_of_bound:.0f} %",
+        )
+        for each in outcome.methods
+    ]
+    money = ("Revenue", "Losses", "Wear", "Imbalance", "Net", "Of the bound")
     found: list[Table] = [
         ("Bids", header, periods),
+        (
+            "Methods, EUR per vehicle and year",
+            ("Method", "Bid kW", "Short periods", "Above 80 % SOC", *money),
+            merits,
+        ),
         (
             "Validation on fresh fleets",
             (
@@ -155,8 +192,13 @@ def tables(outcome: Outcome) -> list[Table]:
 
 def write_files(out: Path, outcome: Outcome) -> None:
     result = summary(outcome)
-    write_bids(out / "bids.csv", outcome.schedule)
-    for name, rows in (("validation", outcome.validation), ("comparison", outcome.comparison)):
+    write_bids(out / "bids.csv", outcome.schedule, outcome.expected_kw)
+    studies: dict[str, Sequence[Any]] = {
+        "validation": outcome.validation,
+        "comparison": outcome.comparison,
+        "methods": outcome.methods,
+    }
+    for name, rows in studies.items():
         if rows:
             write_csv(out / f"{name}.csv", [field.name for field in fields(rows[0])], map(astuple, rows))
     if outcome.curves:
@@ -176,8 +218,10 @@ def write_files(out: Path, outcome: Outcome) -> None:
         elif header[0] == "Vehicles":
             blocks.append(_curve_chart(outcome))
         blocks.append(html.table(header, cells))
-    if not (outcome.validation and outcome.comparison and outcome.curves):
-        blocks.append(html.paragraph("--validate, --compare and --curve each add a section to this report."))
+    if not (outcome.validation and outcome.comparison and outcome.curves and outcome.methods):
+        blocks.append(
+            html.paragraph("--validate, --methods, --compare and --curve each add a section to this report.")
+        )
     html.write_report(out / "report.html", "Reserve bids", blocks, subtitle=title(outcome))
 
 
@@ -189,7 +233,9 @@ def _bid_chart(outcome: Outcome) -> html.Block:
     up_kw, down_kw = [bid.up_kw for bid in bids], [bid.down_kw for bid in bids]
     lines = {"Bid, each way": up_kw} if up_kw == down_kw else {"Up": up_kw, "Down": down_kw}
     if bids[0].baseline_kw is not None:
-        lines["Baseline, at most"] = [bid.baseline_kw or 0.0 for bid in bids]
+        lines["Baseline"] = [bid.baseline_kw or 0.0 for bid in bids]
+    elif outcome.expected_kw:
+        lines["Expected power"] = [*outcome.expected_kw, outcome.expected_kw[-1]]
     chart = go.Figure(
         [go.Scatter(x=times, y=kw, name=name, mode="lines", line_shape="hv") for name, kw in lines.items()]
     )

@@ -78,7 +78,7 @@ def revenue_curve(
 def curve_sizes(bidder: Bidder) -> list[int]:
     """Up to the scenario's size: closely spaced for `minimum`, to show the saw teeth of bid steps."""
     vehicles = bidder.fleet.settings.vehicles
-    if bidder.scenario.bid.method == "risk":
+    if not bidder.published:
         return sorted({max(round(vehicles / part), 1) for part in (30, 10, 4, 2, 1)})
     sizes = np.concatenate([np.linspace(1, vehicles, 200), np.geomspace(1, vehicles, 50)])
     return sorted({round(size) for size in sizes})
@@ -90,7 +90,7 @@ def design_curves(
     """The scenario's curve and, where they cost no further simulation, those of the thesis's designs."""
     own = bidder.scenario.market
     markets = {"This scenario": own}
-    if bidder.scenario.bid.method == "minimum" and own.aggregation == "operational":
+    if bidder.published and own.aggregation == "operational":
         others = {name: own.model_copy(update=design) for name, design in THESIS_DESIGNS.items()}
         markets |= {name: market for name, market in others.items() if market != own}
     return {name: revenue_curve(bidder, sizes, market, prices, progress) for name, market in markets.items()}

@@ -12,12 +12,13 @@ from markets.bidding.bids import BidRules, Bids, per_step
 from markets.bidding.calendar import WEEK_S
 from simulators.fleets.model import FleetModel
 from simulators.montecarlo.activation import ActivationDays
-from simulators.montecarlo.engine import Simulation
-from simulators.montecarlo.rules import LiveRule, ThesisRule
+from simulators.montecarlo.engine import Accounts, Simulation
+from simulators.montecarlo.live import LiveRule
+from simulators.montecarlo.rules import ThesisRule
 
 Progress = Callable[[float], None]
 # Second entries of seeds, so that no two uses of one seed see the same fleets.
-BID_STREAM, PILOT_STREAM, VALIDATION_STREAM = 1, 2, 3
+BID_STREAM, PILOT_STREAM, VALIDATION_STREAM, CALIBRATION_STREAM = 1, 2, 3, 4
 # About an hour's work.
 MAX_VEHICLE_STEPS = 5e10
 _LIVE_STEP_S = 600
@@ -53,8 +54,11 @@ def live_simulation(fleet: FleetModel, activation: ActivationDays, terms: BidRul
         rule=LiveRule(product=terms.product, symmetric=terms.symmetric),
         days=7 if terms.product.period_s == WEEK_S else thesis.days,
         step_s=_LIVE_STEP_S,
-        warm_up_days=_LIVE_WARM_UP_DAYS,
+        # A wait or a first charge is too short for half hours, so one day is run in full steps instead.
+        warm_up_days=_LIVE_WARM_UP_DAYS if fleet.informed else 1,
+        warm_up_step_s=thesis.warm_up_step_s if fleet.informed else _LIVE_STEP_S,
         pooled=True,
+        detailed=not fleet.ideal,
     )
 
 
@@ -64,6 +68,14 @@ def selling(simulation: Simulation, bids: Bids) -> Simulation:
         simulation,
         sold_kw=per_step(bids.kw, *lengths),
         position_kw=None if bids.baseline_kw is None else per_step(bids.baseline_kw, *lengths),
+        fleet_soc=bids.fleet_soc,
+    )
+
+
+def accounts_of(simulation: Simulation, seed: Sequence[int], runs: int) -> Accounts:
+    batches = list(simulation.accounts(seed, runs))
+    return Accounts(
+        **{name: np.concatenate([vars(each)[name] for each in batches]) for name in vars(batches[0])}
     )
 
 

@@ -146,7 +146,7 @@ def planning_day(scenario: ScheduleScenario, fleet: FleetModel, reserve: PriceSe
     notes = [*energy.notes, *imbalance_notes]
 
     horizon_s = offer_horizon_s(product.endurance_s) if schedule.live else None
-    shares = np.full(scenario.fleet.vehicles, schedule.deviation_share)
+    shares = np.full(fleet.settings.vehicles, schedule.deviation_share)
     if types:
         vehicles = typed_vehicles(types, product.timezone, edges, horizon_s)
         own = [schedule.deviation_share if k.deviation_share is None else k.deviation_share for k in types]

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from controller.arrays import Floats
 from controller.inputs import Strategy
+from markets.bidding.calendar import QUARTER_HOUR_S
 from markets.simulation.run import Experiment, Run
 from markets.simulation.tariff import Tariff
 
@@ -22,11 +24,17 @@ class Figures:
     shortfall_kwh: float
     uncovered_s: int
     unavailable_s: int
+    sold_s: int
     departures: int
+    short_departures: int
+    short_kwh: float
     missed_departures: int
     unreachable_departures: int
     inherited_departures: int
     soc_window_breaches: int
+    site_overload_s: int
+    starts_per_vehicle_day: float
+    high_soc_share: float
     import_kwh: float
     export_kwh: float
     losses_kwh: float
@@ -41,6 +49,9 @@ class Figures:
     wear_eur: float
     stored_value_eur: float
     net_cost_eur: float
+    position_kwh: float | None
+    imbalance_kwh: float | None
+    imbalance_eur: float | None
 
 
 def figures(experiment: Experiment, run: Run, tariff: Tariff) -> Figures:
@@ -52,25 +63,34 @@ def figures(experiment: Experiment, run: Run, tariff: Tariff) -> Figures:
     energy_eur = float(tariff.energy @ net_kwh + tariff.buy_fee * bought_kwh.sum()) / 1000
     income_eur = float(tariff.up @ slots.up_kwh + tariff.down @ slots.down_kwh) / 1000
     wear_eur = tariff.wear_eur_per_kwh * throughput_kwh
-    # Without this, a day that runs the batteries down would look cheap.
+    # Without this, a day that runs the batteries down would look cheap, in energy and in wear.
     refill_price = np.average(tariff.energy, weights=np.diff(experiment.edges_utc_s)) + tariff.buy_fee
-    stored_eur = run.stored_change_kwh * float(refill_price / cars.efficiency.mean()) / 1000
-    directions = 2 if experiment.product.directions == "both" else 1
+    refill_eur_per_kwh = float(refill_price / cars.efficiency.mean()) / 1000 + tariff.wear_eur_per_kwh
+    stored_eur = run.stored_change_kwh * refill_eur_per_kwh
+    position_kwh, imbalance_kwh, imbalance_eur = _against_position(
+        experiment, net_kwh - slots.requested_kwh, tariff
+    )
     hours = experiment.seconds / 3600
     return Figures(
         strategy=run.strategy,
-        mean_bid_kw=float((slots.up_kwh + slots.down_kwh).sum()) / directions / hours,
+        mean_bid_kw=float(slots.larger_kwh.sum()) / hours,
         rms_error_kw=math.sqrt(slots.squared_error.sum() / max(slots.judged_s.sum(), 1)),
         max_error_kw=float(slots.worst_error_kw.max()),
         shortfall_s=int(slots.short_s.sum()),
         shortfall_kwh=float(slots.shortfall_kwh.sum()),
         uncovered_s=int(slots.uncovered_s.sum()),
         unavailable_s=int(slots.unavailable_s.sum()),
+        sold_s=int(slots.judged_s.sum() + slots.unavailable_s.sum()),
         departures=len(left.sessions),
+        short_departures=int(left.short.sum()),
+        short_kwh=float(left.lacking_kwh[left.short].sum()),
         missed_departures=int(left.missed.sum()),
         unreachable_departures=int(left.unreachable.sum()),
         inherited_departures=int(left.inherited.sum()),
         soc_window_breaches=run.window_breaches,
+        site_overload_s=int(slots.overloaded_s.sum()),
+        starts_per_vehicle_day=float(slots.starts.sum()) / len(cars) * 24 / hours,
+        high_soc_share=float(np.average(slots.high_share, weights=np.diff(experiment.edges_utc_s))),
         import_kwh=import_kwh,
         export_kwh=export_kwh,
         losses_kwh=import_kwh - run.battery_in_kwh + run.battery_out_kwh - export_kwh,
@@ -85,4 +105,27 @@ def figures(experiment: Experiment, run: Run, tariff: Tariff) -> Figures:
         wear_eur=wear_eur,
         stored_value_eur=stored_eur,
         net_cost_eur=energy_eur + wear_eur - income_eur - stored_eur,
+        position_kwh=position_kwh,
+        imbalance_kwh=imbalance_kwh,
+        imbalance_eur=imbalance_eur,
     )
+
+
+def _against_position(
+    experiment: Experiment, net_kwh: Floats, tariff: Tariff
+) -> tuple[float, float, float] | tuple[None, None, None]:
+    """The energy that the bids' baseline bought, what the quarter hours missed it by, and the cost.
+
+    `net_kwh` is without the activation, which the grid asked for.
+    """
+    edges = experiment.edges_utc_s
+    bids = (experiment.bids.at(float(utc_s)) for utc_s in edges[:-1])
+    position_kw = np.array([bid and bid.baseline_kw for bid in bids], dtype=np.float64)
+    if np.isnan(position_kw).all():
+        return None, None, None
+    position_kwh = position_kw * np.diff(edges) / 3600
+    quarter = (edges[:-1] // QUARTER_HOUR_S - edges[0] // QUARTER_HOUR_S).astype(np.int64)
+    missed_kwh = np.abs(np.bincount(quarter, np.nan_to_num(net_kwh - position_kwh)))
+    price = np.bincount(quarter, np.abs(tariff.energy)) / np.bincount(quarter)
+    cost_eur = tariff.imbalance_spread * float(price @ missed_kwh) / 1000
+    return float(np.nansum(position_kwh)), float(missed_kwh.sum()), cost_eur

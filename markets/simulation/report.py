@@ -1,5 +1,6 @@
 """The result of `simulate` as JSON, as tables and as files."""
 
+import math
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from pathlib import Path
@@ -27,10 +28,14 @@ _ROWS = (
     ("Time with less reserve than the bid, s", "uncovered_s", 0),
     ("Time unavailable, s", "unavailable_s", 0),
     ("Departures", "departures", 0),
+    ("Short by over 1 kWh", "short_departures", 0),
     ("Missed though reachable", "missed_departures", 0),
-    ("Short even at full power", "unreachable_departures", 0),
+    ("Below the target even at full power", "unreachable_departures", 0),
     ("Of those, for want of earlier charging", "inherited_departures", 0),
     ("Sessions outside the SOC window", "soc_window_breaches", 0),
+    ("Time with a site overloaded, s", "site_overload_s", 0),
+    ("Starts per vehicle and day", "starts_per_vehicle_day", 1),
+    ("Share of the time above 80 % SOC", "high_soc_share", 2),
     ("From the grid, kWh", "import_kwh", 1),
     ("To the grid, kWh", "export_kwh", 1),
     ("Losses, kWh", "losses_kwh", 1),
@@ -45,6 +50,9 @@ _ROWS = (
     ("Reserve income, EUR", "reserve_income_eur", 2),
     ("Value of the change in store, EUR", "stored_value_eur", 2),
     ("Net cost, EUR", "net_cost_eur", 2),
+    ("Energy position, kWh", "position_kwh", 1),
+    ("Imbalance, kWh", "imbalance_kwh", 1),
+    ("Imbalance cost, EUR", "imbalance_eur", 2),
 )
 
 
@@ -65,7 +73,11 @@ class Outcome:
     def reasons(self) -> list[str]:
         """The promises to drivers that the first run broke."""
         own = self.figures[0]
+        # Chance alone seldom puts a count three standard deviations over its mean.
+        accepted = self.experiment.accepted_risk * own.departures
+        too_many = own.short_departures > accepted + 3 * math.sqrt(accepted) + 1
         counts = {
+            "short departures, well beyond the accepted risk": own.short_departures * too_many,
             "reachable departures missed": own.missed_departures,
             "sessions outside the SOC window": own.soc_window_breaches,
         }
@@ -116,6 +128,7 @@ def comparison(outcome: Outcome) -> tuple[list[str], list[list[str]]]:
     rows = [
         [label, *(f"{getattr(own, key):z,.{digits}f}" for own in outcome.figures)]
         for label, key, digits in _ROWS
+        if getattr(outcome.figures[0], key) is not None
     ]
     return ["Dispatch", *(own.strategy for own in outcome.figures)], rows
 
@@ -123,7 +136,9 @@ def comparison(outcome: Outcome) -> tuple[list[str], list[list[str]]]:
 def _departure_rows(run: Run) -> list[tuple[object, ...]]:
     left, sessions = run.departures, run.departures.sessions
     results = np.select(
-        [left.missed, left.inherited, left.unreachable], ["missed", "inherited", "unreachable"], "met"
+        [left.missed, left.short, left.inherited, left.unreachable],
+        ["missed", "short", "inherited", "unreachable"],
+        "met",
     )
     socs = np.stack([left.arrival_soc, sessions.departure_soc, left.soc, left.flat_out_soc], 1).round(5)
     return [
@@ -213,7 +228,10 @@ def write_files(out: Path, outcome: Outcome) -> None:
             )
         ),
     )
-    short = sorted((row for row in departures if row[-1] != "met"), key=lambda row: row[-1] != "missed")
+    short = sorted(
+        (row for row in departures if row[-1] != "met"),
+        key=lambda row: (row[-1] != "missed", row[-1] != "short"),
+    )
     words = (
         "Vehicle",
         "Plug-in",
@@ -236,7 +254,8 @@ def write_files(out: Path, outcome: Outcome) -> None:
             {
                 "Mean bid": f"{own.mean_bid_kw:,.1f} kW",
                 "RMS error": f"{own.rms_error_kw:,.2f} kW",
-                "Missed departures": f"{own.missed_departures:,} of {own.departures:,}",
+                "Short departures": f"{own.short_departures:,} of {own.departures:,}",
+                "Starts per vehicle and day": f"{own.starts_per_vehicle_day:,.1f}",
                 "Net cost": f"{own.net_cost_eur:z,.2f} EUR",
             }
         ),
@@ -245,7 +264,12 @@ def write_files(out: Path, outcome: Outcome) -> None:
         page.heading("Dispatch strategies" if len(outcome.runs) > 1 else "Figures"),
         page.table(*comparison(outcome)),
         page.heading("Departures below the target"),
-        page.table(words, short[:_LISTED], caption=caption, flagged=range(own.missed_departures))
+        page.table(
+            words,
+            short[:_LISTED],
+            caption=caption,
+            flagged=range(int((run.departures.missed | run.departures.short).sum())),
+        )
         if short
         else page.paragraph("None."),
     ]

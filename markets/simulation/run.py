@@ -14,15 +14,18 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.clock import DAY_S
+from controller.fleet.habits import DEFAULT_RISK
 from controller.inputs import Strategy
 from controller.reserve.bids import BidBook
 from controller.reserve.products import Product
 from drivers.files.traces.trace import Samples
 from markets.bidding.runs import Progress, no_progress
 from markets.reports.html import thin_indices
-from simulators.closed_loop.days import Cars, Days, Seconds
+from simulators.closed_loop.cars import Cars
+from simulators.closed_loop.days import Days, Seconds
 from simulators.closed_loop.departures import Departures, judge_departures, outside_window
-from simulators.closed_loop.settings import ChargerDynamics
+from simulators.fleets.chargers import ChargerDynamics
+from simulators.fleets.sessions import HIGH_SOC
 from simulators.frequency import synthetic_frequency
 
 SLOT_S = 300
@@ -31,6 +34,8 @@ SOC_PERCENTILES = (0, 10, 50, 90, 100)
 _CHART_POINTS = 3000
 _SIGNAL_HZ = 0.2
 _SHORT_SHARE = 0.01
+# A car that is kept at a target of just `HIGH_SOC` is not above it.
+_AT_SOC = 0.002
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +49,9 @@ class Experiment:
     start_utc_s: float
     seconds: int
     seed: int
+    warm_up_s: float = 0.0
+    """The cars come and go for this long before the start."""
+    accepted_risk: float = DEFAULT_RISK
     trace: Samples | None = None
     """None is synthetic frequency."""
     trace_offset_s: float = 0.0
@@ -80,9 +88,13 @@ class Slots:
     import_kwh: Floats
     export_kwh: Floats
     """True energy at the chargers, summed over them."""
+    high_share: Floats
+    """Of the vehicles at the slot's end, those above `HIGH_SOC`."""
     up_kwh: Floats
     down_kwh: Floats
+    larger_kwh: Floats
     """The bids times their hours."""
+    requested_kwh: Floats
     judged_s: Floats
     """Seconds with a bid, a request and a measurement."""
     squared_error: Floats
@@ -93,6 +105,8 @@ class Slots:
     unavailable_s: Floats
     commands: Floats
     plugged_s: Floats
+    starts: Floats
+    overloaded_s: Floats
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,17 +132,18 @@ def run(
     progress: Progress = no_progress,
 ) -> Run:
     """Streams the delivery CSV to `delivery`."""
-    cars, charger = experiment.cars, experiment.chargers.emulation()
+    cars, first_utc_s = experiment.cars, experiment.start_utc_s - experiment.warm_up_s
     days = Days(
         cars,
         experiment.product,
         experiment.bids,
-        experiment.start_utc_s,
-        charger=charger,
-        hold_s=experiment.chargers.hold_s,
+        first_utc_s,
+        chargers=experiment.chargers,
         strategy=strategy,
         seed=experiment.seed,
     )
+    days.warm_up(experiment.warm_up_s)
+    start_soc = days.bank.soc.copy()
     bank, count = days.bank, len(experiment.edges_utc_s) - 1
     sums, bands = np.zeros((count, len(fields(Slots)))), np.zeros((count + 1, len(SOC_PERCENTILES)))
     bands[0] = np.percentile(bank.soc, SOC_PERCENTILES)
@@ -139,7 +154,12 @@ def run(
         file = stack.enter_context(delivery.open("w", encoding="utf-8", newline="")) if delivery else None
         for slot, values in enumerate(experiment.slots()):
             pending.append(seconds := days.run(values))
-            sums[slot] = bank.import_kwh.sum(), bank.export_kwh.sum(), *_sums(seconds)
+            sums[slot] = (
+                bank.import_kwh.sum(),
+                bank.export_kwh.sum(),
+                np.mean(bank.soc > HIGH_SOC + _AT_SOC),
+                *_sums(seconds),
+            )
             bands[slot + 1] = np.percentile(bank.soc, SOC_PERCENTILES)
             if file:
                 _write_rows(file, seconds, experiment.product, header=slot == 0)
@@ -148,18 +168,19 @@ def run(
                 pending = []
             progress((slot + 1) / count)
     sums[:, :2] = np.diff(sums[:, :2], axis=0, prepend=0)
-    log = days.log()
+    log, stored_kwh = days.log(), float(bank.stored_kwh.sum())
+    change_kwh = float(((bank.soc - start_soc) * cars.capacity_kwh).sum())
     return Run(
         strategy=strategy,
         slots=Slots(**dict(zip(Slots.__annotations__, sums.T, strict=True))),
         soc_bands=bands,
         picture=_joined(kept),
-        departures=judge_departures(cars, log, charger, experiment.start_utc_s),
+        departures=judge_departures(cars, log, experiment.chargers.slowest(), first_utc_s),
         window_breaches=int(outside_window(cars, log).sum()),
-        battery_in_kwh=float((bank.import_kwh * cars.efficiency).sum()),
-        battery_out_kwh=float((bank.export_kwh / cars.efficiency).sum()),
+        battery_in_kwh=stored_kwh,
+        battery_out_kwh=max(stored_kwh - days.driven_kwh - change_kwh, 0.0),
         driven_kwh=days.driven_kwh,
-        stored_change_kwh=float(((bank.soc - cars.start_soc) * cars.capacity_kwh).sum()),
+        stored_change_kwh=change_kwh,
     )
 
 
@@ -205,6 +226,8 @@ def _sums(seconds: Seconds) -> tuple[float, ...]:
     return (
         seconds.bid_up_kw.sum() / 3600,
         seconds.bid_down_kw.sum() / 3600,
+        bid_kw.sum() / 3600,
+        seconds.p_reg_kw[judged].sum() / 3600,
         judged.sum(),
         np.square(error_kw[judged]).sum(),
         np.abs(error_kw[judged]).max(initial=0.0),
@@ -214,6 +237,8 @@ def _sums(seconds: Seconds) -> tuple[float, ...]:
         ((bid_kw > 0) & ~judged).sum(),
         seconds.commands.sum(),
         seconds.plugged.sum(),
+        seconds.starts.sum(),
+        (seconds.overloads > 0).sum(),
     )
 
 

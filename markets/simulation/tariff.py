@@ -23,6 +23,7 @@ class Tariff:
     down: Floats
     buy_fee: float
     wear_eur_per_kwh: float
+    imbalance_spread: float
     transfers: bool
     """The fleet trades its net energy."""
     notes: tuple[str, ...] = ()
@@ -54,6 +55,7 @@ def tariff(
         down=down,
         buy_fee=schedule.buy_fee,
         wear_eur_per_kwh=schedule.wear_eur_per_kwh,
+        imbalance_spread=schedule.imbalance_spread,
         transfers=schedule.transfers,
         notes=tuple(dict.fromkeys(notes)),
     )

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from simulators.closed_loop.days import Cars
+from simulators.closed_loop.cars import Cars
+from simulators.fleets.details import Details
 from simulators.fleets.vehicle_types import VehicleType, typed_fleet
 
 
@@ -20,12 +21,16 @@ def typed_cars(types: Sequence[VehicleType], timezone: str, start_utc_s: float, 
     of_type = [np.flatnonzero(sessions.vehicle == number) for number in range(len(types))]
     of_car = [of_type[number] for number in numbers]
     car = np.repeat(np.arange(len(numbers)), [len(own) for own in of_car])
+    sessions = replace(sessions.where(np.concatenate(of_car)), vehicle=car)
     return Cars(
         capacity_kwh=fleet.capacity_kwh[numbers],
         start_soc=fleet.start_soc[numbers],
-        min_soc=fleet.min_soc[numbers],
-        max_soc=fleet.max_soc[numbers],
         efficiency=fleet.efficiency[numbers],
-        discharge_share=fleet.discharge_share[numbers],
-        sessions=replace(sessions.where(np.concatenate(of_car)), vehicle=car),
+        sessions=sessions,
+        details=Details.ideal(
+            sessions,
+            fleet.min_soc[numbers],
+            fleet.max_soc[numbers],
+            fleet.discharge_share[numbers],
+        ),
     )

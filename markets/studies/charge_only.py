@@ -8,7 +8,8 @@ from markets.studies.study import Figure, Inputs
 from simulators.fleets.model import FleetModel
 from simulators.fleets.settings import FleetSettings, Spread
 from simulators.montecarlo.dispatch import Offer
-from simulators.montecarlo.engine import DOWN, Parked, Rule, Simulation, Step
+from simulators.montecarlo.engine import DOWN, Rule, Simulation, Step
+from simulators.montecarlo.parked import Parked
 from simulators.montecarlo.rules import power_range, spread_kw
 
 _QUANTILES = {"minimum": 0, "first quartile": 0.25, "median": 0.5, "third quartile": 0.75, "maximum": 1}

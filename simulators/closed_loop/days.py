@@ -1,52 +1,29 @@
 """The live controller and a fleet that comes and goes, second by second on a virtual clock."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from controller.arrays import Floats
 from controller.clock import VirtualClock
 from controller.controller import Controller
-from controller.fleet.interfaces import ConnectorSpec, Reading, Vehicle, VehicleDefaults
+from controller.fleet.habits import NO_EXPECTATION, Arrival, Expectation, PastSession
+from controller.fleet.interfaces import Reading
 from controller.fleet.table import Fleet
 from controller.inputs import Strategy, TickInputs
 from controller.reserve.bids import BidBook
 from controller.reserve.frequency import Meter
 from controller.reserve.products import Product
-from simulators.emulators.settings import Emulation
+from controller.sites.reservation import share_fallbacks
+from controller.tick import Tick
+from simulators.closed_loop.cars import Cars
 from simulators.emulators.virtual import VirtualFleet
-from simulators.fleets.sessions import DrawnFleet, Sessions
+from simulators.fleets.chargers import ChargerDynamics
+from simulators.fleets.sessions import Sessions
 
-
-@dataclass(frozen=True, kw_only=True)
-class Cars:
-    """One entry per vehicle, and their sessions."""
-
-    capacity_kwh: Floats
-    start_soc: Floats
-    min_soc: Floats
-    max_soc: Floats
-    efficiency: Floats
-    discharge_share: Floats
-    """Of a session's `charger_kw`."""
-    sessions: Sessions
-
-    @classmethod
-    def drawn(cls, fleet: DrawnFleet) -> "Cars":
-        each = np.ones(fleet.vehicles)
-        return cls(
-            capacity_kwh=fleet.capacity_kwh,
-            start_soc=fleet.start_soc,
-            min_soc=each * fleet.min_soc,
-            max_soc=each * fleet.max_soc,
-            efficiency=each * fleet.efficiency,
-            discharge_share=each * fleet.bidirectional,
-            sessions=fleet.sessions,
-        )
-
-    def __len__(self) -> int:
-        return len(self.capacity_kwh)
+_WARM_UP_TICK_S = 10.0
+_OVERLOAD_KW = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,10 +42,14 @@ class Seconds:
     available_up_kw: Floats
     available_down_kw: Floats
     intake_kw: Floats
-    """The most that the emulated batteries would take together, whatever the controller believes."""
+    """What the emulated batteries could keep taking together, whatever the controller believes."""
     available: Floats
     commands: Floats
     plugged: Floats
+    starts: Floats
+    """Emulated chargers that went from rest to power, or reversed."""
+    overloads: Floats
+    """Sites whose chargers truly exceeded a limit."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,6 +69,18 @@ class _Feed:
         return self.reading
 
 
+class _Replayed:
+    """The controller's habits, which have been worked out beforehand from each session's past."""
+
+    next = NO_EXPECTATION
+
+    def expect(self, arrival: Arrival) -> Expectation:
+        return self.next
+
+    def learn(self, session: PastSession) -> None:
+        """A history goes on as it did, whatever happens in the simulation."""
+
+
 class Days:
     """A vehicle keeps its row, and brings each session's charger with it."""
 
@@ -98,43 +91,27 @@ class Days:
         bids: BidBook,
         start_utc_s: float,
         *,
-        charger: Emulation,
-        hold_s: float | None = None,
+        chargers: ChargerDynamics,
         strategy: Strategy = "lowest-soc",
         seed: int = 0,
     ) -> None:
         self._cars, self._clock, self._feed = cars, VirtualClock(start_utc_s), _Feed()
-        usual = (
-            VehicleDefaults() if charger.taper_soc is None else VehicleDefaults(taper_soc=charger.taper_soc)
-        )
-        specs = [
-            ConnectorSpec(
-                id=f"ev{row + 1}",
-                max_charge_kw=0.0,
-                delay_s=charger.delay_s,
-                ramp_kw_per_s=charger.ramp_kw_per_s,
-                efficiency=float(cars.efficiency[row]),
-                vehicle=replace(
-                    usual,
-                    capacity_kwh=float(cars.capacity_kwh[row]),
-                    min_soc=float(cars.min_soc[row]),
-                    max_soc=float(cars.max_soc[row]),
-                ),
-            )
-            for row in range(len(cars))
-        ]
-        self._fleet = Fleet(self._clock, specs)
-        empty = charger.model_copy(update={"plugged": False})
-        self._chargers = VirtualFleet(self._fleet, empty, seed=seed, hold_s=hold_s)
+        self._habits, (specs, sites) = _Replayed(), cars.configured(chargers)
+        self._fleet = Fleet(self._clock, specs, habits=self._habits)
+        share_fallbacks(self._fleet, sites)
+        emulations = chargers.emulations(len(cars), np.random.default_rng(seed))
+        self._chargers = VirtualFleet(self._fleet, emulations, seed=seed, hold_s=chargers.hold_s)
         self.bank = self._chargers.bank
         self.bank.soc[:] = cars.start_soc
         meter, by_signal = Meter("simulated", self._feed), product.follows_signal
         self._controller = Controller(
             self._fleet, [] if by_signal else [meter], signal=meter if by_signal else None
         )
-        self._inputs = TickInputs(product=product, bids=bids, strategy=strategy)
+        self._inputs = TickInputs(product=product, bids=bids, strategy=strategy, sites=tuple(sites))
+        self._sides = np.zeros(len(cars))
+        self._kw_per_soc = cars.capacity_kwh / cars.efficiency * 3600 / max(product.endurance_s, 1.0)
         self.driven_kwh = 0.0
-        """Taken from the batteries by trips, each counted at its start."""
+        """Taken from the batteries by trips, each counted at its start, less what was charged elsewhere."""
 
         sessions = cars.sessions
         self._log = SessionLog(
@@ -148,19 +125,22 @@ class Days:
         self._next = 0
         self._due_s = self._move(-math.inf)
 
+    def warm_up(self, seconds: float) -> None:
+        """Passes quiet time in long ticks, after which cars are as the controller would have them."""
+        product = self._inputs.product
+        for _ in range(round(seconds / _WARM_UP_TICK_S)):
+            self._decide(0.0 if product.follows_signal else product.nominal_hz)
+            self._pass(_WARM_UP_TICK_S)
+        self._count_starts()
+        self._log.departure_soc[:], self.driven_kwh = math.nan, 0.0
+        for meter_kwh in (self.bank.import_kwh, self.bank.export_kwh, self.bank.stored_kwh):
+            meter_kwh[:] = 0.0
+
     def run(self, values: Floats) -> Seconds:
         """One tick for each frequency or signal value. NaN is a second without a reading."""
-        clock, chargers, controller, soc = self._clock, self._chargers, self._controller, self.bank.soc
         by_signal, rows = self._inputs.product.follows_signal, []
         for value in values.tolist():
-            now_s = clock.monotonic()
-            if now_s >= self._due_s:
-                self._due_s = self._move(now_s)
-            if not math.isnan(value):
-                self._feed.reading = Reading(value, now_s)
-            tick = controller.tick(self._inputs)
-            if tick.written.size:
-                chargers.command(tick.written, tick.setpoints_kw[tick.written])
+            tick = self._decide(value)
             rows.append(
                 (
                     tick.utc_s,
@@ -173,17 +153,53 @@ class Days:
                     tick.shortfall_kw,
                     tick.available_up_kw,
                     tick.available_down_kw,
-                    self.bank.top_kw.dot(self.bank.plugged),
+                    self._intake_kw(tick),
                     tick.available,
                     tick.written.size,
                     np.count_nonzero(self.bank.plugged),
+                    self._count_starts(),
+                    self._count_overloads(),
                 )
             )
-            clock.advance(1.0)
-            chargers.step(1.0)
-            np.minimum(self._lowest_soc, soc, out=self._lowest_soc)
-            np.maximum(self._highest_soc, soc, out=self._highest_soc)
+            self._pass(1.0)
         return Seconds(**dict(zip(Seconds.__annotations__, np.array(rows).T, strict=True)))
+
+    def _decide(self, value: float) -> Tick:
+        now_s = self._clock.monotonic()
+        if now_s >= self._due_s:
+            self._due_s = self._move(now_s)
+        if not math.isnan(value):
+            self._feed.reading = Reading(value, now_s)
+        tick = self._controller.tick(self._inputs)
+        if tick.written.size:
+            self._chargers.command(tick.written, tick.setpoints_kw[tick.written])
+        return tick
+
+    def _pass(self, dt_s: float) -> None:
+        self._clock.advance(dt_s)
+        self._chargers.step(dt_s)
+        np.minimum(self._lowest_soc, self.bank.soc, out=self._lowest_soc)
+        np.maximum(self._highest_soc, self.bank.soc, out=self._highest_soc)
+
+    def _intake_kw(self, tick: Tick) -> float:
+        """For the product's endurance. A car that fills up on its operating point takes that with it."""
+        bank = self.bank
+        lasting_kw = np.maximum(
+            (bank.full_soc - bank.soc) * self._kw_per_soc, tick.decision.plan.operating_kw
+        )
+        return float(np.minimum(bank.top_kw, lasting_kw).dot(bank.plugged))
+
+    def _count_starts(self) -> int:
+        before, self._sides = self._sides, np.sign(self.bank.converted_kw)
+        return int(np.count_nonzero(self._sides * (self._sides != before)))
+
+    def _count_overloads(self) -> int:
+        if (sites := self._cars.sites) is None:
+            return 0
+        flow_kw = np.bincount(sites.of_vehicle, self.bank.converted_kw, len(sites.import_kw))
+        return int(
+            np.count_nonzero(np.maximum(flow_kw - sites.import_kw, -flow_kw - sites.export_kw) > _OVERLOAD_KW)
+        )
 
     def log(self) -> SessionLog:
         rows = np.flatnonzero(self._session >= 0)
@@ -203,18 +219,22 @@ class Days:
         return math.inf
 
     def _arrive(self, session: int, row: int) -> None:
-        sessions, connector = self._cars.sessions, self._fleet.connectors[row]
-        charge_kw = float(sessions.charger_kw[session])
-        discharge_kw = charge_kw * float(self._cars.discharge_share[row])
-        connector.set_spec(replace(connector.spec, max_charge_kw=charge_kw, max_discharge_kw=discharge_kw))
-        self.bank.max_charge_kw[row] = charge_kw
-        self.bank.max_discharge_kw[row] = discharge_kw
-        needs = Vehicle(
-            max_charge_kw=charge_kw,
-            target_soc=float(sessions.departure_soc[session]),
-            departure_utc_s=float(sessions.plug_out_utc_s[session]),
+        cars, bank, truth = self._cars, self.bank, self._cars.details
+        bank.max_charge_kw[row], bank.max_discharge_kw[row] = (
+            truth.power_kw[session],
+            truth.discharge_kw[session],
         )
-        self._chargers.plug(row, vehicle=needs)
+        bank.full_soc[row] = truth.full_soc[session]
+        bank.set_least_charge(row, float(truth.least_kw[session]) or bank.emulations[row].min_charge_kw)
+        if truth.arrives_full[session] and bank.soc[row] < bank.full_soc[row]:
+            self.driven_kwh -= float((bank.full_soc[row] - bank.soc[row]) * cars.capacity_kwh[row])
+            bank.soc[row] = bank.full_soc[row]
+        if bank.has(row, "no_soc") == truth.reports_soc[session]:
+            self._chargers.inject(row, "no_soc", not truth.reports_soc[session])
+        connector = self._fleet.connectors[row]
+        connector.set_spec(cars.spec_for(session, connector.spec))
+        self._habits.next = Expectation(*truth.expected[session].tolist())
+        self._chargers.plug(row, vehicle=cars.report_of(session))
         self._session[row] = session
         self._log.arrival_soc[session] = self._lowest_soc[row] = self._highest_soc[row] = self.bank.soc[row]
 

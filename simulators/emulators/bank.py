@@ -92,6 +92,8 @@ class Bank:
 
         self.plugged: Bools = np.array([e.plugged for e in emulations], dtype=np.bool_)
         self.soc = _column(e.soc for e in emulations)
+        self.full_soc: Floats = np.ones(size)
+        """The car's own charge limit."""
         self.command_kw: Floats = np.zeros(size)
         """The command in force, as it was given."""
         self.heard_at_s: Floats = np.full(size, math.nan)
@@ -99,10 +101,14 @@ class Bank:
         self.expires_at_s: Floats = np.full(size, math.inf)
         self.power_kw: Floats = np.zeros(size)
         """True power at the grid side; `measured_kw` adds the meter's noise."""
+        self.converted_kw: Floats = np.zeros(size)
+        """The same without the standby draw."""
         self.top_kw = self.max_charge_kw
         """The most that each row's battery would have taken in the last step."""
         self.import_kwh: Floats = np.zeros(size)
         self.export_kwh: Floats = np.zeros(size)
+        self.stored_kwh: Floats = np.zeros(size)
+        """All that has gone into each battery, not counting what came out."""
         self.fault_changes: list[tuple[int, FaultKind]] = []
         """Rows and kinds that began or ended in the last step."""
         self.watchers: dict[int, Callable[[], None]] = {}
@@ -115,6 +121,9 @@ class Bank:
         self._charge_offset_kw = _column(e.charge_offset_kw for e in emulations)
         self._discharge_offset_kw = _column(e.discharge_offset_kw for e in emulations)
         self._idle_offset_kw = _column(e.idle_offset_kw for e in emulations)
+        self._standby_kw = _column(e.standby_kw for e in emulations)
+        self._low_power_loss_kw = _column(e.low_power_loss_kw for e in emulations)
+        self._lossy = bool(self._standby_kw.any() or self._low_power_loss_kw.any())
         self._noise_kw = _column(e.noise_kw for e in emulations)
         self._taper_slope = (1 - TAPER_END_SHARE) / np.maximum(1 - self.taper_soc, 1e-9)
         self._exact = not any(
@@ -170,7 +179,7 @@ class Bank:
         """Opens the contactor: no power from this instant, and no command left on its way."""
         self.steer(rows, 0.0)
         self._line.clear(rows)
-        self.power_kw[rows] = self._target_kw[rows] = self._obeyed_kw[rows] = 0.0
+        self.power_kw[rows] = self.converted_kw[rows] = self._target_kw[rows] = self._obeyed_kw[rows] = 0.0
 
     def plug(self, row: int, soc: float | None = None, capacity_kwh: float | None = None) -> None:
         """A car arrives, by default the one that left."""
@@ -279,7 +288,7 @@ class Bank:
         after_s = min(since_s, dt_s) if isinstance(since_s, float) else np.minimum(since_s, dt_s)
         after_kw = after_s * self._ramp_kw_per_s
         before_kw = dt_s * self._ramp_kw_per_s - after_kw
-        start_kw = self.power_kw
+        start_kw = self.converted_kw if self._lossy else self.power_kw
         power_kw = np.minimum(np.maximum(self._target_kw, start_kw - before_kw), start_kw + before_kw)
         power_kw = np.minimum(np.maximum(target_kw, power_kw - after_kw), power_kw + after_kw)
         self._target_kw = target_kw
@@ -290,7 +299,9 @@ class Bank:
         top_kw, bottom_kw = self.max_charge_kw, -self.max_discharge_kw
         if np.count_nonzero(self.soc >= self.taper_soc):
             taper = np.minimum(1 - (self.soc - self.taper_soc) * self._taper_slope, 1.0)
-            top_kw = top_kw * taper * (self.soc < 1)
+            top_kw = top_kw * taper
+        if np.count_nonzero(full := self.soc >= self.full_soc):
+            top_kw = top_kw * ~full
         if np.count_nonzero(self.soc) < self.size:
             bottom_kw *= self.soc > 0
         self.top_kw = top_kw
@@ -298,16 +309,34 @@ class Bank:
         np.maximum(power_kw, bottom_kw, out=power_kw)
         power_kw *= self._running
         power_kw += 0.0  # Turns -0.0 into 0.0.
-        self.power_kw = power_kw
+        self.power_kw = self.converted_kw = power_kw
 
         energy_kwh = (start_kw + power_kw) * (dt_s / 7200)
         in_kwh = np.maximum(energy_kwh, 0.0)
         out_kwh = in_kwh - energy_kwh
         self.import_kwh += in_kwh
         self.export_kwh += out_kwh
-        self.soc += (in_kwh * self.efficiency - out_kwh / self.efficiency) / self.capacity_kwh
+        gained_kwh = in_kwh * self.efficiency - out_kwh / self.efficiency
+        if self._lossy:
+            gained_kwh -= self._lose_at_low_power(dt_s)
+        self.stored_kwh += np.maximum(gained_kwh, 0.0)
+        self.soc += gained_kwh / self.capacity_kwh
         np.minimum(np.maximum(self.soc, 0.0), 1.0, out=self.soc)
         self._follow_timetable()
+
+    def _lose_at_low_power(self, dt_s: float) -> Floats:
+        """Draws the standby power, and returns the energy that converting has cost each battery."""
+        converting = self.converted_kw != 0
+        standby_kw = self._standby_kw * (self._running & ~converting)
+        self.power_kw = self.converted_kw + standby_kw
+        self.import_kwh += standby_kw * (dt_s / 3600)
+        load = np.minimum(np.abs(self.converted_kw) / np.maximum(self.max_charge_kw, 1e-9), 1.0)
+        lost_kwh: Floats = self._low_power_loss_kw * converting * (1 - load) * (dt_s / 3600)
+        return lost_kwh
+
+    def set_least_charge(self, row: int, least_kw: float) -> None:
+        self._least_charge_kw[row] = max(least_kw - 1e-6, 0.0)
+        self._exact &= least_kw == 0
 
     def _as_delivered(self, command_kw: Floats) -> Floats:
         """Where the converter will settle: in whole steps, not below its minimum, and off by its offset."""

@@ -190,6 +190,10 @@ class Emulation(_Faulty):
     """Added to a setpoint below zero; a positive offset means less discharge."""
     idle_offset_kw: _Offset = 0
     """Power at a setpoint of zero."""
+    standby_kw: float = Field(default=0, ge=0, le=1)
+    """Drawn from the grid while a car is there and at rest. None of it reaches the battery."""
+    low_power_loss_kw: float = Field(default=0, ge=0, le=10)
+    """A further loss while converting, which falls from this near zero power to none at the rating."""
     noise_kw: float = Field(default=0, ge=0, le=100)
     """Standard deviation of the power measurement."""
     taper_soc: Share | None = None

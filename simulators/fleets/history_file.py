@@ -15,7 +15,7 @@ from drivers.config.table import TableOptions
 from drivers.files.tables.spelling import words
 from drivers.files.tables.table import Table, parse_table
 from drivers.files.tables.unpack import read_content
-from simulators.fleets.history import History, history_of
+from simulators.fleets.history import History, Remarks, history_of
 
 MAX_SESSIONS = 5_000_000
 _MAX_SESSION_KWH = 5000
@@ -47,6 +47,11 @@ _PLUG_OUT = _spellings(
     "plug out", "plugged out", "end plugout", "unplug", "unplugged", "disconnect", "disconnected",
     "departure", "end", "ended", "stop", "session end", "transaction stop",
 )  # fmt: skip
+_STATED = _spellings(
+    "stated departure", "requested departure", "planned departure", "expected departure",
+    "estimated departure",
+)  # fmt: skip
+_DRIVERS = ("vehicle", "car", "ev", "user", "driver", "id tag", "tag", "rfid")
 
 
 def read_history(path: Path, options: TableOptions, default_zone: str) -> History:
@@ -70,6 +75,7 @@ def _json_as_csv(path: Path, text: bytes) -> bytes:
     items = data.get("_items", data.get("sessions")) if isinstance(data, dict) else data
     if not (isinstance(items, list) and items and all(isinstance(item, dict) for item in items)):
         raise InputError(f"{path}: is not a list of sessions, each a JSON object")
+    items = [_with_first_statement(item) for item in items]
     plain = (str, int, float)
     keys = list({key: None for item in items for key, value in item.items() if isinstance(value, plain)})[
         :200
@@ -84,6 +90,14 @@ def _json_as_csv(path: Path, text: bytes) -> bytes:
     return out.getvalue().encode()
 
 
+def _with_first_statement(item: dict[str, object]) -> dict[str, object]:
+    """ACN-Data lists all that a driver entered. Only the first was known at plug-in."""
+    inputs = item.get("userInputs")
+    if isinstance(inputs, list) and inputs and isinstance(inputs[0], dict):
+        return item | {"requestedDeparture": inputs[0].get("requestedDeparture")}
+    return item
+
+
 def _sessions(table: Table, default_zone: str) -> History:
     if len(table) > MAX_SESSIONS:
         raise InputError(f"{table.path}: has more than the limit of {MAX_SESSIONS:,} sessions")
@@ -96,8 +110,20 @@ def _sessions(table: Table, default_zone: str) -> History:
     columns = (table.texts(column) for column in owners if column is not None)
     names = next((names for names in columns if all(names)), None)
     energy_kwh = _energy_kwh(table)
+    stated, driver = table.find(*_STATED), table.find(*(f"{n}{end}" for n in _DRIVERS for end in (" id", "")))
+    remarks = Remarks(
+        drivers=None if driver is None else table.texts(driver),
+        stated_utc_s=None if stated is None else table.times(stated, required=False, series=False, zone=zone),
+    )
     return history_of(
-        plug_in_s, plug_out_s, energy_kwh, names, zone=zone, source=table.path, notes=table.notes
+        plug_in_s,
+        plug_out_s,
+        energy_kwh,
+        names,
+        zone=zone,
+        source=table.path,
+        notes=table.notes,
+        remarks=remarks,
     )
 
 

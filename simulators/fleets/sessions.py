@@ -6,6 +6,9 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, Ints
 
+HIGH_SOC = 0.8
+"""A battery ages faster above this."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Sessions:
@@ -41,6 +44,8 @@ class DrawnFleet:
     bidirectional: bool
     """If so, a session may discharge at its `charger_kw`."""
     sessions: Sessions
+    origin: Ints
+    """The session of the history that each one repeats; -1 for a trip."""
 
     @property
     def vehicles(self) -> int:

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Annotated, Any, Self
+from datetime import date
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from controller.fleet.habits import DEFAULT_RISK
+from controller.fleet.interfaces import VehicleDefaults
 from drivers.config.base import FilePath, Settings, Timezone
 
 MAX_VEHICLES = 200_000
@@ -22,6 +25,9 @@ def _as_mix(value: object) -> object:
 
 Chargers = Annotated[
     tuple[tuple[Annotated[float, Field(ge=0, le=1000)], Share], ...], BeforeValidator(_as_mix)
+]
+CarLimits = Annotated[
+    tuple[tuple[Annotated[float, Field(ge=1, le=1000)], Share], ...], BeforeValidator(_as_mix)
 ]
 Batteries = Annotated[
     tuple[tuple[Annotated[float, Field(ge=5, le=2000)], Share], ...], BeforeValidator(_as_mix)
@@ -139,6 +145,38 @@ class FleetSettings(Settings):
     """Charging sessions to resample in place of trips: a table, or the service's record."""
     history_timezone: Timezone | None = None
     """Where the history was recorded. Default: the file's time zone column, else the scenario's zone."""
+    history_from: date | None = None
+    """The first day of the history to draw from. Earlier ones still teach the drivers' habits."""
+    history_until: date | None = None
+    """The last day to draw from."""
+    known_soc: bool = True
+    """Whether cars report their SOC, their need and their own power limit."""
+    known_departure: Literal["exact", "stated", "none"] = "exact"
+    """`stated` is the history's own stated time, or the true one with a drawn error."""
+    stated_error_h: float = Field(1, ge=0, le=24)
+    """Standard deviation of that error."""
+    delay_charging: bool = True
+    """A car may wait on its driver's habits, as with `control.delay_charging` in the service."""
+    departure_risk: float = Field(DEFAULT_RISK, ge=0.001, le=0.2)
+    """The accepted share of short departures, where habits are relied on."""
+    guaranteed_soc: Share = 0
+    """Each car is charged to this first, or to its target if that is lower."""
+    guaranteed_kwh: float = Field(0, ge=0, le=2000)
+    """The same as an energy, which needs no SOC."""
+    full_soc: Share | None = None
+    """Cars stop by themselves here. Default: `max_soc`; in a history, the target of one that only charges."""
+    full_share: Share = 0
+    """Share of the sessions in which the car arrives full, having charged elsewhere."""
+    car_kw: CarLimits = ((1000.0, 1.0),)
+    """The most that a car takes or gives: a number, or [kW, share] pairs."""
+    single_phase_share: Share = 0
+    """Share of the cars that use one phase of a three-phase charger."""
+    site_kw: float | None = Field(None, gt=0, le=1e7)
+    """Import limit of each site. Default: none."""
+    site_export_kw: float | None = Field(None, ge=0, le=1e7)
+    """Its export limit. Default: `site_kw`."""
+    site_chargers: int | None = Field(None, ge=1, le=MAX_VEHICLES)
+    """Vehicles at each site. Default: all."""
 
     @model_validator(mode="before")
     @classmethod
@@ -151,9 +189,15 @@ class FleetSettings(Settings):
             raise ValueError("min_soc must be below max_soc")
         if self.departure_soc is not None and not self.min_soc <= self.departure_soc <= self.max_soc:
             raise ValueError("departure_soc must lie between min_soc and max_soc")
-        for name in ("capacity_kwh", "home_kw", "work_kw"):
+        for name in ("capacity_kwh", "home_kw", "work_kw", "car_kw"):
             if abs(sum(share for _, share in getattr(self, name)) - 1) > 0.011:
                 raise ValueError(f"the shares of {name} must add up to 1")
+        if self.site_kw is None and (self.site_chargers or self.site_export_kw is not None):
+            raise ValueError("site_chargers and site_export_kw need site_kw")
+        if self.full_soc is not None and self.full_soc <= self.min_soc:
+            raise ValueError("full_soc must be above min_soc")
+        if self.history_from and self.history_until and self.history_until < self.history_from:
+            raise ValueError("history_until is before history_from")
         for name in ("leave_home_h", "leave_work_h"):
             hour: Spread = getattr(self, name)
             if hour.lognormal or hour.mean > 30 or hour.std > 12:
@@ -164,3 +208,8 @@ class FleetSettings(Settings):
     def weekly(self) -> bool:
         """Whether the days of the week differ."""
         return self.history is not None or self.weekend_share < 1
+
+    @property
+    def history_soc(self) -> float:
+        """The SOC at which the sessions of a history end."""
+        return min(max(self.departure_soc or VehicleDefaults.target_soc, self.min_soc), self.max_soc)

@@ -50,11 +50,15 @@ def _duration_s(settings: FleetSettings, km: Floats, rng: np.random.Generator) -
 
 
 def trip_sessions(
-    settings: FleetSettings, capacity_kwh: Floats, first_day: int, days: int, rng: np.random.Generator
+    settings: FleetSettings,
+    capacity_kwh: Floats,
+    home_kw: Floats,
+    first_day: int,
+    days: int,
+    rng: np.random.Generator,
 ) -> Sessions:
     """Sessions in wall time, from the midnight that starts `first_day` to beyond the last day."""
     count = len(capacity_kwh)
-    home_kw = draw_mix(settings.home_kw, count, rng)
     work_kw = draw_mix(settings.work_kw, count, rng) * (rng.random(count) < settings.work_share)
     # The last evening's session ends with a trip of the next working day.
     day = first_day + np.arange(days + (3 if settings.weekly else 1))

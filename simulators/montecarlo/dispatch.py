@@ -15,8 +15,21 @@ class Offer:
     operating_kw: Floats
     up_kw: Floats
     down_kw: Floats
-    either_way_kw: Floats | None = None
-    """What the vehicle counts for in both directions, if its operating point would be moved to provide it."""
+    firm_kw: tuple[Floats, ...] | None = None
+    """What it counts for up and down, if that differs: its operating point can move, or it may be full."""
+    surplus: Floats | None = None
+    """Its place in the merit order, if that is not its true SOC less its need."""
+
+
+def in_order(room_kw: Floats, wanted_kw: Floats, order_by: Floats) -> Floats:
+    """Shares out `wanted_kw` [run, 1], using up the room of those with the lowest `order_by` first."""
+    order = order_by.argsort(axis=1)
+    own_kw = np.take_along_axis(room_kw, order, axis=1)
+    given_kw = np.empty_like(room_kw)
+    np.put_along_axis(
+        given_kw, order, np.clip(wanted_kw - (own_kw.cumsum(axis=1) - own_kw), 0, own_kw), axis=1
+    )
+    return given_kw
 
 
 def proportional(offer: Offer, activation: StepActivation, up: Floats, down: Floats) -> tuple[Floats, Floats]:

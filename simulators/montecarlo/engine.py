@@ -1,17 +1,20 @@
 """The fast fleet simulation: many runs at once, a step at a time, and no loop over seconds."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 
 import numpy as np
 
 from controller.arrays import Floats, Ints
 from controller.clock import DAY_S
+from simulators.fleets.car_park import details_of, site_limits
+from simulators.fleets.details import Details
 from simulators.fleets.model import FleetModel
-from simulators.fleets.sessions import DrawnFleet, Sessions
+from simulators.fleets.sessions import HIGH_SOC, DrawnFleet
 from simulators.montecarlo.activation import ActivationDays
 from simulators.montecarlo.dispatch import Offer, lowest_first, proportional
+from simulators.montecarlo.parked import Parked, Traffic
 
 UP, DOWN = 0, 1
 # 1 January 2024. Runs keep to the wall clock, so any Monday will do.
@@ -22,19 +25,19 @@ _BATCH_RUNS = 100
 
 
 @dataclass(frozen=True, kw_only=True)
-class Parked:
-    """The vehicles at the start of a step, as [run, vehicle]. Times count from the end of the warm-up."""
+class Accounts:
+    """Of the counted steps of some runs. All but `held_kw` are [run, step]."""
 
-    fleet: DrawnFleet
-    """One of the runs, for what they all share."""
-    capacity_kwh: Floats
-    min_kwh: Floats
-    max_kwh: Floats
-    energy_kwh: Floats
-    need_kwh: Floats
-    leaves_h: Floats
-    charger_kw: Floats
-    """Zero for a vehicle that is not plugged in for the whole step."""
+    held_kw: Floats
+    """[run, size, direction, step]"""
+    power_kw: Floats
+    baseline_kw: Floats
+    discharge_kw: Floats
+    """Means over the step, summed over the vehicles."""
+    plugged_kw: Floats
+    """The power of those that are there throughout."""
+    high_share: Floats
+    """Of the vehicles, those above `HIGH_SOC`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +47,7 @@ class Step:
     sold_kw: Floats | None = None
     """[direction]; None if all that is offered will be sold."""
     position_kw: float | None = None
+    fleet_soc: float | None = None
 
 
 Rule = Callable[[Parked, Step], Offer]
@@ -68,6 +72,10 @@ class Simulation:
     """[direction, step], repeated as needed, in the warm-up too. None sells all that is offered."""
     position_kw: Floats | None = None
     """[step], repeated likewise: the fleet's planned baseline."""
+    fleet_soc: float | None = None
+    """The mean SOC that it is meant to keep."""
+    detailed: bool = False
+    """Cars and chargers have their own limits, and the rule is told only what the controller would be."""
     bound_s: float | None = None
     """Within each span of this length, a vehicle counts only for the least that it has offered so far."""
     forecast_error: bool = False
@@ -91,30 +99,54 @@ class Simulation:
 
         A size is that many of the fleet's first vehicles; sizes rise. The default is the whole fleet.
         """
-        vehicles = self.fleet.settings.vehicles
+        return (accounts.held_kw for accounts in self.accounts(seed, runs, sizes, of_energy=False))
+
+    def accounts(
+        self, seed: Sequence[int], runs: int, sizes: Sequence[int] = (), *, of_energy: bool = True
+    ) -> Iterator[Accounts]:
+        """The same with the flows of energy, which are otherwise left at zero."""
+        vehicles, model = self.fleet.settings.vehicles, replace(self.fleet, timezone="UTC")
         batch = min(max(_BATCH_VEHICLES // vehicles, 1), _BATCH_RUNS)
         for first in range(0, runs, batch):
-            fleets, days = zip(*(self.draw(seed, run) for run in range(first, runs)[:batch]), strict=True)
-            yield self._run(fleets, DAY_S * np.array(days), np.array(sizes or [vehicles]))
+            numbers = range(first, runs)[:batch]
+            fleets, days = zip(*(self.draw(seed, run) for run in numbers), strict=True)
+            drawn = zip(fleets, numbers, strict=True)
+            details = [details_of(model, fleet, [*seed, run]) for fleet, run in drawn if self.detailed]
+            yield self._run(fleets, details, DAY_S * np.array(days), np.array(sizes or [vehicles]), of_energy)
 
-    def _run(self, fleets: Sequence[DrawnFleet], first_day_s: Ints, sizes: Ints) -> Floats:
-        edges_s = self.edges_s
-        traffic = _Traffic(fleets, edges_s, MONDAY_S + self.day_start_s)
+    def _run(
+        self,
+        fleets: Sequence[DrawnFleet],
+        details: Sequence[Details],
+        first_day_s: Ints,
+        sizes: Ints,
+        of_energy: bool,
+    ) -> Accounts:
+        edges_s, sites = self.edges_s, site_limits(self.fleet) if details else None
+        traffic = Traffic(fleets, edges_s, MONDAY_S + self.day_start_s, details, sites)
         parked, efficiency = traffic.parked, fleets[0].efficiency
         held = np.empty((len(fleets), len(sizes), 2, self.days * DAY_S // self.step_s))
+        flows = np.zeros((len(fields(Accounts)) - 1, len(fleets), held.shape[-1]))
         groups = np.concatenate([[0], sizes[:-1]])
         counted: Sequence[Floats] = ()
         for step, (start_s, end_s) in enumerate(pairwise(edges_s.tolist())):
-            traffic.move(step)
+            topped_up_kwh = traffic.move(step)
             step_h, column = (end_s - start_s) / 3600, start_s // self.step_s
             sold_kw = None if self.sold_kw is None else self.sold_kw.take(column, axis=1, mode="wrap")
             position_kw = None if self.position_kw is None else self.position_kw.take(column, mode="wrap")
             offer = self.rule(
-                parked, Step(start_h=start_s / 3600, hours=step_h, sold_kw=sold_kw, position_kw=position_kw)
+                parked,
+                Step(
+                    start_h=start_s / 3600,
+                    hours=step_h,
+                    sold_kw=sold_kw,
+                    position_kw=position_kw,
+                    fleet_soc=self.fleet_soc,
+                ),
             )
             sides = (offer.up_kw, offer.down_kw)
             if start_s >= 0:
-                firm = sides if offer.either_way_kw is None else (offer.either_way_kw,) * 2
+                firm = offer.firm_kw or sides
                 bound = self.bound_s and start_s % self.bound_s >= self.step_s
                 counted = [np.minimum(*pair) for pair in zip(counted, firm, strict=True)] if bound else firm
                 for direction, kw in enumerate(counted):
@@ -124,73 +156,25 @@ class Simulation:
             sold = offered if sold_kw is None else np.minimum(offered, sold_kw[:, None, None])
             activation = self.activation.step(first_day_s + start_s, end_s - start_s)
             if self.pooled:
-                surplus = (parked.energy_kwh - parked.need_kwh) / parked.capacity_kwh
+                if (surplus := offer.surplus) is None:
+                    surplus = (parked.energy_kwh - parked.need_kwh) / parked.capacity_kwh
                 mean_kw, discharge_kw = lowest_first(offer, activation, sold[UP], sold[DOWN], surplus)
             else:
                 share = sold / np.where(offered > 0, offered, 1)
                 mean_kw, discharge_kw = proportional(offer, activation, share[UP], share[DOWN])
+            if details:  # A car that fills up within the step leaves the rest of its part to the others.
+                room_kw = np.maximum(parked.max_kwh - parked.energy_kwh, 0.0) / (efficiency * step_h)
+                mean_kw = np.minimum(mean_kw, room_kw + discharge_kw)
             parked.energy_kwh[:] += step_h * (
                 efficiency * mean_kw - (1 / efficiency - efficiency) * discharge_kw
             )
-        return held
-
-
-class _Traffic:
-    """Keeps `parked` up to date as vehicles come and go."""
-
-    def __init__(self, fleets: Sequence[DrawnFleet], edges_s: Ints, origin_s: float) -> None:
-        fleet = fleets[0]
-        capacity_kwh = np.stack([each.capacity_kwh for each in fleets])
-        self.parked = Parked(
-            fleet=fleet,
-            capacity_kwh=capacity_kwh,
-            min_kwh=fleet.min_soc * capacity_kwh,
-            max_kwh=fleet.max_soc * capacity_kwh,
-            energy_kwh=np.stack([each.start_soc for each in fleets]) * capacity_kwh,
-            need_kwh=np.zeros_like(capacity_kwh),
-            leaves_h=np.zeros_like(capacity_kwh),
-            charger_kw=np.zeros_like(capacity_kwh),
-        )
-        runs = [
-            replace(each.sessions, vehicle=each.sessions.vehicle + run * fleet.vehicles)
-            for run, each in enumerate(fleets)
-        ]
-        sessions = Sessions(
-            **{name: np.concatenate([getattr(run, name) for run in runs]) for name in vars(runs[0])}
-        )
-        in_s, out_s = sessions.plug_in_utc_s - origin_s, sessions.plug_out_utc_s - origin_s
-        last = len(edges_s) - 1
-        first_step = np.minimum(edges_s.searchsorted(in_s), last)
-        end_step = np.maximum(edges_s.searchsorted(out_s, "right") - 1, first_step)
-        # In the parts of steps at either end of its session, a vehicle charges only what it still needs.
-        spare_h = (out_s - in_s - (edges_s[end_step] - edges_s[first_step])) / 3600
-        self._top_up_kwh = spare_h * fleet.efficiency * sessions.charger_kw
-        self._need_kwh = sessions.departure_soc * capacity_kwh.take(sessions.vehicle)
-        self._leaves_h = out_s / 3600
-        self._sessions = sessions
-        self._coming = _by_step(np.where(end_step > first_step, first_step, last), last)
-        self._going = _by_step(end_step, last)
-
-    def move(self, step: int) -> None:
-        parked, sessions = self.parked, self._sessions
-        going = self._going[step]
-        while len(going):
-            # A vehicle with several short sessions in one step ends them one after the other.
-            first = np.ones(len(going), np.bool_)
-            first[1:] = sessions.vehicle[going[1:]] != sessions.vehicle[going[:-1]]
-            session, going = going[first], going[~first]
-            row = sessions.vehicle[session]
-            kwh = parked.energy_kwh.take(row)
-            kwh = np.maximum(kwh, np.minimum(self._need_kwh[session], kwh + self._top_up_kwh[session]))
-            parked.energy_kwh.put(row, np.maximum(kwh - sessions.trip_kwh[session], 0))
-            parked.charger_kw.put(row, 0)
-        session = self._coming[step]
-        row = sessions.vehicle[session]
-        parked.charger_kw.put(row, sessions.charger_kw[session])
-        parked.need_kwh.put(row, self._need_kwh[session])
-        parked.leaves_h.put(row, self._leaves_h[session])
-
-
-def _by_step(step: Ints, last: int) -> list[Ints]:
-    order = step.astype(np.int16).argsort(kind="stable")
-    return np.split(order, step[order].searchsorted(np.arange(1, last + 1)))
+            if of_energy and start_s >= 0:
+                top_up_kw = topped_up_kwh / (efficiency * step_h)
+                flows[:, :, column] = (
+                    mean_kw.sum(axis=1) + top_up_kw,
+                    offer.operating_kw.sum(axis=1) + top_up_kw,
+                    discharge_kw.sum(axis=1),
+                    parked.charger_kw.sum(axis=1),
+                    (parked.energy_kwh > (HIGH_SOC + 1e-6) * parked.capacity_kwh).mean(axis=1),
+                )
+        return Accounts(**dict(zip(Accounts.__annotations__, (held, *flows), strict=True)))

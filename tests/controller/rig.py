@@ -59,10 +59,11 @@ class Rig:
         sites=(),
         memory=None,
         named=(),
+        habits=None,
         **inputs,
     ):
         self.clock = VirtualClock(NOON)
-        self.store = MemoryStore()
+        self.store, self.habits = MemoryStore(), habits
         self._specs = [replace(spec, id=f"c{n}") for n, (spec, _) in enumerate(cars)]
         self._options = {"local_droop": local_droop, "injected": injected}
         self.dials = [Dial(self.clock) for _ in range(meters)]
@@ -79,7 +80,7 @@ class Rig:
         )
 
     def _start(self, sites, memory):
-        self.fleet = Fleet(self.clock, self._specs, memory or Memory(self.store))
+        self.fleet = Fleet(self.clock, self._specs, memory or Memory(self.store), self.habits)
         share_fallbacks(self.fleet, sites)
         meters = [Meter(f"m{n}", dial) for n, dial in enumerate(self.dials)]
         self.controller = Controller(self.fleet, meters, **self._options)

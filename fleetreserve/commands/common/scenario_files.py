@@ -12,13 +12,23 @@ from drivers.config.trace import TraceOptions
 from drivers.files.prices.reading import read_prices
 from drivers.files.prices.series import Prices
 from drivers.files.traces.trace import Samples, read_signal, read_trace
+from fleetreserve.commands.common.service_fleet import (
+    ServiceFleet,
+    installed_as,
+    recorded_history,
+    specs_of_record,
+)
 from fleetreserve.record.reading import is_record, open_record
 from markets.bidding.bidder import Bidder
 from markets.scenario import Scenario
-from simulators.fleets.history import History, history_of
+from simulators.fleets.history import History
 from simulators.fleets.history_file import read_history
+from simulators.fleets.installed import Installed
 from simulators.fleets.model import FleetModel
+from simulators.fleets.settings import FleetSettings
 from simulators.montecarlo.activation import activation_days, synthetic_days
+
+_ENOUGH_DAYS = 28
 
 
 def _renamed(text: str, names: dict[str, str]) -> str:
@@ -36,28 +46,57 @@ def _naming(**names: str) -> Iterator[None]:
         raise InputError(_renamed(str(error), names)) from None
 
 
-def _recorded_history(path: Path, zone: str) -> History:
-    with open_record(path) as record:
-        sessions = list(record.sessions())
-    times_and_energy = [
-        (session.plug_in_utc_s, session.plug_out_utc_s, session.energy_kwh) for session in sessions
-    ]
-    plug_in_s, plug_out_s, energy_kwh = np.array(times_and_energy, dtype=np.float64).reshape(-1, 3).T
-    names = [f"{session.charger}/{session.connector}" for session in sessions]
-    return history_of(plug_in_s, plug_out_s, energy_kwh, names, zone=zone, source=path)
-
-
 def load_fleet(scenario: Scenario) -> FleetModel:
     settings, zone = scenario.fleet, scenario.sold_product().timezone
-    history = None
-    if settings.history and is_record(settings.history):
-        history = _recorded_history(settings.history, settings.history_timezone or zone)
-    elif settings.history:
+    installed, history, notes = None, None, list[str]()
+    if scenario.config:
+        service = ServiceFleet(scenario.config)
+        zone = service.timezone or zone
+        installed, history, notes = service.read(settings, settings.history_timezone or zone)
+    if settings.history and not is_record(settings.history):
         with _naming(timezone="fleet.history_timezone"):
             history = read_history(
                 settings.history, scenario.reading(timezone=settings.history_timezone), zone
             )
-    return FleetModel(settings=settings, timezone=zone, history=history)
+    elif settings.history and not installed:
+        installed, history = _of_a_record(settings, settings.history, settings.history_timezone or zone)
+    if history and (settings.history_from or settings.history_until):
+        history = history.between(settings.history_from, settings.history_until)
+    if installed:
+        if "vehicles" in settings.model_fields_set:
+            installed = installed.first(settings.vehicles)
+        if "home_kw" in settings.model_fields_set:
+            installed = installed.rated(settings.home_kw)
+        own = {"vehicles": len(installed.specs), "efficiency": float(installed.column("efficiency").min())}
+        settings = settings.model_copy(update=own)
+        notes += _notes_on(installed, history, settings)
+    return FleetModel(
+        settings=settings,
+        timezone=zone,
+        history=history,
+        chargers=scenario.chargers,
+        installed=installed,
+        notes=tuple(notes),
+    )
+
+
+def _of_a_record(settings: FleetSettings, path: Path, zone: str) -> tuple[Installed, History]:
+    with open_record(path) as record:
+        sessions = list(record.sessions())
+    specs = specs_of_record(sessions, settings)
+    if (history := recorded_history(sessions, specs, zone, path)) is None:
+        raise InputError(f"{path}: has no session with a plug-in, a later plug-out and an energy")
+    return installed_as(specs, sessions), history
+
+
+def _notes_on(installed: Installed, history: History | None, settings: FleetSettings) -> Iterator[str]:
+    rated_kw, blind = installed.column("max_charge_kw").sum(), installed.reports_soc.count(False)
+    count = len(installed.specs)
+    yield f"The fleet is {count:,} connectors of {rated_kw:,.0f} kW in all; {blind:,} report no SOC."
+    if history is None:
+        yield f"No session is on record, so the cars come and go as in the {settings.preset} preset."
+    elif (days := len(np.unique(history.day))) < _ENOUGH_DAYS:
+        yield f"The history has only {days} days, so it may not show how few cars there can be."
 
 
 def load_trace(scenario: Scenario) -> Samples | None:
@@ -84,13 +123,18 @@ def load_prices(scenario: Scenario) -> Prices | None:
     return prices
 
 
-def load_bidder(scenario: Scenario, trace: Samples | None = None) -> Bidder:
-    """Pass `trace` if `load_trace` has read it already."""
-    product, fleet, trace = scenario.sold_product(), load_fleet(scenario), trace or load_trace(scenario)
+def load_bidder(scenario: Scenario, trace: Samples | None = None, fleet: FleetModel | None = None) -> Bidder:
+    """Pass `trace` and `fleet` if they have been read already."""
+    product, fleet, trace = (
+        scenario.sold_product(),
+        fleet or load_fleet(scenario),
+        trace or load_trace(scenario),
+    )
     if trace is None:
         activation = synthetic_days(product, scenario.seed)
     else:
         activation = activation_days(trace.hold(), trace.start_utc_s, product, Path(trace.source).name)
+    scenario = scenario.model_copy(update={"fleet": fleet.settings})
     return Bidder(scenario=scenario, fleet=fleet, activation=activation)
 
 

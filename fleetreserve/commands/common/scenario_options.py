@@ -47,6 +47,9 @@ FLAGS: Flags = {
     "history": Flag(
         "fleet.history", Path, "FILE", "Resample these charging sessions, or a service's record."
     ),
+    "config": Flag("config", Path, "FLEET.toml", "Take chargers, sites, product and record from a service."),
+    "known_soc": Flag("fleet.known_soc", str, "true|false", "Whether cars report their SOC and need."),
+    "known_departure": Flag("fleet.known_departure", str, "exact|stated|none", "What drivers say."),
     "vehicles": Flag("fleet.vehicles", int, "N", "Size of the fleet. Default: 100."),
     "home_kw": Flag("fleet.home_kw", float, "KW", "Charger at home, at the depot or in the history."),
     "work_kw": Flag("fleet.work_kw", float, "KW", "Charger at work; 0 means none."),
@@ -117,9 +120,19 @@ def _override(data: dict[str, Any], flag: Flag, value: object) -> None:
         if not isinstance(data, dict):
             return  # The file's error, which parsing it reports.
     if isinstance(value, str) and "|" in flag.metavar:
-        value = value.lower()
+        value = {"true": True, "false": False}.get(value.lower(), value.lower())
     data[key] = value.absolute() if isinstance(value, Path) else value
     data.pop(flag.replaces, None)
+
+
+def _lay_over_service(data: dict[str, Any], config: Path) -> None:
+    from fleetreserve.commands.common.service_fleet import ServiceFleet
+
+    for name, defaults in ServiceFleet(config).scenario_tables().items():
+        own = data.get(name, {})
+        # A product of another name shares none of the service's figures.
+        if isinstance(own, dict) and not (name == "product" and "name" in own):
+            data[name] = defaults | own
 
 
 def load_scenario(
@@ -133,6 +146,8 @@ def load_scenario(
     data = _own_tables(model, path) if path else {}
     for name, value in given.items():
         _override(data, flags[name], value)
+    if isinstance(config := data.get("config"), str | Path):
+        _lay_over_service(data, (path.parent if path else Path()) / Path(config).expanduser())
     try:
         return parse_settings(model, data, source=path or "command line")
     except InputError as error:

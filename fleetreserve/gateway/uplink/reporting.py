@@ -57,7 +57,8 @@ def fleet_table(fleet: Fleet, tick: Tick) -> Table:
 
 def unpausable(fleet: Fleet, tick: Tick) -> list[int]:
     """Also those that have used up their pauses, which only the tick knows."""
-    return np.union1d(np.flatnonzero(fleet.hold_kw > 0), np.flatnonzero(tick.snapshot.hold_kw > 0)).tolist()
+    rows = np.union1d(np.flatnonzero(fleet.hold_kw > 0), np.flatnonzero(tick.snapshot.hold_kw > 0))
+    return [int(row) for row in rows]
 
 
 def measured(tick: Tick) -> Measured:

@@ -65,7 +65,7 @@ def test_history_from_the_record(tmp_path):
         database.commit()
     fleet = load_fleet(load_scenario(Scenario, None, {"history": tmp_path}))
     assert fleet.history.notes[0].startswith("10 sessions of 1 ")
-    assert set(fleet.history.plug_in_s) == {9 * 3600}
+    assert set(fleet.history.arrival_s % 86_400) == {9 * 3600}
 
 
 @pytest.mark.parametrize(

@@ -113,8 +113,8 @@ def test_the_accounts_of_one_van(tmp_path):
     assert 0 <= bought_kwh - 0.5 / 0.9 < 22 * 10 / 3600  # It stops within ten seconds of its target.
     assert (result["start"], result["departures"], result["driven_kwh"]) == ("2025-04-01T22:00:00Z", 1, 1)
     assert result["losses_kwh"] == pytest.approx(0.1 * bought_kwh, abs=1e-5)
-    # Whatever was charged, the day costs the trip's energy and the wear.
-    assert result["net_cost_eur"] == pytest.approx(0.12 / 0.9 + 0.02 * 0.9 * bought_kwh, abs=1e-5)
+    # Whatever was charged, the day costs the trip's energy and the wear of putting that back.
+    assert result["net_cost_eur"] == pytest.approx(0.12 / 0.9 + 0.02, abs=1e-5)
 
 
 def test_a_missed_departure_is_a_failing_verdict(tmp_path, monkeypatch):

@@ -80,5 +80,5 @@ def test_vehicle_types_make_their_trips_every_day():
     assert ((sessions.plug_out_utc_s[:2] - APRIL) / 3600).tolist() == [21, 45]
     assert sessions.trip_kwh.tolist() == [25, 25, 25, 25, 0]
     assert sessions.departure_soc.tolist() == pytest.approx([0.7, 0.7, 0.7, 0.7, 0.2])
-    assert cars.discharge_share.tolist() == [0, 0, 1]
+    assert (cars.details.discharge_kw / sessions.charger_kw).tolist() == [0, 0, 0, 0, 1]
     assert cars.start_soc.tolist() == pytest.approx([0.4, 0.4, 0.5])

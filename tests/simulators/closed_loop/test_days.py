@@ -8,41 +8,45 @@ import pytest
 from controller.fleet.interfaces import ConnectorSpec
 from controller.reserve.bids import Bid, BidBook
 from controller.reserve.products import PRODUCTS
-from simulators.closed_loop.days import Cars, Days, SessionLog
+from simulators.closed_loop.cars import Cars
+from simulators.closed_loop.days import Days, SessionLog
 from simulators.closed_loop.departures import charged_soc, judge_departures, outside_window
 from simulators.emulators.bank import Bank
 from simulators.emulators.settings import Emulation
+from simulators.fleets.chargers import ChargerDynamics
+from simulators.fleets.details import Details
 from simulators.fleets.sessions import Sessions
 
 START = 1_750_075_200.0
 CHARGER = Emulation()
 
 
-def cars(*sessions, soc=0.5):
+def cars(*sessions, soc=0.5, sites=None, **truth):
     """Sessions as (vehicle, in, out, kW, target, trip kWh), on 10 kWh batteries."""
     vehicle, come, go, kw, target, trip = np.array(sessions, dtype=float).T
     each = np.ones(int(vehicle.max()) + 1)
+    sessions = Sessions(
+        vehicle=vehicle.astype(int),
+        plug_in_utc_s=START + come,
+        plug_out_utc_s=START + go,
+        charger_kw=kw,
+        departure_soc=target,
+        trip_kwh=trip,
+    )
+    details = Details.ideal(sessions, 0.2 * each, 0.9 * each, each)
     return Cars(
         capacity_kwh=10 * each,
         start_soc=soc * each,
-        min_soc=0.2 * each,
-        max_soc=0.9 * each,
         efficiency=0.9 * each,
-        discharge_share=each,
-        sessions=Sessions(
-            vehicle=vehicle.astype(int),
-            plug_in_utc_s=START + come,
-            plug_out_utc_s=START + go,
-            charger_kw=kw,
-            departure_soc=target,
-            trip_kwh=trip,
-        ),
+        sessions=sessions,
+        details=replace(details, **{name: np.array(values) for name, values in truth.items()}),
+        sites=sites,
     )
 
 
-def days(fleet, bid_kw=0.0):
+def days(fleet, bid_kw=0.0, **chargers):
     book = BidBook(standing=Bid(up_kw=bid_kw, down_kw=bid_kw))
-    return Days(fleet, PRODUCTS["fcr-ce"], book, START, charger=CHARGER)
+    return Days(fleet, PRODUCTS["fcr-ce"], book, START, chargers=ChargerDynamics(**chargers))
 
 
 def test_a_vehicle_brings_each_stays_charger_and_loses_its_trip():
@@ -69,7 +73,7 @@ def test_departures_come_before_a_bid_that_would_empty_the_batteries():
     seen = run.run(np.full(900, 49.8))
     left = judge_departures(fleet, run.log(), CHARGER, START)
     assert seen.shortfall_kw.min() > 0
-    assert (left.short.tolist(), left.missed.tolist()) == ([False, True], [False, False])
+    assert (left.below_target.tolist(), left.missed.tolist()) == ([False, True], [False, False])
     assert left.soc[1] == pytest.approx(left.flat_out_soc[1], abs=1e-3)
     assert left.soc[1] >= left.flat_out_soc[1]
     assert 0.2 <= run.log().lowest_soc[2] < 0.25

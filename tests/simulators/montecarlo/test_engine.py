@@ -12,8 +12,10 @@ from simulators.fleets.model import FleetModel
 from simulators.fleets.settings import FleetSettings
 from simulators.montecarlo.activation import ActivationDays, activation_days
 from simulators.montecarlo.dispatch import Offer, lowest_first, proportional
-from simulators.montecarlo.engine import DOWN, UP, Parked, Simulation, Step
-from simulators.montecarlo.rules import LiveRule, ThesisRule
+from simulators.montecarlo.engine import DOWN, UP, Simulation, Step
+from simulators.montecarlo.live import LiveRule
+from simulators.montecarlo.parked import Parked
+from simulators.montecarlo.rules import ThesisRule
 from tests.controller.rig import NOON, Rig, car
 
 FCR = PRODUCTS["fcr-ce"]
