@@ -114,7 +114,7 @@ def plan(snapshot: Snapshot) -> Plan:
         own_kw = _follow_position(snapshot, limits, own_kw, snapshot.bid.baseline_kw + _drift_kw(snapshot))
     elif snapshot.replan and snapshot.may_discharge:
         own_kw = _mid_range_kw(snapshot, limits, own_kw, previous_kw)
-        if snapshot.bid.down_kw > 0 == snapshot.bid.up_kw:
+        if snapshot.dwell.wearing and snapshot.bid.down_kw > 0 == snapshot.bid.up_kw:
             own_kw = _kept_running_kw(snapshot, limits, own_kw, previous_kw)
     own_kw = instead_of_a_pause(limits, own_kw)
     limits, late = _in_time(snapshot, limits, own_kw)

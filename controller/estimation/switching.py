@@ -1,6 +1,7 @@
 """When each connector last started, stopped or reversed, and what it may therefore do next."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -14,6 +15,7 @@ from controller.fleet.table import Fleet
 DWELL_S = 900.0
 """After a start or a stop, a vehicle stays as it is for this long if others can follow the request."""
 _ASTIR_S = 10.0
+_MANY_PAUSES = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +28,8 @@ class Dwell:
     """It is within its least on or off time. None if there is no such connector."""
     astir: bool
     """Some vehicle has switched in the last seconds."""
+    wearing: bool
+    """The last day has cost many pauses of cars that have only so many."""
 
 
 class Switching(Columns):
@@ -45,6 +49,7 @@ class Switching(Columns):
 
     def __init__(self) -> None:
         super().__init__()
+        self._pauses_at_s = deque([-math.inf] * _MANY_PAUSES, _MANY_PAUSES)
         self._last_switch_s = self._last_bound_s = self._last_unpausable_s = -math.inf
 
     def note(self, fleet: Fleet, setpoint_kw: Floats, written: Ints, taking: Bools, now_s: float) -> int:
@@ -65,10 +70,11 @@ class Switching(Columns):
     def dwell(self, now_s: float) -> Dwell:
         bound = self.bound_until_s > now_s if self._last_bound_s > now_s else None
         return Dwell(
-            self.side.copy(),
-            self.switched_at_s > now_s - DWELL_S,
-            bound,
-            now_s - self._last_switch_s < _ASTIR_S,
+            side=self.side.copy(),
+            recent=self.switched_at_s > now_s - DWELL_S,
+            bound=bound,
+            astir=now_s - self._last_switch_s < _ASTIR_S,
+            wearing=now_s - self._pauses_at_s[0] < DAY_S,
         )
 
     def unpausable(self, now_s: float) -> Bools | None:
@@ -77,6 +83,7 @@ class Switching(Columns):
 
     def _spend_pauses(self, fleet: Fleet, rows: Ints, now_s: float) -> None:
         if (rows := rows[fleet.max_pauses[rows] < math.inf]).size:
+            self._pauses_at_s.extend([now_s] * rows.size)
             each_s = DAY_S / np.maximum(fleet.max_pauses[rows], 1)
             self.pauses_repaid_at_s[rows] = np.maximum(self.pauses_repaid_at_s[rows], now_s) + each_s
             self.may_pause_at_s[rows] = self.pauses_repaid_at_s[rows] + each_s - DAY_S

@@ -1,6 +1,7 @@
 """Bids that the live controller holds: the largest that all runs, or all but a stated share, keep to."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,7 @@ _SAMPLE_VEHICLES = 100
 # Shares of the SOC window. Nearer to its ends a vehicle offers less one way, and it ages faster at the top.
 _KEPT_BETWEEN = (0.4, 0.65)
 _USUAL_PEAK = 0.99
+_MOST_SPARE_SHARE = 0.05
 
 
 def _rank(settings: BiddingSettings) -> int:
@@ -41,9 +43,7 @@ def live_bids(
     rank, ordinary, fleet = _rank(settings), simulation, simulation.fleet
     simulation = replace(simulation, forecast_error=settings.method == "risk" and settings.forecast_error)
     pilot_share = _PILOTS * _PILOT_RUNS / (_PILOTS * _PILOT_RUNS + settings.run_count)
-    free_share = _free_share(simulation)
-    least_kw = max(terms.market.min_kw, _least_bid_kw(simulation, terms.product.tolerance, seed))
-    terms = replace(terms, market=terms.market.model_copy(update={"min_kw": least_kw}))
+    sized = _sizing(simulation, terms, seed)
 
     def ranked(simulation: Simulation) -> Floats:
         runs_kw = gather(
@@ -53,14 +53,14 @@ def live_bids(
             lambda held_kw: terms.least(held_kw[:, 0], simulation.step_s),
             lambda done: progress(pilot_share + (1 - pilot_share) * done),
         )
-        return terms.sized(free_share * np.sort(runs_kw, axis=0)[rank - 1])
+        return sized(np.sort(runs_kw, axis=0)[rank - 1])
 
     def pilot(simulation: Simulation) -> tuple[Floats, Floats]:
         held_kw = gather(simulation, (seed, PILOT_STREAM), _PILOT_RUNS, lambda held_kw: held_kw[:, 0])
         least_kw = np.quantile(
             terms.least(held_kw, simulation.step_s), rank / (settings.run_count + 1), axis=0
         )
-        return held_kw, terms.sized(free_share * least_kw)
+        return held_kw, sized(least_kw)
 
     down_only = terms.product.directions == "down"
     if not fleet.discharges and not down_only:
@@ -109,15 +109,21 @@ def _free_share(simulation: Simulation) -> float:
     return 1 / (1 + float(np.quantile(np.ptp(windows, axis=1), _USUAL_PEAK)))
 
 
-def _least_bid_kw(simulation: Simulation, tolerance: float, seed: int) -> float:
-    """The tolerance of a smaller bid is less than cars miss it by: half a least power, and standby."""
-    fleet = simulation.fleet
-    if not simulation.detailed or not tolerance:
-        return 0.0
-    drawn = simulation.draw((seed, PILOT_STREAM), 0)[0]
+def _sizing(simulation: Simulation, terms: BidRules, seed: int) -> Callable[[Floats], Floats]:
+    """From what the runs hold to a bid, allowing for what steps of minutes cannot show."""
+    fleet, drawn = simulation.fleet, simulation.draw((seed, PILOT_STREAM), 0)[0]
+    if not (simulation.detailed and len(drawn.sessions)):
+        return terms.sized
     details = details_of(replace(fleet, timezone="UTC"), drawn, (seed, PILOT_STREAM))
-    step_kw = float(np.median(details.least_kw)) if len(drawn.sessions) else 0.0
-    return (step_kw / 2 + fleet.chargers.standby_kw * drawn.vehicles) / tolerance
+    # Cars miss a request by up to half their least power, and by their standby draw.
+    error_kw = float(np.median(details.least_kw)) / 2 + fleet.chargers.standby_kw * drawn.vehicles
+    least_kw = error_kw / terms.product.tolerance if terms.product.tolerance else 0.0
+    # Real drivers change their ways, so no bid rests on the last car that a history shows.
+    spare_cars = min(_MOST_SPARE_SHARE * drawn.vehicles, 1.0) if fleet.history else 0.0
+    spare_kw, free_share = spare_cars * float(np.median(details.power_kw)), _free_share(simulation)
+    market = terms.market.model_copy(update={"min_kw": max(terms.market.min_kw, least_kw, spare_kw)})
+    rules = replace(terms, market=market)
+    return lambda held_kw: rules.sized(free_share * np.maximum(held_kw - spare_kw, 0.0))
 
 
 def _starting_at(simulation: Simulation, soc: float) -> Simulation:

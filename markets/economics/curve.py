@@ -17,11 +17,9 @@ from markets.bidding.revenue import earnings
 from markets.bidding.runs import Progress, no_progress, part_of
 from markets.scenario import MarketSettings
 
-# `minimum` serves all its sizes from one simulation, while `risk` needs one for each.
-_SIMULATED_SIZES = {
-    "minimum": np.unique(np.geomspace(1, 5000, 60).round().astype(np.int64)),
-    "risk": np.array([3, 10, 30, 100, 300, 1000]),
-}
+# The published model serves all its sizes from one simulation, while the controller's needs one for each.
+_MANY_SIZES = np.unique(np.geomspace(1, 5000, 60).round().astype(np.int64))
+_FEW_SIZES = np.array([3, 10, 30, 100, 300, 1000])
 _NO_VOLUME_RULES = {"min_kw": 0, "step_kw": 0, "max_kw": np.inf, "pools_grids": True, "admits_fleets": True}
 _BATCH_SIZES = 2000
 
@@ -65,13 +63,12 @@ def revenue_curves(
     progress: Progress = no_progress,
 ) -> list[RevenueCurve]:
     """One for each market, good for fleets of up to `largest` vehicles."""
-    method = bidder.scenario.bid.method
-    sizes = _SIMULATED_SIZES[method]
+    sizes = _MANY_SIZES if bidder.published else _FEW_SIZES
     sizes = sizes[: sizes.searchsorted(largest) + 1]
     curves = []
     for index, market in enumerate(markets):
         terms = bidder.terms(market)
-        shared = method == "minimum" and market.aggregation == "operational"
+        shared = bidder.published and market.aggregation == "operational"
         step = progress if shared else part_of(progress, index, len(markets))
         by_size = bidder.bids_by_size(sizes.tolist(), market.model_copy(update=_NO_VOLUME_RULES), step)
         curves.append(

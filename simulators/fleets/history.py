@@ -22,6 +22,7 @@ MAX_UNIT_DAYS = 20_000_000
 _BEFORE_DAYS, _AFTER_DAYS = 7, 2
 # With fewer days of a kind, a connector's own would show too little of what can happen.
 _OWN_DAYS = 4
+_LEAST_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,17 +166,33 @@ def history_of(
     )
 
 
-def _own_days(history: History, choices: Ints, vehicle: Ints, rng: np.random.Generator) -> Ints:
+def _week_weights(history: History, rng: np.random.Generator) -> Floats:
+    """For each entry, how often its week comes up when the weeks are drawn afresh, with replacement.
+
+    A large fleet drawn from a short history repeats each rare session for certain, and would sell it.
+    """
+    week = (history.day - history.day.min()) // 7
+    weeks = np.unique(week[np.concatenate(history.choices)])
+    drawn = np.bincount(rng.choice(weeks, len(weeks)), minlength=int(week.max()) + 1)
+    weights: Floats = drawn[week] + _LEAST_WEIGHT
+    return weights
+
+
+def _drawn_days(
+    history: History, choices: Ints, weights: Floats | None, vehicle: Ints, rng: np.random.Generator
+) -> Ints:
     """One of the choices for each vehicle: a day of its own connector, if those are enough."""
     units = int(history.day_unit[-1]) + 1
-    each = len(choices) // units
-    if not history.of_connectors or each < _OWN_DAYS:
-        return rng.choice(choices, len(vehicle))
-    own: Ints = choices[vehicle % units * each + rng.integers(each, size=len(vehicle))]
-    return own
+    own = history.of_connectors and len(choices) // units >= _OWN_DAYS
+    each = len(choices) // units if own else len(choices)
+    chances = None if weights is None else weights[choices[:each]] / weights[choices[:each]].sum()
+    days: Ints = choices[own * (vehicle % units * each) + rng.choice(each, len(vehicle), p=chances)]
+    return days
 
 
-def _source_days(history: History, count: int, day: Ints, rng: np.random.Generator) -> Ints:
+def _source_days(
+    history: History, count: int, day: Ints, weights: Floats | None, rng: np.random.Generator
+) -> Ints:
     """For each vehicle and day an entry of the history, or -1 if it has no day of that kind.
 
     A vehicle follows one unit from day to day for as long as it can, so that habits and long stays survive.
@@ -186,7 +203,9 @@ def _source_days(history: History, count: int, day: Ints, rng: np.random.Generat
         entry = np.where(entry >= 0, history.continues[entry], -1)
         lost = (entry < 0) | (weekday(history.day[entry]) != name)
         choices = history.choices[name]
-        entry[lost] = _own_days(history, choices, np.flatnonzero(lost), rng) if len(choices) else -1
+        entry[lost] = (
+            _drawn_days(history, choices, weights, np.flatnonzero(lost), rng) if len(choices) else -1
+        )
         source[:, column] = entry
     return source
 
@@ -200,7 +219,9 @@ def resampled_sessions(
     first_day: int,
     days: int,
     rng: np.random.Generator,
+    *,
     forecast_error: bool,
+    sampling_error: bool,
 ) -> tuple[Sessions, Floats, Ints]:
     """Sessions in wall time, the SOC at which each begins, and which of the history's it repeats.
 
@@ -208,7 +229,8 @@ def resampled_sessions(
     """
     count = len(capacity_kwh)
     day = first_day + np.arange(-_BEFORE_DAYS, days + _AFTER_DAYS)
-    source = _source_days(history, count, day, rng).ravel()
+    weights = _week_weights(history, rng) if sampling_error else None
+    source = _source_days(history, count, day, weights, rng).ravel()
     counts = np.where(source >= 0, np.diff(history.first_session)[source], 0)
     cell = np.repeat(np.arange(len(source)), counts)
     drawn = np.arange(len(cell)) + (history.first_session[source] - np.cumsum(counts) + counts)[cell]

@@ -75,11 +75,18 @@ class FleetModel:
         return self.installed.column(name) if self.installed else np.zeros(self.settings.vehicles) + usual
 
     def draw(
-        self, start_utc_s: float, days: float, seed: int | Sequence[int], *, forecast_error: bool = False
+        self,
+        start_utc_s: float,
+        days: float,
+        seed: int | Sequence[int],
+        *,
+        forecast_error: bool = False,
+        sampling_error: bool = False,
     ) -> DrawnFleet:
         """The sessions that touch `days` × 24 h from the start. The same arguments give the same fleet.
 
-        With `forecast_error` the fleet's habits are themselves drawn, around those of the settings.
+        With `forecast_error` the fleet's habits are themselves drawn, around those of the settings. With
+        `sampling_error` the weeks of a history are, since it is only a sample of what the drivers do.
         """
         settings, rng = self.settings, np.random.default_rng(seed)
         end_utc_s = start_utc_s + days * DAY_S
@@ -92,7 +99,15 @@ class FleetModel:
         arrival_soc = None
         if self.history:
             sessions, arrival_soc, origin = resampled_sessions(
-                self.history, settings, capacity_kwh, home_kw, window, *span, rng, forecast_error
+                self.history,
+                settings,
+                capacity_kwh,
+                home_kw,
+                window,
+                *span,
+                rng,
+                forecast_error=forecast_error,
+                sampling_error=sampling_error,
             )
         else:
             sessions = trip_sessions(habits, capacity_kwh, home_kw, *span, rng)

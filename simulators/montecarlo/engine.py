@@ -90,7 +90,11 @@ class Simulation:
         """A run's fleet and its first day of activation."""
         start_s = MONDAY_S + self.day_start_s - self.warm_up_days * DAY_S
         fleet = replace(self.fleet, timezone="UTC").draw(
-            start_s, self.warm_up_days + self.days, [*seed, run], forecast_error=self.forecast_error
+            start_s,
+            self.warm_up_days + self.days,
+            [*seed, run],
+            forecast_error=self.forecast_error,
+            sampling_error=True,
         )
         return fleet, run % len(self.activation)
 
@@ -124,13 +128,16 @@ class Simulation:
     ) -> Accounts:
         edges_s, sites = self.edges_s, site_limits(self.fleet) if details else None
         traffic = Traffic(fleets, edges_s, MONDAY_S + self.day_start_s, details, sites)
-        parked, efficiency = traffic.parked, fleets[0].efficiency
+        everyone, efficiency = traffic.parked, fleets[0].efficiency
+        # Sizes and bound offers go by each vehicle's place.
+        sparse = bool(details) and len(sizes) == 1 and not self.bound_s
         held = np.empty((len(fleets), len(sizes), 2, self.days * DAY_S // self.step_s))
         flows = np.zeros((len(fields(Accounts)) - 1, len(fleets), held.shape[-1]))
         groups = np.concatenate([[0], sizes[:-1]])
         counted: Sequence[Floats] = ()
         for step, (start_s, end_s) in enumerate(pairwise(edges_s.tolist())):
             topped_up_kwh = traffic.move(step)
+            parked, index = everyone.present() if sparse else (everyone, None)
             step_h, column = (end_s - start_s) / 3600, start_s // self.step_s
             sold_kw = None if self.sold_kw is None else self.sold_kw.take(column, axis=1, mode="wrap")
             position_kw = None if self.position_kw is None else self.position_kw.take(column, mode="wrap")
@@ -168,6 +175,8 @@ class Simulation:
             parked.energy_kwh[:] += step_h * (
                 efficiency * mean_kw - (1 / efficiency - efficiency) * discharge_kw
             )
+            if index is not None:
+                everyone.energy_kwh.put(index, parked.energy_kwh)
             if of_energy and start_s >= 0:
                 top_up_kw = topped_up_kwh / (efficiency * step_h)
                 flows[:, :, column] = (
@@ -175,6 +184,6 @@ class Simulation:
                     offer.operating_kw.sum(axis=1) + top_up_kw,
                     discharge_kw.sum(axis=1),
                     parked.charger_kw.sum(axis=1),
-                    (parked.energy_kwh > (HIGH_SOC + 1e-6) * parked.capacity_kwh).mean(axis=1),
+                    (everyone.energy_kwh > (HIGH_SOC + 1e-6) * everyone.capacity_kwh).mean(axis=1),
                 )
         return Accounts(**dict(zip(Accounts.__annotations__, (held, *flows), strict=True)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -53,6 +54,25 @@ class Parked:
     """Zero for a vehicle that is not plugged in for the whole step."""
     known: Known | None = None
     sites: SiteLimits | None = None
+
+    def present(self) -> tuple["Parked", Ints]:
+        """A copy with few vehicles besides those that are plugged in, and their flat indices here.
+
+        Most of a real fleet is away at any time, and needs no work.
+        """
+        away, (runs, vehicles) = self.charger_kw == 0, self.charger_kw.shape
+        columns = away.argsort(axis=1, kind="stable")[:, : max(vehicles - int(away.sum(axis=1).min()), 1)]
+        index = columns + vehicles * np.arange(runs)[:, None]
+
+        def taken(source: object) -> dict[str, Any]:
+            return {
+                name: kept.take(index) for name, kept in vars(source).items() if isinstance(kept, np.ndarray)
+            }
+
+        sites = self.sites and replace(self.sites, of_vehicle=self.sites.of_vehicle[columns])
+        return replace(
+            self, **taken(self), known=self.known and Known(**taken(self.known)), sites=sites
+        ), index
 
 
 def _known(fleet: DrawnFleet, details: Details, sites: SiteLimits | None, origin_s: float) -> Known:

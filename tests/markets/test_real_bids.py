@@ -22,10 +22,10 @@ def _few_pilots(monkeypatch):
     monkeypatch.setattr("markets.bidding.live_bids._PILOT_RUNS", 4)
 
 
-def sold_kw(history=None, product="fcr-ce", chargers=(), **fleet):
+def sold_kw(history=None, product="fcr-ce", chargers=(), runs=2, **fleet):
     tables = {"fleet": {"vehicles": 20, **fleet}, "chargers": dict(chargers), "product": {"name": product}}
     scenario = Scenario.model_validate(
-        {**tables, "bid": {"runs": 2, "margin": 0}, "market": {"product_hours": 1}}
+        {**tables, "bid": {"runs": runs, "margin": 0}, "market": {"product_hours": 1}}
     )
     model = FleetModel(settings=scenario.fleet, history=history, chargers=scenario.chargers)
     activation = replace(DAYS, values=scenario.sold_product().activations(50 + 0.2 * DAYS.values))
@@ -98,3 +98,11 @@ def test_methods_are_compared_net_and_none_passes_the_bound():
         assert each.net_eur == pytest.approx(each.revenue_eur - costs_eur, abs=0.03)
         assert each.net_eur < bound.net_eur
         assert each.short_period_share < 0.1
+
+
+def test_a_large_fleet_does_not_sell_what_happened_in_one_week_only(tmp_path):
+    days = [(FIRST + timedelta(day, hours=9), FIRST + timedelta(day, hours=17), 5) for day in range(42)]
+    one_night = (FIRST + timedelta(21, hours=19), FIRST + timedelta(22, hours=6), 5)
+    history = read(written(tmp_path, table(sessions=[*days, one_night])))
+    monday_kw = sold_kw(history, vehicles=150, runs=8)
+    assert monday_kw[23] < 0.02 * monday_kw[12]

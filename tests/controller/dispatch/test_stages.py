@@ -99,13 +99,17 @@ def test_a_few_cars_are_kept_running_for_down_reserve_and_spare_the_rest():
     rig = Rig(
         [ac(0.3 + n / 100) for n in range(12)], bids=BidBook(standing=Bid(down_kw=40)), product="fcr-ce-down"
     )
+    wobble_hz = 50 + 0.05 * np.maximum(np.sin(np.arange(200)), 0)
+    assert powers(rig, (2, 50)) == [[0] * 12]
+    starts(rig, wobble_hz)
     assert powers(rig, (2, 50)) == [[1.4, 1.4] + [0] * 10]
-    assert starts(rig, 50 + 0.05 * np.abs(np.sin(np.arange(200) / 3)))[0] == 2
+    assert starts(rig, wobble_hz)[1] == 0
 
 
 def test_no_car_is_kept_running_at_the_cost_of_the_bid():
     rig = Rig([ac(), ac()], bids=BidBook(standing=Bid(down_kw=14.8)), product="fcr-ce-down")
-    assert rig.run(2, 50)[-1].available_down_kw == pytest.approx(14.8)
+    starts(rig, [50.2, 50] * 6)
+    assert rig.run(70, 50)[-1].available_down_kw == pytest.approx(14.8)
 
 
 def test_a_car_keeps_its_least_on_time_and_offers_only_what_that_leaves():

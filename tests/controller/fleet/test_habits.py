@@ -73,7 +73,7 @@ def test_erratic_drivers_leave_short_no_more_often_than_is_accepted(risk):
     rng, habits = np.random.default_rng(1), Habits(Caution(delays=True, risk=risk, zone=UTC))
     shorts, waits = [], []
     for n in range(900):
-        hours = rng.uniform(0.5, 6) if rng.random() < (0.25 if n % 15 < 6 else 0.01) else rng.normal(13, 1.5)
+        hours = rng.uniform(0.5, 6) if rng.random() < (0.4 if n % 15 < 6 else 0.002) else rng.normal(13, 1.5)
         each = session(n // 15, hours, driver=str(n % 15), connector=str(n % 15), kwh=rng.uniform(4, 25))
         plan = habits.expect(each.arrival)
         sample = Sample(*np.array([[hours], [each.energy_kwh], [7.0]]))

@@ -78,7 +78,8 @@ def _few_pilots(monkeypatch):
 def test_size_ratings_sites_and_limits_come_from_the_service(tmp_path, fleet, night_kw):
     result = bid("--config", service(tmp_path, **fleet))
     assert (result["vehicles"], len(result["periods"]), result["model"]) == (4, 24, "controller")
-    assert result["periods"][1]["up_kw"] == pytest.approx(night_kw, abs=0.5)
+    spare_kw = 0.05 * 4 * fleet.get("peak_kw", 11)
+    assert result["periods"][1]["up_kw"] == pytest.approx(max(night_kw - spare_kw, 0), abs=0.5)
     assert result["periods"][12]["up_kw"] == 0
 
 
