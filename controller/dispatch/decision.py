@@ -59,8 +59,9 @@ def decide(
             snapshot, planned, start, target_kw - offset_kw - _commanded_kw(snapshot, start.power_kw)
         )
     wanted_kw = target_kw - _commanded_kw(snapshot, start.power_kw)
-    deadband_kw = START_DEADBAND_SHARE * max(snapshot.bid.up_kw, snapshot.bid.down_kw)
-    deadband = StartDeadband(deadband_kw, snapshot.dwell.side) if snapshot.dwell.astir else None
+    bid_kw = max(snapshot.bid.up_kw, snapshot.bid.down_kw)
+    sparing = snapshot.dwell.astir and abs(request_kw) < bid_kw / 2
+    deadband = StartDeadband(START_DEADBAND_SHARE * bid_kw, snapshot.dwell.side) if sparing else None
     for _ in range(2):
         shared_kw = dispatch(
             start.power_kw,
@@ -71,6 +72,7 @@ def decide(
             efficient_kw=snapshot.efficient_kw,
             strategy=strategy,
             deadband=deadband,
+            spills=not start.any_for_the_reserve,
         )
         setpoint_kw = _finished(snapshot, planned, shared_kw)
         assumed_kw, offset_kw = offset_kw, _offset_kw(snapshot, setpoint_kw)

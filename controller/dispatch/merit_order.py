@@ -12,6 +12,7 @@ from controller.inputs import Strategy
 # How many vehicles on each side of the marginal one may help it out of a band or take its rounding.
 _NEIGHBOURS = 8
 _CLOSE_KW = 0.002
+_NOTICED_KW = 0.25
 
 
 class StartDeadband(NamedTuple):
@@ -31,11 +32,13 @@ def dispatch(
     efficient_kw: Floats,
     strategy: Strategy,
     deadband: StartDeadband | None = None,
+    spills: bool = False,
 ) -> Floats:
     """Setpoints whose sum is as near as possible to that of `start_kw` plus `change_kw`.
 
     Each stage says how far every vehicle may move, and is used up before the next is touched. Within the
-    last one, more power goes first to the lowest `merit` and less power first to the highest.
+    last one, more power goes first to the lowest `merit` and less power first to the highest. If it
+    `spills`, what falls in the marginal vehicle's forbidden band is left to the next stage.
     """
     sign = 1.0 if change_kw > 0 else -1.0
     left_kw, power_kw = abs(change_kw), start_kw
@@ -71,7 +74,8 @@ def dispatch(
         before, after = order[max(place - _NEIGHBOURS, 0) : place][::-1], order[place + 1 :][:_NEIGHBOURS]
         moved = np.concatenate([before, earlier[earlier != marginal[0]]])
         _place_marginal(power_kw, marginal, wanted_kw, moved, after, levels, efficient_kw, span)
-        break
+        if not spills or (left_kw := abs(change_kw) - sign * total(power_kw - start_kw)) < _NOTICED_KW:
+            break
     return power_kw
 
 

@@ -20,6 +20,8 @@ class Start(NamedTuple):
     """These keep the setpoint in force."""
     for_the_reserve: Bools | None = None
     """These charge though their operating point does not, so they stop before any other does."""
+    any_for_the_reserve: bool = False
+    """Some charge or discharge so. Until they have stopped, none may start the other way."""
 
 
 def operating_points(snapshot: Snapshot, planned: Plan, locked: Bools | None) -> Start:
@@ -45,15 +47,20 @@ def as_they_are(snapshot: Snapshot, planned: Plan, start: Start, change_kw: floa
     stays &= (limits.low_kw <= kept_kw) & (kept_kw <= limits.high_kw) & ~snapshot.doubted
     if start.locked is not None:
         stays &= ~start.locked
-    idle = (snapshot.dwell.side == 0) & ~snapshot.slow
+    rivals = ~snapshot.slow & (snapshot.dwell.side == 0)
+    if not snapshot.dwell.busy:  # A start that is seldom needed is not worth running the wrong vehicle for.
+        rivals |= ~snapshot.slow & (snapshot.max_discharge_kw > 0)
     for sign, able in ((1, limits.high_kw > 0), (-1, limits.low_kw < 0)):
         if np.count_nonzero(running_so := stays & (sign * kept_kw > 0)):
             order = sign * planned.merit
-            first_idle = np.minimum.reduce(order, where=idle & able, initial=np.inf)
-            stays &= ~(running_so & (order > first_idle + GIVES_WAY_SOC))
+            first = np.minimum.reduce(order, where=rivals & able, initial=np.inf)
+            stays &= ~(running_so & (order > first + GIVES_WAY_SOC))
     charging = stays & (kept_kw > 0)
     return Start(
-        np.where(stays, kept_kw, own_kw), start.locked, charging if np.count_nonzero(charging) else None
+        power_kw=np.where(stays, kept_kw, own_kw),
+        locked=start.locked,
+        for_the_reserve=charging if np.count_nonzero(charging) else None,
+        any_for_the_reserve=bool(np.count_nonzero(stays * kept_kw)),
     )
 
 

@@ -15,7 +15,7 @@ from controller.fleet.table import Fleet
 DWELL_S = 900.0
 """After a start or a stop, a vehicle stays as it is for this long if others can follow the request."""
 _ASTIR_S = 10.0
-_MANY_PAUSES = 10
+_MANY_PAUSES = _MANY_SWITCHES = 10
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,8 +26,10 @@ class Dwell:
     """It has switched within `DWELL_S`."""
     bound: Bools | None
     """It is within its least on or off time. None if there is no such connector."""
+    busy: bool
+    """The fleet has switched many times within `DWELL_S`, as it does on real frequency."""
     astir: bool
-    """Some vehicle has switched in the last seconds."""
+    """It is busy, and some vehicle has switched in the last seconds."""
     wearing: bool
     """The last day has cost many pauses of cars that have only so many."""
 
@@ -50,7 +52,8 @@ class Switching(Columns):
     def __init__(self) -> None:
         super().__init__()
         self._pauses_at_s = deque([-math.inf] * _MANY_PAUSES, _MANY_PAUSES)
-        self._last_switch_s = self._last_bound_s = self._last_unpausable_s = -math.inf
+        self._switches_at_s = deque([-math.inf] * _MANY_SWITCHES, _MANY_SWITCHES)
+        self._last_bound_s = self._last_unpausable_s = -math.inf
 
     def note(self, fleet: Fleet, setpoint_kw: Floats, written: Ints, taking: Bools, now_s: float) -> int:
         """Returns the starts and reversals. A vehicle that is not `taking` power has none to count."""
@@ -61,7 +64,7 @@ class Switching(Columns):
         rows, side = written[switched], side[switched]
         self._spend_pauses(fleet, rows[(side == 0) & taking[rows]], now_s)
         self.side[rows], self.switched_at_s[rows] = side, now_s
-        self._last_switch_s = now_s
+        self._switches_at_s.append(now_s)
         least_s = np.where(side == 0, fleet.min_off_s[rows], fleet.min_on_s[rows])
         self.bound_until_s[rows] = now_s + least_s
         self._last_bound_s = max(self._last_bound_s, now_s + float(least_s.max()))
@@ -69,11 +72,13 @@ class Switching(Columns):
 
     def dwell(self, now_s: float) -> Dwell:
         bound = self.bound_until_s > now_s if self._last_bound_s > now_s else None
+        busy = now_s - self._switches_at_s[0] < DWELL_S
         return Dwell(
             side=self.side.copy(),
             recent=self.switched_at_s > now_s - DWELL_S,
             bound=bound,
-            astir=now_s - self._last_switch_s < _ASTIR_S,
+            busy=busy,
+            astir=busy and now_s - self._switches_at_s[-1] < _ASTIR_S,
             wearing=now_s - self._pauses_at_s[0] < DAY_S,
         )
 

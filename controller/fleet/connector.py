@@ -177,6 +177,10 @@ class Connector:
         """Whose the present session is. Habits are learnt under this name, and it is stored."""
         self._keeper.set_driver(driver)
 
+    def forget_usual_energy(self) -> None:
+        """There is reason to think that the car wants more than its driver usually takes."""
+        self._keeper.forget_usual_energy()
+
     def note_finished(self) -> None:
         """The car is full or at its target, so the session's energy is all that it wanted."""
         self._keeper.note_finished()

@@ -83,7 +83,8 @@ def merge_needs(
     columns.taper_soc[row] = defaults.taper_soc
     columns.charge_now[row] = override.charge_now
     columns.departure_utc_s[row], columns.departure_lapses_utc_s[row] = departure_of(session, defaults, utc_s)
-    _merge_plan(columns, row, defaults, session, utc_s, may_wait)
+    stated_need = stated_soc is not None or not math.isnan(request_kwh)
+    _merge_plan(columns, row, defaults, session, utc_s, may_wait=may_wait, stated_need=stated_need)
 
 
 def _merge_plan(
@@ -92,13 +93,15 @@ def _merge_plan(
     defaults: VehicleDefaults,
     session: Session | None,
     utc_s: float,
+    *,
     may_wait: bool,
+    stated_need: bool,
 ) -> None:
     soc, departure_s = float(columns.soc[row]), float(columns.departure_utc_s[row])
     expected, arrival_s = (session.expected, session.arrival_utc_s) if session else (NO_EXPECTATION, utc_s)
     without_soc = math.isnan(soc)
     columns.planned_without_soc[row] = without_soc and (expected.delays or defaults.guaranteed_kwh > 0)
-    knows_need = not (without_soc and math.isnan(columns.goal_kwh[row]))
+    knows_need = stated_need or not without_soc
     plan = plan_trip(expected, arrival_s, departure_s, knows_need=knows_need)
     if may_wait and utc_s < plan.waits_until_s:
         columns.departure_lapses_utc_s[row] = min(columns.departure_lapses_utc_s[row], plan.waits_until_s)
@@ -112,13 +115,14 @@ def _merge_plan(
     columns.ready_utc_s[row], columns.waits_until_utc_s[row] = plan.ready_s, plan.waits_until_s
     columns.room_share[row] = plan.room_share
     efficiency, capacity_kwh = columns.efficiency[row], columns.capacity_kwh[row]
-    usual_kwh = (columns.target_soc[row] - columns.assumed_soc[row]) * capacity_kwh
-    if efficiency * plan.goal_kwh < usual_kwh:
-        columns.goal_kwh[row] = efficiency * plan.goal_kwh
-
     first_kwh = max(plan.first_kwh, defaults.guaranteed_kwh)
     arrival_soc = columns.assumed_soc[row] if without_soc else soc - columns.gained_kwh[row] / capacity_kwh
     if session is not None and session.given_soc is not None and not without_soc:
         arrival_soc = session.given_soc.after(0.0, capacity_kwh)
     first_soc = arrival_soc + efficiency * first_kwh / capacity_kwh if first_kwh else 0.0
     columns.guaranteed_soc[row] = max(first_soc, defaults.guaranteed_soc)
+
+    assumed_soc = columns.assumed_soc[row]
+    learnt_kwh = max(efficiency * plan.goal_kwh, (columns.guaranteed_soc[row] - assumed_soc) * capacity_kwh)
+    if learnt_kwh < (columns.target_soc[row] - assumed_soc) * capacity_kwh:
+        columns.goal_kwh[row] = learnt_kwh

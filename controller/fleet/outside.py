@@ -37,6 +37,9 @@ def take_statement(connector: Connector, statement: Statement) -> Outcome:
     warning = ""
     for name in (name for name in QUANTITIES if name in statement.values):
         value = statement.values[name]
+        # Even a word that is too doubtful to go by is more than a habit.
+        if value is not None and name in ("soc", "target_soc", "energy_kwh"):
+            connector.forget_usual_energy()
         if name in statement.undated and not (value and _asks_for_more(connector, session, name, value)):
             continue
         if name != "soc":

@@ -128,6 +128,11 @@ class SessionKeeper:
             self._consult_habits(self.session)
             self._changed()
 
+    def forget_usual_energy(self) -> None:
+        if self.session is not None and self.session.expected.energy_kwh < math.inf:
+            self.session.expected = self.session.expected._replace(energy_kwh=math.inf)
+            self._changed()
+
     def note_finished(self) -> None:
         if self.session is not None:
             self.session.finished = True

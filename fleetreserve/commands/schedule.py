@@ -65,6 +65,10 @@ def schedule(scenario: ScheduleScenario, out: OutDir = None, as_json: JsonFlag =
 
     if scenario.config:
         raise InputError("config: `schedule` plans for trips that are known; `bid` plans for a service")
+    if scenario.fleet.site_kw is not None:
+        raise InputError(
+            "fleet.site_kw: `schedule` knows no site limit, so its plan would break it; use `bid`"
+        )
     if out:
         make_out_dir(out)
     fleet, reserve, search = load_fleet(scenario), load_prices(scenario), scenario.schedule
@@ -73,8 +77,10 @@ def schedule(scenario: ScheduleScenario, out: OutDir = None, as_json: JsonFlag =
         planned = plan_day(to_plan, gap=search.gap, time_limit_s=search.time_limit_s, on_progress=on_progress)
     result = summary(planned)
     result["notes"] += reading_notes(None, fleet.history, reserve)
-    if not (fleet.informed or scenario.vehicle_type):
-        result["notes"].append("The plan takes every SOC and departure as known; `bid` allows for less.")
+    if fleet.has_real_cars or not fleet.informed:
+        result["notes"].append(
+            "The plan takes all cars as ideal and all trips as known; `bid` allows for less."
+        )
     if out:
         write_files(out, planned, result)
     if as_json:

@@ -42,7 +42,8 @@ def live_bids(
 ) -> Bids:
     rank, ordinary, fleet = _rank(settings), simulation, simulation.fleet
     simulation = replace(simulation, forecast_error=settings.method == "risk" and settings.forecast_error)
-    pilot_share = _PILOTS * _PILOT_RUNS / (_PILOTS * _PILOT_RUNS + settings.run_count)
+    pilot_runs = min(_PILOT_RUNS, settings.run_count)
+    pilot_share = _PILOTS * pilot_runs / (_PILOTS * pilot_runs + settings.run_count)
     sized = _sizing(simulation, terms, seed)
 
     def ranked(simulation: Simulation) -> Floats:
@@ -56,7 +57,7 @@ def live_bids(
         return sized(np.sort(runs_kw, axis=0)[rank - 1])
 
     def pilot(simulation: Simulation) -> tuple[Floats, Floats]:
-        held_kw = gather(simulation, (seed, PILOT_STREAM), _PILOT_RUNS, lambda held_kw: held_kw[:, 0])
+        held_kw = gather(simulation, (seed, PILOT_STREAM), pilot_runs, lambda held_kw: held_kw[:, 0])
         least_kw = np.quantile(
             terms.least(held_kw, simulation.step_s), rank / (settings.run_count + 1), axis=0
         )
@@ -66,7 +67,7 @@ def live_bids(
     if not fleet.discharges and not down_only:
         # A car that only charges gives up reserve by charging. Selling all of it fills the batteries soonest.
         bids = Bids(product=terms.product, kw=ranked(_starting_at(simulation, fleet.settings.max_soc)))
-        return with_expected_power(ordinary, bids, seed)
+        return with_expected_power(ordinary, bids, seed, pilot_runs)
     # A fleet that is charged whenever it comes has no use for a plan of when to charge.
     planned = settings.with_baseline and fleet.informed and not down_only
     if not planned:
@@ -87,11 +88,11 @@ def live_bids(
     if planned:
         # The runs were judged after the baseline had been at work; the first day has to hold too.
         kw = np.minimum(kw, pilot(replace(simulation, warm_up_days=0))[1])
-    return with_expected_power(ordinary, replace(bids, kw=kw), seed)
+    return with_expected_power(ordinary, replace(bids, kw=kw), seed, pilot_runs)
 
 
-def with_expected_power(simulation: Simulation, bids: Bids, seed: int) -> Bids:
-    power_kw = accounts_of(selling(simulation, bids), (seed, PILOT_STREAM), _PILOT_RUNS).power_kw.mean(axis=0)
+def with_expected_power(simulation: Simulation, bids: Bids, seed: int, runs: int = _PILOT_RUNS) -> Bids:
+    power_kw = accounts_of(selling(simulation, bids), (seed, PILOT_STREAM), runs).power_kw.mean(axis=0)
     means_kw = period_means(power_kw, bids.kw.shape[1], bids.product.period_s, simulation.step_s)
     return replace(bids, expected_kw=means_kw.round(3))
 

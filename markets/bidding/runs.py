@@ -40,7 +40,7 @@ def thesis_simulation(fleet: FleetModel, activation: ActivationDays, terms: BidR
         fleet=fleet,
         activation=activation,
         rule=ThesisRule(directions=product.directions, horizon_h=max(HORIZON_S, product.endurance_s) / 3600),
-        days=7 if fleet.settings.weekly else 1,
+        days=7 if fleet.weekly else 1,
         day_start_s=product.day_start_s,
         bound_s=product.period_s if terms.market.aggregation == "financial" else None,
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.arrays import Floats
 from controller.clock import DAY_S
+from drivers.config.base import Settings
 from simulators.fleets.chargers import ChargerDynamics
 from simulators.fleets.history import History, resampled_sessions
 from simulators.fleets.installed import Installed
@@ -20,6 +21,10 @@ _REAL_CARS = (
     "guaranteed_soc", "guaranteed_kwh", "full_soc", "full_share", "car_kw", "single_phase_share", "site_kw",
 )  # fmt: skip
 _REAL_CHARGERS = ("min_charge_kw", "min_a", "min_on_s", "min_off_s", "max_pauses")
+
+
+def _any_set(table: Settings, keys: Sequence[str]) -> bool:
+    return any(getattr(table, key) != type(table).model_fields[key].default for key in keys)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,19 +55,24 @@ class FleetModel:
         return reported and settings.known_departure == "exact" and not self.as_recorded
 
     @property
+    def weekly(self) -> bool:
+        """Whether the days of the week differ."""
+        return self.history is not None or self.settings.weekend_share < 1
+
+    @property
     def discharges(self) -> bool:
         if self.installed is not None and not self.installed.column("max_discharge_kw").any():
             return False
         return self.settings.bidirectional and self.settings.known_soc
 
     @property
+    def has_real_cars(self) -> bool:
+        return _any_set(self.settings, _REAL_CARS)
+
+    @property
     def ideal(self) -> bool:
         """It is a fleet as the published models have it."""
-        real = any(
-            getattr(table, key) != type(table).model_fields[key].default
-            for table, keys in ((self.settings, _REAL_CARS), (self.chargers, _REAL_CHARGERS))
-            for key in keys
-        )
+        real = self.has_real_cars or _any_set(self.chargers, _REAL_CHARGERS)
         return self.informed and not (real or self.history or self.installed)
 
     def resized(self, vehicles: int) -> "FleetModel":

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from datetime import date
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, model_validator
 
 from controller.fleet.habits import DEFAULT_RISK
@@ -205,9 +206,10 @@ class FleetSettings(Settings):
         return self
 
     @property
-    def weekly(self) -> bool:
-        """Whether the days of the week differ."""
-        return self.history is not None or self.weekend_share < 1
+    def own_home_kw(self) -> bool:
+        """`home_kw` has been set, and not just by the preset."""
+        of_preset = _as_mix(FLEET_PRESETS[self.preset].get("home_kw", math.nan))
+        return "home_kw" in self.model_fields_set and not np.array_equal(self.home_kw, np.array(of_preset))
 
     @property
     def history_soc(self) -> float:

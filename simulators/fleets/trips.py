@@ -61,7 +61,7 @@ def trip_sessions(
     count = len(capacity_kwh)
     work_kw = draw_mix(settings.work_kw, count, rng) * (rng.random(count) < settings.work_share)
     # The last evening's session ends with a trip of the next working day.
-    day = first_day + np.arange(days + (3 if settings.weekly else 1))
+    day = first_day + np.arange(days + (3 if settings.weekend_share < 1 else 1))
     shape = (count, len(day))
 
     # One column per trip.

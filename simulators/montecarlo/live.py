@@ -43,13 +43,14 @@ def _share(part_kw: Floats, whole_kw: Floats) -> Floats:
 def _as_believed(parked: Parked, known: Known, step: Step) -> Parked:
     """The needs and the departures that the controller plans with."""
     waits, blind = step.start_h + step.hours <= known.waits_until_h + _SECOND_H, known.reports_soc == 0
-    assumed_kwh = np.where(waits, np.minimum(known.assumed_kwh, known.goal_kwh), known.assumed_kwh)
-    need_kwh = np.where(blind, known.arrival_kwh + assumed_kwh, parked.need_kwh)
     first_kwh = np.maximum(known.first_kwh * waits, known.guaranteed_kwh)
     guaranteed_kwh = np.maximum(
         (known.arrival_kwh + first_kwh) * (first_kwh > 0),
         known.guaranteed_soc * parked.capacity_kwh + blind * (known.arrival_kwh - parked.min_kwh),
     )
+    learnt_kwh = np.maximum(known.goal_kwh, guaranteed_kwh - known.arrival_kwh)
+    assumed_kwh = np.where(waits, np.minimum(known.assumed_kwh, learnt_kwh), known.assumed_kwh)
+    need_kwh = np.where(blind, known.arrival_kwh + assumed_kwh, parked.need_kwh)
     return replace(
         parked,
         capacity_kwh=np.where(blind, _NO_TAPER_KWH, parked.capacity_kwh),

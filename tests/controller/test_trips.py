@@ -8,6 +8,8 @@ import pytest
 
 from controller.fleet.habits import Caution, Expectation, Habits
 from controller.fleet.interfaces import Vehicle
+from controller.fleet.outside import Statement, take_statement
+from controller.fleet.session import Override
 from controller.reserve.bids import AutomaticBids, Bid, BidBook, Schedule
 from tests.controller.rig import NOON, Rig, car
 
@@ -188,3 +190,25 @@ def test_bought_energy_that_no_trip_needs_goes_to_the_emptiest():
     rig = Rig([car(0.75, vehicle=soon), car(0.5, vehicle=late)], bids=BidBook(standing=Bid(baseline_kw=6)))
     rig.run(3, 50.0)
     assert rig.bank.power_kw.tolist() == [0, 6]
+
+
+@pytest.mark.parametrize(
+    ("word", "vehicle"),
+    [
+        (lambda connector: connector.set_override(Override(target_soc=0.8)), {}),
+        (lambda connector: connector.set_outside(Vehicle(target_soc=0.8)), {}),
+        (lambda connector: take_statement(connector, undated(energy_kwh=5.0)), {}),
+        (lambda connector: take_statement(connector, undated(soc=0.3)), {}),
+        (lambda connector: None, {"guaranteed_soc": 0.7}),
+    ],
+    ids=["an operator's target", "an app's target", "an old energy", "an old SOC", "a guaranteed level"],
+)
+def test_any_word_on_the_need_outranks_the_energy_that_is_usual(word, vehicle):
+    report = Vehicle(departure_utc_s=NOON + HOUR)
+    rig = arrived(Expects(Expectation(energy_kwh=1)), report=report, **vehicle)
+    word(rig.fleet.connectors[0])
+    assert soc_after(rig, HOUR - 30) >= 0.795
+
+
+def undated(**values):
+    return Statement(values=values, undated=frozenset(values))

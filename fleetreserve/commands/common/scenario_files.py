@@ -50,9 +50,9 @@ def load_fleet(scenario: Scenario) -> FleetModel:
     settings, zone = scenario.fleet, scenario.sold_product().timezone
     installed, history, notes = None, None, list[str]()
     if scenario.config:
-        service = ServiceFleet(scenario.config)
-        zone = service.timezone or zone
-        installed, history, notes = service.read(settings, settings.history_timezone or zone)
+        installed, history, notes = ServiceFleet(scenario.config).read(
+            settings, settings.history_timezone or zone
+        )
     if settings.history and not is_record(settings.history):
         with _naming(timezone="fleet.history_timezone"):
             history = read_history(
@@ -60,12 +60,18 @@ def load_fleet(scenario: Scenario) -> FleetModel:
             )
     elif settings.history and not installed:
         installed, history = _of_a_record(settings, settings.history, settings.history_timezone or zone)
-    if history and (settings.history_from or settings.history_until):
+        if settings.bidirectional:
+            notes.append(
+                "Every charger is taken as bidirectional. Give --config, or fleet.bidirectional = false."
+            )
+    if settings.history_from or settings.history_until:
+        if history is None:
+            raise InputError("fleet.history_from and history_until need a history")
         history = history.between(settings.history_from, settings.history_until)
     if installed:
         if "vehicles" in settings.model_fields_set:
             installed = installed.first(settings.vehicles)
-        if "home_kw" in settings.model_fields_set:
+        if settings.own_home_kw:
             installed = installed.rated(settings.home_kw)
         own = {"vehicles": len(installed.specs), "efficiency": float(installed.column("efficiency").min())}
         settings = settings.model_copy(update=own)
@@ -92,6 +98,8 @@ def _of_a_record(settings: FleetSettings, path: Path, zone: str) -> tuple[Instal
 def _notes_on(installed: Installed, history: History | None, settings: FleetSettings) -> Iterator[str]:
     rated_kw, blind = installed.column("max_charge_kw").sum(), installed.reports_soc.count(False)
     count = len(installed.specs)
+    if "known_soc" in settings.model_fields_set:
+        blind = 0 if settings.known_soc else count
     yield f"The fleet is {count:,} connectors of {rated_kw:,.0f} kW in all; {blind:,} report no SOC."
     if history is None:
         yield f"No session is on record, so the cars come and go as in the {settings.preset} preset."

@@ -4,8 +4,10 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import UTC, datetime, time
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -73,10 +75,6 @@ class ServiceFleet:
                 )
         self._has_gateways = bool(data.get("gateway"))
 
-    @property
-    def timezone(self) -> str | None:
-        return self._settings.timezone
-
     def scenario_tables(self) -> dict[str, dict[str, Any]]:
         """What the scenario's own tables default to."""
         control = self._settings.control
@@ -90,8 +88,15 @@ class ServiceFleet:
         }
 
     def read(self, settings: FleetSettings, zone: str) -> tuple[Installed, History | None, list[str]]:
-        """The history is that of `settings` if that is a record, and else the service's own."""
-        specs = [spec for charger in self._settings.charger for spec in charger.specs(self._settings.zone)]
+        """The history is that of `settings` if that is a record, and else the service's own.
+
+        All times of day are moved to the clock of `zone`, which the market's periods go by.
+        """
+        specs = [
+            _on_the_clock_of(zone, spec)
+            for charger in self._settings.charger
+            for spec in charger.specs(self._settings.zone)
+        ]
         sites = tuple(site.site() for site in self._settings.site)
         path = settings.history if settings.history and is_record(settings.history) else self.record
         sessions: list[RecordedSession] = []
@@ -149,6 +154,14 @@ def specs_of_record(sessions: Sequence[RecordedSession], settings: FleetSettings
         )
         for (charger, number), rating_kw in ratings_kw.items()
     ]
+
+
+def _on_the_clock_of(zone: str, spec: ConnectorSpec) -> ConnectorSpec:
+    vehicle = spec.vehicle
+    if not isinstance(vehicle.departure, time):
+        return spec
+    today = datetime.combine(datetime.now(UTC).date(), vehicle.departure, vehicle.timezone)
+    return replace(spec, vehicle=replace(vehicle, departure=today.astimezone(ZoneInfo(zone)).time()))
 
 
 def _with_traits(spec: ConnectorSpec, record: Record) -> ConnectorSpec:

@@ -37,10 +37,36 @@ def starts(rig, frequencies_hz):
     return np.count_nonzero(sides[1:] * (sides[1:] != sides[:-1])), told
 
 
+def make_busy(rig):
+    starts(rig, [50.001, 50.0] * 6)
+
+
 def test_the_emptiest_or_the_fullest_answers_alone_again_and_again():
     rig = Rig([car(0.35), car(0.55), car(0.75)], 10)
     up, down, rest = [0, 0, -10], [10, 0, 0], [0, 0, 0]
     assert powers(rig, (3, 50.2), (3, 49.8), (3, 50.2), (3, 50), (3, 49.8)) == [down, up, down, rest, up]
+
+
+def test_it_does_so_after_a_larger_request_too():
+    rig = Rig([car(0.35), car(0.55), car(0.75)], 20)
+    assert powers(rig, (3, 50.2), (3, 50.1), (3, 49.8), (3, 49.9))[1::2] == [[10, 0, 0], [0, 0, -10]]
+
+
+def test_what_falls_in_an_ac_cars_band_is_left_to_a_bidirectional_one():
+    needy = car(
+        0.3,
+        discharge_kw=0,
+        emulate={"min_charge_kw": 4.14},
+        vehicle={"target_soc": 0.8, "departure": NOON + 9 * 3600},
+    )
+    rig = Rig([needy, car(0.7)], 2)
+    rig.fleet.connectors[0].set_vehicle(Vehicle(max_charge_kw=11))
+    assert powers(rig, (3, 50), (3, 49.8)) == [[4.14, 0], [4.14, -2]]
+
+
+def test_none_discharges_to_cancel_the_least_power_of_a_car_that_runs_for_the_reserve():
+    rig = Rig([car(0.55, discharge_kw=0, emulate={"min_charge_kw": 4.14}), car(0.7)], 10)
+    assert min(powers(rig, (3, 50.2), (3, 50.05))[1]) == 0
 
 
 def test_a_running_vehicle_gives_way_only_to_one_that_is_far_emptier():
@@ -58,13 +84,15 @@ def test_vehicles_that_are_running_take_the_small_moves():
 
 
 def test_what_is_left_for_want_of_a_start_is_delivered_once_the_fleet_is_quiet():
-    rig = Rig([car(0.55, efficient_kw=0), car(0.56, efficient_kw=0)], 20)
-    assert powers(rig, (2, 50.1), (2, 50.1115), (10, 50.1115)) == [[10, 0], [11, 0], [11, 0.15]]
+    rig = Rig([car(0.55, efficient_kw=0), car(0.56, efficient_kw=0)], 25)
+    make_busy(rig)
+    assert powers(rig, (2, 50.08), (2, 50.0892), (10, 50.0892)) == [[10, 0], [11, 0], [11, 0.15]]
 
 
 def test_a_car_that_charges_for_its_trip_is_paused_only_for_a_request_that_lasts():
     rig = Rig([car(0.3, vehicle={"target_soc": 0.8, "departure": NOON + 8 * 3600}), car(0.7)], 10)
     rig.fleet.connectors[0].set_vehicle(Vehicle(max_charge_kw=11))
+    starts(rig, [49.8, 50.2] * 6)
     _, brief, lasting = powers(rig, (2, 50), (2, 49.8), (12, 49.8))
     assert (brief[0], lasting[0]) == (1.1, 0)
 

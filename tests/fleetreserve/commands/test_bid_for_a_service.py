@@ -2,13 +2,16 @@
 
 import json
 from contextlib import closing
+from datetime import time
 
 import pytest
 from typer.testing import CliRunner
 
 from controller.errors import InputError
 from fleetreserve.cli import build_app
+from fleetreserve.commands.common.service_fleet import ServiceFleet
 from fleetreserve.record import schema
+from simulators.fleets.settings import FleetSettings
 from tests.fleetreserve.commands.test_bid import run
 
 HOUR_MS, MONDAY_MS = 3_600_000, 1_750_032_000_000
@@ -24,7 +27,16 @@ vehicle = {{ target_soc = 0.5 }}
 
 
 def service(
-    folder, more="max_discharge_kw = 11", head="", *, stated=True, soc=True, peak_kw=11, used=4, traits=None
+    folder,
+    more="max_discharge_kw = 11",
+    head="",
+    *,
+    stated=True,
+    soc=True,
+    peak_kw=11,
+    used=4,
+    traits=None,
+    week=7,
 ):
     """Four chargers, each with a car from 18:00 to 07:00 UTC for twelve weeks."""
     text = f'[product]\nname = "fcr-ce"\nperiod_s = 3600\ntimezone = "UTC"\n{head}\n'
@@ -33,7 +45,7 @@ def service(
         return folder / "fleet.toml"
     (folder / "data").mkdir()
     with closing(schema.open_for_writing(folder / "data" / schema.FILE_NAME)) as database:
-        for n, day in ((n, day) for n in range(used) for day in range(84)):
+        for n, day in ((n, day) for n in range(used) for day in range(84) if day % 7 < week):
             in_ms = MONDAY_MS + (24 * day + 18) * HOUR_MS
             out_ms = in_ms + 13 * HOUR_MS
             row = schema.SessionRow(f"cp{n}", 1, in_ms, out_ms, True, 12.0, 11.0)._replace(
@@ -137,3 +149,45 @@ def test_a_bad_configuration_is_named(tmp_path, text, message):
         CliRunner().invoke(
             build_app("bid"), ["bid", "--config", str(tmp_path / "fleet.toml")], catch_exceptions=False
         )
+
+
+def test_a_weekend_with_no_car_is_not_sold(tmp_path):
+    periods = bid("--config", service(tmp_path, week=4), "--days", 5)["periods"]
+    assert [periods[24 * day + 1]["up_kw"] > 0 for day in range(5)] == [True, True, True, True, False]
+
+
+def test_the_services_clock_moves_only_the_configured_departure(tmp_path):
+    def last_hour_sold(zone):
+        (folder := tmp_path / zone[-3:]).mkdir()
+        config = service(folder, head=f'[service]\ntimezone = "{zone}"')
+        return max(
+            hour for hour, period in enumerate(bid("--config", config)["periods"][:12]) if period["up_kw"]
+        )
+
+    assert last_hour_sold("UTC") == last_hour_sold("Asia/Tokyo") == 6
+    config = tmp_path / "kyo" / "fleet.toml"
+    config.write_text(config.read_text().replace("target_soc = 0.5", 'departure = "16:00"'))
+    assert ServiceFleet(config).read(FleetSettings(), "UTC")[0].specs[0].vehicle.departure == time(7)
+
+
+def test_a_preset_gives_trips_but_not_ratings(tmp_path):
+    config = service(tmp_path, used=0)
+    notes = [
+        bid("--config", config, "--preset", "company", *more)["notes"][0] for more in ((), ("--home-kw", 7))
+    ]
+    assert ("of 44 kW" in notes[0], "of 28 kW" in notes[1]) == (True, True)
+
+
+@pytest.mark.parametrize(
+    ("command", "text", "message"),
+    [
+        ("schedule", "fleet.site_kw = 10", "knows no site limit"),
+        ("schedule", 'config = "fleet.toml"', "`bid` plans for a service"),
+        ("bid", "fleet.history_from = 2025-01-01", "need a history"),
+    ],
+)
+def test_a_key_that_would_be_ignored_is_refused(tmp_path, command, text, message):
+    service(tmp_path, used=0)
+    (tmp_path / "s.toml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        run(command, tmp_path / "s.toml")
