@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Bools, Floats, between, rows_where, total
 from controller.dispatch.baseline import Plan, instead_of_a_pause, plan
 from controller.dispatch.merit_order import StartDeadband, dispatch
-from controller.dispatch.stages import as_they_are, operating_points, stages
+from controller.dispatch.stages import Start, as_they_are, operating_points, stages
 from controller.estimation.snapshot import Snapshot, offsets_kw
 from controller.fleet.levels import EPSILON_KW
 from controller.inputs import Strategy
@@ -51,35 +51,44 @@ def decide(
         due_kw = np.minimum(snapshot.setpoint_kw[rows], snapshot.charge_cap_kw[rows])
         uncontrolled_kw += total(np.nan_to_num(snapshot.believed_kw[rows] - due_kw))
     target_kw = planned.baseline_kw + request_kw - uncontrolled_kw
-    # A charger's offset depends on whether it charges, idles or discharges, which depends on the result.
-    # Starting from the setpoints in force, a second pass is needed only after a large move.
-    offset_kw = _offset_kw(snapshot, snapshot.setpoint_kw)
-    if strategy == "lowest-soc":
-        start = as_they_are(
-            snapshot, planned, start, target_kw - offset_kw - _commanded_kw(snapshot, start.power_kw)
-        )
-    wanted_kw = target_kw - _commanded_kw(snapshot, start.power_kw)
     bid_kw = max(snapshot.bid.up_kw, snapshot.bid.down_kw)
     sparing = snapshot.dwell.astir and abs(request_kw) < bid_kw / 2
     deadband = StartDeadband(START_DEADBAND_SHARE * bid_kw, snapshot.dwell.side) if sparing else None
-    for _ in range(2):
-        shared_kw = dispatch(
-            start.power_kw,
-            stages(snapshot, planned, start, wanted_kw > offset_kw, strategy),
-            wanted_kw - offset_kw,
-            merit=planned.merit,
-            levels=snapshot.levels,
-            efficient_kw=snapshot.efficient_kw,
-            strategy=strategy,
-            deadband=deadband,
-            spills=not start.any_for_the_reserve,
-        )
-        setpoint_kw = _finished(snapshot, planned, shared_kw)
-        assumed_kw, offset_kw = offset_kw, _offset_kw(snapshot, setpoint_kw)
-        if abs(offset_kw - assumed_kw) <= max(_DEADBAND_KW, 0.005 * abs(request_kw)):
-            break
-    shortfall_kw = abs(target_kw - _commanded_kw(snapshot, setpoint_kw) - offset_kw)
-    return Decision(plan=planned, setpoint_kw=setpoint_kw, shortfall_kw=round(shortfall_kw, 6))
+    # A charger's offset depends on whether it charges, idles or discharges, which depends on the result.
+    # Starting from the setpoints in force, a second pass is needed only after a large move.
+    offset_in_force_kw = _offset_kw(snapshot, snapshot.setpoint_kw)
+
+    def shared_from(start: Start) -> Decision:
+        wanted_kw, offset_kw = target_kw - _commanded_kw(snapshot, start.power_kw), offset_in_force_kw
+        for _ in range(2):
+            more = wanted_kw > offset_kw
+            shared_kw = dispatch(
+                start.power_kw,
+                stages(snapshot, planned, start, more, strategy),
+                wanted_kw - offset_kw,
+                merit=planned.merit,
+                levels=snapshot.levels,
+                efficient_kw=snapshot.efficient_kw,
+                strategy=strategy,
+                deadband=deadband,
+                stopping=start.discharging if more else start.charging,
+            )
+            setpoint_kw = _finished(snapshot, planned, shared_kw)
+            assumed_kw, offset_kw = offset_kw, _offset_kw(snapshot, setpoint_kw)
+            if abs(offset_kw - assumed_kw) <= max(_DEADBAND_KW, 0.005 * abs(request_kw)):
+                break
+        shortfall_kw = abs(target_kw - _commanded_kw(snapshot, setpoint_kw) - offset_kw)
+        return Decision(plan=planned, setpoint_kw=setpoint_kw, shortfall_kw=round(shortfall_kw, 6))
+
+    if strategy != "lowest-soc":
+        return shared_from(start)
+    change_kw = target_kw - offset_in_force_kw - _commanded_kw(snapshot, start.power_kw)
+    spared = shared_from(kept := as_they_are(snapshot, planned, start, change_kw))
+    if kept is start or snapshot.dwell.busy or spared.shortfall_kw <= _SLOW_DEADBAND_KW:
+        return spared
+    # A fleet that seldom switches can afford a stop, where the least power of a running car is in the way.
+    afresh = shared_from(start)
+    return afresh if afresh.shortfall_kw < spared.shortfall_kw - _SLOW_DEADBAND_KW else spared
 
 
 def _commanded_kw(snapshot: Snapshot, setpoint_kw: Floats) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Floats, Ints, between, rows_where, total
+from controller.arrays import Bools, Floats, Ints, between, rows_where, total
 from controller.fleet.levels import EPSILON_KW, Levels
 from controller.inputs import Strategy
 
@@ -32,13 +32,15 @@ def dispatch(
     efficient_kw: Floats,
     strategy: Strategy,
     deadband: StartDeadband | None = None,
-    spills: bool = False,
+    stopping: Bools | None = None,
 ) -> Floats:
     """Setpoints whose sum is as near as possible to that of `start_kw` plus `change_kw`.
 
     Each stage says how far every vehicle may move, and is used up before the next is touched. Within the
-    last one, more power goes first to the lowest `merit` and less power first to the highest. If it
-    `spills`, what falls in the marginal vehicle's forbidden band is left to the next stage.
+    last one, more power goes first to the lowest `merit` and less power first to the highest. What falls
+    in the marginal vehicle's forbidden band is left to the next stage.
+
+    The vehicles in `stopping` run against the change. No other starts until they have stopped for good.
     """
     sign = 1.0 if change_kw > 0 else -1.0
     left_kw, power_kw = abs(change_kw), start_kw
@@ -53,7 +55,8 @@ def dispatch(
             continue
         rows = rows_where(room_kw > 0)
         power_kw = power_kw.copy()
-        span = (start_kw, bound_kw) if sign > 0 else (bound_kw, start_kw)
+        back_kw = start_kw if stopping is None else start_kw * ~(stopping & (sign * power_kw >= 0))
+        span = (back_kw, bound_kw) if sign > 0 else (bound_kw, back_kw)
         if strategy == "proportional":
             wanted_kw = power_kw[rows] + room_kw[rows] * (sign * left_kw / total_kw)
             _round_together(power_kw, rows, wanted_kw, merit, levels, span)
@@ -74,7 +77,8 @@ def dispatch(
         before, after = order[max(place - _NEIGHBOURS, 0) : place][::-1], order[place + 1 :][:_NEIGHBOURS]
         moved = np.concatenate([before, earlier[earlier != marginal[0]]])
         _place_marginal(power_kw, marginal, wanted_kw, moved, after, levels, efficient_kw, span)
-        if not spills or (left_kw := abs(change_kw) - sign * total(power_kw - start_kw)) < _NOTICED_KW:
+        left_kw = abs(change_kw) - sign * total(power_kw - start_kw)
+        if left_kw < _NOTICED_KW or (stopping is not None and (sign * power_kw[stopping] < 0).any()):
             break
     return power_kw
 

@@ -18,10 +18,9 @@ class Start(NamedTuple):
     power_kw: Floats
     locked: Bools | None
     """These keep the setpoint in force."""
-    for_the_reserve: Bools | None = None
-    """These charge though their operating point does not, so they stop before any other does."""
-    any_for_the_reserve: bool = False
-    """Some charge or discharge so. Until they have stopped, none may start the other way."""
+    charging: Bools | None = None
+    discharging: Bools | None = None
+    """These do so for the reserve alone. They stop before any other starts the opposite way."""
 
 
 def operating_points(snapshot: Snapshot, planned: Plan, locked: Bools | None) -> Start:
@@ -55,13 +54,12 @@ def as_they_are(snapshot: Snapshot, planned: Plan, start: Start, change_kw: floa
             order = sign * planned.merit
             first = np.minimum.reduce(order, where=rivals & able, initial=np.inf)
             stays &= ~(running_so & (order > first + GIVES_WAY_SOC))
-    charging = stays & (kept_kw > 0)
-    return Start(
-        power_kw=np.where(stays, kept_kw, own_kw),
-        locked=start.locked,
-        for_the_reserve=charging if np.count_nonzero(charging) else None,
-        any_for_the_reserve=bool(np.count_nonzero(stays * kept_kw)),
+    if np.count_nonzero(stays & (kept_kw < 0)):  # A car whose trip is done would now be charging against it.
+        stays &= kept_kw <= 0
+    charging, discharging = (
+        rows if np.count_nonzero(rows) else None for rows in (stays & (kept_kw > 0), stays & (kept_kw < 0))
     )
+    return Start(np.where(stays, kept_kw, own_kw), start.locked, charging, discharging)
 
 
 def stages(
@@ -116,11 +114,11 @@ def _towards_discharging(
     """
     start_kw = start.power_kw
     yield np.maximum(bound_kw, np.maximum(snapshot.running_levels.first_charge_kw, planned.ranges.hold_kw))
-    if start.for_the_reserve is not None:
-        yield np.where(start.for_the_reserve, np.maximum(offered_kw, planned.ranges.hold_kw), start_kw)
+    if start.charging is not None:
+        yield np.where(start.charging, np.maximum(offered_kw, planned.ranges.hold_kw), start_kw)
     if not snapshot.dwell.astir:
         yield np.maximum(bound_kw, planned.ranges.hold_kw)
     yield np.where(start_kw < 0, bound_kw, start_kw)
     if snapshot.dwell.astir:
-        yield np.where(snapshot.dwell.side <= 0, bound_kw, start_kw)
+        yield np.where((snapshot.dwell.side > 0) & (planned.own_kw > 0), start_kw, bound_kw)
         yield np.maximum(bound_kw, planned.ranges.hold_kw)

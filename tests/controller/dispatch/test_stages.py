@@ -64,9 +64,22 @@ def test_what_falls_in_an_ac_cars_band_is_left_to_a_bidirectional_one():
     assert powers(rig, (3, 50), (3, 49.8)) == [[4.14, 0], [4.14, -2]]
 
 
-def test_none_discharges_to_cancel_the_least_power_of_a_car_that_runs_for_the_reserve():
-    rig = Rig([car(0.55, discharge_kw=0, emulate={"min_charge_kw": 4.14}), car(0.7)], 10)
-    assert min(powers(rig, (3, 50.2), (3, 50.05))[1]) == 0
+@pytest.mark.parametrize(("busy", "power_kw"), [(False, [0, 2.5]), (True, [4.14, 0])])
+def test_none_discharges_to_cancel_the_least_power_of_a_car_that_runs_for_the_reserve(busy, power_kw):
+    rig = Rig([car(0.55, discharge_kw=0, emulate={"min_charge_kw": 4.14}), car(0.7)], 8)
+    starts(rig, [49.9, 50.0] * 6 * busy)
+    assert powers(rig, (3, 50.2), (3, 50.0625))[1] == power_kw
+
+
+def test_a_car_whose_trip_is_done_does_not_charge_on_against_a_discharge():
+    rig = Rig([car(0.3, vehicle={"target_soc": 0.8, "departure": NOON + 8 * 3600}), car(0.7)], 10)
+    rig.fleet.connectors[0].set_vehicle(Vehicle(max_charge_kw=11))
+    starts(rig, [49.8, 50.2] * 6 + [49.8])
+    rig.fleet.connectors[0].set_vehicle(Vehicle(target_soc=0.3))
+    rig.change(bids=BidBook(standing=Bid(up_kw=9, down_kw=9)))
+    assert rig.bank.power_kw[0] > 0 > rig.bank.power_kw[1]
+    first, second = powers(rig, (1, 49.95))[0]
+    assert not first > 0 > second
 
 
 def test_a_running_vehicle_gives_way_only_to_one_that_is_far_emptier():
