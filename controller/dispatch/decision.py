@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Bools, Floats, between, rows_where, total
 from controller.dispatch.baseline import Plan, instead_of_a_pause, plan
 from controller.dispatch.merit_order import StartDeadband, dispatch
-from controller.dispatch.stages import Start, as_they_are, operating_points, stages
+from controller.dispatch.stages import Start, as_they_are, at_operating_points, stages
 from controller.estimation.snapshot import Snapshot, offsets_kw
 from controller.fleet.levels import EPSILON_KW
 from controller.inputs import Strategy
@@ -39,7 +39,7 @@ def decide(
     `planned` saves working out the snapshot's plan, where a recent one still holds.
     """
     planned = planned or plan(snapshot)
-    start = operating_points(snapshot, planned, _locked(snapshot, planned))
+    start = at_operating_points(snapshot, planned, _locked(snapshot, planned))
     if request_kw is None:
         return Decision(
             plan=planned, setpoint_kw=_finished(snapshot, planned, start.power_kw), shortfall_kw=0.0

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Floats, rows_where
-from controller.dispatch.baseline import REPLAN_S, Plan, plan
+from controller.dispatch.baseline import Plan, plan
+from controller.dispatch.operating_points import REPLAN_S
 from controller.estimation.observer import PLAN_S, Observation
 from controller.estimation.snapshot import Snapshot
 from controller.reserve.bids import Bid

@@ -23,7 +23,7 @@ class Start(NamedTuple):
     """These do so for the reserve alone. They stop before any other starts the opposite way."""
 
 
-def operating_points(snapshot: Snapshot, planned: Plan, locked: Bools | None) -> Start:
+def at_operating_points(snapshot: Snapshot, planned: Plan, locked: Bools | None) -> Start:
     power_kw, limits = planned.own_kw, planned.ranges
     if snapshot.dwell.bound is not None:
         power_kw = between(power_kw, limits.hard_low_kw, limits.hard_high_kw)

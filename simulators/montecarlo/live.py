@@ -7,8 +7,13 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, between
 from controller.battery import floor_level, taper_loss_soc, taper_share
-from controller.dispatch.baseline import READY_EARLY_S, RUNNING_SHARE, WORTH_STARTING_SHARE, restoring_kw
 from controller.dispatch.flexibility import HARD_HORIZON_S, HORIZON_S, LEAD_S, PLANNING_SHARE, offer_horizon_s
+from controller.dispatch.operating_points import (
+    READY_EARLY_S,
+    RUNNING_SHARE,
+    WORTH_STARTING_SHARE,
+    restoring_kw,
+)
 from controller.fleet.interfaces import VehicleDefaults
 from controller.inputs import HEADROOM
 from controller.reserve.products import Product
@@ -84,7 +89,7 @@ def _within_sites(limits: _Range, sites: SiteLimits) -> _Range:
 
 @dataclass(frozen=True, kw_only=True)
 class LiveRule:
-    """`controller.dispatch.flexibility` and `controller.dispatch.baseline`, a step at a time.
+    """The controller's `flexibility` and `operating_points`, a step at a time.
 
     One difference: the room that a bid needs is made by all vehicles in proportion, whereas the controller
     moves them in merit order. docs/bidding.md says what that changes.

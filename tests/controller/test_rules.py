@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller.dispatch.baseline import HYSTERESIS_SOC
+from controller.dispatch.operating_points import HYSTERESIS_SOC
 from controller.fleet.interfaces import Device, Vehicle
 from controller.sites.site import Site
 from tests.controller.rig import NOON, Rig, car
