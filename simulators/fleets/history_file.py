@@ -51,6 +51,7 @@ _STATED = _spellings(
     "stated departure", "requested departure", "planned departure", "expected departure",
     "estimated departure",
 )  # fmt: skip
+_NOBODY = {"na", "n/a", "null", "none", "unknown", "-"}
 _DRIVERS = ("vehicle", "car", "ev", "user", "driver", "id tag", "tag", "rfid")
 
 
@@ -112,7 +113,7 @@ def _sessions(table: Table, default_zone: str) -> History:
     energy_kwh = _energy_kwh(table)
     stated, driver = table.find(*_STATED), table.find(*(f"{n}{end}" for n in _DRIVERS for end in (" id", "")))
     remarks = Remarks(
-        drivers=None if driver is None else table.texts(driver),
+        drivers=None if driver is None else [_driver_name(text) for text in table.texts(driver)],
         stated_utc_s=None if stated is None else table.times(stated, required=False, series=False, zone=zone),
     )
     return history_of(
@@ -125,6 +126,10 @@ def _sessions(table: Table, default_zone: str) -> History:
         notes=table.notes,
         remarks=remarks,
     )
+
+
+def _driver_name(text: str) -> str:
+    return "" if (name := text.casefold()) in _NOBODY else name
 
 
 def _stated_zone(table: Table) -> str | None:

@@ -110,3 +110,9 @@ def test_real_histories_keep_their_occupancy(name, found):
 def test_bad_files_name_the_cause(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         read(written(tmp_path, text))
+
+
+def test_a_driver_is_one_whatever_the_letter_case_and_a_placeholder_is_nobody(tmp_path):
+    rows = zip(table(sessions=SESSIONS[:4]).splitlines(), ["user", "Ann", "NA", "ann", ""], strict=True)
+    first, second, third, fourth = read(written(tmp_path, "\n".join(map(",".join, rows)))).driver
+    assert first == third != second == fourth == -1
