@@ -82,8 +82,7 @@ def decide(
 
     if strategy != "lowest-soc":
         return shared_from(start)
-    change_kw = target_kw - offset_in_force_kw - _commanded_kw(snapshot, start.power_kw)
-    spared = shared_from(kept := as_they_are(snapshot, planned, start, change_kw))
+    spared = shared_from(kept := as_they_are(snapshot, planned, start))
     if kept is start or snapshot.dwell.busy or spared.shortfall_kw <= _SLOW_DEADBAND_KW:
         return spared
     # A fleet that seldom switches can afford a stop, where the least power of a running car is in the way.

@@ -30,19 +30,14 @@ def at_operating_points(snapshot: Snapshot, planned: Plan, locked: Bools | None)
     return Start(power_kw if locked is None else np.where(locked, snapshot.setpoint_kw, power_kw), locked)
 
 
-def as_they_are(snapshot: Snapshot, planned: Plan, start: Start, change_kw: float) -> Start:
-    """A vehicle that has lately switched stays paused, or running at its least efficient power.
-
-    `change_kw` is what the fleet is to add to its operating points. Unless that is negative none discharges
-    for the reserve, so that none can be doing so while another charges for it.
-    """
+def as_they_are(snapshot: Snapshot, planned: Plan, start: Start) -> Start:
+    """A vehicle that has lately switched stays paused, or running at its least efficient power."""
     side, own_kw, limits = snapshot.dwell.side, start.power_kw, planned.ranges
     stays = snapshot.dwell.recent & (side != np.sign(own_kw))
     if not np.count_nonzero(stays):
         return start
     running = snapshot.running_levels
-    discharge_kw = running.first_discharge_kw * (change_kw < 0)
-    kept_kw = side * np.where(side > 0, running.first_charge_kw, discharge_kw)
+    kept_kw = side * np.where(side > 0, running.first_charge_kw, running.first_discharge_kw)
     stays &= (limits.low_kw <= kept_kw) & (kept_kw <= limits.high_kw) & ~snapshot.doubted
     if start.locked is not None:
         stays &= ~start.locked

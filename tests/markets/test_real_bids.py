@@ -59,10 +59,10 @@ def test_room_that_a_car_with_no_soc_only_seems_to_have_is_not_sold(tmp_path):
             (FIRST + timedelta(day, hours=18), FIRST + timedelta(day, hours=31), kwh) for day in range(7)
         ]
         history = read(written(tmp_path, table(sessions=nights)))
-        return sold_kw(history, "fcr-ce-down", home_kw=11, known_soc=False, delay_charging=False)[20]
+        return sold_kw(history, "fcr-d-down", home_kw=11, known_soc=False, delay_charging=False)[20]
 
     assert night_kw(25) > 200
-    assert night_kw(1) < 100
+    assert 30 < night_kw(1) <= 20 * 1 / (1200 / 3600)
 
 
 def test_a_bid_too_small_for_the_least_power_of_its_cars_is_not_made():

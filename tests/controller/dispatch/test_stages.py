@@ -78,8 +78,15 @@ def test_a_car_whose_trip_is_done_does_not_charge_on_against_a_discharge():
     rig.fleet.connectors[0].set_vehicle(Vehicle(target_soc=0.3))
     rig.change(bids=BidBook(standing=Bid(up_kw=9, down_kw=9)))
     assert rig.bank.power_kw[0] > 0 > rig.bank.power_kw[1]
-    first, second = powers(rig, (1, 49.95))[0]
+    first, second = powers(rig, (1, 49.99))[0]
     assert not first > 0 > second
+
+
+def test_a_vehicle_is_not_kept_running_past_its_limit():
+    rig = Rig([car(0.62), car(0.6)], 20)
+    assert powers(rig, (2, 49.85), (2, 49.9)) == [[-11, -4], [-8.9, -1.1]]
+    rig.fleet.connectors[1].set_vehicle(Vehicle(min_soc=0.6))
+    assert powers(rig, (1, 49.9))[0][1] >= 0
 
 
 def test_a_running_vehicle_gives_way_only_to_one_that_is_far_emptier():
