@@ -169,11 +169,12 @@ def compare_methods(
     trial = _Trial(simulation=simulation, terms=terms, costs=costs, seed=bidder.scenario.seed, runs=runs)
     can_plan = fleet.discharges and fleet.informed and terms.product.directions != "down"
     kinds = [(method, planned) for method in ("minimum", "risk") for planned in (False, True)[: 1 + can_plan]]
-    merits = []
+    # Bids are rounded to the step once they have been scaled. Doing so twice would cost each a step.
+    unrounded, merits = terms.market.model_copy(update={"step_kw": 0}), []
     for index, (method, planned) in enumerate(kinds):
         settings = bidder.scenario.bid.model_copy(update={"method": method, "plan_baseline": planned})
         other = replace(bidder, scenario=bidder.scenario.model_copy(update={"bid": settings}))
-        bids = other.bids(progress=part_of(progress, index, len(kinds)))
+        bids = other.bids(unrounded, part_of(progress, index, len(kinds)))
         name = f"{method}, {'with a' if planned else 'no'} baseline"
         merits.append(trial.merit(name, trial.with_equal_shortfall(bids)))
     bound = trial.bound(merits)
