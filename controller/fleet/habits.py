@@ -143,8 +143,8 @@ class Habits:
         if not self._caution.delays or not len(self._fleet.rows):
             return Expectation(kept_share)
         energy_kwh = self._cautious("energy_kwh", arrival, -math.inf, sign=-1)
-        sample, weight = self._like(arrival)
-        waits = best_waits(sample, weight, self._time_of_week(arrival.utc_s)[0])
+        sample, weight, arrival_h = self._like(arrival)
+        waits = best_waits(sample, weight, arrival_h)
         self._offered[arrival.connector] = arrival, waits
         level = self._boldest_level()
         first_kwh, resume_h = (0.0, 0.0) if level < 0 else (float(plan[level]) for plan in waits)
@@ -180,8 +180,11 @@ class Habits:
                 return sign * min(float(values[rank]), worst if rank == 0 else math.inf)
         return sign * min(worst, unknown)
 
-    def _like(self, arrival: Arrival) -> tuple[Sample, Floats]:
-        """Past sessions as if they had begun now, and their weights. The fleet's fill out a short log."""
+    def _like(self, arrival: Arrival) -> tuple[Sample, Floats, float]:
+        """Past sessions as if they had begun now, their weights, and the hour of this arrival.
+
+        The fleet's sessions fill out a short log.
+        """
         own = next(self._logs(arrival))
         count = 0 if own is self._fleet else len(own.rows)
         rows = np.vstack([own.rows[:count], self._fleet.rows])
@@ -194,7 +197,7 @@ class Habits:
         weight[count:] *= _FLEET_WEIGHT / weight[count:].sum()
         hours = np.where(hours > _LONG_STAY_H, np.maximum(hours + later_h, 0.0), hours)
         kept = weight > _NEGLIGIBLE_WEIGHT * weight.max()
-        return Sample(hours[kept], energy_kwh[kept], power_kw[kept]), weight[kept]
+        return Sample(hours[kept], energy_kwh[kept], power_kw[kept]), weight[kept], now_h
 
     def _boldest_level(self) -> int:
         """The last of `PRICES_H` that has kept to the risk, were one more session to go wrong; or -1."""
@@ -207,7 +210,7 @@ class Habits:
         if waits is None or arrival != session.arrival:
             if not len(self._fleet.rows):
                 return
-            waits = best_waits(*self._like(session.arrival), self._time_of_week(session.arrival.utc_s)[0])
+            waits = best_waits(*self._like(session.arrival))
         row = self._row(session)
         short = leaves_short(Sample(*np.array([[row.hours], [row.energy_kwh], [row.power_kw]])), *waits)
         self._outcomes.append(short)
@@ -249,9 +252,9 @@ class Habits:
     def _time_of_week(self, utc_s: float) -> tuple[float, bool]:
         """The hour, and whether the nearest morning is that of a Saturday or Sunday."""
         local = datetime.fromtimestamp(utc_s, self._caution.zone)
-        return local.hour + local.minute / 60 + local.second / 3600, (
-            local.weekday() + (local.hour >= 12)
-        ) % 7 >= 5
+        hour = local.hour + local.minute / 60 + local.second / 3600
+        nearest_morning = (local.weekday() + (local.hour >= 12)) % 7
+        return hour, nearest_morning >= 5
 
 
 def _weighted_quantile(values: Floats, weight: Floats, share: float) -> float:

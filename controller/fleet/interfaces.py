@@ -8,6 +8,8 @@ from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 LEAST_PILOT_A = 6.0
 """The least current that an AC charger can offer (IEC 61851-1)."""
+MOST_ON_ONE_PHASE_KW, MOST_AC_KW = 7.7, 44.0
+"""32 A on one phase, and 63 A on three. A charger rated above the second is DC."""
 FLOWING_A = 4.0
 """Above this a vehicle is really charging, as opposed to standing by."""
 

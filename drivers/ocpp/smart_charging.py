@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import orjson
 
 from controller.fleet.connector import Connector
-from controller.fleet.interfaces import Device, Symptom
+from controller.fleet.interfaces import MOST_ON_ONE_PHASE_KW, Device, Symptom
 from controller.fleet.meter_check import FLOWING_KW
 from controller.sites.reservation import borrows, loan_life_s
 from drivers.ocpp import charging_profiles, pause_ends, requests, schedule_times
@@ -15,7 +15,7 @@ from drivers.ocpp.command_limits import CommandLimits
 from drivers.ocpp.form_search import FormSearch
 from drivers.ocpp.forms import Form, Signs, fallback_forms, instead_of_ignored
 from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
-from drivers.ocpp.station_state import MOST_ON_ONE_PHASE_KW, StationState
+from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport import counters
 from drivers.ocpp.transport.messages import Payload
 from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Link, is_accepted, reason_code

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 
 from controller.fleet.connector import Connector
-from controller.fleet.interfaces import LEAST_PILOT_A
+from controller.fleet.interfaces import LEAST_PILOT_A, MOST_AC_KW, MOST_ON_ONE_PHASE_KW
 from drivers.ocpp.backlog import Backlog
 from drivers.ocpp.charging_profiles import Supply
 from drivers.ocpp.forms import Capabilities, Form, Terms, forms, shows_a_dc_evse
@@ -16,8 +16,6 @@ from drivers.ocpp.shared import Shared
 from drivers.ocpp.station_clock import StationClock
 from drivers.ocpp.transport.rpc import Answer, Link, Version, reason_code
 
-# 32 A on one phase, and 63 A on three.
-MOST_ON_ONE_PHASE_KW, _MOST_AC_KW = 7.7, 44.0
 _SAME_CLOCK_S = 3.0
 _OFFERED_TAG_S = 600.0
 
@@ -169,7 +167,7 @@ class StationState:
         return (
             bool(stated_phases)
             or current == "AC"
-            or (current is None and self.charger.max_charge_kw <= _MOST_AC_KW)
+            or (current is None and self.charger.max_charge_kw <= MOST_AC_KW)
         )
 
     def _knows_its_phases(self) -> bool:

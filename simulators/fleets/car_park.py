@@ -10,6 +10,7 @@ import numpy as np
 from controller.arrays import Bools, Floats, Ints
 from controller.clock import DAY_S
 from controller.fleet.habits import NO_EXPECTATION, Caution, Expectation
+from controller.fleet.interfaces import MOST_ON_ONE_PHASE_KW
 from controller.fleet.merging import AC_PAUSES
 from simulators.fleets.details import Details, even_sites
 from simulators.fleets.history import History, history_of
@@ -19,8 +20,6 @@ from simulators.fleets.replay import replay
 from simulators.fleets.sessions import DrawnFleet, draw_mix
 from simulators.fleets.wallclock import to_utc, to_wall
 
-_ON_ONE_PHASE_KW = 7.7
-"""A charger of more than this has three phases."""
 _KW_PER_AMP = 0.23
 _SHORTEST_STATED_S = 600.0
 _RESUME = Expectation._fields.index("resume_s")
@@ -45,7 +44,7 @@ def details_of(model: FleetModel, fleet: DrawnFleet, seed: int | Sequence[int]) 
     def given(name: str, scenario_value: float) -> Floats:
         return installed.column(name)[row] if installed else np.full(len(sessions), scenario_value)
 
-    three_phase = sessions.charger_kw > _ON_ONE_PHASE_KW
+    three_phase = sessions.charger_kw > MOST_ON_ONE_PHASE_KW
     on_one = three_phase & (rng.random(fleet.vehicles) < settings.single_phase_share)[row]
     phase_share = np.where(on_one, 1 / 3, 1.0)
     rating_kw = sessions.charger_kw * phase_share
@@ -56,7 +55,7 @@ def details_of(model: FleetModel, fleet: DrawnFleet, seed: int | Sequence[int]) 
     power_kw = np.minimum(rating_kw, draw_mix(settings.car_kw, fleet.vehicles, rng)[row])
     if model.history is not None:  # A record knows what each car really took.
         power_kw = np.fmin(power_kw, np.maximum(model.history.peak_kw[fleet.origin], 1.0))
-    reports_soc = _reports_soc(model, row)
+    reports_soc = model.reports_soc[row]
     discharge_kw = np.minimum(power_kw, given("max_discharge_kw", math.inf)) * fleet.bidirectional
     max_soc = np.maximum(given("max_soc", fleet.max_soc), sessions.departure_soc)
     # A history shows all that a car took, so it shows no room above that, unless discharge makes some.
@@ -87,12 +86,6 @@ def details_of(model: FleetModel, fleet: DrawnFleet, seed: int | Sequence[int]) 
         guaranteed_kwh=np.maximum(given("guaranteed_kwh", 0.0), settings.guaranteed_kwh),
         assumed_kwh=np.maximum(assumed_kwh, 0.0),
     )
-
-
-def _reports_soc(model: FleetModel, vehicle: Ints) -> Bools:
-    if model.installed and "known_soc" not in model.settings.model_fields_set:
-        return np.array(model.installed.reports_soc)[vehicle]
-    return np.full(len(vehicle), model.settings.known_soc)
 
 
 def _stated_utc_s(model: FleetModel, fleet: DrawnFleet, rng: np.random.Generator) -> Floats:

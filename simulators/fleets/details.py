@@ -65,9 +65,6 @@ class Details:
             assumed_kwh=none + (usual.target_soc - usual.assumed_soc) * usual.capacity_kwh,
         )
 
-    def where(self, chosen: Bools | Ints) -> "Details":
-        return Details(**{name: column[chosen] for name, column in vars(self).items()})
-
 
 def even_sites(vehicles: int, chargers: int | None, import_kw: float, export_kw: float | None) -> SiteLimits:
     """Sites of so many chargers each, in the order of the vehicles. None is one site for all."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.arrays import Floats
+from controller.arrays import Bools, Floats
 from controller.clock import DAY_S
 from drivers.config.base import Settings
 from simulators.fleets.chargers import ChargerDynamics
@@ -47,12 +47,17 @@ class FleetModel:
         return self.installed is not None and "known_departure" not in self.settings.model_fields_set
 
     @property
+    def reports_soc(self) -> Bools:
+        """For each vehicle: as the service has found it, unless the scenario says."""
+        if self.installed is not None and "known_soc" not in self.settings.model_fields_set:
+            return np.array(self.installed.reports_soc)
+        return np.full(self.settings.vehicles, self.settings.known_soc)
+
+    @property
     def informed(self) -> bool:
         """The controller is told every car's SOC, need and true departure."""
-        settings = self.settings
-        own_word = self.installed is None or "known_soc" in settings.model_fields_set
-        reported = settings.known_soc if own_word or not self.installed else all(self.installed.reports_soc)
-        return reported and settings.known_departure == "exact" and not self.as_recorded
+        exact = self.settings.known_departure == "exact" and not self.as_recorded
+        return exact and bool(self.reports_soc.all())
 
     @property
     def weekly(self) -> bool:

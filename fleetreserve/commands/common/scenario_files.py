@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -75,15 +76,14 @@ def load_fleet(scenario: Scenario) -> FleetModel:
             installed = installed.rated(settings.home_kw)
         own = {"vehicles": len(installed.specs), "efficiency": float(installed.column("efficiency").min())}
         settings = settings.model_copy(update=own)
-        notes += _notes_on(installed, history, settings)
-    return FleetModel(
+    model = FleetModel(
         settings=settings,
         timezone=zone,
         history=history,
         chargers=scenario.chargers,
         installed=installed,
-        notes=tuple(notes),
     )
+    return replace(model, notes=(*notes, *_notes_on(model)))
 
 
 def _of_a_record(settings: FleetSettings, path: Path, zone: str) -> tuple[Installed, History]:
@@ -95,11 +95,12 @@ def _of_a_record(settings: FleetSettings, path: Path, zone: str) -> tuple[Instal
     return installed_as(specs, sessions), history
 
 
-def _notes_on(installed: Installed, history: History | None, settings: FleetSettings) -> Iterator[str]:
-    rated_kw, blind = installed.column("max_charge_kw").sum(), installed.reports_soc.count(False)
-    count = len(installed.specs)
-    if "known_soc" in settings.model_fields_set:
-        blind = 0 if settings.known_soc else count
+def _notes_on(model: FleetModel) -> Iterator[str]:
+    if model.installed is None:
+        return
+    settings, history = model.settings, model.history
+    count, rated_kw = settings.vehicles, model.installed.column("max_charge_kw").sum()
+    blind = np.count_nonzero(~model.reports_soc)
     yield f"The fleet is {count:,} connectors of {rated_kw:,.0f} kW in all; {blind:,} report no SOC."
     if history is None:
         yield f"No session is on record, so the cars come and go as in the {settings.preset} preset."

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from controller.errors import InputError
-from controller.fleet.interfaces import LEAST_PILOT_A, ConnectorSpec, VehicleDefaults
+from controller.fleet.interfaces import LEAST_PILOT_A, MOST_AC_KW, ConnectorSpec, VehicleDefaults
 from controller.fleet.memory import traits_key
 from controller.fleet.merging import PAUSE_HARMS
 from controller.fleet.traits import TraitKeeper
@@ -27,8 +27,6 @@ from simulators.fleets.history import History, Remarks, history_of
 from simulators.fleets.installed import Installed
 from simulators.fleets.settings import FleetSettings
 
-# Above this rating a charger is taken to be DC, which has no least current.
-_MOST_ON_AC_KW = 44.0
 # A session that took less may have ended before the car showed its power.
 _TELLING_KWH = 2.0
 
@@ -186,7 +184,7 @@ def installed_as(specs: Sequence[ConnectorSpec], sessions: Sequence[RecordedSess
     for spec in specs:
         seen = with_soc[_name(spec.id, spec.connector)]
         reports_soc.append(sum(seen) > len(seen) / 2 if seen else spec.max_discharge_kw > 0)
-        on_ac = spec.min_charge_kw is None and not reports_soc[-1] and spec.max_charge_kw <= _MOST_ON_AC_KW
+        on_ac = spec.min_charge_kw is None and not reports_soc[-1] and spec.max_charge_kw <= MOST_AC_KW
         least_kw = min(LEAST_PILOT_A * spec.kw_per_amp, spec.max_charge_kw)
         fitted.append(replace(spec, min_charge_kw=least_kw) if on_ac else spec)
     return Installed(specs=tuple(fitted), reports_soc=tuple(reports_soc))
