@@ -5,7 +5,7 @@ import difflib
 import logging
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from http import HTTPStatus
 from pathlib import Path
@@ -62,6 +62,10 @@ def check(
     return profiles
 
 
+def _address_of(transport: asyncio.Transport) -> str:
+    return str((transport.get_extra_info("peername") or ("an unknown address",))[0])
+
+
 class CentralSystem:
     """A `passive` one serves its chargers but changes nothing on them: no profile and no setting."""
 
@@ -77,6 +81,8 @@ class CentralSystem:
         self._shared = Shared(settings=settings, clock=fleet.clock, fleet=fleet, store=store, passive=passive)
         self.counters: Counter[str] = self._shared.counters
         self.stations: dict[str, Station] = {}
+        self.on_unknown: Callable[[handshake.Request, str], None] | None = None
+        """Is told of each login with an unknown id, and of the address that it came from."""
         self._profile_dir = profile_dir
         self._hasher = ThreadPoolExecutor(1, "ocpp-passwords")
         self._listener: Listener | None = None
@@ -206,6 +212,8 @@ class CentralSystem:
             objection = await credentials.objection(request.login, certificate, self._hasher)
             if station.leaving or credentials is not station.credentials:
                 objection = "its configuration has just changed"
+        elif self.on_unknown is not None:
+            self.on_unknown(request, _address_of(transport))
         if station is None or objection:
             # The same answer for both, so that ids cannot be found by trying.
             self._refuse(transport, HTTPStatus.UNAUTHORIZED, request.charger_id, objection or "unknown id")
@@ -222,7 +230,6 @@ class CentralSystem:
         logged = self._refusals_logged[1] if self._refusals_logged[0] == minute else 0
         self._refusals_logged = (minute, logged + 1)
         if logged < _LOGGED_REFUSALS_PER_MINUTE:
-            peer = (transport.get_extra_info("peername") or ("an unknown address",))[0]
-            log.warning("Refused charger %r from %s: %s", charger_id[:64], peer, why)
+            log.warning("Refused charger %r from %s: %s", charger_id[:64], _address_of(transport), why)
         if not transport.is_closing():
             transport.write(handshake.refusal(status))

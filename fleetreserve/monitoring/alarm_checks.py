@@ -50,6 +50,8 @@ class AlarmChecks:
         self._checked_s = now_s
         found = dict([*self._of_inputs(tick), *self._delivery.found(tick), *self._of_chargers(tick)])
         found.update(self._of_service(tick, now_s))
+        for partner in self._service.partners:
+            found.update(partner.conditions())
         self._board.update(found, now_s, tick.utc_s)
 
     def _of_inputs(self, tick: Tick) -> Iterator[tuple[str, str]]:

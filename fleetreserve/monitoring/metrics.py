@@ -127,6 +127,7 @@ def _alarms(scrape: _Scrape) -> _Series:
 
 def _driver_events(scrape: _Scrape) -> _Series:
     drivers = {**scrape.service.drivers.counters, "gateway": scrape.service.links.counters}
+    drivers |= {partner.name: partner.counters for partner in scrape.service.partners}
     return {(driver, event): count for driver in drivers for event, count in drivers[driver].items()}
 
 

@@ -86,6 +86,7 @@ def status(service: ServiceView) -> dict[str, Any]:
         "reasons": reason_counts(service),
         **_attention(service),
         **service.links.status(),
+        **{partner.name: state for partner in service.partners if (state := partner.status()) is not None},
         "ticks": service.loop.ticks,
         "missed_ticks": service.loop.missed,
         "alarms": [

@@ -1,7 +1,7 @@
 """What readers may see of the running service. Nothing can be changed through it."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
@@ -69,6 +69,23 @@ class Links(Protocol):
     def status(self) -> dict[str, Any]: ...
 
 
+class Partner(Protocol):
+    """An outside system that the service works with, such as a billing backend or the reserve's buyer."""
+
+    @property
+    def name(self) -> str:
+        """Its key in the status, and its label among the drivers' counters."""
+
+    @property
+    def counters(self) -> Counter[str]: ...
+
+    def status(self) -> dict[str, Any] | None:
+        """None while it is not in use."""
+
+    def conditions(self) -> Iterable[tuple[str, str]]:
+        """The kind and the text of each alarm whose condition holds now."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class ServiceView:
     clock: Clock
@@ -82,6 +99,7 @@ class ServiceView:
     record: RecordStatus
     drivers: DriverStatus
     links: Links
+    partners: Sequence[Partner]
     inputs: Callable[[], TickInputs]
     """Those of the next tick."""
     settings: Callable[[], ServiceSettings]

@@ -28,7 +28,7 @@ from fleetreserve.monitoring.alarms import AlarmBoard
 from fleetreserve.monitoring.event_log import EventLog
 from fleetreserve.monitoring.reasons import advice_for, learnt_of
 from fleetreserve.monitoring.totals import Totals
-from fleetreserve.monitoring.view import ServiceView
+from fleetreserve.monitoring.view import Partner, ServiceView
 from fleetreserve.operations.forecast import Forecast
 from fleetreserve.operations.operations import Operations
 from fleetreserve.operations.remote import RemoteCommands
@@ -91,6 +91,7 @@ class Service:
         self._configured_bids = config.bid.book(self._product)
         self._totals = Totals(1 / config.control.rate_hz)
         self._saved_bid: Bid | None = None
+        self._partners: list[Partner] = []
         self._stack = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -245,6 +246,7 @@ class Service:
             record=recorder,
             drivers=self.devices,
             links=self.decider,
+            partners=self._partners,
             inputs=self.inputs,
             settings=lambda: self.reloader.config.service,
         )
