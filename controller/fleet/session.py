@@ -86,6 +86,8 @@ class Session:
     """At plug-in, where there is reason to fear less than is configured."""
     phases_seen: int = 0
     driver: str | None = None
+    vehicle_id: str | None = None
+    """The registered vehicle that this is, if it has been recognised."""
     expected: Expectation = NO_EXPECTATION
     unusual: bool = False
     """There is reason to think that the car wants more than its driver usually takes."""
