@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from controller.dispatch.operating_points import HYSTERESIS_SOC
 from controller.fleet.interfaces import Device, Vehicle
+from controller.fleet.merging import WEAKEST_KW
 from controller.sites.site import Site
 from tests.controller.rig import NOON, Rig, car
 
@@ -63,9 +64,25 @@ def test_1_the_target_is_baseline_plus_request(fleet, bid_kw, path, strategy):
 
 @given(fleets(), bids, st.floats(49.9, 50.1), st.floats(49.9, 50.1), st.floats(-3, 3))
 def test_1_the_baseline_depends_on_neither_request_nor_response(fleet, bid_kw, one_hz, other_hz, error_kw):
+    """A reading may prove that a car is strong enough for its trip. That counts as if the car had said so."""
     honest, other = Rig(fleet, bid_kw), Rig(fleet, bid_kw)
     other.fleet.measure_rows(np.arange(len(fleet)), power_kw=other.fleet.power_kw + error_kw)
-    assert honest.step(one_hz).baseline_kw == other.step(other_hz).baseline_kw
+    misread = other.step(other_hz)
+    in_doubt = Rig(fleet, bid_kw).step(one_hz).decision.plan.ranges.proving
+    for row in np.flatnonzero(in_doubt & ~misread.decision.plan.ranges.proving):
+        assert error_kw > WEAKEST_KW
+        honest.fleet.connectors[row].set_vehicle(Vehicle(max_charge_kw=fleet[row][0].max_charge_kw))
+    assert honest.step(one_hz).baseline_kw == misread.baseline_kw
+
+
+def test_1_a_reading_that_proves_a_cars_power_ends_the_trial_whatever_its_size():
+    def baseline_kw(reading_kw):
+        rig = Rig([car(0.3, kw=22, vehicle={"target_soc": 0.6, "departure": NOON + 10 * 3600})], 1)
+        rig.fleet.measure_rows(np.arange(1), power_kw=reading_kw)
+        return rig.step(50.0).baseline_kw
+
+    assert baseline_kw(-2.6) == baseline_kw(0) == baseline_kw(WEAKEST_KW) == 22
+    assert baseline_kw(2.6) == baseline_kw(9) == baseline_kw(22) == 0
 
 
 @given(st.lists(st.tuples(st.floats(0.4, 0.75), st.floats(0.2, 0.4)), min_size=2, max_size=12), bids, paths)
