@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.arrays import total
+from controller.arrays import Ints, total
 from controller.controller import Controller
 from controller.dispatch.delegated import DelegatedShares
 from controller.inputs import TickInputs
@@ -179,6 +179,9 @@ def _as_measured(tick: Tick, local: Sequence[Remote], quiet: Sequence[Remote]) -
     samples_kw = tick.powers_kw.copy()
     for remote in quiet:
         samples_kw[remote.rows] = math.nan
+    # Nor does a sample show a connector that its gateway has left out of the sum.
+    for remote in local:
+        samples_kw[_unmetered_rows(remote)] = math.nan
     parts = [remote.report.latest for remote in local if remote.report and remote not in quiet]
     powers_kw = [part.power_kw for part in parts if part.power_kw is not None]
     powers_kw += [total(view.power_kw * kept)] if kept.any() else []
@@ -189,6 +192,13 @@ def _as_measured(tick: Tick, local: Sequence[Remote], quiet: Sequence[Remote]) -
         powers_kw=samples_kw,
         shortfall_kw=tick.shortfall_kw + sum(part.shortfall_kw for part in parts) * tick.available,
     )
+
+
+def _unmetered_rows(remote: Remote) -> Ints:
+    rows = remote.mirror.rows
+    named = np.isin(np.arange(rows.size), remote.report.unmetered if remote.report else [])
+    unmetered: Ints = rows[named & (rows >= 0)]
+    return unmetered
 
 
 def _as_declared(tick: Tick) -> Tick:

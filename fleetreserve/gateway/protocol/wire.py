@@ -188,6 +188,8 @@ class Report(Wire):
     """Those held at their least power in place of a pause. None: the gateway's release cannot tell."""
     off_the_grid_side: list[_Row] = Field(default=[], max_length=MAX_CONNECTORS)
     """Those whose measured power proves no delivery."""
+    unmetered: list[_Row] = Field(default=[], max_length=MAX_CONNECTORS)
+    """Those with a vehicle that `latest` lacks, for want of a recent measurement."""
     plans_digest: _Text | None = None
     """None: the gateway's release makes no plans of its own."""
     plans: Plans | None = None

@@ -61,6 +61,13 @@ def unpausable(fleet: Fleet, tick: Tick) -> list[int]:
     return [int(row) for row in rows]
 
 
+def unmetered(fleet: Fleet, tick: Tick) -> list[int]:
+    """The controller allows a reading more time on its way, so it cannot tell these by their age."""
+    lacking = fleet.online & fleet.plugged
+    lacking[: tick.powers_kw.size] &= np.isnan(tick.powers_kw)
+    return [int(row) for row in np.flatnonzero(lacking)]
+
+
 def measured(tick: Tick) -> Measured:
     # An implausible reading is NaN by now, so the ranges hold.
     inputs = or_none(tick.frequency_hz), or_none(tick.signal)
