@@ -31,7 +31,14 @@ from fleetreserve.gateway.uplink.clock import ControllerClock, Leading
 from fleetreserve.gateway.uplink.errands import ErrandRunner
 from fleetreserve.gateway.uplink.notebook import Notebook, Wording
 from fleetreserve.gateway.uplink.planning import PlanReport
-from fleetreserve.gateway.uplink.reporting import Announcement, fleet_table, measured, site_values, unpausable
+from fleetreserve.gateway.uplink.reporting import (
+    Announcement,
+    fleet_table,
+    measured,
+    site_values,
+    unmetered,
+    unpausable,
+)
 from fleetreserve.gateway.uplink.saved_orders import SavedOrders, apply_overrides, held_overrides
 from fleetreserve.operations.remote import RemoteCommands
 from fleetreserve.record.writer import Recorder
@@ -238,6 +245,7 @@ class Uplink:
             withholding=np.flatnonzero(self._fleet.withholding & (table["setpoint_kw"] > 0)).tolist(),
             needs=held_overrides(self._fleet),
             unpausable=unpausable(self._fleet, self._progress.latest),
+            unmetered=unmetered(self._fleet, self._progress.latest),
             plans_digest=self._plans.digest,
             plans=None if has_plans else self._plans.plans,
             off_the_grid_side=np.flatnonzero(~self._fleet.grid_side).tolist(),
