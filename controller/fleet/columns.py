@@ -23,7 +23,7 @@ class FleetColumns(Columns):
 
     # Measurements. Doors: `Connector.set_online`, `set_plugged`, `set_faulted`, `set_withholding`,
     # `set_finding`, `resend`, `measure` and `report_soc`; `Fleet.measure_rows`, `add_energy`,
-    # `discard_before` and `take_resends`.
+    # `discard_before`, `take_resends` and `take_renamed`.
     online: Bools
     plugged: Bools
     faulted: Bools
@@ -37,6 +37,8 @@ class FleetColumns(Columns):
     """The id of the present session, so that a quick change of car is seen; zero without one."""
     unconfirmed: Bools
     """The session has been out of sight, and it is not yet known whether its vehicle is still there."""
+    renamed: Bools
+    """Its session has begun or ended, or the names that tell whose it is have changed."""
     save_due_s: Floats
     power_kw: Floats
     power_at_s: Floats
@@ -59,8 +61,8 @@ class FleetColumns(Columns):
     charge_now: Bools
 
     # Limits and needs, merged from spec, device, traits and session. Doors: `Connector.set_spec`,
-    # `set_device`, `set_vehicle`, `set_outside`, `set_driver`, `set_share` and `learn`; `Fleet.configure`,
-    # `allow_waiting` and `retire`.
+    # `set_device`, `set_vehicle`, `set_outside`, `set_driver`, `recognise`, `set_share` and `learn`;
+    # `Fleet.configure`, `allow_waiting` and `retire`.
     retired: Bools
     rated_charge_kw: Floats
     rated_discharge_kw: Floats
@@ -145,7 +147,7 @@ class FleetColumns(Columns):
     blank: ClassVar[dict[str, Any]] = {
         **MEASUREMENTS,
         **dict.fromkeys(("online", "plugged", "faulted", "withholding", "resend", "unconfirmed"), False),
-        **dict.fromkeys(("charge_now", "retired", "local_droop"), False),
+        **dict.fromkeys(("charge_now", "retired", "local_droop", "renamed"), False),
         **dict.fromkeys(("pace_configured", "planned_without_soc"), False),
         **dict.fromkeys(("unpaused_kw", "min_on_s", "min_off_s", "guaranteed_soc"), 0.0),
         "max_pauses": math.inf,

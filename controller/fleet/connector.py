@@ -1,6 +1,7 @@
 """The handle through which drivers and operators change one row of the fleet."""
 
 import math
+from dataclasses import replace
 from typing import Literal, TypeAlias
 
 from controller.fleet.causes import Cause, Finding, gravest
@@ -16,6 +17,7 @@ from controller.fleet.session import (
     Identity,
     Override,
     Session,
+    Wishes,
 )
 from controller.fleet.session_keeper import SessionKeeper
 from controller.fleet.traits import TraitKeeper, Traits
@@ -70,6 +72,11 @@ class Connector:
     @property
     def override(self) -> Override:
         return self.session.override if self.session else NO_OVERRIDE
+
+    @property
+    def opted_out(self) -> bool:
+        """The driver allows no discharge."""
+        return self.session is not None and not self.session.wishes.allows_discharge
 
     @property
     def soc_source(self) -> SocSource:
@@ -173,9 +180,21 @@ class Connector:
             self._keeper.give_soc(None)
         self._keeper.assume_soc(None)
 
-    def set_driver(self, driver: str | None) -> None:
-        """Whose the present session is. Habits are learnt under this name, and it is stored."""
-        self._keeper.set_driver(driver)
+    def set_driver(self, driver: str | None, tag: str | None = None) -> None:
+        """Whose the present session is. Habits are learnt under this name, which is stored; `tag` is not."""
+        self._keeper.set_driver(driver, tag)
+
+    def set_car(self, car: str | None) -> None:
+        """The name under which a source of vehicle data knows the car."""
+        self._keeper.set_car(car)
+
+    def recognise(self, vehicle_id: str | None, wishes: Wishes, *, visitor: bool = False) -> bool:
+        """Which registered vehicle this is, and what its driver wants. Returns whether that is news."""
+        return self._keeper.recognise(vehicle_id, wishes, visitor=visitor)
+
+    def anonymise(self) -> None:
+        """The present session loses its names for good. It keeps its departure, target and opt-out."""
+        self._keeper.anonymise()
 
     def forget_usual_energy(self) -> None:
         """There is reason to think that the car wants more than its driver usually takes."""
@@ -296,6 +315,8 @@ class Connector:
     def merge(self) -> None:
         """Writes the row's limits and needs."""
         columns, row, spec, device, car = self._columns, self.row, self.spec, self.device, self.vehicle
+        if self.opted_out:
+            car = replace(car, max_discharge_kw=0.0)
         session_id = self.session.id if self.session else 0
         if self._traits.follow(device, session_id):
             self._save_traits()

@@ -19,8 +19,8 @@ SCORED_SESSIONS = 2000
 _OWN_SESSIONS, _FLEET_SESSIONS = 100, 600
 _ENOUGH_SESSIONS = 10
 _FEWEST_SESSIONS = 3
-# A shorter one is a plug that did not hold, and says nothing of the driver.
-_SHORTEST_S = 300.0
+LOOSE_PLUG_S = 300.0
+"""A shorter session is a plug that did not hold, and says nothing of the driver."""
 # A car that left unfinished wanted more than it got, by an amount that nobody saw.
 _UNFINISHED_KWH = 5.0
 # How alike two sessions are. These were chosen on Norwegian sessions from before December 2019.
@@ -138,6 +138,11 @@ class Habits:
             self._score(session)
         self._add(session)
 
+    def forget(self, driver: str) -> None:
+        """The driver's sessions go on counting for their connectors and the fleet, under no name."""
+        self._drivers.pop(driver, None)
+        self._offered = {name: offer for name, offer in self._offered.items() if offer[0].driver != driver}
+
     def expect(self, arrival: Arrival) -> Expectation:
         kept_share = min(self._cautious("kept_share", arrival, 1.0), 1.0)
         if not self._caution.delays or not len(self._fleet.rows):
@@ -219,7 +224,7 @@ class Habits:
             self._shorts -= self._outcomes.popleft()
 
     def _add(self, session: PastSession) -> None:
-        if session.duration_s < _SHORTEST_S:
+        if session.duration_s < LOOSE_PLUG_S:
             return
         row, arrival = self._row(session), session.arrival
         self._fleet.add(row)
@@ -229,7 +234,7 @@ class Habits:
 
     def _begin_with(self, past: list[PastSession]) -> None:
         """The same as `_add` for each, but quick enough for a large fleet's history."""
-        past = [session for session in past if session.duration_s >= _SHORTEST_S]
+        past = [session for session in past if session.duration_s >= LOOSE_PLUG_S]
         rows = np.fromiter(chain.from_iterable(map(self._row, past)), float).reshape(-1, len(_Row._fields))
         self._fleet.rows = rows[-_FLEET_SESSIONS:].copy()
         for logs, field in ((self._connectors, "connector"), (self._drivers, "driver")):

@@ -5,7 +5,16 @@ from typing import Any, NamedTuple, Protocol
 
 from controller.fleet.habits import Expectation
 from controller.fleet.interfaces import ConnectorSpec, Store, Vehicle
-from controller.fleet.session import GivenSoc, Identity, Override, Session, Sighting
+from controller.fleet.session import (
+    NO_WISHES,
+    GivenSoc,
+    Identity,
+    Leaving,
+    Override,
+    Session,
+    Sighting,
+    Wishes,
+)
 
 SESSION_KEYS = "session/"
 
@@ -45,6 +54,19 @@ def _known(values: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def _wishes_as_json(wishes: Wishes) -> dict[str, Any] | None:
+    if wishes == NO_WISHES:
+        return None
+    return vars(wishes) | {"trip": _known(vars(wishes.trip)), "week": [list(each) for each in wishes.week]}
+
+
+def _wishes_from_json(saved: dict[str, Any] | None) -> Wishes:
+    if saved is None:
+        return NO_WISHES
+    trip, week = Override(**saved["trip"]), tuple(Leaving(*each) for each in saved["week"])
+    return Wishes(**saved | {"trip": trip, "week": week})
+
+
 def session_as_json(session: Session) -> dict[str, Any]:
     return {
         "id": session.id,
@@ -61,7 +83,11 @@ def session_as_json(session: Session) -> dict[str, Any]:
         "given_soc": session.given_soc and list(session.given_soc),
         "assumed_soc": session.assumed_soc,
         "driver": session.driver,
+        "car": session.car,
         "vehicle_id": session.vehicle_id,
+        "wishes": _wishes_as_json(session.wishes),
+        "visitor": session.visitor,
+        "anonymous": session.anonymous,
         "expected": _known(session.expected._asdict()),
         "unusual": session.unusual,
         "finished": session.finished,
@@ -92,7 +118,11 @@ class Memory:
             given_soc=GivenSoc(*saved["given_soc"]) if saved.get("given_soc") else None,
             assumed_soc=saved.get("assumed_soc"),
             driver=saved.get("driver"),
+            car=saved.get("car"),
             vehicle_id=saved.get("vehicle_id"),
+            wishes=_wishes_from_json(saved.get("wishes")),
+            visitor=saved.get("visitor", False),
+            anonymous=saved.get("anonymous", False),
             expected=Expectation(**saved.get("expected", {})),
             unusual=saved.get("unusual", False),
             finished=saved.get("finished", False),

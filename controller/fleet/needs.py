@@ -8,7 +8,7 @@ from controller.fleet.columns import FleetColumns
 from controller.fleet.habits import NO_EXPECTATION, Expectation
 from controller.fleet.interfaces import Vehicle, VehicleDefaults
 from controller.fleet.merging import first_known
-from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, Session, departure_of
+from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, NO_WISHES, Session, departure_of, usual_target
 
 # Cars report nonsense such as 0 kWh; outside this range the configured capacity stands.
 _PLAUSIBLE_KWH = (5.0, 2000.0)
@@ -64,25 +64,34 @@ def merge_needs(
     *,
     may_wait: bool,
 ) -> None:
-    """The operator's word outranks that from outside, then comes the car's, and last the configuration."""
-    override = session.override if session else NO_OVERRIDE
+    """Each need is taken from the first of these that states it.
+
+    The operator's override, the driver's word on this trip, vehicle data from outside, the car's own report,
+    the driver's weekly plan and vehicle, and the configuration.
+    """
+    override, wishes = (session.override, session.wishes) if session else (NO_OVERRIDE, NO_WISHES)
+    departure_s, columns.departure_lapses_utc_s[row] = departure_of(session, defaults, utc_s)
+    columns.departure_utc_s[row] = departure_s
     request_from_kwh = session.request_from_kwh if session else 0.0
     if session is not None and session.outside != NO_VEHICLE:
         car = _with_outside_word(car, session.outside)
         if session.outside.energy_request_kwh is not None:
             request_from_kwh = session.outside_from_kwh
     believable = car.capacity_kwh is not None and _PLAUSIBLE_KWH[0] <= car.capacity_kwh <= _PLAUSIBLE_KWH[1]
-    columns.capacity_kwh[row] = first_known(car.capacity_kwh if believable else None, defaults.capacity_kwh)
-    stated_soc = _share(car.target_soc) if override.target_soc is None else override.target_soc
+    columns.capacity_kwh[row] = first_known(
+        car.capacity_kwh if believable else None, wishes.capacity_kwh, defaults.capacity_kwh
+    )
+    stated_socs = (override.target_soc, wishes.trip.target_soc, _share(car.target_soc))
+    stated_soc = next((soc for soc in stated_socs if soc is not None), None)
+    usual_soc = usual_target(wishes, wishes.timezone(defaults), departure_s)
     columns.min_soc[row] = min_soc = max(defaults.min_soc, _share(car.min_soc) or 0.0)
-    columns.target_soc[row] = target_soc = first_known(stated_soc, defaults.target_soc)
+    columns.target_soc[row] = target_soc = first_known(stated_soc, usual_soc, defaults.target_soc)
     columns.max_soc[row] = max(min(defaults.max_soc, _share(car.max_soc) or 1.0), target_soc, min_soc)
     request_kwh = first_known(car.energy_request_kwh, math.nan) if stated_soc is None else math.nan
     columns.goal_kwh[row] = request_kwh + request_from_kwh
     columns.assumed_soc[row] = first_known(session.assumed_soc if session else None, defaults.assumed_soc)
     columns.taper_soc[row] = defaults.taper_soc
-    columns.charge_now[row] = override.charge_now
-    columns.departure_utc_s[row], columns.departure_lapses_utc_s[row] = departure_of(session, defaults, utc_s)
+    columns.charge_now[row] = override.charge_now or wishes.trip.charge_now
     stated_need = stated_soc is not None or not math.isnan(request_kwh)
     _merge_plan(columns, row, defaults, session, utc_s, may_wait=may_wait, stated_need=stated_need)
 

@@ -25,6 +25,8 @@ class Statement:
     allows_discharge: bool = True
     renews: bool = False
     """An energy counts from now even if it is the one that was said before."""
+    car: str | None = None
+    """The name under which the source knows the car. An empty one withdraws it."""
 
 
 def take_statement(connector: Connector, statement: Statement) -> Outcome:
@@ -34,6 +36,8 @@ def take_statement(connector: Connector, statement: Statement) -> Outcome:
     # It may be another car by now, and the energy that has flowed unseen has yet to be counted.
     if connector.fleet.unconfirmed[connector.row]:
         return Outcome(False, "The vehicle is out of sight. Try again when its charger is back.")
+    if statement.car is not None:
+        connector.set_car(statement.car or None)
     warning = ""
     for name in (name for name in QUANTITIES if name in statement.values):
         value = statement.values[name]

@@ -1,9 +1,10 @@
 """One plug-in of one vehicle, and the one rule for whether it goes on after a time out of sight."""
 
 import math
-from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from dataclasses import dataclass, field
+from datetime import datetime, time, timedelta, tzinfo
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 from controller.fleet.habits import NO_EXPECTATION, Arrival, Expectation, PastSession
 from controller.fleet.interfaces import ConnectorSpec, Vehicle, VehicleDefaults
@@ -14,6 +15,8 @@ MAX_UNSEEN_S = 900.0
 """After a longer time unseen, the car at a connector may well be another one."""
 _SOC_SLACK = 0.03
 _SMALLEST_KWH = 10.0
+# A car may state any departure, and calendars end.
+_LAST_UTC_S = 2.0**36
 NO_VEHICLE = Vehicle()
 
 
@@ -37,6 +40,38 @@ class Override:
 
 
 NO_OVERRIDE = Override()
+
+
+class Leaving(NamedTuple):
+    """One departure of a weekly plan. Monday is day 0."""
+
+    weekday: int
+    minute_of_day: int
+    target_soc: float | None = None
+
+    @property
+    def time_of_day(self) -> time:
+        return time(*divmod(self.minute_of_day, 60))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Wishes:
+    """What a registered driver wants for a session. `merge_needs` has the order of precedence."""
+
+    trip: Override = NO_OVERRIDE
+    """The driver's word on this one trip."""
+    week: tuple[Leaving, ...] = ()
+    zone: str | None = None
+    """Of `week`, if it is not the connector's."""
+    target_soc: float | None = None
+    capacity_kwh: float | None = None
+    allows_discharge: bool = True
+
+    def timezone(self, defaults: VehicleDefaults) -> tzinfo | None:
+        return ZoneInfo(self.zone) if self.zone else defaults.timezone
+
+
+NO_WISHES = Wishes()
 
 
 class Sighting(NamedTuple):
@@ -86,8 +121,18 @@ class Session:
     """At plug-in, where there is reason to fear less than is configured."""
     phases_seen: int = 0
     driver: str | None = None
+    """The keyed hash of the tag or token that it began with."""
+    tag: str | None = field(default=None, repr=False)
+    """That tag, in case the key changes. It is never saved."""
+    car: str | None = None
+    """The keyed hash of the id that a source of vehicle data has for the car."""
     vehicle_id: str | None = None
     """The registered vehicle that this is, if it has been recognised."""
+    wishes: Wishes = NO_WISHES
+    visitor: bool = False
+    """The vehicle whose fixed place this is has been seen elsewhere during this session."""
+    anonymous: bool = False
+    """Its driver has been erased, so it takes no name again."""
     expected: Expectation = NO_EXPECTATION
     unusual: bool = False
     """There is reason to think that the car wants more than its driver usually takes."""
@@ -147,22 +192,54 @@ def same_vehicle(session: Session, found: Found, rating_kw: float, capacity_kwh:
     return True if same_name or same_request or (unseen_s <= MAX_UNSEEN_S and not surprising) else None
 
 
+def next_departure(week: tuple[Leaving, ...], zone: tzinfo | None, since_s: float) -> float:
+    """A time that the clocks repeat is its first occurrence, and one that they skip is an hour later."""
+    first_day = datetime.fromtimestamp(since_s, zone).date()
+    moments = (
+        datetime.combine(
+            first_day + timedelta((leaving.weekday - first_day.weekday()) % 7 + days),
+            leaving.time_of_day,
+            zone,
+        ).timestamp()
+        for leaving in week
+        for days in (0, 7)
+    )
+    return min(moment_s for moment_s in moments if moment_s > since_s)
+
+
+def usual_target(wishes: Wishes, zone: tzinfo | None, departure_s: float) -> float | None:
+    """That of the weekly plan for this departure, or else for its day, or else the vehicle's own."""
+    if not (wishes.week and 0 < departure_s < _LAST_UTC_S):
+        return wishes.target_soc
+    local = datetime.fromtimestamp(departure_s, zone)
+    that_day = [leaving for leaving in wishes.week if leaving.weekday == local.weekday()]
+    that_time = [leaving for leaving in that_day if leaving.time_of_day == local.time()]
+    targets = [leaving.target_soc for leaving in that_time or that_day if leaving.target_soc is not None]
+    return max(targets, default=wishes.target_soc)
+
+
 def departure_of(session: Session | None, defaults: VehicleDefaults, utc_s: float) -> tuple[float, float]:
     """The departure, and when the next day's takes its place. An unknown departure is minus infinity."""
-    for word in (session.override, session.outside, session.reported) if session else ():
+    wishes = session.wishes if session else NO_WISHES
+    for word in (session.override, wishes.trip, session.outside, session.reported) if session else ():
         if word.departure_utc_s:
             return word.departure_utc_s, math.inf
-    if not isinstance(defaults.departure, time):
-        return (-math.inf if defaults.departure is None else defaults.departure), math.inf
     if session is None:
         since_s = utc_s
     elif session.arrival_seen and session.arrival_utc_s <= utc_s:
         since_s = max(session.arrival_utc_s, utc_s - LATE_DRIVER_S)
     else:  # It may have been waiting for its driver since before we saw it.
         since_s = utc_s - LATE_DRIVER_S
-    first_day = datetime.fromtimestamp(since_s, defaults.timezone).date()
-    times = (
-        datetime.combine(first_day + timedelta(n), defaults.departure, defaults.timezone) for n in range(3)
-    )
-    departure_s = next(moment.timestamp() for moment in times if moment.timestamp() > since_s)
+    if wishes.week:
+        departure_s = next_departure(wishes.week, wishes.timezone(defaults), since_s)
+    elif isinstance(defaults.departure, time):
+        departure_s = next_time_of_day(defaults.departure, defaults.timezone, since_s)
+    else:
+        return (-math.inf if defaults.departure is None else defaults.departure), math.inf
     return departure_s, departure_s + LATE_DRIVER_S
+
+
+def next_time_of_day(time_of_day: time, zone: tzinfo | None, since_s: float) -> float:
+    first_day = datetime.fromtimestamp(since_s, zone).date()
+    moments = (datetime.combine(first_day + timedelta(n), time_of_day, zone).timestamp() for n in range(3))
+    return next(moment_s for moment_s in moments if moment_s > since_s)

@@ -22,6 +22,7 @@ from controller.fleet.session import (
     Override,
     Session,
     Sighting,
+    Wishes,
     arrival_of,
     as_past,
     is_identified,
@@ -122,10 +123,40 @@ class SessionKeeper:
             self.session.assumed_soc = arrival_soc
             self._changed()
 
-    def set_driver(self, driver: str | None) -> None:
-        if self.session is not None and driver != self.session.driver:
-            self.session.driver = driver
-            self._consult_habits(self.session)
+    def set_driver(self, driver: str | None, tag: str | None) -> None:
+        if (session := self.session) is not None and driver != session.driver and not session.anonymous:
+            session.driver, session.tag, self._columns.renamed[self._row] = driver, tag, True
+            self._consult_habits(session)
+            self._changed()
+
+    def set_car(self, car: str | None) -> None:
+        if (session := self.session) is not None and car != session.car and not session.anonymous:
+            session.car, self._columns.renamed[self._row] = car, True
+            self.save()
+
+    def recognise(self, vehicle_id: str | None, wishes: Wishes, *, visitor: bool) -> bool:
+        session, found = self.session, (vehicle_id, wishes, visitor)
+        if (
+            session is None
+            or session.anonymous
+            or found == (session.vehicle_id, session.wishes, session.visitor)
+        ):
+            return False
+        session.vehicle_id, session.wishes, session.visitor = found
+        self._changed()
+        return True
+
+    def anonymise(self) -> None:
+        if (session := self.session) is not None:
+            # Of the wishes, it keeps what this one trip needs.
+            columns, row = self._columns, self._row
+            departure_s = float(columns.departure_utc_s[row])
+            trip = replace(session.wishes.trip, departure_utc_s=departure_s if departure_s > 0 else None)
+            session.wishes = replace(
+                session.wishes, trip=trip, week=(), target_soc=float(columns.target_soc[row])
+            )
+            session.driver = session.tag = session.car = session.vehicle_id = None
+            session.anonymous = columns.renamed[row] = True
             self._changed()
 
     def forget_usual_energy(self) -> None:
@@ -237,6 +268,7 @@ class SessionKeeper:
         columns, row = self._columns, self._row
         self.session, self._last_id, self._report_when_lost = session, session.id, session.reported
         columns.plugged[row], columns.session[row], columns.unconfirmed[row] = True, session.id, unconfirmed
+        columns.renamed[row] = True
 
     def _end(self, session: Session) -> None:
         """Forgets all that was known of the vehicle."""
@@ -248,6 +280,7 @@ class SessionKeeper:
             self._habits.learn(as_past(self.spec, session))
         self.session, self._seen_empty, self._from_last_run = None, not unseen, False
         columns.plugged[row], columns.session[row], columns.unconfirmed[row] = False, 0, False
+        columns.renamed[row] = True
         for name, blank in MEASUREMENTS.items():
             getattr(columns, name)[row] = blank
         self._on_change()

@@ -125,6 +125,12 @@ class Fleet(ReadOnlyColumns):
         self._columns.resend.fill(False)
         return lost
 
+    def take_renamed(self) -> list[int]:
+        """The rows whose session, or whose session's names, have changed since the last call."""
+        rows: list[int] = rows_where(self.renamed).tolist()
+        self._columns.renamed[rows] = False
+        return rows
+
     def review_sessions(self) -> None:
         """Does all that sessions need as time passes. Call it before each tick's snapshot."""
         self._move_departures_on()

@@ -152,7 +152,7 @@ class Charger:
             return
         unnamed = connector.session is not None and connector.session.driver is None
         if unnamed and (tag := _label(state.driver, _TAG_CHARACTERS).strip()):
-            self._names.assign(connector, self._names.of(tag))
+            self._names.note(connector, tag)
         if state.vehicle is not None:
             connector.set_vehicle(Vehicle(**vars(state.vehicle)))
         l1, l2, l3, *_ = [*(state.currents_a or []), 0.0, 0.0, 0.0]

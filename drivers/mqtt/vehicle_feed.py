@@ -9,8 +9,9 @@ from controller.clock import DAY_S
 from controller.fleet.connector import Connector
 from controller.fleet.interfaces import Store, VehicleDefaults
 from controller.fleet.outside import Quantity, Statement
-from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, Session, departure_of
+from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, NO_WISHES, Session, departure_of
 from controller.fleet.table import Fleet
+from drivers.id_tags import DriverNames
 from drivers.mqtt.vehicle_settings import VehicleData
 from drivers.mqtt.vehicle_topics import Heard, VehicleTopics
 
@@ -35,6 +36,10 @@ class VehicleFeed:
         """When the session before this one was last there, and when the car was last found to be here."""
         self._told: dict[Quantity, Heard] = {}
         self._offered: dict[Quantity, Heard] = {}
+        self._names = DriverNames(fleet, store)
+        self._told_car = self._offered_car = ""
+        """The hash of the entry's id. It changes when a gateway takes its controller's key."""
+        self._withdrawing = False
 
     def news(self) -> tuple[Connector, Statement] | None:
         """Call it every second or so. It gives the same again until `delivered` is called."""
@@ -46,20 +51,25 @@ class VehicleFeed:
         if self._is_here(session):
             self._here_at_s = now_s
             self._offered = {n: heard for n, heard in self.topics.values.items() if self._is_news(n, heard)}
-            return (connector, self._statement(session)) if self._offered else None
+            self._offered_car = self._names.of(self.settings.id) if self.settings.id else ""
+            self._withdrawing = False
+            is_news = self._offered or self._offered_car != self._told_car
+            return (connector, self._statement(session)) if is_news else None
         if self.topics.plugged is None or self.topics.at_site is None:
             return None
-        if self._told and now_s - self._here_at_s > GRACE_S:  # It was another car's word after all.
-            self._offered = {}
-            return connector, Statement(values=dict.fromkeys(self._told))
+        # It was another car's word after all.
+        if (self._told or self._told_car) and now_s - self._here_at_s > GRACE_S:
+            self._withdrawing = True
+            return connector, Statement(values=dict.fromkeys(self._told), car="" if self._told_car else None)
         return None
 
     def delivered(self) -> None:
-        if self._offered:
-            self._told |= self._offered
-        else:
-            self._told = {}
+        if self._withdrawing:
+            self._told, self._told_car = {}, ""
             self._store.put(self._key, None)
+        else:
+            self._told |= self._offered
+            self._told_car = self._offered_car
 
     def connector(self) -> Connector | None:
         """Also notes a change of session. A gateway's connector is missing until it has been announced."""
@@ -68,7 +78,7 @@ class VehicleFeed:
             if self._session is not None:
                 self._earlier_until_s = self._fleet.clock.monotonic()
                 self._store.put(self._key, None)
-            self._session, self._told = session, {}
+            self._session, self._told, self._told_car = session, {}, ""
         return connector
 
     def _is_here(self, session: Session) -> bool:
@@ -109,12 +119,15 @@ class VehicleFeed:
             values=values,
             undated=frozenset(n for n, heard in self._offered.items() if not self._is_dated(n, heard)),
             allows_discharge=self.settings.allows_discharge,
+            car=self._offered_car or None,
         )
 
     def _departure(self, value: float | time | None, session: Session) -> float | None:
         """One from before the arrival was that of an earlier trip."""
         utc_s = self._fleet.clock.utc()
         if isinstance(value, time):
-            unstated = replace(session, override=NO_OVERRIDE, outside=NO_VEHICLE, reported=NO_VEHICLE)
+            unstated = replace(
+                session, override=NO_OVERRIDE, outside=NO_VEHICLE, reported=NO_VEHICLE, wishes=NO_WISHES
+            )
             return departure_of(unstated, VehicleDefaults(departure=value, timezone=self.zone), utc_s)[0]
         return value if value and session.arrival_utc_s < value < utc_s + _FARTHEST_DEPARTURE_S else None

@@ -66,6 +66,8 @@ class VehicleData(Settings):
     """The charger's id. That of a gateway's charger is written as `north:cp1`."""
     connector: int = Field(default=1, ge=1, le=MAX_CONNECTORS)
     """Its connector."""
+    id: str | None = Field(default=None, min_length=1, max_length=255)
+    """A name for the car. A registered driver who has it as a vehicle id is recognised by this entry."""
     preset: Literal["evcc", "teslamate"] | None = None
     """Fills in the keys below for that program. Any that you give take the place of its own."""
     base_topic: Topic | None = None
@@ -109,6 +111,8 @@ class VehicleData(Settings):
                 "plugged is needed to tell whether the car is here;"
                 ' if no other car ever is, set follows = "connector"'
             )
+        if self.follows == "connector" and self.id is not None:
+            raise ValueError("id names one car, but these topics describe whichever is at the connector")
         return self
 
     def values(self) -> dict[Quantity, PublishedValue]:

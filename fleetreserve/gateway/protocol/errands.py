@@ -37,11 +37,16 @@ class Told(Wire):
     undated: list[Word] = Field(max_length=32)
     allows_discharge: bool
     renews: bool
+    car: Word | None = None
 
     @classmethod
     def of(cls, session: int, statement: Statement) -> Self:
         names = {"said": list(statement.values), "undated": list(statement.undated)}
-        flags = {"allows_discharge": statement.allows_discharge, "renews": statement.renews}
+        flags = {
+            "allows_discharge": statement.allows_discharge,
+            "renews": statement.renews,
+            "car": statement.car,
+        }
         return cls.model_validate({"session": session, **names, **flags} | dict(statement.values.items()))
 
     def statement(self) -> Statement:
@@ -50,6 +55,7 @@ class Told(Wire):
             undated=frozenset(name for name in QUANTITIES if name in self.undated),
             allows_discharge=self.allows_discharge,
             renews=self.renews,
+            car=self.car,
         )
 
 
