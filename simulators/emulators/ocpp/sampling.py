@@ -1,4 +1,4 @@
-"""When a station takes its periodic samples, and when it lets them go."""
+"""When a station takes its periodic and clock-aligned samples, and when it lets them go."""
 
 import math
 from collections import deque
@@ -7,7 +7,7 @@ from typing import NamedTuple
 from simulators.emulators.ocpp.profiles import Payload
 from simulators.emulators.ocpp.samples import meter_value
 from simulators.emulators.ocpp.state import Evse, StationState, Transaction
-from simulators.emulators.ocpp.variables import SAMPLE_INTERVAL
+from simulators.emulators.ocpp.variables import ALIGNED_INTERVAL, SAMPLE_INTERVAL
 
 _BATCH = 4
 _REPLAY_GAP_S = 0.5
@@ -20,6 +20,7 @@ class Report(NamedTuple):
     evse: Evse
     transaction: Transaction | None
     values: list[Payload]
+    aligned: bool = False
 
 
 class Sampler:
@@ -29,6 +30,7 @@ class Sampler:
         self._sampled_s: dict[int, float] = {}
         self._batches: dict[int, list[Payload]] = {}
         self._next_send_s = -math.inf
+        self._looked_utc_s = station.utc()
         self.due_s = math.inf
         """When the next sample is to be taken."""
 
@@ -40,6 +42,7 @@ class Sampler:
     def take_due(self) -> None:
         station, now_s = self._station, self._station.clock.monotonic()
         self.due_s = math.inf
+        self._take_aligned()
         for number, evse in station.evses.items():
             if evse.transaction is None:
                 self._batches.pop(number, None)
@@ -65,6 +68,14 @@ class Sampler:
         if self._station.has("interval_fixed_at_start"):
             return transaction.sample_s
         return self._station.configuration.interval_s(SAMPLE_INTERVAL)
+
+    def _take_aligned(self) -> None:
+        station, before_s = self._station, self._looked_utc_s
+        self._looked_utc_s, interval_s = station.utc(), station.configuration.interval_s(ALIGNED_INTERVAL)
+        if self._looked_utc_s // interval_s > before_s // interval_s:
+            for evse in station.evses.values():
+                if values := meter_value(station, evse, "Sample.Clock"):
+                    self._outbox.append(Report(evse, evse.transaction, values, aligned=True))
 
     def _take(self, evse: Evse) -> None:
         batch = self._batches.setdefault(evse.number, [])

@@ -58,7 +58,7 @@ class Session16(Session, ChargePoint):
             station.end(evse, "DeAuthorized" if evse.occupied else "EVDisconnected")
 
     async def send_sample(self, report: Report, *, triggered: bool) -> None:
-        evse, transaction, values = report
+        evse, transaction, values, _ = report
         payload: Payload = {"connectorId": evse.number, "meterValue": values}
         if transaction:
             payload["transactionId"] = 0 if self.station.has("samples_name_transaction_0") else transaction.id

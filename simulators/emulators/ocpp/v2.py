@@ -157,7 +157,7 @@ class _Session2(Session):
         return departure, energy_wh
 
     async def send_sample(self, report: Report, *, triggered: bool) -> None:
-        evse, transaction, values = report
+        evse, transaction, values, aligned = report
         if transaction is None:
             await self.tell_samples(evse, "MeterValues", {"evseId": evse.number, "meterValue": values})
             return
@@ -167,7 +167,11 @@ class _Session2(Session):
         payload = {
             "eventType": "Updated",
             "timestamp": values[-1]["timestamp"],
-            "triggerReason": "Trigger" if triggered else "MeterValuePeriodic",
+            "triggerReason": "Trigger"
+            if triggered
+            else "MeterValueClock"
+            if aligned
+            else "MeterValuePeriodic",
             "seqNo": transaction.sequence,
             "transactionInfo": info,
             "evse": {"id": evse.number, "connectorId": 1},

@@ -11,6 +11,7 @@ from simulators.emulators.settings import Emulation, FaultKind
 
 HEARTBEAT = "OCPPCommCtrlr.HeartbeatInterval"
 SAMPLE_INTERVAL = "SampledDataCtrlr.TxUpdatedInterval"
+ALIGNED_INTERVAL = "AlignedDataCtrlr.Interval"
 MEASURANDS = "SampledDataCtrlr.TxUpdatedMeasurands"
 DYNAMIC = "SmartChargingCtrlr.SupportsFeature.DynamicProfiles"
 V2X_ENABLED = "V2XChargingCtrlr.Enabled"
@@ -151,6 +152,7 @@ def _factory_variables(
             writable=True,
             least=max(emulation.sample_s, 60 * ("slow_samples_no_trigger" in kinds)),
         ),
+        ALIGNED_INTERVAL: Variable(value="0", key="ClockAlignedDataInterval", writable=True),
         MEASURANDS: Variable(
             value=_factory_measurands(spec, kinds),
             key="MeterValuesSampledData",

@@ -149,6 +149,16 @@ async def test_a_whole_stay(version):
         assert not b.station.complaints
 
 
+@pytest.mark.parametrize("version", ["1.6", "2.0.1"])
+async def test_clock_aligned_values_come_once_they_are_asked_for(version):
+    async with bench(version=version) as b:
+        assert "Sample.Clock" not in str(b.central.calls)
+        assert b.station.write("AlignedDataCtrlr.Interval", "1") == "Accepted"
+        await until(lambda: "Sample.Clock" in str(b.central.calls))
+        assert ("MeterValueClock" in str(b.central.calls)) == (version != "1.6")
+        assert not b.station.complaints
+
+
 async def test_a_profile_may_follow_the_transaction_id_at_once(monkeypatch):
     def answer(central, action):
         if action == "StartTransaction":
