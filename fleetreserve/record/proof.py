@@ -21,9 +21,16 @@ class Proof:
     """Why none of it can be believed."""
 
 
-def read_proof(path: Path, start_utc_s: float, end_utc_s: float, handed: Sequence[Handed] = ()) -> Proof:
+def read_proof(
+    path: Path,
+    start_utc_s: float,
+    end_utc_s: float,
+    handed: Sequence[Handed] = (),
+    *,
+    now_utc_s: float | None = None,
+) -> Proof:
     check = verify_record(path, start_utc_s, end_utc_s, handed)
-    delivery, notes = read_record(path, start_utc_s, end_utc_s)
+    delivery, notes = read_record(path, start_utc_s, end_utc_s, now_utc_s=now_utc_s)
     return Proof(
         delivery=delivery,
         notes=[*check.notes, *notes],

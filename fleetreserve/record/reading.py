@@ -43,6 +43,8 @@ class RecordedSession:
     had_soc: bool | None = None
     seen_whole: bool | None = None
     """Both its arrival and its departure were seen."""
+    vehicle_id: str | None = None
+    """Of a registered vehicle."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,6 +112,7 @@ class Record:
     def __init__(self, database: sqlite3.Connection) -> None:
         self.database = database
         self._present = {row[1] for row in database.execute("PRAGMA table_info(ticks)")}
+        self.format: int = database.execute("PRAGMA user_version").fetchone()[0]
 
     def ticks(self, start_utc_s: float = -math.inf, end_utc_s: float = math.inf) -> Iterator[tuple[Any, ...]]:
         """UTC seconds, then `STORED_COLUMNS`; None is unknown."""
@@ -168,11 +171,15 @@ class Record:
         for rows in self._pages(query, start_utc_s, end_utc_s, _SAMPLES_PER_READ):
             for utc_s, roster_id, data in rows:
                 if roster_id != known:
-                    (text,) = self.database.execute(
-                        "SELECT connectors FROM rosters WHERE id = ?", (roster_id,)
-                    ).fetchone()
-                    known, roster = roster_id, [(charger, number) for charger, number in orjson.loads(text)]
+                    known, roster = roster_id, self.roster(roster_id)
                 yield utc_s, roster, unpack(data)
+
+    def roster(self, roster_id: int) -> list[tuple[str, int]]:
+        """The charger and connector of each row."""
+        (text,) = self.database.execute(
+            "SELECT connectors FROM rosters WHERE id = ?", (roster_id,)
+        ).fetchone()
+        return [(charger, number) for charger, number in orjson.loads(text)]
 
     def sessions(self) -> Iterator[RecordedSession]:
         for values in self.database.execute("SELECT * FROM stays ORDER BY plug_in_ms").fetchall():
@@ -190,6 +197,7 @@ class Record:
                 finished=_flag(row.finished),
                 had_soc=_flag(row.had_soc),
                 seen_whole=_flag(row.seen_whole),
+                vehicle_id=row.vehicle_id,
             )
 
     def state(self, key: str) -> Any:
@@ -198,13 +206,19 @@ class Record:
         return None if row is None else orjson.loads(row[0])
 
     def events(
-        self, *, kind: str | None = None, before_id: int | None = None, limit: int = 1000
+        self,
+        *,
+        kind: str | None = None,
+        before_id: int | None = None,
+        limit: int = 1000,
+        span_utc_s: tuple[float, float] | None = None,
     ) -> list[Event]:
         """Newest first."""
+        within = "" if span_utc_s is None else " AND utc_ms >= ?4 * 1000 AND utc_ms < ?5 * 1000"
         rows = self.database.execute(
             "SELECT * FROM events WHERE (?1 IS NULL OR kind = ?1) AND (?2 IS NULL OR id < ?2)"
-            " ORDER BY id DESC LIMIT ?3",
-            (kind, before_id, limit),
+            f"{within} ORDER BY id DESC LIMIT ?3",
+            (kind, before_id, limit, *(span_utc_s or ())),
         )
         return [
             Event(id=number, utc_s=utc_ms / 1000, kind=what, subject=subject, detail=orjson.loads(detail))

@@ -42,6 +42,8 @@ class Retention:
     ) -> None:
         """`recorded_utc_s` is the last tick's time. It stands in for a clock that is behind at boot."""
         self.keeps_samples = charger_retention_days > 0
+        self.needed_from_utc_s = math.inf
+        """Ticks and sessions from this time on stay beyond their retention, as they are not yet settled."""
         self._clock = clock
         self._clock_offset_s = max(clock.utc(), recorded_utc_s) - clock.monotonic()
         self._ticks_s = retention_days * DAY_S
@@ -62,9 +64,10 @@ class Retention:
         now_s = min(self._clock.utc(), self._clock.monotonic() + self._clock_offset_s)
         old_ms = (now_s - self._ticks_s) * 1000
         more_samples = self._prune_samples(database, (now_s - self._samples_s) * 1000)
-        more_ticks = self._prune_ticks(database, chain, int(old_ms // _STEP_MS * _STEP_MS))
+        unneeded_ms = min(old_ms, max(self.needed_from_utc_s, 0.0) * 1000)
+        more_ticks = self._prune_ticks(database, chain, int(unneeded_ms // _STEP_MS * _STEP_MS))
         database.execute("DELETE FROM events WHERE utc_ms < ?", (old_ms,))
-        database.execute("DELETE FROM stays WHERE seen_ms < ?", (old_ms,))
+        database.execute("DELETE FROM stays WHERE seen_ms < ?", (unneeded_ms,))
         old_gaps = [(gateway, max(old_ms, now_s * 1000 - GAP_RETENTION_MS)) for gateway in gateways]
         database.executemany("DELETE FROM gaps WHERE gateway = ? AND utc_ms < ?", old_gaps)
         return more_samples or more_ticks

@@ -115,6 +115,30 @@ MIGRATIONS = (
     );
     CREATE INDEX chain_by_kind ON chain (kind);
     """,
+    """
+    ALTER TABLE stays ADD COLUMN vehicle_id TEXT;
+    CREATE TABLE terms (id INTEGER PRIMARY KEY, utc_ms INTEGER NOT NULL, body TEXT NOT NULL);
+    CREATE TABLE holdings (
+        first_ms INTEGER PRIMARY KEY, end_ms INTEGER NOT NULL, roster_id INTEGER NOT NULL, data BLOB NOT NULL
+    );
+    CREATE TABLE days (
+        start_ms INTEGER PRIMARY KEY, end_ms INTEGER NOT NULL, day TEXT NOT NULL,
+        settled INTEGER NOT NULL, emulated INTEGER NOT NULL, as_of_ms INTEGER NOT NULL,
+        revenue_ct INTEGER NOT NULL, penalty_ct INTEGER NOT NULL, operator_ct INTEGER NOT NULL,
+        unassigned_ct INTEGER NOT NULL, sold_ms INTEGER NOT NULL, unpriced_ms INTEGER NOT NULL,
+        detail TEXT NOT NULL
+    );
+    CREATE TABLE shares (
+        day_ms INTEGER NOT NULL, charger TEXT NOT NULL, connector INTEGER NOT NULL,
+        plug_in_ms INTEGER NOT NULL, vehicle TEXT NOT NULL, earned_ct INTEGER NOT NULL,
+        held_wh INTEGER NOT NULL, charged_wh INTEGER NOT NULL, discharged_wh INTEGER NOT NULL,
+        losses_wh INTEGER NOT NULL, microcycles INTEGER NOT NULL, plugged_ms INTEGER NOT NULL,
+        measured_ms INTEGER NOT NULL,
+        PRIMARY KEY (day_ms, charger, connector, plug_in_ms)
+    ) WITHOUT ROWID;
+    CREATE INDEX shares_by_session ON shares (charger, connector, plug_in_ms);
+    CREATE INDEX shares_by_vehicle ON shares (vehicle);
+    """,
 )
 VERSION = len(MIGRATIONS)
 
@@ -136,6 +160,21 @@ class SessionRow(NamedTuple):
     finished: bool | None = None
     had_soc: bool | None = None
     seen_whole: bool | None = None
+    vehicle_id: str | None = None
+    """Of a registered vehicle; new in format 4."""
+
+
+def earner(charger: str, connector: int, vehicle_id: str | None) -> str:
+    """Who earns what a session earns: its vehicle, or its connector if the vehicle is not recognised."""
+    return vehicle_id or f"{charger}/{connector}"
+
+
+def roster_id(database: sqlite3.Connection, connectors: str) -> int:
+    """Of the roster with this JSON, which is added if it is new."""
+    known = database.execute("SELECT id FROM rosters WHERE connectors = ?", (connectors,)).fetchone()
+    if known is not None:
+        return int(known[0])
+    return database.execute("INSERT INTO rosters VALUES (NULL, ?)", (connectors,)).lastrowid or 0
 
 
 def version_of(database: sqlite3.Connection, path: Path) -> int:
@@ -158,6 +197,7 @@ def open_for_writing(path: Path) -> sqlite3.Connection:
         version = version_of(database, path)
         database.execute("PRAGMA journal_mode = WAL")
         database.execute("PRAGMA synchronous = FULL")
+        database.execute("PRAGMA secure_delete = ON")  # What is erased must not stay in free pages.
         for step in range(version, VERSION):
             marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {step + 1};"
             database.executescript(f"BEGIN; {MIGRATIONS[step]} {marks} COMMIT;")

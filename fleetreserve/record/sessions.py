@@ -50,4 +50,5 @@ def _row(spec: ConnectorSpec, session: Session, *, ended: bool, seen_whole: bool
         finished=session.finished,
         had_soc=not math.isnan(session.last_seen.soc),
         seen_whole=seen_whole,
+        vehicle_id=session.vehicle_id,
     )

@@ -8,10 +8,11 @@ import sqlite3
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import orjson
 
@@ -20,9 +21,19 @@ from controller.errors import InputError
 from controller.reserve.bids import Bid
 from controller.tick import Tick
 from fleetreserve.record.chain import ChainWriter, Entry, Kind
+from fleetreserve.record.erasure import scrub
 from fleetreserve.record.gaps import Answers, fill_gaps, oldest_gaps, open_gaps
 from fleetreserve.record.retention import Retention
-from fleetreserve.record.schema import FILE_NAME, STORED_COLUMNS, Samples, SessionRow, open_for_writing, pack
+from fleetreserve.record.schema import (
+    FILE_NAME,
+    STORED_COLUMNS,
+    Samples,
+    SessionRow,
+    earner,
+    open_for_writing,
+    pack,
+    roster_id,
+)
 from fleetreserve.record.tick_row import tick_row, unseen_row
 
 # What waits in memory while the disk refuses. Beyond it, the oldest ticks and the newest samples go.
@@ -38,6 +49,14 @@ _INSERT_TICK = (
 )
 _INSERT_EVENT = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?)"
 _REPLACE_SESSION = f"REPLACE INTO stays VALUES ({', '.join('?' * len(SessionRow._fields))})"
+# A vehicle may be recognised at any time of its session, and has then earned all of it.
+_NAME_EARNER = (
+    "UPDATE shares INDEXED BY shares_by_session SET vehicle = ?4"
+    " WHERE charger = ?1 AND connector = ?2 AND plug_in_ms = ?3 AND vehicle != ?4"
+)
+
+Change: TypeAlias = Callable[[sqlite3.Connection], None]
+"""It runs on the record's thread, within a transaction."""
 
 log = logging.getLogger(__name__)
 
@@ -74,7 +93,16 @@ def lock_folder(data_dir: Path) -> sqlite3.Connection:
 class Recorder:
     """Also the service's `Store`. Every method but `close` returns at once."""
 
-    def __init__(self, data_dir: Path, clock: Clock, *, retention_days: float, charger_retention_days: float):
+    def __init__(
+        self,
+        data_dir: Path,
+        clock: Clock,
+        *,
+        retention_days: float,
+        charger_retention_days: float,
+        settles: bool = False,
+    ):
+        """If it `settles` earnings, no tick is deleted until `keep_from` has said which may be."""
         self.path = data_dir / FILE_NAME
         self.failure: str | None = None
         """Why the latest write failed, if it did."""
@@ -104,6 +132,7 @@ class Recorder:
             raise InputError(f"{self.path}: cannot be opened as the record: {error}") from None
         recorded_utc_s = last[0] / 1000 if last else -math.inf
         self._retention = Retention(clock, recorded_utc_s, retention_days, charger_retention_days)
+        self.keep_from(-math.inf if settles else math.inf)
         self._chain = ChainWriter(self._database)
         self._roster = (-1, "")
         self._roster_ids: dict[str, int] = {}
@@ -117,6 +146,8 @@ class Recorder:
         self._sessions: dict[tuple[str, int, int], SessionRow] = {}
         self._changes: dict[str, str | None] = {}
         self._backfills: dict[str, Answers] = {}
+        self._writes: dict[Hashable, Change] = {}
+        self._rewrites: deque[tuple[Change, Future[bool]]] = deque()
         self._rounds = 0
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._work, name="record", daemon=True)
@@ -159,6 +190,25 @@ class Recorder:
     def add_session(self, row: SessionRow) -> None:
         with self._guard:
             self._sessions[row[:3]] = row
+
+    def write(self, key: Hashable, change: Change) -> None:
+        """It is tried until the disk takes it, unless a later one with the same key replaces it."""
+        with self._guard:
+            self._writes[key] = change
+
+    async def rewrite(self, change: Change) -> bool:
+        """Makes a change after all that waits, and leaves no copy in the files of what it has removed.
+
+        False if that has failed. The change itself may then have been made, so it must bear repeating.
+        """
+        done: Future[bool] = Future()
+        done.set_running_or_notify_cancel()  # An erasure goes on if its caller stops waiting.
+        self._rewrites.append((change, done))
+        return not self._closing.is_set() and await asyncio.wrap_future(done)
+
+    def keep_from(self, utc_s: float) -> None:
+        """Ticks and sessions from this time on outlast their retention."""
+        self._retention.needed_from_utc_s = utc_s
 
     def wanted(self, gateway: str) -> list[int]:
         """The times of the oldest ticks that lack this gateway."""
@@ -219,8 +269,22 @@ class Recorder:
         self._database.close()
 
     def _write_waiting(self) -> None:
+        # Taken first, so that all that was given before them is written before them.
+        rewrites = [self._rewrites.popleft() for _ in range(len(self._rewrites))]
         while self._write_batch() and len(self._ticks) >= (1 if self._closing.is_set() else _BATCH):
             pass
+        for change, done in rewrites:
+            done.set_result(self.failure is None and self._rewrite(change))
+
+    def _rewrite(self, change: Change) -> bool:
+        try:
+            with self._database as database:
+                change(database)
+            scrub(self._database)
+        except Exception:  # Whatever it is, the record has to go on.
+            log.exception("the record could not be rewritten")
+            return False
+        return True
 
     def _write_batch(self) -> bool:
         with self._guard:
@@ -235,7 +299,8 @@ class Recorder:
             self._events.clear()
             self._sessions, self._changes = {}, {}
             backfills, self._backfills = self._backfills, {}
-        if not (ticks or entries or events or sessions or changes or backfills):
+            writes, self._writes = self._writes, {}
+        if not (ticks or entries or events or sessions or changes or backfills or writes):
             return False
         try:
             with self._database as database:
@@ -246,6 +311,10 @@ class Recorder:
                 gaps = oldest_gaps(database)
                 database.executemany(_INSERT_EVENT, events)
                 database.executemany(_REPLACE_SESSION, sessions.values())
+                earners = [(*key, earner(*key[:2], row.vehicle_id)) for key, row in sessions.items()]
+                database.executemany(_NAME_EARNER, earners)
+                for change in writes.values():
+                    change(database)
                 database.executemany("REPLACE INTO state VALUES (?, ?)", [c for c in changes.items() if c[1]])
                 database.executemany(
                     "DELETE FROM state WHERE key = ?", [c[:1] for c in changes.items() if not c[1]]
@@ -263,6 +332,7 @@ class Recorder:
                 self._ticks.extendleft(reversed(ticks))
                 self._events = deque([*events, *self._events], MAX_WAITING_EVENTS)
                 self._sessions, self._changes = sessions | self._sessions, changes | self._changes
+                self._writes = writes | self._writes
             return False
         if self.failure is not None:
             log.info("the record can be written again")
@@ -312,12 +382,7 @@ class Recorder:
 
     def _roster_id(self, roster: str) -> int:
         if roster not in self._roster_ids:
-            database = self._database
-            known = database.execute("SELECT id FROM rosters WHERE connectors = ?", (roster,)).fetchone()
-            insert = "INSERT INTO rosters VALUES (NULL, ?)"
-            self._roster_ids = {
-                roster: known[0] if known else database.execute(insert, (roster,)).lastrowid or 0
-            }
+            self._roster_ids = {roster: roster_id(self._database, roster)}
         return self._roster_ids[roster]
 
     def _prune(self) -> bool:

@@ -61,7 +61,7 @@ def test_the_published_price_file():
 def test_history_from_the_record(tmp_path):
     with closing(schema.open_for_writing(tmp_path / schema.FILE_NAME)) as database:
         rows = [(hour * 3_600_000, (hour + 8) * 3_600_000, hour < 240) for hour in range(8, 260, 24)]
-        database.executemany(f"INSERT INTO stays VALUES ('cp1', 1, ?, ?, ?, 10, 11{', NULL' * 6})", rows)
+        database.executemany(f"INSERT INTO stays VALUES ('cp1', 1, ?, ?, ?, 10, 11{', NULL' * 7})", rows)
         database.commit()
     fleet = load_fleet(load_scenario(Scenario, None, {"history": tmp_path}))
     assert fleet.history.notes[0].startswith("10 sessions of 1 ")

@@ -101,12 +101,12 @@ def test_a_record_of_format_1_opens_whole(tmp_path, migrated):
     with open_record(tmp_path) as opened:
         assert [(event.kind, event.detail) for event in opened.events()] == [("note", {"text": "hello"})]
         (session,) = opened.sessions()
-        assert astuple(session) == ("c0", 1, NOON, None, 0.0, 11.0, *[None] * 6)
+        assert astuple(session) == ("c0", 1, NOON, None, 0.0, 11.0, *[None] * 7)
         assert (opened.state("kept"), opened.state("other")) == ({"a": 1}, None)
     back_up(tmp_path, tmp_path / "copy.sqlite")
     with open_record(tmp_path / "copy.sqlite") as copy:
         assert list(copy.sessions()) == [session]
-        assert copy.database.execute("PRAGMA user_version").fetchone() == (3 if migrated else 1,)
+        assert copy.database.execute("PRAGMA user_version").fetchone() == (4 if migrated else 1,)
 
 
 @pytest.mark.parametrize(
