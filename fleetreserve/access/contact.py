@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 class Contact:
     address: HostPort
     secret: str = field(repr=False)
+    file: Path = field(compare=False)
     trusted: bool = field(compare=False)
     """False if any user of the machine could have made the file, so that it must not attract a token."""
 
@@ -130,7 +131,7 @@ async def leaving_contact(
 
 
 def _read(path: Path) -> bytes:
-    """Empty unless it is a readable plain file: in a shared folder it may be a link, or a pipe that hangs."""
+    """Empty unless it is a plain file: in a shared folder it may be a link, or a pipe that hangs."""
     with suppress(OSError):
         flags = os.O_RDONLY | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0)
         with os.fdopen(os.open(path, flags), "rb") as file:
@@ -160,12 +161,12 @@ def _files_for(spelling: Path) -> list[Path]:
 
 
 def find_contacts(config: Path) -> Iterator[list[Contact]]:
-    """For each spelling of the path, the closest first, what services have left, alive or dead."""
+    """For each spelling of the path, the closest first, all copies that live and dead services have left."""
     for spelling in _spellings(config):
         found = []
         for path in _files_for(spelling):
             with suppress(OSError, ValueError, RecursionError):
                 match json.loads(_read(path)):
                     case {"host": str(host), "port": int(port), "secret": str(secret)} if 0 < port < 2**16:
-                        found.append(Contact(HostPort(host, port), secret, _is_trusted(path)))
-        yield list(dict.fromkeys(sorted(found, key=lambda contact: not contact.trusted)))
+                        found.append(Contact(HostPort(host, port), secret, path, _is_trusted(path)))
+        yield sorted(found, key=lambda contact: not contact.trusted)

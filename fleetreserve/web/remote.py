@@ -1,4 +1,4 @@
-"""The routes that pass a command to one charger. `Guard` has checked the token."""
+"""The routes that pass a command to one charger."""
 
 from dataclasses import asdict
 
