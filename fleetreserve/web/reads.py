@@ -21,6 +21,7 @@ from fleetreserve.operations.operations import find_connector
 from fleetreserve.operations.submitted_bids import entry_fields
 from fleetreserve.runtime.worker import in_worker
 from fleetreserve.web import history, models
+from fleetreserve.web.guard import needs
 from fleetreserve.web.inputs import Moment, nothing_ignored
 from fleetreserve.web.reports import delivery_report
 
@@ -68,7 +69,7 @@ def _json(content: object) -> Response:
 
 
 def present_routes(service: ServiceView, submitted: Callable[[], list[Entry]]) -> APIRouter:
-    router, forecasts = APIRouter(tags=["Now"]), _Queue()
+    router, forecasts = APIRouter(tags=["Now"], dependencies=[needs("view")]), _Queue()
 
     @router.get("/status", response_model=models.Status)
     async def get_status() -> Response:
@@ -120,7 +121,10 @@ def present_routes(service: ServiceView, submitted: Callable[[], list[Entry]]) -
 
 
 def record_routes(service: ServiceView) -> APIRouter:
-    router, path = APIRouter(tags=["Record"], dependencies=[Depends(nothing_ignored)]), service.record.path
+    router, path = (
+        APIRouter(tags=["Record"], dependencies=[needs("view"), Depends(nothing_ignored)]),
+        service.record.path,
+    )
     readers, reporters = _Queue(), _Queue()
 
     def span(start: datetime | None, end: datetime | None, usual_s: float, days: int) -> tuple[float, float]:
