@@ -98,11 +98,14 @@ class Sites:
         least = other.least - self._sum(np.maximum(told_in, unheard_in) * unmeasured)
         least = np.maximum(least, np.minimum(other.least, 0.0))
         return SiteRoom(
+            limits=self.sites,
             rows=rows,
             site=self._site,
             weights=weights,
             import_room=between(self._import_limit - most - uncontrolled_in, 0.0, _NO_LIMIT),
             export_room=between(self._export_limit + least - uncontrolled_out, 0.0, _NO_LIMIT),
+            other_load=most,
+            drawn=drawn,
             reserved_charge_kw=unheard.charge_kw[rows] * online,
             reserved_discharge_kw=unheard.discharge_kw[rows] * online,
             outlasting=outlasting_loans(fleet, rows, self._site),

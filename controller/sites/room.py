@@ -6,6 +6,7 @@ import numpy as np
 
 from controller.arrays import Bools, Floats, Ints
 from controller.fleet.levels import Levels
+from controller.sites.site import Site
 
 _CONSTRAINTS = np.arange(4)[:, None]
 
@@ -14,6 +15,7 @@ _CONSTRAINTS = np.arange(4)[:, None]
 class SiteRoom:
     """What is left for the chargers this tick. Each site has four constraints: kW, then amps on L1 to L3."""
 
+    limits: tuple[Site, ...]
     rows: Ints
     """The connectors that belong to a site."""
     site: Ints
@@ -22,6 +24,10 @@ class SiteRoom:
     import_room: Floats
     export_room: Floats
     """(4, sites)."""
+    other_load: Floats
+    """(4, sites): the most that the rest of the site is taken to draw."""
+    drawn: Floats
+    """(4, rows): what each is measured to use."""
     reserved_charge_kw: Floats
     reserved_discharge_kw: Floats
     """What each of the online ones may be doing whatever it is told. The offline ones are off the room."""

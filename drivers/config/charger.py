@@ -4,7 +4,7 @@ import re
 from datetime import datetime, time, tzinfo
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from controller.fleet.interfaces import ConnectorSpec, VehicleDefaults
 from drivers.config.base import Settings
@@ -20,6 +20,12 @@ def _printable_name(name: object) -> object:
     ):
         raise ValueError("an id is printable text without '/', ':' or spaces at its ends")
     return name
+
+
+def _one_line(text: str) -> str:
+    if not " ".join(text.split()).isprintable() or len(text.splitlines()) > 1:
+        raise ValueError("a name is one line of printable text")
+    return text
 
 
 def _parse_departure(value: object) -> object:
@@ -76,6 +82,8 @@ class VehicleSettings(Settings):
 class ChargerSettings(Settings):
     id: Name
     """The charger's name in URLs, topics, metrics and the record."""
+    name: Annotated[str, Field(min_length=1, max_length=100), AfterValidator(_one_line)] | None = None
+    """What people call it, such as "Bay 7". The page shows it beside the id."""
     max_charge_kw: Kilowatts = Field(gt=0)
     """Rating of each connector."""
     max_discharge_kw: Kilowatts = 0
@@ -138,7 +146,7 @@ class ChargerSettings(Settings):
     def specs(self, zone: tzinfo | None = None) -> list[ConnectorSpec]:
         shared = {
             name: getattr(self, name)
-            for name in ChargerSettings.model_fields.keys() - {"connectors", "vehicle"}
+            for name in ChargerSettings.model_fields.keys() - {"name", "connectors", "vehicle"}
         }
         vehicle = self.vehicle.defaults(zone)
         return [ConnectorSpec(**shared, connector=n, vehicle=vehicle) for n in range(1, self.connectors + 1)]

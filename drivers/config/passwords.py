@@ -9,6 +9,7 @@ from dataclasses import dataclass
 _FORM = re.compile(r"(sha256|scrypt)\$(\d{1,2})\$((?:[0-9a-f]{2}){8,32})\$([0-9a-f]{64})")
 _SCRYPT_COSTS = range(10, 17)
 _SCRYPT_COST = 14
+_AT_FULL_COST = 200
 # OCPP 2.x allows 16 to 40 characters and 1.6 up to 20 bytes; 20 of these 62 hold 119 bits.
 _ALPHABET = "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789"
 _GENERATED_LENGTH = 20
@@ -30,8 +31,10 @@ class PasswordHash:
     digest: bytes
 
     @classmethod
-    def of(cls, password: bytes, *, slow: bool) -> "PasswordHash":
-        salt, cost = secrets.token_bytes(16), _SCRYPT_COST if slow else 0
+    def of(cls, password: bytes, *, slow: bool, among: int = 1) -> "PasswordHash":
+        """`among` hashes that are made, and later checked, together share the time that a few may take."""
+        halvings = ((among - 1) // _AT_FULL_COST).bit_length()
+        salt, cost = secrets.token_bytes(16), max(_SCRYPT_COST - halvings, _SCRYPT_COSTS[0]) if slow else 0
         return cls(cost=cost, salt=salt, digest=_digest(password, salt, cost))
 
     @classmethod

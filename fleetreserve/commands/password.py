@@ -14,7 +14,7 @@ _MAX_BYTES = 256
 _ADVISED_LENGTH = 16
 
 
-def _read_password() -> bytes:
+def read_password() -> bytes:
     if sys.stdin.isatty():
         password = getpass.getpass("Password: ").encode()
         if getpass.getpass("Again: ").encode() != password:
@@ -40,7 +40,7 @@ def register(app: typer.Typer) -> None:
     ) -> None:
         """Hash a charger's password, typed or piped in, for its password_hash key."""
         result = {"password": generate_password()} if generate else {}
-        password = result["password"].encode() if generate else _read_password()
+        password = result["password"].encode() if generate else read_password()
         result["password_hash"] = str(PasswordHash.of(password, slow=not generate))
         if as_json:
             print_json(result)

@@ -41,14 +41,15 @@ def read_content(path: Path, sheet: str | None = None) -> tuple[bytes, bool]:
         check_size(size := path.stat().st_size)
         with path.open("rb") as file:
             # A pipe has no size, and a log may have grown.
-            return _unpack(file.read(size) + _drain(file), sheet)
+            return unpack(file.read(size) + _drain(file), sheet)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _unpack(raw: bytes, sheet: str | None) -> tuple[bytes, bool]:
+def unpack(raw: bytes, sheet: str | None) -> tuple[bytes, bool]:
+    """`read_content` for a file that is in memory. Errors lack the file's name."""
     try:
         for _ in range(3):
             if stream := next((_STREAMS[magic] for magic in _STREAMS if raw.startswith(magic)), None):

@@ -30,8 +30,9 @@ def sheet_text(raw: bytes, archive: zipfile.ZipFile, wanted: str | None) -> byte
         raise InputError(f"is not a readable workbook: {str(error).splitlines()[0][:200]!r}") from None
     # A cover sheet or a sheet of remarks is no rival to the table.
     tables = [name for name, cells in sheets.items() if cells.width > 1 and cells.height]
+    lists = [name for name, cells in sheets.items() if cells.height > 1]
     dated = [name for name in tables if _has_series(sheets[name])]
-    cells = sheets[choose_sheet(dated or tables, None, "sheet")]
+    cells = sheets[choose_sheet(dated or tables or lists, None, "sheet")]
     # A time of day alone is stored as a time on the calendar's day zero.
     plain = pl.all().str.replace(r"^1899-12-3[01] ", "").str.replace_all(r'[\t\r\n"]', " ")
     return cells.select(plain).write_csv(include_header=False, separator="\t", quote_style="never").encode()
