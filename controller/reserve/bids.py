@@ -26,6 +26,10 @@ class Bid:
     fcr_d_up_kw: float = 0.0
     fcr_d_down_kw: float = 0.0
     """Sold on top of FCR-N, which `up_kw` and `down_kw` then are."""
+    price_eur_mw_h: float | None = None
+    """What the main product's capacity is paid, if that is known. It never affects control."""
+    fcr_d_up_price_eur_mw_h: float | None = None
+    fcr_d_down_price_eur_mw_h: float | None = None
 
     @property
     def all_up_kw(self) -> float:
@@ -42,6 +46,20 @@ class Bid:
 
 NO_BID = Bid()
 SIZES = ("up_kw", "down_kw", "fcr_d_up_kw", "fcr_d_down_kw")
+PRICES = ("price_eur_mw_h", "fcr_d_up_price_eur_mw_h", "fcr_d_down_price_eur_mw_h")
+"""In the order of `parts`."""
+MAX_PRICE = 1e7
+
+
+def with_fcr_d_of(bid: Bid, other: Bid) -> Bid:
+    """`bid` itself if it has that FCR-D already."""
+    fcr_d = {name: getattr(other, name) for name in (*SIZES[2:], *PRICES[1:])}
+    return bid if all(getattr(bid, name) == value for name, value in fcr_d.items()) else replace(bid, **fcr_d)
+
+
+def priced_like(bid: Bid, other: Bid) -> Bid:
+    """With the prices of `other` where it has none of its own."""
+    return replace(bid, **{name: getattr(other, name) for name in PRICES if getattr(bid, name) is None})
 
 
 def largest_of(bids: Sequence[Bid]) -> Bid:
@@ -71,12 +89,43 @@ def check_bid(bid: Bid, product: Product) -> None:
         raise InputError("a bid is zero or more kW")
     if (bid.fcr_d_up_kw or bid.fcr_d_down_kw) and not product.stacked:
         raise InputError(f"fcr_d_up_kw and fcr_d_down_kw are sold on top of fcr-n, not of {product.name}")
+    for name in PRICES:
+        if (price := getattr(bid, name)) is not None and not 0 <= price <= MAX_PRICE:
+            raise InputError(f"{name} must lie from 0 to {MAX_PRICE:,.0f}")
+        if price is not None and name != PRICES[0] and not product.stacked:
+            raise InputError(f"{name} is for FCR-D on top of fcr-n, not of {product.name}")
     if not bid.start_utc_s < bid.end_utc_s:
         raise InputError("a bid must end after it starts")
     if product.symmetric and bid.up_kw != bid.down_kw:
         raise InputError(f"{product.name} is symmetric: the up and down bids must be equal")
     if (product.directions == "up" and bid.down_kw) or (product.directions == "down" and bid.up_kw):
         raise InputError(f"{product.name} is {product.directions} only: the other bid must be 0")
+
+
+def straddling(bids: Sequence[Bid], product: Product, utc_s: float = -math.inf) -> list[str]:
+    """A warning of bids that cover only a part of one period and reach into another.
+
+    That is the mark of a time in the wrong zone. A bid that has begun by `utc_s` may have begun at any time.
+    """
+    if not bids:
+        return []
+    first_s, last_s = min(bid.start_utc_s for bid in bids), max(bid.end_utc_s for bid in bids)
+    edges = period_edges(first_s, last_s, product.period_s, product.timezone, product.day_start_s).tolist()
+    on_edge = set(edges)
+    found = [
+        (bid, edge_s)
+        for bid in bids
+        if (edge_s := edges[bisect_right(edges, bid.start_utc_s)]) < bid.end_utc_s
+        and not (bid.end_utc_s in on_edge and (bid.start_utc_s in on_edge or bid.start_utc_s <= utc_s))
+    ]
+    if not found:
+        return []
+    bid, edge_s = found[0]
+    others = f", and so do {len(found) - 1} more" if len(found) > 1 else ""
+    return [
+        f"the bid from {iso(bid.start_utc_s)} to {iso(bid.end_utc_s)} straddles market periods{others}: "
+        f"a period of {product.name} begins at {iso(edge_s)}; check the time zone"
+    ]
 
 
 def both_ways(kw: float, product: Product) -> Bid:
@@ -163,15 +212,12 @@ class BidBook:
             return bid or self.standing
         if placed is None or not placed.start_utc_s <= utc_s < placed.end_utc_s:
             return None
-        beside = self.beside_automatic(utc_s)
-        if (beside.fcr_d_up_kw, beside.fcr_d_down_kw) == (placed.fcr_d_up_kw, placed.fcr_d_down_kw):
-            return placed
-        return replace(placed, fcr_d_up_kw=beside.fcr_d_up_kw, fcr_d_down_kw=beside.fcr_d_down_kw)
+        return with_fcr_d_of(placed, self.beside_automatic(utc_s))
 
     def beside_automatic(self, utc_s: float) -> Bid:
-        """The FCR-D that is sold whatever an automatic bid turns out to be."""
-        sold = self.on_top.at(utc_s) or self.standing
-        return Bid(fcr_d_up_kw=sold.fcr_d_up_kw, fcr_d_down_kw=sold.fcr_d_down_kw)
+        """The FCR-D that is sold whatever an automatic bid turns out to be, and the price of that bid."""
+        unsized = Bid(price_eur_mw_h=self.standing.price_eur_mw_h)
+        return with_fcr_d_of(unsized, self.on_top.at(utc_s) or self.standing)
 
     def largest(self, start_utc_s: float, end_utc_s: float) -> Bid:
         """The most that is sold by period of each product, from any time in this span on."""

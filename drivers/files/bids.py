@@ -1,7 +1,8 @@
-"""Bid schedules as CSV: `start,end,up_kw,down_kw`, and optionally FCR-D on top and an energy position."""
+"""Bid schedules as CSV: `start,end,up_kw,down_kw`, and optionally prices, FCR-D and an energy position."""
 
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, TextIO
@@ -11,16 +12,19 @@ import numpy as np
 from controller.arrays import Floats
 from controller.clock import iso
 from controller.errors import InputError
-from controller.reserve.bids import Bid, Schedule, both_ways, check_bid
+from controller.reserve.bids import PRICES, Bid, Schedule, both_ways, check_bid, straddling
 from controller.reserve.periods import period_edges
 from controller.reserve.products import Product
-from drivers.config.table import TableOptions
+from drivers.config.table import TableOptions, option
+from drivers.files.bid_prices import price_columns
 from drivers.files.csv import write_csv
 from drivers.files.tables.table import START_NAMES, Table, read_table
 
 MAX_BIDS = 200_000
 MAX_KW = 1e8
 _FCR_D = ("fcr_d_up", "fcr_d_down")
+
+log = logging.getLogger(__name__)
 
 
 class BidFile(NamedTuple):
@@ -33,8 +37,18 @@ def read_bids(path: Path, product: Product, options: TableOptions | None = None)
     return read_bid_file(path, product, options).schedule
 
 
-def read_bid_file(path: Path, product: Product, options: TableOptions | None = None) -> BidFile:
-    """One `kw` column may stand for both directions. A row with no end lasts to its market period's end."""
+def read_bid_file(
+    path: Path,
+    product: Product,
+    options: TableOptions | None = None,
+    *,
+    warn: Callable[[str], None] = log.warning,
+    check_periods: bool = True,
+) -> BidFile:
+    """One `kw` column may stand for both directions. A row with no end lasts to its market period's end.
+
+    `warn` is told what was assumed or left out, and with `check_periods` of bids that straddle periods.
+    """
     table = read_table(path, options)
     if len(table) > MAX_BIDS:
         raise InputError(f"{path}: has more than the limit of {MAX_BIDS:,} bids")
@@ -43,6 +57,8 @@ def read_bid_file(path: Path, product: Product, options: TableOptions | None = N
     sizes_kw = _sizes_kw(table, product)
     baseline_kw = _power_kw(table, "baseline", required=False)
     fleet_soc = _fleet_soc(table)
+    prices, warnings = _prices(table, sizes_kw, product)
+    optional = {"baseline_kw": baseline_kw, "fleet_soc": fleet_soc, **prices}
     bids = []
     for row, (start, end) in enumerate(zip(start_s.tolist(), end_s.tolist(), strict=True)):
         if math.isnan(end):
@@ -53,10 +69,11 @@ def read_bid_file(path: Path, product: Product, options: TableOptions | None = N
             start_utc_s=start,
             end_utc_s=end,
             **{name: float(column[row]) for name, column in sizes_kw.items()},
-            baseline_kw=None
-            if baseline_kw is None or np.isnan(baseline_kw[row])
-            else float(baseline_kw[row]),
-            fleet_soc=None if np.isnan(fleet_soc[row]) else float(fleet_soc[row]),
+            **{
+                name: float(column[row])
+                for name, column in optional.items()
+                if column is not None and not math.isnan(column[row])
+            },
         )
         if bid.baseline_kw is not None and "up_kw" not in sizes_kw:
             raise table.error(row, "baseline_kw goes with the bid for fcr-n, so add the column kw")
@@ -70,8 +87,28 @@ def read_bid_file(path: Path, product: Product, options: TableOptions | None = N
             raise table.error(
                 later, f"overlaps the bid of line {table.line(earlier)} at {iso(start_s[later])}"
             )
+    warnings += _doubts(table) + (straddling(bids, product) if check_periods else [])
+    for warning in warnings:
+        warn(f"{path}: {warning}")
     stated = sizes_kw if product.stacked else ("up_kw", "down_kw")
     return BidFile(Schedule(bids), frozenset(stated))
+
+
+def _doubts(table: Table) -> list[str]:
+    """The table's notes, such as of times without a zone. A zone that has been stated leaves no doubt."""
+    notes = (note for note in table.notes if not note.startswith("Times are read as local time"))
+    return [note.replace("--timezone", option("timezone")) for note in notes]
+
+
+def _prices(
+    table: Table, sizes_kw: dict[str, Floats], product: Product
+) -> tuple[dict[str, Floats], list[str]]:
+    prices, warnings = price_columns(table, bare_counts=True)
+    for name, size in zip(PRICES, ("up_kw", "fcr_d_up_kw", "fcr_d_down_kw"), strict=True):
+        if name in prices and (size not in sizes_kw or (name != PRICES[0] and not product.stacked)):
+            del prices[name]
+            warnings.append(f"{name} is not used, since the file sells no {size} for it to go with")
+    return prices, warnings
 
 
 def _fleet_soc(table: Table) -> Floats:
@@ -135,6 +172,7 @@ def write_bids(target: Path | TextIO, bids: Sequence[Bid], expected_kw: Sequence
         "baseline_kw": [bid.baseline_kw for bid in bids],
         "fleet_soc": [bid.fleet_soc for bid in bids],
         "expected_kw": expected_kw,
+        **{name: [getattr(bid, name) for bid in bids] for name in PRICES},
     }
     columns |= {name: values for name, values in optional.items() if any(v is not None for v in values)}
     write_csv(target, list(columns), zip(*columns.values(), strict=True))

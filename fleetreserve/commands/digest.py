@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
+from fleetreserve.commands.common.file_options import TimezoneOption
 from fleetreserve.commands.common.output import JsonFlag, print_json
 from fleetreserve.commands.common.record_options import EndOption, StartOption, record_of, span_of
 from fleetreserve.runtime.text import printable
@@ -26,13 +27,14 @@ def register(app: typer.Typer) -> None:
         ] = None,
         start: StartOption = None,
         end: EndOption = None,
+        timezone: TimezoneOption = None,
         verify: Annotated[
             bool, typer.Option("--verify", help="Check the record instead. Exits 1 if it has been changed.")
         ] = False,
         as_json: JsonFlag = False,
     ) -> None:
         """Print the record's daily digests, to be handed over, or check the record against them."""
-        path, span = record_of(source), span_of(start, end)
+        path, span = record_of(source), span_of(start, end, source, timezone)
         if verify:
             _verify(path, span, file, as_json)
         elif file is not None:

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from controller.errors import InputError
+from fleetreserve.commands.common.file_options import TimezoneOption
 from fleetreserve.commands.common.output import make_out_dir
 from fleetreserve.commands.common.record_options import EndOption, StartOption, record_of, span_of
 from fleetreserve.runtime.text import printable
@@ -20,6 +21,7 @@ def register(app: typer.Typer) -> None:
         ],
         start: StartOption = None,
         end: EndOption = None,
+        timezone: TimezoneOption = None,
         chargers: Annotated[
             bool, typer.Option("--chargers", help="Each connector's setpoint and measurement instead.")
         ] = False,
@@ -35,7 +37,7 @@ def register(app: typer.Typer) -> None:
         from fleetreserve.record.export import write_baselines, write_chargers, write_delivery
         from fleetreserve.record.reading import open_record
 
-        span = span_of(start, end)
+        span = span_of(start, end, config, timezone)
         if chargers + baselines + nordic > 1:
             raise InputError("give only one of --chargers, --baselines and --nordic")
         if nordic != (out is not None):

@@ -1,27 +1,23 @@
 """`status` and `control`: the running service's HTTP API from the terminal."""
 
-import math
-import sys
-from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from controller.errors import InputError
-from fleetreserve.commands import remote
+from fleetreserve.commands import control_bids, remote
 from fleetreserve.commands.common.control import Charger, charger_route, send
-from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_table
-from fleetreserve.runtime.text import printable
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json
+from fleetreserve.commands.control_bids import checked_numbers, send_local
 
 _Connectors = Annotated[int | None, typer.Option(metavar="N", help="One connector. Default: all.")]
-_From = Annotated[str | None, typer.Option("--from", metavar="TIME", help="UTC unless it names a zone.")]
-_To = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End, not included.")]
 
 
 def register(app: typer.Typer) -> None:
     app.command()(status)
     control = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
-    for command in (bid, withdraw, vehicle, out_of_service, in_service, pause, resume, stop, reload):
+    control_bids.add_to(control)
+    for command in (vehicle, out_of_service, in_service, pause, resume, stop, reload):
         control.command()(command)
     remote.add_to(control)
     app.add_typer(control, name="control", help="Change what the running service does.")
@@ -36,6 +32,7 @@ def status(
     """Show the running service's state and alarms."""
     from fleetreserve.commands.common import status_text
     from fleetreserve.commands.common.client import call
+    from fleetreserve.commands.common.local_time import for_people, print_local_table, zone_to_show
 
     now = call(config, "GET", "status")
     wanted = [name for name, asked in (("periods", periods), ("chargers", chargers)) if asked]
@@ -44,59 +41,15 @@ def status(
     if as_json:
         print_json(now | lists)
         return
-    print("\n".join(map(printable, status_text.lines(now))))
+    zone = zone_to_show(config)
+    print("\n".join(for_people(line, zone) for line in status_text.lines(now)))
     if lists.get("baselines"):
-        print_table(*status_text.baseline_table(lists["baselines"]))
+        print_local_table(status_text.baseline_table(lists["baselines"]), zone)
     if periods:
-        print_table(*status_text.period_table(lists["periods"], stacked=now.get("stacks_fcr_d", False)))
+        stacked = now.get("stacks_fcr_d", False)
+        print_local_table(status_text.period_table(lists["periods"], stacked=stacked), zone)
     if chargers:
-        print_table(*status_text.charger_table(lists["chargers"]))
-
-
-def bid(
-    config: ConfigFile,
-    kw: Annotated[float | None, typer.Option("--kw", metavar="KW", help="In each direction.")] = None,
-    up_kw: Annotated[float | None, typer.Option(metavar="KW", help="For lowering consumption.")] = None,
-    down_kw: Annotated[float | None, typer.Option(metavar="KW", help="For raising consumption.")] = None,
-    fcr_d_up_kw: Annotated[
-        float | None, typer.Option(metavar="KW", help="FCR-D up, on top of fcr-n.")
-    ] = None,
-    fcr_d_down_kw: Annotated[float | None, typer.Option(metavar="KW", help="FCR-D down, likewise.")] = None,
-    start: _From = None,
-    end: _To = None,
-    file: Annotated[
-        Path | None, typer.Option("--file", metavar="FILE", help="Bids by period, as `bid` writes them.")
-    ] = None,
-    as_json: JsonFlag = False,
-) -> None:
-    """Submit a bid. By default it runs from now to the end of the market period."""
-    sizes = _numbers(kw=kw, up_kw=up_kw, down_kw=down_kw)
-    fcr_d = _numbers(fcr_d_up_kw=fcr_d_up_kw, fcr_d_down_kw=fcr_d_down_kw)
-    fcr_d = {name: value for name, value in fcr_d.items() if value is not None}
-    ways = (file is not None) + (kw is not None) + (up_kw is not None or down_kw is not None)
-    if ways > 1 or not (ways or fcr_d):
-        raise InputError("give one of --kw, --up-kw with --down-kw, and --file")
-    if file and fcr_d:
-        raise InputError("--file: give FCR-D in its columns fcr_d_up_kw and fcr_d_down_kw")
-    if file and (start or end):
-        raise InputError("--file: holds its own times, so it takes no --from or --to")
-    one = {**sizes, **fcr_d, "start": _time(start, "--from"), "end": _time(end, "--to")}
-    send(config, as_json, "POST", "bids", {"bids": _file_bids(file, config) if file else [one]})
-
-
-def withdraw(
-    config: ConfigFile,
-    start: _From = None,
-    end: _To = None,
-    product: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="One product or `all`, if the time holds bids for several."),
-    ] = None,
-    as_json: JsonFlag = False,
-) -> None:
-    """Withdraw submitted bids, by default all. The configured bid applies again."""
-    span = {"from": _time(start, "--from"), "to": _time(end, "--to")}
-    send(config, as_json, "DELETE", "bids", product=product, **span)
+        print_local_table(status_text.charger_table(lists["chargers"]), zone)
 
 
 def vehicle(
@@ -122,8 +75,8 @@ def vehicle(
     as_json: JsonFlag = False,
 ) -> None:
     """Set a vehicle's needs. They last until it is unplugged."""
-    body = {"departure": departure, "charge_now": charge_now, **_numbers(target_soc=target_soc)}
-    data = _numbers(soc=soc, energy_kwh=energy_kwh, capacity_kwh=capacity_kwh)
+    body = {"departure": departure, "charge_now": charge_now, **checked_numbers(target_soc=target_soc)}
+    data = checked_numbers(soc=soc, energy_kwh=energy_kwh, capacity_kwh=capacity_kwh)
     body |= {name: value for name, value in data.items() if value is not None}
     if clear == any(value is not None for value in body.values()):
         raise InputError(
@@ -131,7 +84,7 @@ def vehicle(
             " or else --clear"
         )
     method = "DELETE" if clear else "PATCH"
-    send(
+    send_local(
         config,
         as_json,
         method,
@@ -175,38 +128,3 @@ def stop(config: ConfigFile, as_json: JsonFlag = False) -> None:
 def reload(config: ConfigFile, as_json: JsonFlag = False) -> None:
     """Have the service read its configuration file again."""
     send(config, as_json, "POST", "reload")
-
-
-def _numbers(**given: float | None) -> dict[str, float | None]:
-    """JSON has no NaN or infinity: they would be sent as if not given."""
-    for name, value in given.items():
-        if value is not None and not 0 <= value < math.inf:
-            raise InputError(f"--{name.replace('_', '-')}: must be a number of 0 or more")
-    return given
-
-
-def _time(text: str | None, flag: str) -> str | None:
-    if text is None:
-        return None
-    from controller.clock import iso
-    from drivers.files.tables.times import parse_time
-
-    return iso(parse_time(text, source=flag))
-
-
-def _file_bids(file: Path, config: Path) -> list[dict[str, Any]]:
-    import time
-
-    from drivers.files.bids import read_bid_file
-    from fleetreserve.commands.evidence import choose_product
-    from fleetreserve.operations.auctions import Entry, settling
-    from fleetreserve.operations.submitted_bids import entry_fields
-
-    schedule, stated = read_bid_file(file, choose_product(None, config))
-    bids, auctions = schedule.bids, settling(stated)
-    ahead = [entry_fields(Entry(bid, auctions)) for bid in bids if bid.end_utc_s > time.time()]
-    if not ahead:
-        raise InputError(f"{file}: has no bid that ends in the future")
-    if len(ahead) < len(bids):
-        print(f"warning: bids left out because they have ended: {len(bids) - len(ahead)}", file=sys.stderr)
-    return ahead

@@ -1,6 +1,5 @@
 """`fleetreserve validate`: judges a delivery CSV or a record."""
 
-import math
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,6 +10,7 @@ from controller.errors import InputError
 from drivers.config.table import TableOptions
 from fleetreserve.commands.common import file_options as flags
 from fleetreserve.commands.common.output import JsonFlag, OutDir, make_out_dir, print_json, print_table
+from fleetreserve.commands.common.record_options import EndOption, StartOption
 from fleetreserve.runtime.text import printable
 
 if TYPE_CHECKING:
@@ -33,8 +33,8 @@ def validate(
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A TOML file whose [product] table applies.")
     ] = None,
-    start: Annotated[str | None, typer.Option("--from", metavar="TIME", help="Judge from this time.")] = None,
-    end: Annotated[str | None, typer.Option("--to", metavar="TIME", help="Judge up to this time.")] = None,
+    start: StartOption = None,
+    end: EndOption = None,
     bids: Annotated[
         Path | None, typer.Option(metavar="FILE", help="What was sold. It outranks the delivery's own bids.")
     ] = None,
@@ -56,7 +56,8 @@ def validate(
         typer.Option(
             "--price",
             metavar="PRICE",
-            help="Capacity price in EUR/MW/h, or a price file. Repeat as NAME=PRICE for stacked products.",
+            help="Capacity price in EUR/MW/h, or a price file, in place of the bids' own prices."
+            " Repeat as NAME=PRICE for stacked products.",
         ),
     ] = None,
     country: Annotated[str | None, typer.Option(metavar="NAME", help="Country in a price file.")] = None,
@@ -79,9 +80,9 @@ def validate(
     json: JsonFlag = False,
 ) -> None:
     """Judge a delivery, period by period. Exits 1 if it fails."""
-    from drivers.files.bids import read_bids
-    from drivers.files.tables.times import parse_time
+    from drivers.files.bids import read_bid_file
     from fleetreserve.commands import evidence
+    from fleetreserve.commands.common.local_time import span_of_flags
     from markets.validation.judge import judge
     from markets.validation.reading import read_declarations
 
@@ -96,8 +97,7 @@ def validate(
     sold = evidence.choose_product(product, config)
     if baseline is not None or declared is not None:
         sold = evidence.with_baseline(sold, baseline or "declared")
-    start_s = -math.inf if start is None else parse_time(start, options, source="--from")
-    end_s = math.inf if end is None else parse_time(end, options, source="--to")
+    start_s, end_s = span_of_flags(start, end, config, options)
     if start_s >= end_s:
         raise InputError("--to must be later than --from")
     if not 0 <= penalty_factor <= _MAX_PENALTY_FACTOR:
@@ -114,8 +114,10 @@ def validate(
     named = {"provider": provider, "unit": unit, "meter": meter}
     origin, origin_notes = evidence.name_origin(found.origin, config, named)
     delivery = found.delivery
+    bid_notes: list[str] = []
     if bids is not None:
-        delivery = replace(delivery, sold=tuple(read_bids(bids, sold, spelling).bids))
+        schedule = read_bid_file(bids, sold, spelling, warn=bid_notes.append).schedule
+        delivery = replace(delivery, sold=tuple(schedule.bids))
     if declared is not None:
         delivery = replace(delivery, declarations=read_declarations(declared, sold, spelling))
     try:
@@ -135,7 +137,7 @@ def validate(
         evidence.check_overlap(reference, trace, result.periods[0].start_utc_s, result.periods[-1].end_utc_s)
     result = replace(
         result,
-        notes=(*result.notes, *origin_notes, *price_notes, *trace_notes, *found.notes),
+        notes=(*result.notes, *origin_notes, *price_notes, *bid_notes, *trace_notes, *found.notes),
         origin=replace(origin, emulated=origin.emulated or result.emulated),
     )
     page = None

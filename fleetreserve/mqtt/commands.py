@@ -7,19 +7,20 @@ from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import orjson
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator
 
 from controller.clock import iso
 from controller.errors import InputError
-from drivers.mqtt.intake import MAX_AHEAD_S, Moment, Refused, age_of, invalid
+from drivers.mqtt.intake import MAX_AHEAD_S, Moment, Refused, age_of, invalid, utc_s_of
 from drivers.mqtt.session import Link, Message
 from drivers.token_bucket import TokenBucket
 from fleetreserve.monitoring.view import ServiceView
-from fleetreserve.operations.operations import NotSaved, Operations, Receipt
-from fleetreserve.web.inputs import NewBids, VehicleChange
+from fleetreserve.operations.operations import NotSaved, Operations, Receipt, Undoable
+from fleetreserve.runtime.spans import is_name
+from fleetreserve.web.inputs import NewBids, Restoration, VehicleChange, utc_span
 
 MAX_AGE_S = 30.0
 MAX_BYTES = 512 * 2**10
@@ -32,6 +33,13 @@ _RESULT_KEPT_S = 60.0
 _FINISH_S = 2.0
 
 log = logging.getLogger(__name__)
+
+
+def _parse_edge(value: object) -> float | str:
+    return value if isinstance(value, str) and is_name(value) else utc_s_of(value)
+
+
+_Edge = Annotated[float | str, PlainValidator(_parse_edge)]
 
 
 class _Command(BaseModel):
@@ -48,19 +56,26 @@ class _SubmitBids(_Command, NewBids):
     kind = "bids"
 
     async def apply(self, service: ServiceView, operations: Operations, who: str) -> Receipt:
-        bids = [row.entry(service.product, service.clock.utc()) for row in self.bids]
-        return await operations.submit_bids(bids, who=who)
+        return await operations.submit_bids(self.entries(service), who=who)
 
 
 class _WithdrawBids(_Command):
     kind = "bids"
-    start: Moment | None = None
-    end: Moment | None = None
+    start: _Edge | None = None
+    end: _Edge | None = None
     product: str | None = Field(default=None, max_length=64)
 
     async def apply(self, service: ServiceView, operations: Operations, who: str) -> Receipt:
-        span = self.start or -math.inf, self.end or math.inf
+        start_s, end_s = utc_span(self.start, self.end, service.clock.utc(), service.settings().zone)
+        span = start_s or -math.inf, end_s or math.inf
         return await operations.withdraw_bids(*span, product=self.product, who=who)
+
+
+class _RestoreBids(_Command, Restoration):
+    kind = "bids"
+
+    async def apply(self, service: ServiceView, operations: Operations, who: str) -> Receipt:
+        return await operations.restore_bids(self.withdrawal, newer=self.newer, who=who)
 
 
 class _ClearVehicle(_Command):
@@ -90,6 +105,7 @@ class _SetVehicle(_ClearVehicle, VehicleChange):
 COMMANDS: dict[str, type[_Command]] = {
     "submit-bids": _SubmitBids,
     "withdraw-bids": _WithdrawBids,
+    "restore-bids": _RestoreBids,
     "set-vehicle": _SetVehicle,
     "clear-vehicle": _ClearVehicle,
 }
@@ -210,7 +226,8 @@ class Commands:
         except Exception:
             log.exception("the MQTT command %r failed", command.id)
             return _failure("failed", "an internal error; see the service's log")
-        return {"ok": True, "error": None, "message": receipt.message, "warnings": receipt.warnings}
+        undo = {"withdrawal": receipt.withdrawal} if isinstance(receipt, Undoable) else {}
+        return {"ok": True, "error": None, "message": receipt.message, "warnings": receipt.warnings, **undo}
 
     def _answer(
         self, name: str, command_id: str | None, result: dict[str, Any], repeated: bool = False

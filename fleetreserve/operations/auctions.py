@@ -1,23 +1,23 @@
 """Bids by auction. FCR-N and the two FCR-D products are sold apart, and delivered as one `Bid`."""
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from controller.errors import InputError
-from controller.reserve.bids import Bid, BidBook, Schedule
+from controller.reserve.bids import SIZES, Bid, BidBook, Schedule
 from controller.reserve.products import Product
 
 Auction: TypeAlias = Literal["main", "fcr-d-up", "fcr-d-down"]
 ByAuction: TypeAlias = Mapping[Auction, Schedule]
 FIELDS: dict[Auction, tuple[str, ...]] = {
-    "main": ("up_kw", "down_kw", "baseline_kw", "fleet_soc"),
-    "fcr-d-up": ("fcr_d_up_kw",),
-    "fcr-d-down": ("fcr_d_down_kw",),
+    "main": ("up_kw", "down_kw", "baseline_kw", "fleet_soc", "price_eur_mw_h"),
+    "fcr-d-up": ("fcr_d_up_kw", "fcr_d_up_price_eur_mw_h"),
+    "fcr-d-down": ("fcr_d_down_kw", "fcr_d_down_price_eur_mw_h"),
 }
-"""The fields of a `Bid` that each auction settles."""
+"""The fields of a `Bid` that each auction settles. The last is its price."""
 
 
 class Entry(NamedTuple):
@@ -29,10 +29,14 @@ class Entry(NamedTuple):
     @classmethod
     def of(cls, bid: Bid) -> "Entry":
         """For the main product, and for any FCR-D that the bid sells."""
-        return cls(bid, settling(["up_kw", *(name for name, value in vars(bid).items() if value)]))
+        return cls(bid, settling(["up_kw", *(name for name in SIZES if getattr(bid, name))]))
 
     def values(self) -> dict[str, Any]:
         return {name: getattr(self.bid, name) for auction in self.auctions for name in FIELDS[auction]}
+
+    def price(self, auction: Auction) -> float | None:
+        price: float | None = getattr(self.bid, FIELDS[auction][-1])
+        return price
 
 
 def settling(fields: Collection[str]) -> tuple[Auction, ...]:
@@ -86,6 +90,33 @@ def outside(bids: Iterable[Bid], covering: Sequence[Bid]) -> Iterator[Bid]:
             start_s, index = ends[index], index + 1
         if start_s < bid.end_utc_s:
             yield bid if start_s == bid.start_utc_s else replace(bid, start_utc_s=start_s)
+
+
+def inside(bids: Iterable[Bid], covering: Sequence[Bid]) -> list[Bid]:
+    """The parts of `bids` that `outside` leaves out, each within one of `covering`."""
+    starts, ends = [other.start_utc_s for other in covering], [other.end_utc_s for other in covering]
+    return [
+        replace(
+            bid,
+            start_utc_s=max(bid.start_utc_s, other.start_utc_s),
+            end_utc_s=min(bid.end_utc_s, other.end_utc_s),
+        )
+        for bid in bids
+        for other in covering[bisect_right(ends, bid.start_utc_s) : bisect_left(starts, bid.end_utc_s)]
+    ]
+
+
+def same_terms(bid: Bid, other: Bid | None) -> bool:
+    """Whether they differ in nothing but their time."""
+    return (
+        other is not None and replace(bid, start_utc_s=other.start_utc_s, end_utc_s=other.end_utc_s) == other
+    )
+
+
+def extent(bids: ByAuction) -> tuple[float, float]:
+    """From the first start to the last end. There must be a bid."""
+    edges = _edges(bid for schedule in bids.values() for bid in schedule.bids)
+    return min(edges), max(edges)
 
 
 def _edges(bids: Iterable[Bid]) -> set[float]:

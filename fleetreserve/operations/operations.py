@@ -9,6 +9,7 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Literal
 
 from controller.clock import iso
 from controller.errors import InputError
@@ -17,12 +18,13 @@ from controller.fleet.outside import MAX_KWH, MIN_CAPACITY_KWH, QUANTITIES, Quan
 from controller.fleet.session import NO_OVERRIDE, Override
 from controller.fleet.table import Fleet
 from controller.inputs import Mode
-from controller.reserve.bids import Bid, BidBook
+from controller.reserve.bids import PRICES, Bid, BidBook, Schedule, straddling
 from controller.reserve.products import Product
-from fleetreserve.operations.auctions import Entry, name_of
+from fleetreserve.operations.auctions import ByAuction, Entry, as_entries, extent, name_of, outside
 from fleetreserve.operations.forecast import Capacity, Forecast
 from fleetreserve.operations.statements import has_outside_data, tell
 from fleetreserve.operations.submitted_bids import SubmittedBids, entry_fields, sizes_in_words
+from fleetreserve.operations.withdrawals import Withdrawal, Withdrawals
 from fleetreserve.record.writer import Recorder
 
 MAX_DEPARTURE_AHEAD_DAYS = 90
@@ -48,6 +50,20 @@ class Receipt:
     warnings: tuple[str, ...] = ()
     saved: bool = True
     """False only for a change of mode, which is made even if it cannot be recorded."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Undoable(Receipt):
+    withdrawal: int | None = None
+    """The number under which the bids that were taken out can be restored."""
+
+
+def _in_words(entries: Sequence[Entry]) -> str:
+    """They are in order of time."""
+    start, end = iso(entries[0].bid.start_utc_s), iso(max(entry.bid.end_utc_s for entry in entries))
+    return (
+        f"{sizes_in_words(entries[0]) if len(entries) == 1 else f'{len(entries)} bids'} from {start} to {end}"
+    )
 
 
 def _needs(bid: Bid, capacity: Capacity) -> str:
@@ -97,6 +113,7 @@ class Operations:
         self._fleet, self._recorder, self._product = fleet, recorder, product
         self._forecast, self._refusal = forecast, refusal
         self._submitted = SubmittedBids(recorder, fleet.clock, product, bids)
+        self._withdrawals = Withdrawals(recorder, fleet.clock, product)
         self._out: set[tuple[str, int | None]] = {(name, n) for name, n in recorder.get(_OUT) or []}
         """A connector of None is all of the charger's, also those it has yet to report."""
         fleet.set_out_of_service(self._out)
@@ -116,6 +133,10 @@ class Operations:
     def entries(self) -> list[Entry]:
         return self._submitted.entries()
 
+    def withdrawals(self) -> list[tuple[Withdrawal, ByAuction]]:
+        """Those that can be undone, newest first, each with the bids submitted since that are in its way."""
+        return [(each, self._submitted.in_the_way_of(each.bids)) for each in self._withdrawals.undoable()]
+
     def configure_bids(self, configured: BidBook) -> None:
         self._submitted.configure(configured)
 
@@ -124,16 +145,16 @@ class Operations:
         entries = [bid if isinstance(bid, Entry) else Entry.of(bid) for bid in bids]
         result = self._submitted.adding(entries)
         self._check_writable()
+        warnings = straddling([entry.bid for entry in entries], self._product, self._fleet.clock.utc())
+        if self._submitted.forgets_price(entries):
+            warnings.append("a bid has no price and takes none from another, so its time counts as unpriced")
         self._submitted.keep(result)
         sold = self._submitted.in_force(entries)
         entries.sort(key=lambda entry: entry.bid.start_utc_s)
-        start, end = iso(entries[0].bid.start_utc_s), iso(max(entry.bid.end_utc_s for entry in entries))
-        what = sizes_in_words(entries[0]) if len(entries) == 1 else f"{len(entries)} bids"
-        names = ["start", "end", "up_kw", "down_kw", "baseline_kw"]
-        names += ["fcr_d_up_kw", "fcr_d_down_kw"] if self._product.stacked else []
-        rows = [[fields.get(name) for name in names] for fields in map(entry_fields, entries)]
-        receipt = await self.commit("submit-bids", who, f"submitted {what} from {start} to {end}", bids=rows)
-        return replace(receipt, warnings=await self._capacity_warnings(sold))
+        receipt = await self.commit(
+            "submit-bids", who, f"submitted {_in_words(entries)}", bids=self._rows(entries)
+        )
+        return replace(receipt, warnings=(*warnings, *await self._capacity_warnings(sold)))
 
     async def withdraw_bids(
         self,
@@ -142,7 +163,7 @@ class Operations:
         *,
         product: str | None = None,
         who: str,
-    ) -> Receipt:
+    ) -> Undoable:
         """Takes a span out of the submitted bids. The configured bid, if any, applies there again.
 
         If the span holds bids for several products, `product` must name one or be `all`.
@@ -150,14 +171,59 @@ class Operations:
         span = Bid(start_utc_s=start_utc_s, end_utc_s=end_utc_s)
         result, gone = self._submitted.withdrawing(span, product)
         self._check_writable()
+        number = self._withdrawals.add(gone, who)
         self._submitted.keep(result)
-        start, end = iso(gone.bid.start_utc_s), iso(gone.bid.end_utc_s)
-        products = [name_of(auction, self._product) for auction in gone.auctions]
+        start, end = map(iso, extent(gone))
+        products = [name_of(auction, self._product) for auction in gone]
         which = f" for {', '.join(products)}" if self._product.stacked else ""
         message = f"withdrew the submitted bids{which} from {start} to {end}"
-        receipt = await self.commit("withdraw-bids", who, message, start=start, end=end, products=products)
+        await self.commit(
+            "withdraw-bids", who, message, start=start, end=end, products=products, withdrawal=number
+        )
         warning = "the configured bid applies in that time again; submit 0 kW to sell nothing"
-        return replace(receipt, warnings=(warning,) if self._submitted.is_configured(gone.auctions) else ())
+        warnings = (warning,) if self._submitted.is_configured(list(gone)) else ()
+        return Undoable(message=message, warnings=warnings, withdrawal=number)
+
+    async def restore_bids(
+        self, number: int | None = None, *, newer: Literal["keep", "replace"] | None = None, who: str
+    ) -> Undoable:
+        """Undoes a withdrawal, by default the latest, as far as its bids have not ended.
+
+        If other bids have been submitted for that time since, `newer` must say what becomes of them.
+        Those that are replaced make a withdrawal of their own.
+        """
+        withdrawal, utc_s = self._withdrawals.find(number), self._fleet.clock.utc()
+        in_the_way, back = self._submitted.in_the_way_of(withdrawal.bids), dict(withdrawal.bids)
+        others = _in_words(as_entries(in_the_way)) if in_the_way else ""
+        if in_the_way and newer is None:
+            raise InputError(
+                f"newer: since withdrawal {withdrawal.number}, its time has been given {others}; "
+                "say whether to keep or to replace the newer bids"
+            )
+        for auction in in_the_way if newer == "keep" else ():
+            back[auction] = Schedule(outside(back[auction].bids, in_the_way[auction].bids))
+        entries = [entry for entry in as_entries(back) if entry.bid.end_utc_s > utc_s]
+        if not entries:
+            raise InputError(f"newer bids cover all that is left of withdrawal {withdrawal.number}")
+        result = self._submitted.laying(entries)
+        self._check_writable()
+        replaced = self._withdrawals.add(in_the_way, who) if in_the_way and newer == "replace" else None
+        self._submitted.keep(result)
+        self._withdrawals.remove(withdrawal.number)
+        message = f"undid withdrawal {withdrawal.number} and restored {_in_words(entries)}"
+        sold, rows = self._submitted.in_force(entries), self._rows(entries)
+        await self.commit(
+            "restore-bids", who, message, bids=rows, restored=withdrawal.number, withdrawal=replaced
+        )
+        warnings = []
+        if in_the_way:
+            fate = "kept" if replaced is None else f"replaced, as withdrawal {replaced}"
+            warnings.append(f"what was submitted since is {fate}: {others}")
+        if (since_s := max(withdrawal.first_start_utc_s, withdrawal.utc_s)) < utc_s - 1:
+            warnings.append(f"the time from {iso(since_s // 1)} until now has passed without these bids")
+        return Undoable(
+            message=message, warnings=(*warnings, *await self._capacity_warnings(sold)), withdrawal=replaced
+        )
 
     async def set_vehicle(
         self,
@@ -267,6 +333,13 @@ class Operations:
             return replace(await self.commit(action, who, message), warnings=warnings)
         except NotSaved as error:
             return Receipt(message=message, warnings=(str(error), *warnings), saved=False)
+
+    def _rows(self, entries: Sequence[Entry]) -> list[list[object]]:
+        """For the audit log."""
+        names = ["start", "end", "up_kw", "down_kw", "baseline_kw"]
+        names += ["fcr_d_up_kw", "fcr_d_down_kw"] if self._product.stacked else []
+        names += [name for name in PRICES if any(getattr(each.bid, name) is not None for each in entries)]
+        return [[fields.get(name) for name in names] for fields in map(entry_fields, entries)]
 
     async def _capacity_warnings(self, bids: list[Bid]) -> tuple[str, ...]:
         bids = [bid for bid in bids if bid.sells]

@@ -7,7 +7,7 @@ from dataclasses import replace
 from controller.clock import Clock, iso
 from controller.errors import InputError
 from controller.fleet.interfaces import Store
-from controller.reserve.bids import Bid, BidBook, Schedule, check_bid
+from controller.reserve.bids import PRICES, Bid, BidBook, Schedule, check_bid
 from controller.reserve.products import Product
 from fleetreserve.operations.auctions import (
     FIELDS,
@@ -17,9 +17,11 @@ from fleetreserve.operations.auctions import (
     as_entries,
     auctions_named,
     by_auction,
+    inside,
     laid_over,
     name_of,
     outside,
+    same_terms,
 )
 
 MAX_BIDS = 3000
@@ -64,6 +66,10 @@ class SubmittedBids:
                 self._check(entry)
             except InputError as error:
                 raise InputError(f"bid {number}: {error}" if len(entries) > 1 else str(error)) from None
+        return self.laying(entries)
+
+    def laying(self, entries: Sequence[Entry]) -> dict[Auction, list[Bid]]:
+        """`adding`, for entries that have been checked before."""
         result = self._waiting()
         for auction, new in by_auction(entries).items():
             result[auction] = [*outside(result[auction], new.bids), *new.bids]
@@ -71,27 +77,43 @@ class SubmittedBids:
                 raise InputError(f"more than the limit of {MAX_BIDS:,} submitted bids would be waiting")
         return result
 
-    def withdrawing(self, span: Bid, product: str | None) -> tuple[dict[Auction, list[Bid]], Entry]:
-        """Also returns the time and the auctions in which there was something to withdraw."""
+    def withdrawing(self, span: Bid, product: str | None) -> tuple[dict[Auction, list[Bid]], ByAuction]:
+        """Also returns what is taken out."""
         start_s, end_s, result = span.start_utc_s, span.end_utc_s, self._waiting()
         if not start_s < end_s:
             raise InputError("the span must end after it starts")
-        hit = [
-            (auction, bid)
-            for auction in auctions_named("all" if product is None else product, self._product)
-            for bid in result[auction]
-            if bid.start_utc_s < end_s and bid.end_utc_s > start_s
-        ]
-        auctions = tuple(dict(hit))
-        if not hit:
+        named = auctions_named("all" if product is None else product, self._product)
+        gone = {auction: Schedule(own) for auction in named if (own := inside(result[auction], [span]))}
+        if not gone:
             raise InputError("no submitted bid lies in that time; to cancel a configured one, submit 0 kW")
-        if product is None and len(auctions) > 1:
-            names = ", ".join(name_of(auction, self._product) for auction in auctions)
+        if product is None and len(gone) > 1:
+            names = ", ".join(name_of(auction, self._product) for auction in gone)
             raise InputError(f"product: that time holds bids for {names}; name one of them, or all")
-        for auction in auctions:
+        for auction in gone:
             result[auction] = list(outside(result[auction], [span]))
-        first_s, last_s = min(bid.start_utc_s for _, bid in hit), max(bid.end_utc_s for _, bid in hit)
-        return result, Entry(Bid(start_utc_s=max(start_s, first_s), end_utc_s=min(end_s, last_s)), auctions)
+        return result, gone
+
+    def in_the_way_of(self, bids: ByAuction) -> ByAuction:
+        """The parts of the waiting bids that say something else of the time of `bids`."""
+        waiting, utc_s = self._waiting(), self._clock.utc()
+        found: dict[Auction, Schedule] = {}
+        for auction, own in bids.items():
+            parts = (part for part in inside(waiting[auction], own.bids) if part.end_utc_s > utc_s)
+            if others := [part for part in parts if not same_terms(part, own.at(part.start_utc_s))]:
+                found[auction] = Schedule(others)
+        return found
+
+    def forgets_price(self, entries: Sequence[Entry]) -> bool:
+        """Whether one of them sells without a price where a configured or a replaced bid has one."""
+        book, waiting = self.configured, self._waiting()
+        configured = (book.standing, *book.schedule.bids, *book.on_top.bids)
+        for auction, own in by_auction(entries).items():
+            price = FIELDS[auction][-1]
+            unpriced = [bid for bid in own.bids if bid.sells and getattr(bid, price) is None]
+            others = (*configured, *inside(waiting[auction], unpriced))
+            if unpriced and any(getattr(bid, price) is not None for bid in others):
+                return True
+        return False
 
     def keep(self, bids: dict[Auction, list[Bid]]) -> None:
         self._bids = {auction: Schedule(own) for auction, own in bids.items() if own}
@@ -109,7 +131,8 @@ class SubmittedBids:
         book = self.configured
         bids = (book.standing, *book.schedule.bids, *book.on_top.bids)
         automatic = book.automatic is not None and "main" in auctions
-        return automatic or any(getattr(bid, name) for a in auctions for name in FIELDS[a] for bid in bids)
+        sized = (name for auction in auctions for name in FIELDS[auction] if name not in PRICES)
+        return automatic or any(getattr(bid, name) for name in sized for bid in bids)
 
     def _waiting(self) -> dict[Auction, list[Bid]]:
         utc_s = self._clock.utc()
@@ -135,11 +158,18 @@ def sizes_in_words(entry: Entry) -> str:
         "fcr-d-up": f"{bid.fcr_d_up_kw:g} kW of FCR-D up",
         "fcr-d-down": f"{bid.fcr_d_down_kw:g} kW of FCR-D down",
     }
+    for auction in entry.auctions:
+        if (price := entry.price(auction)) is not None:
+            words[auction] += f" at {price:.10g} EUR/MW/h"
     return ", ".join(words[auction] for auction in entry.auctions)
 
 
 def entry_fields(entry: Entry) -> dict[str, object]:
-    """As the API lists it and takes it. The main product's are None if the entry leaves that alone."""
+    """As the API lists it and takes it. The main product's are None if the entry leaves that alone.
+
+    A price is there only if it is known.
+    """
     values = {"up_kw": None, "down_kw": None, "baseline_kw": None} | entry.values()
     values.pop("fleet_soc", None)
+    values = {name: value for name, value in values.items() if name not in PRICES or value is not None}
     return {"start": iso(entry.bid.start_utc_s), "end": iso(entry.bid.end_utc_s), **values}

@@ -1,19 +1,19 @@
 """The record as CSV, in constant memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import starmap
 from pathlib import Path
 from typing import Any, TextIO
 
 from controller.clock import iso
 from controller.estimation.snapshot import State
-from controller.reserve.bids import NO_BID, Bid, Schedule
+from controller.reserve.bids import NO_BID, PRICES, Bid, Schedule
 from drivers.files.csv import write_csv
 from fleetreserve.record.declarations import all_declarations
 from fleetreserve.record.reading import Record
 from fleetreserve.record.schema import STORED_COLUMNS
-from fleetreserve.record.sold import OUTAGE_S, known_until_utc_s, read_sold
+from fleetreserve.record.sold import OUTAGE_S, Sold, known_until_utc_s, read_sold
 from fleetreserve.record.tick_row import unseen_row
 
 # The stored columns up to `emulated`. Those after it are for the Nordic log.
@@ -24,25 +24,43 @@ _DECLARED = _CSV_COLUMNS.index("declared_ms")
 def write_delivery(
     target: Path | TextIO, record: Record, start_utc_s: float = -math.inf, end_utc_s: float = math.inf
 ) -> None:
+    """A price has a column only if some bid in the span has it."""
+    sold, until_utc_s = _sold_until(record, start_utc_s, end_utc_s)
+    bids = Schedule(sold.bids if sold else ())
+    priced = [name for name in PRICES if any(getattr(bid, name) is not None for bid in bids.bids)]
+
     def cells(utc_s: float, *stored: Any) -> tuple[object, ...]:
         values = list(stored[: len(_CSV_COLUMNS)])
         if values[_DECLARED] is not None:
             values[_DECLARED] = iso(values[_DECLARED] / 1000)
+        if priced:
+            bid = bids.at(utc_s) or NO_BID
+            values += [getattr(bid, name) for name in priced]
         return iso(utc_s), *values
 
     header = ("time", *("declared_at" if name == "declared_ms" else name for name in _CSV_COLUMNS))
-    write_csv(target, header, starmap(cells, ticks_and_outages(record, start_utc_s, end_utc_s)))
+    rows = _with_outages(record.ticks(start_utc_s, end_utc_s), sold, until_utc_s)
+    write_csv(target, (*header, *priced), starmap(cells, rows))
 
 
 def ticks_and_outages(record: Record, start_utc_s: float, end_utc_s: float) -> Iterator[tuple[Any, ...]]:
     """`Record.ticks`, and for each second that was sold but has no tick, a row with nothing but its bid."""
+    return _with_outages(record.ticks(start_utc_s, end_utc_s), *_sold_until(record, start_utc_s, end_utc_s))
+
+
+def _sold_until(record: Record, start_utc_s: float, end_utc_s: float) -> tuple[Sold | None, float]:
     until_utc_s = min(end_utc_s, known_until_utc_s(record))
-    sold = read_sold(record, start_utc_s, until_utc_s)
+    return read_sold(record, start_utc_s, until_utc_s), until_utc_s
+
+
+def _with_outages(
+    ticks: Iterable[tuple[Any, ...]], sold: Sold | None, until_utc_s: float
+) -> Iterator[tuple[Any, ...]]:
     if sold is None:
-        yield from record.ticks(start_utc_s, end_utc_s)
+        yield from ticks
         return
     bids, covered_utc_s = Schedule(sold.bids), -math.inf
-    for tick in record.ticks(start_utc_s, end_utc_s):
+    for tick in ticks:
         if tick[0] - covered_utc_s > OUTAGE_S:
             yield from _outage(bids, covered_utc_s + 1, tick[0], since_utc_s=sold.since_utc_s)
         covered_utc_s = max(covered_utc_s, tick[0])

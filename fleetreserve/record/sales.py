@@ -79,14 +79,16 @@ class Sales:
         return Amounts.of(book.standing), round(edges[1] * 1000)
 
     def _carried(self, utc_ms: int, held: Amounts, book: BidBook) -> Amounts:
+        """At the price that it had. Only sizes are compared, so that a new price cannot excuse an outage."""
         last = self._last
         if last is None or last.product != self._product.name:
             return NOTHING
         if last.stopped:  # A period is sold whole, so a stop cannot take a piece out of its middle.
-            return held if held == last.held and utc_ms < last.held_until_ms else NOTHING
+            return last.held if held.sizes == last.held.sizes and utc_ms < last.held_until_ms else NOTHING
         # Beside automatic bids, only FCR-D can be standing.
-        before = last.held if book.automatic is None else last.held._replace(up_kw=0.0, down_kw=0.0)
-        return before if before == Amounts.of(book.standing) else NOTHING
+        fcr_d = last.held._replace(up_kw=0.0, down_kw=0.0, price_eur_mw_h=None)
+        before = last.held if book.automatic is None else fcr_d
+        return before if before.sizes == Amounts.of(book.standing).sizes else NOTHING
 
     def _write(self, sale: Sale) -> None:
         self._recorder.enter(sale.entry())

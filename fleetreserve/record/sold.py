@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from controller.reserve.bids import Bid, BidBook, Schedule
+from controller.reserve.bids import PRICES, SIZES, Bid, BidBook, Schedule, with_fcr_d_of
 from fleetreserve.record.chain import Entry, Kind, Link
 from fleetreserve.record.reading import Record
 from fleetreserve.record.retention import Pruning
@@ -30,10 +30,32 @@ class Amounts(NamedTuple):
     down_kw: float = 0.0
     fcr_d_up_kw: float = 0.0
     fcr_d_down_kw: float = 0.0
+    price_eur_mw_h: float | None = None
+    fcr_d_up_price_eur_mw_h: float | None = None
+    fcr_d_down_price_eur_mw_h: float | None = None
 
     @classmethod
     def of(cls, bid: Bid) -> "Amounts":
-        return cls(*(round(float(getattr(bid, name)), 3) for name in cls._fields))
+        """Only what is sold has a price."""
+        up, down, fcr_d_up, fcr_d_down = (round(float(getattr(bid, name)), 3) for name in SIZES)
+        sold_kw = dict(zip(PRICES, (up or down, fcr_d_up, fcr_d_down), strict=True))
+        prices = {name: getattr(bid, name) for name, kw in sold_kw.items() if kw}
+        known = {name: float(price) for name, price in prices.items() if price is not None}
+        return cls(up, down, fcr_d_up, fcr_d_down, **known)
+
+    @classmethod
+    def read(cls, stored: list[Any]) -> "Amounts":
+        sizes, prices = stored[: len(SIZES)], stored[len(SIZES) :]
+        values: list[Any] = [*map(float, sizes), *(None if each is None else float(each) for each in prices)]
+        return cls(*values)
+
+    def stored(self) -> list[float | None]:
+        """The sizes, and the prices only if there are any, as in the links from before bids had them."""
+        return list(self.sizes if self == Amounts(*self.sizes) else self)
+
+    @property
+    def sizes(self) -> tuple[float, float, float, float]:
+        return self.up_kw, self.down_kw, self.fcr_d_up_kw, self.fcr_d_down_kw
 
     def bid(self, start_ms: float, end_ms: float) -> Bid:
         return Bid(**self._asdict(), start_utc_s=start_ms / 1000, end_utc_s=end_ms / 1000)
@@ -68,9 +90,9 @@ class Sale:
     dropped: tuple[Dated, ...] = ()
 
     def entry(self) -> Entry:
-        content: dict[str, Any] = {**vars(self), "held": list(self.held), "carried": list(self.carried)}
+        content: dict[str, Any] = {**vars(self), "held": self.held.stored(), "carried": self.carried.stored()}
         for key in ("added", "dropped"):
-            content[key] = [[*bid[:3], *bid.amounts] for bid in content[key]]
+            content[key] = [[*bid[:3], *bid.amounts.stored()] for bid in content[key]]
         return Entry(content.pop("utc_ms"), Kind.SOLD, content)
 
     @classmethod
@@ -78,10 +100,10 @@ class Sale:
         said = link.content
         said["held_until_ms"] = int(said["held_until_ms"])
         for key in ("held", "carried"):
-            said[key] = Amounts(*map(float, said[key]))
+            said[key] = Amounts.read(said[key])
         for key in ("added", "dropped"):
             said[key] = tuple(
-                Dated(source, int(start_ms), int(end_ms), Amounts(*map(float, amounts)))
+                Dated(source, int(start_ms), int(end_ms), Amounts.read(amounts))
                 for source, start_ms, end_ms, *amounts in said[key]
             )
         return cls(utc_ms=int(link.utc_ms), **said)
@@ -94,7 +116,7 @@ class Sale:
 @dataclass(frozen=True, kw_only=True)
 class Sold:
     bids: tuple[Bid, ...]
-    """In order of time. They do not overlap, and each sells something."""
+    """In order of time. They do not overlap, and each sells something, at its own prices."""
     since_utc_s: float
     """Of the time before this, the record has only the bids of its ticks."""
     cut_short: tuple[tuple[float, float], ...]
@@ -128,7 +150,7 @@ def read_sold(record: Record, start_utc_s: float, end_utc_s: float) -> Sold | No
         first_ms = max(sale.utc_ms, start_utc_s * 1000, pruning.before_ms(link_id))
         carried = NOTHING if after is None else after.carried
         held_until_ms = sale.utc_ms if sale.stopped else sale.held_until_ms
-        if sale.stopped and any(sale.held) and sale.held != carried and first_ms == sale.utc_ms:
+        if sale.stopped and any(sale.held.sizes) and sale.held != carried and first_ms == sale.utc_ms:
             cut_short.append((sale.utc_ms / 1000, sale.held_until_ms / 1000))
         for from_ms, to_ms in unclaimed.claim(first_ms, min(ends_ms, end_utc_s * 1000)):
             book = book or _Book(dated)
@@ -196,6 +218,6 @@ class _Book:
         for from_ms, to_ms in pairwise(sorted({start_ms, *self._edges_ms[first:end], end_ms})):
             beneath = held.bid(from_ms, to_ms)
             if (on_top := self._on_top.at(from_ms / 1000)) is not None:
-                beneath = replace(beneath, fcr_d_up_kw=on_top.fcr_d_up_kw, fcr_d_down_kw=on_top.fcr_d_down_kw)
+                beneath = with_fcr_d_of(beneath, on_top)
             if (bid := replace(self._dated, standing=beneath).at(from_ms / 1000)) is not None and bid.sells:
                 yield Amounts.of(bid).bid(from_ms, to_ms)

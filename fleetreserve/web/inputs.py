@@ -2,18 +2,28 @@
 
 import re
 from datetime import datetime, time, timedelta, tzinfo
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
-from fastapi import Request
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from fastapi import Query, Request
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    WithJsonSchema,
+    model_validator,
+)
 
 from controller.errors import InputError
-from controller.reserve.bids import Bid, both_ways
+from controller.reserve.bids import MAX_PRICE, Bid, both_ways
 from controller.reserve.periods import period_edges
 from controller.reserve.products import Product
 from drivers.config.charger import VehicleSettings
+from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.auctions import Entry, settling
 from fleetreserve.operations.submitted_bids import MAX_BID_KW, MAX_BIDS
+from fleetreserve.runtime.spans import NAMES_IN_WORDS, is_name, named_span
 
 _YEARS = range(1971, 2200)
 
@@ -46,8 +56,37 @@ def _parse_moment(value: object) -> datetime:
     return moment
 
 
+def _parse_edge(value: object) -> float | str:
+    if isinstance(value, str) and is_name(value):
+        return value
+    try:
+        return _parse_moment(value).timestamp()
+    except ValueError as error:
+        raise ValueError(f"{error}, or one of {NAMES_IN_WORDS}") from None
+
+
 Moment = Annotated[datetime, BeforeValidator(_parse_moment)]
+Edge = Annotated[float | str, PlainValidator(_parse_edge), WithJsonSchema({"type": "string"})]
+"""The start or the end of a span: UTC seconds, or a name such as `yesterday`. `utc_span` settles it."""
+From = Annotated[
+    Edge | None,
+    Query(alias="from", description=f"First time, with its zone, or the start of {NAMES_IN_WORDS}."),
+]
+To = Annotated[Edge | None, Query(alias="to", description="End, not included, or the end of such a name.")]
+
+
+def utc_span(
+    start: float | str | None, end: float | str | None, utc_s: float, zone: tzinfo | None
+) -> tuple[float | None, float | None]:
+    """Of two `Edge`s, at the time `utc_s` in the service's zone. None stays None."""
+    return (
+        named_span(start, utc_s, zone)[0] if isinstance(start, str) else start,
+        named_span(end, utc_s, zone)[1] if isinstance(end, str) else end,
+    )
+
+
 _Power = Annotated[float, Field(ge=0, le=MAX_BID_KW)]
+_Price = Annotated[float, Field(ge=0, le=MAX_PRICE)]
 
 
 class _Input(BaseModel):
@@ -57,9 +96,9 @@ class _Input(BaseModel):
 class NewBid(_Input):
     """A product that it gives no size for stays as it is."""
 
-    start: Moment | None = None
+    start: Edge | None = None
     """Default: now."""
-    end: Moment | None = None
+    end: Edge | None = None
     """Default: the end of the market period in which the bid starts."""
     kw: _Power | None = None
     """In each direction that the product has."""
@@ -73,6 +112,12 @@ class NewBid(_Input):
     """FCR-D up, on top of `fcr-n`."""
     fcr_d_down_kw: _Power | None = None
     """FCR-D down, on top of `fcr-n`."""
+    price_eur_mw_h: _Price | None = None
+    """What the main product's capacity is paid. Without it, the bid is unpriced."""
+    fcr_d_up_price_eur_mw_h: _Price | None = None
+    """The same for `fcr_d_up_kw`."""
+    fcr_d_down_price_eur_mw_h: _Price | None = None
+    """The same for `fcr_d_down_kw`."""
 
     @model_validator(mode="after")
     def _sized_once(self) -> Self:
@@ -82,21 +127,32 @@ class NewBid(_Input):
             raise ValueError("give either kw, or up_kw and down_kw")
         if not ways and self.baseline_kw is not None:
             raise ValueError("baseline_kw goes with the main product's bid, so give kw too")
+        if not ways and self.price_eur_mw_h is not None:
+            raise ValueError("price_eur_mw_h goes with the main product's bid, so give kw too")
+        for stem in ("fcr_d_up", "fcr_d_down"):
+            if getattr(self, f"{stem}_kw") is None and getattr(self, f"{stem}_price_eur_mw_h") is not None:
+                raise ValueError(f"{stem}_price_eur_mw_h goes with {stem}_kw, so give that too")
         return self
 
-    def entry(self, product: Product, utc_s: float) -> Entry:
-        start_s = self.start.timestamp() if self.start else float(int(utc_s))
-        if self.end is None:
+    def entry(self, product: Product, utc_s: float, zone: tzinfo | None = None) -> Entry:
+        start_s, end_s = utc_span(self.start, self.end, utc_s, zone)
+        if start_s is None:
+            start_s = float(int(utc_s))
+        if end_s is None:
             edges = period_edges(start_s, start_s, product.period_s, product.timezone, product.day_start_s)
+            end_s = float(edges[1])
         sizes = both_ways(self.kw or 0.0, product)
         bid = Bid(
             up_kw=self.up_kw or sizes.up_kw,
             down_kw=self.down_kw or sizes.down_kw,
             start_utc_s=start_s,
-            end_utc_s=self.end.timestamp() if self.end else float(edges[1]),
+            end_utc_s=end_s,
             baseline_kw=self.baseline_kw,
             fcr_d_up_kw=self.fcr_d_up_kw or 0.0,
             fcr_d_down_kw=self.fcr_d_down_kw or 0.0,
+            price_eur_mw_h=self.price_eur_mw_h,
+            fcr_d_up_price_eur_mw_h=self.fcr_d_up_price_eur_mw_h,
+            fcr_d_down_price_eur_mw_h=self.fcr_d_down_price_eur_mw_h,
         )
         given = ["up_kw" if name == "kw" else name for name, value in self if value is not None]
         return Entry(bid, settling(given))
@@ -104,6 +160,17 @@ class NewBid(_Input):
 
 class NewBids(_Input):
     bids: list[NewBid] = Field(min_length=1, max_length=MAX_BIDS)
+
+    def entries(self, service: ServiceView) -> list[Entry]:
+        utc_s, zone = service.clock.utc(), service.settings().zone
+        return [bid.entry(service.product, utc_s, zone) for bid in self.bids]
+
+
+class Restoration(_Input):
+    withdrawal: int | None = Field(default=None, ge=1, le=2**53)
+    """Its number. Default: the latest."""
+    newer: Literal["keep", "replace"] | None = None
+    """What becomes of other bids that have been submitted for that time since. Needed if there are any."""
 
 
 class VehicleChange(_Input):

@@ -2,33 +2,33 @@
 
 import math
 from typing import Annotated, Protocol
-from urllib.parse import unquote
 
-from fastapi import APIRouter, Depends, Header, Query, Request
-from fastapi.security import HTTPBearer
+from fastapi import APIRouter, Depends, Query, Response
 
 from drivers.config.charger import MAX_CONNECTORS
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.operations import Operations, Receipt
-from fleetreserve.runtime.text import printable
 from fleetreserve.web import models
-from fleetreserve.web.inputs import NewBids, ServiceChange, VehicleChange, nothing_ignored
-from fleetreserve.web.reads import ConnectorNumber, From, To
+from fleetreserve.web.guard import Who as Who
+from fleetreserve.web.guard import needs
+from fleetreserve.web.inputs import (
+    From,
+    NewBids,
+    Restoration,
+    ServiceChange,
+    To,
+    VehicleChange,
+    nothing_ignored,
+    utc_span,
+)
+from fleetreserve.web.reads import ConnectorNumber
+from fleetreserve.web.withdrawals import ListedWithdrawal, Withdrawn, listing
 
 
 class Reloads(Protocol):
     async def reload(self, *, who: str) -> Receipt: ...
 
 
-async def _who(
-    request: Request,
-    x_operator: Annotated[str, Header(description="A name for the audit log; it is not verified.")] = "",
-) -> str:
-    origin = f"http {request.client.host}" if request.client else "http"
-    return f"{printable(unquote(x_operator)[:64])} ({origin})" if x_operator else origin
-
-
-Who = Annotated[str, Depends(_who)]
 _Product = Annotated[
     str | None, Query(max_length=64, description="A product or `all`, if the span holds bids for several.")
 ]
@@ -37,10 +37,12 @@ _Product = Annotated[
 def control_router() -> APIRouter:
     return APIRouter(
         tags=["Control"],
-        # The first only tells OpenAPI of the token.
-        dependencies=[Depends(HTTPBearer(auto_error=False)), Depends(nothing_ignored)],
+        dependencies=[needs("operate"), Depends(nothing_ignored)],
         responses={
-            403: {"model": models.Problem, "description": "No token is configured"},
+            403: {
+                "model": models.Problem,
+                "description": "The token's role is too weak, or none is configured",
+            },
             503: {"model": models.Problem, "description": "The record cannot be written"},
         },
     )
@@ -52,16 +54,27 @@ def write_routes(service: ServiceView, operations: Operations, reloader: Reloads
     @router.post("/bids", response_model=models.Done)
     async def submit_bids(body: NewBids, who: Who) -> Receipt:
         """All or none. For its own products, each outranks configured bids and replaces submitted ones."""
-        utc_s = service.clock.utc()
-        return await operations.submit_bids([new.entry(service.product, utc_s) for new in body.bids], who=who)
+        return await operations.submit_bids(body.entries(service), who=who)
 
-    @router.delete("/bids", response_model=models.Done)
+    @router.delete("/bids", response_model=Withdrawn)
     async def withdraw_bids(
         who: Who, start: From = None, end: To = None, product: _Product = None
     ) -> Receipt:
         """Takes a span out of the submitted bids, by default all. The configured bid applies there again."""
-        span = start.timestamp() if start else -math.inf, end.timestamp() if end else math.inf
+        start_s, end_s = utc_span(start, end, service.clock.utc(), service.settings().zone)
+        span = start_s or -math.inf, end_s or math.inf
         return await operations.withdraw_bids(*span, product=product, who=who)
+
+    @router.get("/bids/withdrawals", response_model=list[ListedWithdrawal], dependencies=[needs("view")])
+    async def get_withdrawals() -> Response:
+        """The withdrawals that can be undone, newest first."""
+        return Response(await listing(operations.withdrawals()), media_type="application/json")
+
+    @router.post("/bids/restore", response_model=Withdrawn)
+    async def restore_bids(who: Who, body: Restoration | None = None) -> Receipt:
+        """Undoes a withdrawal, by default the latest, as far as its bids have not ended."""
+        body = body or Restoration()
+        return await operations.restore_bids(body.withdrawal, newer=body.newer, who=who)
 
     @router.patch("/chargers/{id}/vehicle", response_model=models.Done)
     async def set_vehicle(id: str, body: VehicleChange, who: Who, connector: ConnectorNumber = 1) -> Receipt:
@@ -98,7 +111,7 @@ def write_routes(service: ServiceView, operations: Operations, reloader: Reloads
         """No reserve and no discharge; vehicles still charge for their trips."""
         return await operations.pause(who=who)
 
-    @router.post("/stop", response_model=models.Done)
+    @router.post("/stop", response_model=models.Done, dependencies=[needs("stop")])
     async def emergency_stop(who: Who) -> Receipt:
         """Holds every charger at 0 kW from the next tick on, even if the record cannot be written."""
         return await operations.emergency_stop(who=who)
@@ -108,7 +121,7 @@ def write_routes(service: ServiceView, operations: Operations, reloader: Reloads
         """Ends a pause or an emergency stop."""
         return await operations.resume(who=who)
 
-    @router.post("/reload", response_model=models.Done)
+    @router.post("/reload", response_model=models.Done, dependencies=[needs("administer")])
     async def reload(who: Who) -> Receipt:
         """Reads the configuration file again. If it is refused, nothing has changed."""
         return await reloader.reload(who=who)

@@ -1,7 +1,7 @@
 """The result of `bid`, as JSON, CSV files and a page."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, astuple, dataclass, fields
+from dataclasses import asdict, astuple, dataclass, fields, replace
 from datetime import datetime
 from itertools import zip_longest
 from pathlib import Path
@@ -49,6 +49,13 @@ class Outcome:
         edges = np.array([self.schedule[0].start_utc_s, *(bid.end_utc_s for bid in self.schedule)])
         clearing = self.prices.mean(edges) if self.prices else np.full(len(self.schedule), market.price)
         return paid_price(market, clearing, self.earnings.offer_price).round(4)
+
+    def priced_schedule(self) -> list[Bid]:
+        """At what the scenario expects to be paid. A period that its price file leaves out is unpriced."""
+        return [
+            replace(bid, price_eur_mw_h=price if price >= 0 else None)
+            for bid, price in zip(self.schedule, self.paid().tolist(), strict=True)
+        ]
 
 
 def summary(outcome: Outcome) -> dict[str, Any]:
@@ -192,7 +199,7 @@ def tables(outcome: Outcome) -> list[Table]:
 
 def write_files(out: Path, outcome: Outcome) -> None:
     result = summary(outcome)
-    write_bids(out / "bids.csv", outcome.schedule, outcome.expected_kw)
+    write_bids(out / "bids.csv", outcome.priced_schedule(), outcome.expected_kw)
     studies: dict[str, Sequence[Any]] = {
         "validation": outcome.validation,
         "comparison": outcome.comparison,

@@ -2,7 +2,7 @@
 
 import math
 import re
-from datetime import date, datetime, time, timedelta
+from datetime import UTC, date, datetime, time, timedelta, tzinfo
 from zoneinfo import ZoneInfo
 
 _ISO_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d(\.\d{3})?Z")
@@ -10,11 +10,13 @@ _MOST_TICKS = 7
 _TICK_STEPS_S = (1, 2, 5, 10, 30, 60, 120, 300, 900, 1800, 3600, 2 * 3600, 4 * 3600, 6 * 3600, 12 * 3600)
 
 
-def local(utc_s: float, timezone: str) -> datetime:
-    return datetime.fromtimestamp(math.floor(round(utc_s, 3)), ZoneInfo(timezone))
+def local(utc_s: float, timezone: str | tzinfo | None) -> datetime:
+    """None is the machine's zone."""
+    zone = ZoneInfo(timezone) if isinstance(timezone, str) else timezone
+    return datetime.fromtimestamp(math.floor(round(utc_s, 3)), UTC).astimezone(zone)
 
 
-def local_time(utc_s: float, timezone: str, *, seconds: bool = True) -> str:
+def local_time(utc_s: float, timezone: str | tzinfo | None, *, seconds: bool = True) -> str:
     """Such as `2026-10-25 02:30:00 CEST`. The abbreviation tells the two passes of a repeated hour apart."""
     return local(utc_s, timezone).strftime("%Y-%m-%d %H:%M:%S %Z" if seconds else "%Y-%m-%d %H:%M %Z")
 
@@ -61,7 +63,7 @@ def ticks(start_utc_s: float, end_utc_s: float, timezone: str) -> dict[float, st
     return {at: local(at, timezone).strftime(form) for at in moments if at >= start_utc_s}
 
 
-def localised(text: str, timezone: str) -> str:
+def localised(text: str, timezone: str | tzinfo | None) -> str:
     """`text` with each time that `controller.clock.iso` wrote into it in local time."""
 
     def convert(found: re.Match[str]) -> str:

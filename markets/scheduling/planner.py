@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from controller.reserve.bids import Bid
+from controller.reserve.products import Product
 from markets.scheduling.accounts import Accounts, accounts, trades_kw
 from markets.scheduling.balancing import Balancing, balance
 from markets.scheduling.charging import on_arrival
@@ -63,9 +64,19 @@ def bids(planned: PlannedDay) -> list[Bid]:
             up_kw=row["up_kw"],
             down_kw=row["down_kw"],
             baseline_kw=row["baseline_kw"],
+            price_eur_mw_h=_price(row, planned.day.product),
         )
         for row in periods(planned)
     ]
+
+
+def _price(row: dict[str, Any], product: Product) -> float | None:
+    """The one price at which a period's bid earns what its two directions earn at theirs."""
+    ways = ("up", "down") if product.directions == "both" else (product.directions,)
+    prices, sizes_kw = ([row[f"{way}_{unit}"] for way in ways] for unit in ("eur_per_mw_h", "kw"))
+    # A two-way product is priced per MW of symmetric band, which is a MW in each direction.
+    price = len(ways) * float(np.average(prices, weights=sizes_kw if any(sizes_kw) else None))
+    return round(price, 6) if price >= 0 else None
 
 
 def periods(planned: PlannedDay) -> list[dict[str, Any]]:

@@ -56,9 +56,13 @@ class Delivery:
     declared_utc_s: Floats | None = None
     """The declared baseline that applies to the row, and when it was fixed."""
     emulated: Bools | None = None
+    price_eur_mw_h: Floats | None = None
+    fcr_d_up_price_eur_mw_h: Floats | None = None
+    fcr_d_down_price_eur_mw_h: Floats | None = None
+    """What the row's bids are paid."""
 
     sold: tuple[Bid, ...] | None = None
-    """What was sold, whether or not there are rows for it. It outranks the rows' bids."""
+    """What was sold, whether or not there are rows for it. It outranks the rows' bids and prices."""
     declarations: tuple[Declaration, ...] | None = None
     """The declared baselines, if they are known apart from the rows."""
 

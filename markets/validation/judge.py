@@ -19,7 +19,7 @@ from markets.validation.delivery import MAX_SPAN_S, Delivery
 from markets.validation.fit import Fit
 from markets.validation.notes import notes, uncovered_note
 from markets.validation.obligations import Obligation, Obligations, obligations
-from markets.validation.period import Judged, judge_period, settle
+from markets.validation.period import NO_PRICE, Judged, judge_period, settle
 from markets.validation.reference import Reference, reference_fault
 from markets.validation.response import fit_view
 from markets.validation.result import Period, Validation
@@ -77,8 +77,9 @@ def judge(
 ) -> Validation:
     """Rows outside `start_utc_s` to `end_utc_s` are not judged, but show history and bids.
 
-    One `price` is the main product's; a mapping gives each product's by its name. `discredited` is a
-    reason to believe none of the rows. Sold time after `now_utc_s`, by default the present, is not judged.
+    One `price` is the main product's; a mapping gives each product's by its name. Where it gives none,
+    each bid's own price applies. `discredited` is a reason to believe none of the rows. Sold time after
+    `now_utc_s`, by default the present, is not judged.
     """
     asked_s = start_utc_s, end_utc_s
     due, bounds = _lay_out(
@@ -95,7 +96,7 @@ def judge(
 
     traced, share = trace_energy(due, [row[0].period for row in table], product)
     everywhere = [*filter(None, [discredited]), *_too_short(line[shown], product, least_rows)]
-    prices = price if price is None or isinstance(price, Mapping) else {product.name: price}
+    given = {} if price is None else price if isinstance(price, Mapping) else {product.name: price}
     periods = []
     for span, row, (withheld, own_share) in zip(spans, table, traced, strict=True):
         doctored = reference and reference_fault(line[span.rows], reference, product)
@@ -108,7 +109,10 @@ def judge(
             spared = selective_faults(
                 lane.line[span.rows], reference, lane.product, bids_known=delivery.sold is not None
             )
-            period = _settled(judged.failed(faults + own + spared), obligation, span, prices, penalty_factor)
+            paid = _prices(span, given.get(lane.product.name), due.prices.get(lane.product.name))
+            period = settle(judged.failed(faults + own + spared), obligation, span.rows, paid, penalty_factor)
+            if period.unpriced_s and (given or due.prices):
+                period = replace(period, notes=(*period.notes, NO_PRICE))
             if own_share is not None and period.requested_up_kwh + period.requested_down_kwh:
                 period = replace(period, energy_share=own_share.value, energy_share_margin=own_share.margin)
             periods.append(period)
@@ -197,18 +201,12 @@ def _fit(view: View, obligation: Obligation, wide: slice) -> Fit | None:
     return fit_view(view, obligation.excused[0][wide] | obligation.excused[1][wide], obligation.lane.product)
 
 
-def _settled(
-    judged: Judged,
-    obligation: Obligation,
-    span: _Span,
-    prices: Mapping[str, Price] | None,
-    penalty_factor: float,
-) -> Period:
-    if prices is None:
-        return judged.period
-    price = prices.get(judged.period.product, math.nan)
-    rate = price(span.start_s, span.end_s) if callable(price) else price
-    return settle(judged, obligation, span.rows, rate, penalty_factor)
+def _prices(span: _Span, given: Price | None, of_bids: Floats | None) -> Floats:
+    """For each row of the span. A price that is given outranks the bids' own."""
+    rate = given(span.start_s, span.end_s) if callable(given) else math.nan if given is None else given
+    if math.isnan(rate) and of_bids is not None:
+        return of_bids[span.rows]
+    return np.full(span.rows.stop - span.rows.start, rate, np.float64)
 
 
 def _too_short(line: Timeline, product: Product, least_rows: int) -> list[str]:

@@ -50,6 +50,8 @@ class Obligations:
     alert: Bools
     meter: MeterCheck
     declared: Declared | None
+    prices: dict[str, Floats]
+    """As in `Sales`."""
 
 
 def obligations(rows: Rows, product: Product, period_edges: Floats) -> Obligations:
@@ -101,6 +103,7 @@ def obligations(rows: Rows, product: Product, period_edges: Floats) -> Obligatio
         alert=alert,
         meter=meter,
         declared=declared,
+        prices=sold.prices,
     )
 
 

@@ -10,7 +10,7 @@ from markets.validation.findings import lasting, percent, with_time
 from markets.validation.fit import Fit
 from markets.validation.obligations import Obligation
 from markets.validation.response import band_faults, fit_faults, restless_baseline
-from markets.validation.result import Period
+from markets.validation.result import Accrual, Period
 from markets.validation.score import LONGEST_SHIFT_S, performance_score
 from markets.validation.stacking import View
 from markets.validation.timeline import DIRECTIONS, State, Timeline
@@ -125,18 +125,28 @@ def not_shown(shown_up: float | None, shown_down: float | None) -> str | None:
 
 
 def settle(
-    judged: Judged, obligation: Obligation, rows: slice, price: float, penalty_factor: float
+    judged: Judged, obligation: Obligation, rows: slice, price: Floats, penalty_factor: float
 ) -> Period:
-    period, (product, up_kw, down_kw) = judged.period, obligation.lane.sale
-    if math.isnan(price):
-        return replace(period, notes=(*period.notes, NO_PRICE))
+    """`price` is in EUR/MW/h for each of the rows, or NaN."""
+    (product, up_kw, down_kw), line = obligation.lane.sale, obligation.lane.line
     # A two-way product is priced per MW of symmetric band.
     capacity_kw = (up_kw[rows] + down_kw[rows]) / (2 if product.directions == "both" else 1)
-    mw_hours = capacity_kw / 1000 * obligation.lane.line.seconds[rows] / 3600
+    seconds, sold, unknown = line.seconds[rows], capacity_kw > 0, np.isnan(price)
+    nothing = np.broadcast_to(0.0, len(seconds))
+    accrual = Accrual(line.utc_s[rows], seconds, nothing, nothing, unpriced=sold & unknown, sold=sold)
+    period = replace(judged.period, unpriced_s=float(seconds @ accrual.unpriced), accrual=accrual)
+    # Where nothing is sold, a response only runs on from an earlier period.
+    if (unknown[sold] if sold.any() else unknown).all():
+        return period
+    mw_hours = np.where(unknown, 0.0, capacity_kw / 1000 * seconds / 3600)
+    revenue_eur = np.nan_to_num(price) * mw_hours
+    penalty_eur = penalty_factor * np.maximum(revenue_eur, 0.0) * ~judged.honoured
     return replace(
         period,
-        revenue_eur=price * float(mw_hours.sum()),
-        penalty_eur=penalty_factor * max(price, 0.0) * float(mw_hours[~judged.honoured].sum()),
+        revenue_eur=float(revenue_eur.sum()),
+        penalty_eur=float(penalty_eur.sum()),
+        price_eur_mw_h=float(revenue_eur.sum() / mw_hours.sum()) if mw_hours.any() else None,
+        accrual=accrual._replace(revenue_eur=revenue_eur, penalty_eur=penalty_eur),
     )
 
 

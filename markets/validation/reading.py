@@ -13,6 +13,7 @@ from controller.reserve.declarations import Declaration
 from controller.reserve.products import Product
 from drivers.config.table import TableOptions
 from drivers.config.trace import TraceOptions
+from drivers.files.bid_prices import price_columns
 from drivers.files.tables.table import START_NAMES, Table, parse_table, read_table
 from drivers.files.tables.unpack import read_content
 from drivers.files.traces.units import to_hz
@@ -69,6 +70,8 @@ def read_delivery(
             cause = f"is FCR-D on top of fcr-n, but the product is {product.name}"
             raise table.error(int((stacked_kw > 0).argmax()), cause, table.column(f"{name}_kw", f"{name}_mw"))
     optional["declared_utc_s"] = _declared_at(table)
+    prices, price_notes = price_columns(table, bare_counts=False)
+    optional |= prices
     try:
         delivery = Delivery(
             utc_s=utc_s,
@@ -82,7 +85,7 @@ def read_delivery(
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return delivery, table.notes
+    return delivery, [*table.notes, *price_notes]
 
 
 def _without_rows() -> Delivery:

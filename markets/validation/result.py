@@ -1,7 +1,7 @@
 """The outcome of a validation, and its JSON form."""
 
 from dataclasses import asdict, dataclass, field, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from controller.arrays import Bools, Floats
 from controller.clock import iso
@@ -10,6 +10,18 @@ from markets.reports.origin import Origin
 from markets.validation.timeline import Timeline
 
 MAX_REASONS = 50
+
+
+class Accrual(NamedTuple):
+    """A period's money row by row, so that it can be split at any time. A row with no price has none."""
+
+    utc_s: Floats
+    seconds: Floats
+    revenue_eur: Floats
+    penalty_eur: Floats
+    unpriced: Bools
+    """Sold, but at no known price."""
+    sold: Bools
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +57,7 @@ class Period:
     excused_s: float = 0.0
     revenue_eur: float | None = None
     penalty_eur: float | None = None
+    """Of the sold time that has a price. None if none of it has."""
     product: str = ""
     """Its name. Products that are sold at once each have their own periods."""
     held: float | None = None
@@ -62,10 +75,18 @@ class Period:
     """Time in normal, and in alert, state energy management."""
     least_notice_s: float | None = None
     """The shortest time by which a baseline was declared ahead."""
+    price_eur_mw_h: float | None = None
+    """The mean over the capacity that has a price."""
+    unpriced_s: float = 0.0
+    """Sold time that has no price, and so is in neither `revenue_eur` nor `penalty_eur`."""
+    accrual: Accrual | None = field(default=None, compare=False, repr=False)
+    """None if the period is not judged."""
 
     def to_json(self) -> dict[str, object]:
         row: dict[str, object] = {}
-        for name, value in asdict(self).items():
+        for name, value in vars(self).items():
+            if name == "accrual":
+                continue
             if name.endswith("_utc_s"):
                 key = name.removesuffix("_utc_s")
                 row[key if key in ("start", "end") else f"{key}_at"] = None if value is None else iso(value)
@@ -196,4 +217,5 @@ class Validation:
             "shown_up": self.shown_up,
             "shown_down": self.shown_down,
             **{name: self.total(name) for name in sums},
+            "unpriced_s": self.total("unpriced_s"),
         }

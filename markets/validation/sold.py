@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Bools, Floats, Ints
-from controller.reserve.bids import Bid, Schedule, parts
+from controller.reserve.bids import PRICES, Bid, Schedule, parts
 from controller.reserve.products import Product
 from markets.validation.delivery import Delivery
 from markets.validation.rows import Rows
@@ -26,6 +26,8 @@ class Sale(NamedTuple):
 class Sales(NamedTuple):
     products: list[Sale]
     """The main product, then those stacked on it that were sold at any time."""
+    prices: dict[str, Floats]
+    """EUR/MW/h in each row, or NaN, by the name of each product that has a price anywhere."""
     unknown: Bools
     """The row has no bid of its own, and there are no bids to say what was sold."""
     disputed: Bools
@@ -59,13 +61,15 @@ def sales(rows: Rows, product: Product, period_edges: Floats) -> Sales:
             Sale(sale.product, *(_fill_bids(kw, rows.utc_s, period_edges) for kw in sale[1:]))
             for sale in logged
         ]
+        prices = _logged_prices(rows, logged, period_edges)
     else:
+        prices = _prices_of_bids(bids, rows.utc_s, product)
         sold = _from_bids(bids, rows.utc_s, product)
         for own, true in zip(logged, sold, strict=True):
             for own_kw, true_kw in zip(own[1:], true[1:], strict=True):
                 disputed |= np.abs(own_kw - true_kw) > _ROUNDING_KW
     stacked = [sale for sale in sold[1:] if sale.up_kw.any() or sale.down_kw.any()]
-    return Sales([sold[0], *stacked], unknown, disputed)
+    return Sales([sold[0], *stacked], prices, unknown, disputed)
 
 
 def _logged(rows: Rows, product: Product) -> list[Sale]:
@@ -108,6 +112,30 @@ def _from_bids(bids: tuple[Bid, ...], utc_s: Floats, product: Product) -> list[S
     return sold
 
 
+def _prices_of_bids(bids: tuple[Bid, ...], utc_s: Floats, product: Product) -> dict[str, Floats]:
+    prices = {}
+    for each, name in zip((product, *product.stacked), PRICES, strict=False):
+        if priced := [bid for bid in bids if getattr(bid, name) is not None]:
+            prices[each.name] = column = np.full(len(utc_s), np.nan)
+            for bid in priced:
+                column[slice(*np.searchsorted(utc_s, (bid.start_utc_s, bid.end_utc_s)))] = getattr(bid, name)
+    return prices
+
+
+def _logged_prices(rows: Rows, logged: list[Sale], period_edges: Floats) -> dict[str, Floats]:
+    """A row that takes its bid from another of its period takes that row's price too."""
+    prices = {}
+    for sale, name in zip(logged, PRICES, strict=False):
+        if (stated := rows.stated(getattr(rows.delivery, name))) is not None:
+            unknown = np.isnan(sale.up_kw + sale.down_kw)
+            before, after = _neighbours(unknown, rows.utc_s, period_edges)
+            prices[sale.product.name] = column = stated.copy()
+            column[unknown] = np.select(
+                [before.counts, after.counts], [stated[before.rows], stated[after.rows]], stated[unknown]
+            )
+    return prices
+
+
 def _fill_bids(kw: Floats, utc_s: Floats, period_edges: Floats) -> Floats:
     """An outage does not cancel a contract.
 
@@ -117,18 +145,29 @@ def _fill_bids(kw: Floats, utc_s: Floats, period_edges: Floats) -> Floats:
     unknown = np.isnan(kw)
     if not unknown.any():
         return kw
-    firsts, ends = runs(unknown)
-    rows = np.flatnonzero(unknown)
-    period = np.searchsorted(period_edges, utc_s[rows], "right")
-
-    def neighbour(row: Ints) -> tuple[Floats, Bools]:
-        row = np.repeat(row.clip(0, len(kw) - 1), ends - firsts)
-        same_period = np.searchsorted(period_edges, utc_s[row], "right") == period
-        return np.nan_to_num(kw[row]), same_period & ~unknown[row]
-
-    (before_kw, before_counts), (after_kw, after_counts) = neighbour(firsts - 1), neighbour(ends)
+    before, after = _neighbours(unknown, utc_s, period_edges)
+    before_kw, after_kw = np.nan_to_num(kw[before.rows]), np.nan_to_num(kw[after.rows])
     kw = kw.copy()
-    kw[rows] = np.select(
-        [before_counts, after_counts], [before_kw, after_kw], np.minimum(before_kw, after_kw)
+    kw[unknown] = np.select(
+        [before.counts, after.counts], [before_kw, after_kw], np.minimum(before_kw, after_kw)
     )
     return kw
+
+
+class _Neighbours(NamedTuple):
+    rows: Ints
+    counts: Bools
+    """That row is known, and in the same period."""
+
+
+def _neighbours(unknown: Bools, utc_s: Floats, period_edges: Floats) -> tuple[_Neighbours, _Neighbours]:
+    """For each unknown row, the rows before and after its run of unknown ones."""
+    firsts, ends = runs(unknown)
+    period = np.searchsorted(period_edges, utc_s[unknown], "right")
+
+    def at(rows: Ints) -> _Neighbours:
+        rows = np.repeat(rows.clip(0, len(unknown) - 1), ends - firsts)
+        same_period = np.searchsorted(period_edges, utc_s[rows], "right") == period
+        return _Neighbours(rows, same_period & ~unknown[rows])
+
+    return at(firsts - 1), at(ends)

@@ -13,6 +13,7 @@ from controller.reserve.products import Product
 from markets.reports.origin import EMULATED, NOT_STATED
 from markets.reports.times import local, local_span, local_time, localised
 from markets.validation import failures, findings
+from markets.validation.period import NO_PRICE
 from markets.validation.result import Period, Validation
 
 _NONE = "–"
@@ -116,6 +117,12 @@ def summary(result: Validation) -> dict[str, str]:
     return figures
 
 
+def _revenue(eur: float | None, periods: Sequence[Period]) -> str:
+    if not any(NO_PRICE in period.notes for period in periods):
+        return _fixed(eur, 2)
+    return "unpriced" if eur is None else f"{_fixed(eur, 2)}, partly unpriced"
+
+
 _DELIVERY: dict[str, Callable[[Period], str]] = {
     "Verdict": lambda period: period.verdict,
     "Bid up / down kW": lambda period: f"{round(period.bid_up_kw, 1):g} / {round(period.bid_down_kw, 1):g}",
@@ -134,7 +141,8 @@ _ENERGY: dict[str, Callable[[Period], str]] = {
     "At the grid": lambda period: _estimate(period.energy_share, period.energy_share_margin),
     "NEM min": lambda period: _minutes(period.nem_s),
     "AEM min": lambda period: _minutes(period.aem_s),
-    "Revenue EUR": lambda period: _fixed(period.revenue_eur, 2),
+    "EUR/MW/h": lambda period: _fixed(period.price_eur_mw_h, 2),
+    "Revenue EUR": lambda period: _revenue(period.revenue_eur, [period]),
     "Penalty EUR": lambda period: _fixed(period.penalty_eur, 2),
 }
 _TOTALS: dict[str, Callable[[Validation], str]] = {
@@ -148,7 +156,7 @@ _TOTALS: dict[str, Callable[[Validation], str]] = {
     "Down kWh": lambda part: _fixed(part.total("energy_down_kwh"), 1),
     "NEM min": lambda part: _minutes(part.total("nem_s")),
     "AEM min": lambda part: _minutes(part.total("aem_s")),
-    "Revenue EUR": lambda part: _fixed(part.total("revenue_eur"), 2),
+    "Revenue EUR": lambda part: _revenue(part.total("revenue_eur"), part.periods),
     "Penalty EUR": lambda part: _fixed(part.total("penalty_eur"), 2),
 }
 

@@ -61,6 +61,12 @@ def parse_time(text: str, options: TableOptions | None = None, *, source: str = 
     return utc_s
 
 
+def parse_wall_time(text: str, options: TableOptions) -> Floats | None:
+    """What the clock read, of a time that `parse_time` takes. None if it names its zone or needs none."""
+    read = read_times(pl.Series([text.strip()]), options.date_order)
+    return read.seconds if read.local[0] else None
+
+
 def read_times(cells: pl.Series, order: DateOrder | None = None, *, elapsed: bool = False) -> Readings:
     """`elapsed` also admits seconds counted from the start of a recording."""
     first = next((cell for cell in cells.head(1000) if cell and cell.lower() not in MISSING), "")

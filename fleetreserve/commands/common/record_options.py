@@ -1,6 +1,5 @@
 """What the commands that read a span of the record share."""
 
-import math
 from pathlib import Path
 from typing import Annotated
 
@@ -9,9 +8,17 @@ import typer
 from controller.errors import InputError
 
 StartOption = Annotated[
-    str | None, typer.Option("--from", metavar="TIME", help="First time; UTC unless it names a zone.")
+    str | None,
+    typer.Option(
+        "--from",
+        metavar="TIME",
+        help="First time, or the start of yesterday, today, last-month, this-month or 2030-01.",
+    ),
 ]
-EndOption = Annotated[str | None, typer.Option("--to", metavar="TIME", help="End, not included.")]
+EndOption = Annotated[
+    str | None,
+    typer.Option("--to", metavar="TIME", help="End, not included; but a name such as yesterday is included."),
+]
 
 
 def record_of(source: Path) -> Path:
@@ -25,16 +32,17 @@ def record_of(source: Path) -> Path:
     return data_dir_of(source)
 
 
-def span_of(start: str | None, end: str | None) -> tuple[float, float]:
-    span = _time(start, "--from", -math.inf), _time(end, "--to", math.inf)
+def span_of(
+    start: str | None, end: str | None, source: Path | None = None, timezone: str | None = None
+) -> tuple[float, float]:
+    """`source` is as for `record_of`; a configuration has the zone of names such as `yesterday`."""
+    from drivers.config.table import TableOptions
+    from fleetreserve.commands.common.file_options import reading_options
+    from fleetreserve.commands.common.local_time import span_of_flags
+    from fleetreserve.record.reading import is_record
+
+    config = None if source is None or is_record(source) else source
+    span = span_of_flags(start, end, config, reading_options(TableOptions, timezone=timezone))
     if span[0] > span[1]:
         raise InputError("--to: is before --from")
     return span
-
-
-def _time(text: str | None, flag: str, default: float) -> float:
-    if text is None:
-        return default
-    from drivers.files.tables.times import parse_time
-
-    return parse_time(text, source=flag)

@@ -4,6 +4,11 @@ from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 _Table: TypeAlias = tuple[tuple[str, ...], list[tuple[object, ...]]]
+_PRICES = {
+    "price_eur_mw_h": "EUR/MW/h",
+    "fcr_d_up_price_eur_mw_h": "FCR-D up price",
+    "fcr_d_down_price_eur_mw_h": "FCR-D down price",
+}
 
 
 def _kw(value: float | None) -> str:
@@ -102,14 +107,49 @@ def baseline_table(baselines: list[dict[str, Any]]) -> _Table:
     ]
 
 
+def _prices_in(rows: list[dict[str, Any]]) -> dict[str, str]:
+    """The keys and headings of the prices that any row has."""
+    return {key: heading for key, heading in _PRICES.items() if any(row.get(key) is not None for row in rows)}
+
+
+def bid_table(bids: list[dict[str, Any]]) -> _Table:
+    sizes = {"up_kw": "Up kW", "down_kw": "Down kW", "fcr_d_up_kw": "FCR-D up", "fcr_d_down_kw": "FCR-D down"}
+    sizes = {key: heading for key, heading in sizes.items() if any(bid.get(key) is not None for bid in bids)}
+    prices = _prices_in(bids)
+    return ("Start", "End", *sizes.values(), *prices.values()), [
+        (
+            bid["start"],
+            bid["end"],
+            *(_cell(bid.get(key), ",.1f") for key in sizes),
+            *(_cell(bid.get(key), ",.2f") for key in prices),
+        )
+        for bid in bids
+    ]
+
+
+def withdrawal_table(withdrawals: list[dict[str, Any]]) -> _Table:
+    return ("Number", "Withdrawn at", "By", "Bids", "From", "To", ""), [
+        (
+            *(each[key] for key in ("withdrawal", "time", "who")),
+            len(each["bids"]),
+            each["start"],
+            each["end"],
+            "overlaps newer bids" * bool(each["newer"]),
+        )
+        for each in withdrawals
+    ]
+
+
 def period_table(periods: list[dict[str, Any]], *, stacked: bool = False) -> _Table:
     sizes = {"bid_up_kw": "Up kW", "bid_down_kw": "Down kW"}
     sizes |= {"fcr_d_up_kw": "FCR-D up", "fcr_d_down_kw": "FCR-D down"} if stacked else {}
     sizes |= {"forecast_up_kw": "Forecast up", "forecast_down_kw": "Forecast down"}
-    return ("Start", "End", "Source", *sizes.values(), ""), [
+    prices = _prices_in(periods)
+    return ("Start", "End", "Source", *sizes.values(), *prices.values(), ""), [
         (
             *(period[key] for key in ("start", "end", "source")),
             *(_cell(period[key], ",.1f") for key in sizes),
+            *(_cell(period.get(key), ",.2f") for key in prices),
             "above forecast" * period["above_forecast"],
         )
         for period in periods
