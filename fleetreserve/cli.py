@@ -9,8 +9,9 @@ import typer
 
 from controller.errors import InputError
 from fleetreserve import SOFTWARE
+from fleetreserve.commands.common.help import lay_out_help, wanted_command
 
-# Module of `fleetreserve.commands` -> the commands it registers, in the order of `--help`.
+# Module of `fleetreserve.commands` -> the commands it registers. `GROUPS` orders them in `--help`.
 _COMMANDS = {
     "demo": ("demo",),
     "init": ("init",),
@@ -25,6 +26,8 @@ _COMMANDS = {
     "bench": ("bench",),
     "profiles": ("profiles",),
     "password": ("hash-password",),
+    "token": ("token",),
+    "completion": ("completion",),
     "trace": ("trace",),
     "validate": ("validate",),
     "prequalify": ("prequalify",),
@@ -46,9 +49,7 @@ def _print_version(wanted: bool) -> None:
 
 def build_app(command: str = "") -> typer.Typer:
     """The application with `command` alone, or with every command if that name is unknown."""
-    app = typer.Typer(
-        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
-    )
+    app = typer.Typer(no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
     @app.callback()
     def root(
@@ -60,12 +61,13 @@ def build_app(command: str = "") -> typer.Typer:
 
     for module in [name for name, commands in _COMMANDS.items() if command in commands] or _COMMANDS:
         importlib.import_module(f"fleetreserve.commands.{module}").register(app)
+    lay_out_help(app)
     return app
 
 
 def main() -> None:
     try:
-        build_app(sys.argv[1] if len(sys.argv) > 1 else "")(prog_name="fleetreserve")
+        build_app(wanted_command())(prog_name="fleetreserve")
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2)

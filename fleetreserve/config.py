@@ -35,6 +35,7 @@ from drivers.config.product import ProductSettings
 from drivers.config.provider import ProviderSettings
 from drivers.config.table import TableOptions
 from drivers.config.trace import SignalFile, TraceMeter
+from drivers.config.webhook import WebhookSettings
 from drivers.modbus.settings import ModbusCharger, ModbusMeter, ModbusSiteMeter
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttService, MqttSignal, MqttSiteMeter
 from drivers.mqtt.vehicle_settings import VehicleData
@@ -71,7 +72,7 @@ class ServiceSettings(Settings):
     http: Address = HostPort("127.0.0.1", 8080)
     """Serves the page, `/api/v1`, `/metrics`, `/healthz` and `/readyz`."""
     token: Secret | None = None
-    """Bearer token for writes and, off loopback, for reads. Without one, nothing can be written."""
+    """Bearer token with the role administer. Without it or a named token, only `control stop` can write."""
     public_reads: bool = False
     """Allows reads without a token on an address that is not loopback."""
     timezone: Timezone | None = None
@@ -266,6 +267,7 @@ class Config(Settings):
     """The regulation signal of a product that follows one."""
     ocpp: OcppSettings = Field(default_factory=OcppSettings)
     mqtt: MqttService | None = None
+    webhook: WebhookSettings | None = None
     site: list[SiteSettings] = Field(default_factory=list)
     charger: list[ChargerEntry] = Field(default_factory=list)
     """One entry for each charging station."""

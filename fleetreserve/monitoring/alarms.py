@@ -29,6 +29,7 @@ KINDS: dict[str, tuple[Severity, float, float]] = {
     "chargers_need_attention": ("warning", 30, 5),
     "departure_at_risk": ("warning", 15, 5),
     "missed_ticks": ("warning", 0, 0),
+    "webhook_failing": ("warning", 30, 0),
 }
 
 log = logging.getLogger(__name__)

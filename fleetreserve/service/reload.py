@@ -27,6 +27,7 @@ RELOADABLE = (
     "vehicle_data",
     "bid",
     "provider",
+    "webhook",
     "control.dispatch",
     "control.headroom",
     "service.token",

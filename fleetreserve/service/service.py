@@ -20,6 +20,8 @@ from controller.reserve.bids import Bid, BidBook
 from controller.reserve.frequency import Meter
 from controller.tick import Tick
 from drivers.config.base import HostPort
+from fleetreserve.access.contact import leaving_contact
+from fleetreserve.access.tokens import Tokens
 from fleetreserve.config import Config
 from fleetreserve.gateway.protocol.settings import SEPARATOR
 from fleetreserve.gateway.uplink.clock import ControllerClock
@@ -29,6 +31,7 @@ from fleetreserve.monitoring.event_log import EventLog
 from fleetreserve.monitoring.reasons import advice_for, learnt_of
 from fleetreserve.monitoring.totals import Totals
 from fleetreserve.monitoring.view import Partner, ServiceView
+from fleetreserve.monitoring.webhook import Webhook
 from fleetreserve.operations.forecast import Forecast
 from fleetreserve.operations.operations import Operations
 from fleetreserve.operations.remote import RemoteCommands
@@ -115,10 +118,16 @@ class Service:
             self._evidence = Evidence(config, self.recorder, sells=self._sells)
             self._build_operations_and_view(config)
             self._connect_record(config)
+            webhook = Webhook(self.view, self.recorder, lambda: self.reloader.config.webhook)
+            self._partners.append(await stack.enter_async_context(webhook))
+            tokens = Tokens(self.recorder, self.clock, self.operations, lambda: self.view.settings().token)
             app = build_app(
-                self.view, self.operations, RemoteCommands(self.fleet, self.recorder), self.reloader
+                self.view, tokens, self.operations, RemoteCommands(self.fleet, self.recorder), self.reloader
             )
             self.http_address = await stack.enter_async_context(serve(app, config.service.http))
+            if self._path is not None:
+                contact = (self._path, config.service.data_dir, self.http_address, tokens.contact_secret)
+                await stack.enter_async_context(leaving_contact(*contact))
             stack.push_async_callback(self.devices.stop)
             await self._start_mqtt(config, stack)
             await self.devices.start()

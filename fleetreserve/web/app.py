@@ -10,6 +10,7 @@ from prometheus_client import generate_latest
 
 from controller.errors import InputError
 from fleetreserve import __version__
+from fleetreserve.access.tokens import Tokens, UnknownToken
 from fleetreserve.monitoring import metrics
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.operations import NotSaved, Operations, UnknownCharger
@@ -19,6 +20,7 @@ from fleetreserve.web.guard import Guard, problem
 from fleetreserve.web.models import Problem
 from fleetreserve.web.reads import present_routes, record_routes
 from fleetreserve.web.remote import remote_routes
+from fleetreserve.web.tokens import token_routes
 from fleetreserve.web.writes import Reloads, write_routes
 
 _DESCRIPTION = (
@@ -26,7 +28,7 @@ _DESCRIPTION = (
     " so do reads, unless the service listens on loopback or `public_reads` is set."
 )
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-_STATUSES = {UnknownCharger: 404, NotSaved: 503, WorkerFailed: 503}
+_STATUSES = {UnknownCharger: 404, UnknownToken: 404, NotSaved: 503, WorkerFailed: 503}
 _SHOWN_ERRORS = 5
 
 
@@ -46,7 +48,7 @@ async def _refuse(_: Request, error: Exception) -> Response:
 
 
 def build_app(
-    service: ServiceView, operations: Operations, commands: RemoteCommands, reloader: Reloads
+    service: ServiceView, tokens: Tokens, operations: Operations, commands: RemoteCommands, reloader: Reloads
 ) -> FastAPI:
     app = FastAPI(
         title="fleetreserve",
@@ -56,7 +58,7 @@ def build_app(
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.add_middleware(Guard, service=service)
+    app.add_middleware(Guard, service=service, tokens=tokens)
     for kind in (InputError, WorkerFailed, RequestValidationError):
         app.add_exception_handler(kind, _refuse)
     for routes in (
@@ -64,6 +66,7 @@ def build_app(
         record_routes(service),
         write_routes(service, operations, reloader),
         remote_routes(commands),
+        token_routes(tokens),
     ):
         app.include_router(
             routes,

@@ -113,6 +113,15 @@ class DeclaredBaseline(_Answer):
     """It was fixed less than `product.declare_ahead_s` before its start."""
 
 
+class WebhookStatus(_Answer):
+    waiting: int
+    delivered: int
+    dropped: int
+    last_delivered: datetime | None
+    failure: str | None
+    """Why the latest attempt failed, if it did."""
+
+
 class Status(_Answer):
     """The latest tick. Positive power is charging, and null is unknown."""
 
@@ -172,6 +181,8 @@ class Status(_Answer):
     """Only on a controller that has gateways."""
     uplink: Uplink | None = None
     """Only on a gateway."""
+    webhook: WebhookStatus | None = None
+    """Only with `[webhook]`."""
 
 
 class Charger(_Answer):
