@@ -14,7 +14,17 @@ from controller.errors import InputError
 from controller.fleet.habits import DEFAULT_RISK, Caution
 from controller.fleet.interfaces import ConnectorSpec, SiteMeter
 from controller.inputs import HEADROOM
-from controller.reserve.bids import AutomaticBids, Bid, BidBook, both_ways, check_bid
+from controller.reserve.bids import (
+    MAX_PRICE,
+    PRICES,
+    AutomaticBids,
+    Bid,
+    BidBook,
+    Schedule,
+    both_ways,
+    check_bid,
+    priced_like,
+)
 from controller.reserve.frequency import MAX_AGE_S
 from controller.reserve.products import Product
 from controller.sites.reservation import site_share
@@ -45,6 +55,7 @@ from fleetreserve.operations.auctions import laid_over, settling
 from simulators.emulators.settings import Emulation, MeterEmulation
 
 _Power = Annotated[float, Field(ge=0, le=1e7)]
+_Price = Annotated[float, Field(ge=0, le=MAX_PRICE)]
 
 
 def _by_driver(default: str) -> Discriminator:
@@ -144,6 +155,12 @@ class BidSettings(Settings):
     """Standing bid for FCR-D up, on top of `fcr-n`. An automatic bid sizes FCR-N from what it leaves."""
     fcr_d_down_kw: _Power = 0
     """The same for FCR-D down."""
+    price_eur_mw_h: _Price | None = None
+    """What a standing or automatic bid is paid, and a bid of `schedule` that states no price."""
+    fcr_d_up_price_eur_mw_h: _Price | None = None
+    """The same for FCR-D up."""
+    fcr_d_down_price_eur_mw_h: _Price | None = None
+    """The same for FCR-D down."""
     schedule: FilePath | None = None
     """A file of bids by period, as `bid` and `schedule` write it. It outranks a standing or automatic bid."""
     schedule_options: TableOptions | None = None
@@ -161,7 +178,8 @@ class BidSettings(Settings):
     def standing(self, product: Product) -> Bid:
         separate = Bid(up_kw=self.up_kw or 0.0, down_kw=self.down_kw or 0.0)
         main = separate if self.kw is None else both_ways(self.kw, product)
-        return replace(main, fcr_d_up_kw=self.fcr_d_up_kw, fcr_d_down_kw=self.fcr_d_down_kw)
+        prices = {name: getattr(self, name) for name in PRICES}
+        return replace(main, fcr_d_up_kw=self.fcr_d_up_kw, fcr_d_down_kw=self.fcr_d_down_kw, **prices)
 
     def book(self, product: Product) -> BidBook:
         """Reads the schedule file, if there is one."""
@@ -173,6 +191,7 @@ class BidSettings(Settings):
         from drivers.files.bids import read_bid_file
 
         schedule, stated = read_bid_file(self.schedule, product, self.schedule_options)
+        schedule = Schedule(priced_like(bid, book.standing) for bid in schedule.bids)
         schedule, on_top = laid_over(book, dict.fromkeys(settling(stated), schedule))
         return replace(book, schedule=schedule, on_top=on_top)
 

@@ -5,7 +5,7 @@ from itertools import islice, pairwise
 from typing import Any
 
 from controller.clock import iso
-from controller.reserve.bids import NO_BID, Bid, BidBook, both_ways
+from controller.reserve.bids import PRICES, Bid, BidBook, both_ways
 from controller.reserve.periods import period_edges
 from fleetreserve.monitoring.view import ServiceView
 
@@ -17,7 +17,7 @@ def _sold(book: BidBook, placed: Bid | None, utc_s: float) -> tuple[str, Bid, bo
     elif book.schedule.at(utc_s):
         source = "schedule"
     else:
-        source = "automatic" if book.automatic else "none" if book.standing == NO_BID else "standing"
+        source = "automatic" if book.automatic else "standing" if book.standing.sells else "none"
     bid = book.at(utc_s, placed)
     return source, bid or book.beside_automatic(utc_s), bid is not None
 
@@ -51,6 +51,7 @@ async def periods(service: ServiceView, count: int) -> list[dict[str, Any]]:
             "bid_down_kw": bid.down_kw if sized else None,
             "fcr_d_up_kw": bid.fcr_d_up_kw,
             "fcr_d_down_kw": bid.fcr_d_down_kw,
+            **{name: getattr(bid, name) for name in PRICES},
             "forecast_up_kw": capacity and capacity.up_kw,
             "forecast_down_kw": capacity and capacity.down_kw,
             "forecast_basis": capacity and capacity.basis,

@@ -276,6 +276,10 @@ class SubmittedBid(_Answer):
     fcr_d_up_kw: float | None = None
     fcr_d_down_kw: float | None = None
     """Absent if this entry leaves that product as it is."""
+    price_eur_mw_h: float | None = None
+    fcr_d_up_price_eur_mw_h: float | None = None
+    fcr_d_down_price_eur_mw_h: float | None = None
+    """Absent if the bid is unpriced."""
 
 
 class Period(_Answer):
@@ -287,6 +291,10 @@ class Period(_Answer):
     bid_down_kw: float | None
     fcr_d_up_kw: float
     fcr_d_down_kw: float
+    price_eur_mw_h: float | None
+    """Null if the bid is unpriced."""
+    fcr_d_up_price_eur_mw_h: float | None
+    fcr_d_down_price_eur_mw_h: float | None
     forecast_up_kw: float | None
     forecast_down_kw: float | None
     forecast_basis: Literal["vehicles", "history"] | None
