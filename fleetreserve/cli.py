@@ -18,6 +18,7 @@ _COMMANDS = {
     "check": ("check",),
     "run": ("run",),
     "operate": ("status", "control"),
+    "chargers": ("chargers",),
     "gateway": ("gateway",),
     "export": ("export",),
     "digest": ("digest",),

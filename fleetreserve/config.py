@@ -1,13 +1,14 @@
 """The configuration file, put together from the tables of the drivers and simulators."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
 from typing import Annotated, ClassVar, Literal, Self, TypeAlias
 from zoneinfo import ZoneInfo
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import Discriminator, Field, PrivateAttr, Tag, model_validator
 
 from controller.dispatch.local_droop import MAX_POINTS, corner_frequencies_hz
 from controller.errors import InputError
@@ -36,11 +37,11 @@ from drivers.config.base import (
     Secret,
     Settings,
     Timezone,
-    load_settings,
     parse_settings,
     read_toml,
 )
 from drivers.config.charger import Name
+from drivers.config.onboarded import with_onboarded
 from drivers.config.product import ProductSettings
 from drivers.config.provider import ProviderSettings
 from drivers.config.table import TableOptions
@@ -295,6 +296,7 @@ class Config(Settings):
     uplink: UplinkSettings | None = None
 
     needs_the_grid: ClassVar[bool] = True
+    _onboarded: frozenset[str] = PrivateAttr(default=frozenset())
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
@@ -364,6 +366,16 @@ class Config(Settings):
             raise ValueError("mqtt: would publish on the controller's topics; give it a prefix of its own")
         return self
 
+    @property
+    def onboarded(self) -> frozenset[str]:
+        """The ids of the chargers that were imported or adopted, and so are not in the file."""
+        return self._onboarded
+
+    def with_chargers(self, chargers: list[ChargerEntry], onboarded: frozenset[str]) -> Self:
+        copy = self.model_copy(update={"charger": chargers})
+        copy._onboarded = onboarded
+        return copy
+
     def caution(self) -> Caution:
         control = self.control
         return Caution(risk=control.departure_risk, delays=control.delay_charging, zone=self.service.zone)
@@ -391,12 +403,24 @@ class BenchConfig(Config):
     needs_the_grid: ClassVar[bool] = False
 
 
+class _ServiceAlone(Settings):
+    service: ServiceSettings
+
+
 def load_config(path: Path, model: type[Config] = Config) -> Config:
-    return load_settings(model, path)
+    """With the imported and adopted chargers."""
+    data = read_toml(path)
+    data, onboarded = with_onboarded(data, _data_dir(data, path))
+    config = parse_settings(model, data, source=path)
+    return config.with_chargers(config.charger, onboarded)
 
 
 def data_dir_of(path: Path) -> Path:
     """The data folder alone, so that reading the record takes none of the configuration's secrets."""
-    table = read_toml(path).get("service", {})
+    return _data_dir(read_toml(path), path)
+
+
+def _data_dir(data: Mapping[str, object], path: Path) -> Path:
+    table = data.get("service", {})
     only = {key: table[key] for key in table if key == "data_dir"} if isinstance(table, dict) else table
-    return parse_settings(ServiceSettings, only, source=path).data_dir
+    return parse_settings(_ServiceAlone, {"service": only}, source=path).service.data_dir

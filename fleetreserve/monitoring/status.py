@@ -14,6 +14,7 @@ from fleetreserve.monitoring.attention import NEEDS_A_PERSON, reason_label
 from fleetreserve.monitoring.reasons import advice_for, learnt_of
 from fleetreserve.monitoring.reserve_status import declaration_fields, known, product_fields
 from fleetreserve.monitoring.view import ServiceView
+from fleetreserve.monitoring.zone import machine_zone
 from fleetreserve.operations.remote import Relayed, commands_of
 from fleetreserve.operations.statements import soc_source
 
@@ -55,6 +56,7 @@ def status(service: ServiceView) -> dict[str, Any]:
     tick, fleet = service.latest, service.fleet
     return {
         "time": tick and iso(tick.utc_s),
+        "timezone": service.settings().timezone or machine_zone(),
         "alive": service.progress.alive,
         "product": service.product.name,
         "nominal_hz": service.product.nominal_hz,
@@ -133,8 +135,11 @@ def matching(
     if at_risk:
         kept &= _column(service, "at_risk", 0) > 0
     if words := set(search.casefold().split()):
+        name = service.drivers.names.get
         texts = [
-            f"{c.spec.id} {c.spec.site or ''} {c.device.vendor} {c.device.model}".casefold()
+            " ".join(
+                (c.spec.id, name(c.spec.id, ""), c.spec.site or "", c.device.vendor, c.device.model)
+            ).casefold()
             for c in fleet.connectors
         ]
         for word in words:
@@ -169,6 +174,7 @@ def chargers(service: ServiceView, rows: Ints | None = None) -> list[dict[str, A
     columns: dict[str, list[Any]] = {
         "id": [connector.spec.id for connector in connectors],
         "connector": [connector.spec.connector for connector in connectors],
+        "name": [service.drivers.names.get(connector.spec.id) for connector in connectors],
         "online": fleet.online[rows].tolist(),
         "plugged": plugged.tolist(),
         "state": [_LABELS[int(state)] for state in latest("states", State.OFFLINE).tolist()],

@@ -56,6 +56,10 @@ class DriverStatus(Protocol):
     def mqtt_connected(self) -> bool | None:
         """None without MQTT."""
 
+    @property
+    def names(self) -> dict[str, str]:
+        """The chargers' display names, by id."""
+
 
 class Links(Protocol):
     """The service's place among a controller and its gateways."""

@@ -1,6 +1,7 @@
 """The configured drivers as one: chargers, meters, the signal and site meters."""
 
 import asyncio
+import logging
 import math
 from collections import Counter
 from collections.abc import Callable
@@ -27,6 +28,9 @@ from fleetreserve.operations.statements import tell
 if TYPE_CHECKING:
     from drivers.mqtt.driver import MqttDevices
     from drivers.mqtt.vehicle_feeds import VehicleFeeds
+
+
+log = logging.getLogger(__name__)
 
 
 def _ocpp_chargers(config: Config) -> list[OcppEntry]:
@@ -75,7 +79,9 @@ class Devices:
             self.mqtt = mqtt.MqttDevices(config.mqtt, fleet, store)
             self.vehicle_data = vehicle_feeds.VehicleFeeds(self.mqtt.link, fleet, store, tell)
         self.ocpp_address: HostPort | None = None
-        """None while no charger uses OCPP, as the port is then left closed."""
+        """None while the port is closed, as it is if no OCPP charger is configured or expected."""
+        self.names: dict[str, str] = {}
+        self._expects_ocpp = "ocpp" in config.model_fields_set or not (config.charger or config.gateway)
         self.sites: tuple[Site, ...] = ()
         self._fleet = fleet
         self._wants_ocpp = False
@@ -112,6 +118,7 @@ class Devices:
             if connector.spec.id not in reported:
                 fleet.retire(connector)
         self._wants_ocpp = bool(reported)
+        self.names = {charger.id: charger.name for charger in config.charger if charger.name}
         metered = {site.id: meter for site in config.site if (meter := site.bounded_meter())}
         if metered != self._metered:
             self.modbus.drop_site_meters()
@@ -126,6 +133,11 @@ class Devices:
         """May be called again after `configure`, to open what has newly become needed."""
         if self._wants_ocpp:
             await self.open_ocpp_port()
+        elif self._expects_ocpp:
+            try:
+                await self.open_ocpp_port()
+            except InputError as error:  # No configured charger needs the port.
+                log.warning("no new charger can knock: %s", error)
         await self.modbus.start()
         if self.mqtt is not None:
             await self.mqtt.start()

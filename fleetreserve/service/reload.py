@@ -5,7 +5,7 @@ import logging
 import pickle
 import signal
 import sys
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Collection, Iterator, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -81,10 +81,10 @@ class Reloader:
         self.config = config
         self._fleet, self._devices, self._operations, self._recorder = fleet, devices, operations, recorder
         self._path = path and path.absolute()
-        self._turn = asyncio.Lock()
+        self.turn = asyncio.Lock()
 
     async def reload(self, *, who: str) -> Receipt:
-        async with self._turn:
+        async with self.turn:
             try:
                 message, changes = await self._apply()
             except (InputError, WorkerFailed) as error:
@@ -92,6 +92,19 @@ class Reloader:
                 self._recorder.event("audit", "reload-refused", who=who, message=str(error))
                 raise
         return await self._operations.commit("reload", who, message, changes=changes)
+
+    async def amend(self, slices: list[bytes], removed: Collection[str]) -> None:
+        """Onboarded chargers come, change or go, and the file is not read. The caller holds `turn`."""
+        old, (put, specs) = self.config, await self._unpack(slices)
+        fresh = {charger.id: charger for charger in put}
+        chargers = {c.id: c for c in old.charger if c.id not in removed} | fresh
+        kept = [charger for charger in chargers.values() if charger.id not in fresh]
+        specs += [self._fleet.connector(c.id, n + 1).spec for c in kept for n in range(c.connectors)]
+        if any(isinstance(c, OcppEntry) for c in put):
+            await self._devices.open_ocpp_port()
+        new = old.with_chargers(list(chargers.values()), old.onboarded.union(fresh).difference(removed))
+        self._switch(new, specs, self._operations.configured_bids)
+        await self._devices.start()
 
     @asynccontextmanager
     async def on_sighup(self) -> AsyncIterator[None]:

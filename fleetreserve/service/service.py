@@ -32,6 +32,8 @@ from fleetreserve.monitoring.reasons import advice_for, learnt_of
 from fleetreserve.monitoring.totals import Totals
 from fleetreserve.monitoring.view import Partner, ServiceView
 from fleetreserve.monitoring.webhook import Webhook
+from fleetreserve.onboarding.desk import Desk
+from fleetreserve.onboarding.knocks import Knocks
 from fleetreserve.operations.forecast import Forecast
 from fleetreserve.operations.operations import Operations
 from fleetreserve.operations.remote import RemoteCommands
@@ -118,11 +120,18 @@ class Service:
             self._evidence = Evidence(config, self.recorder, sells=self._sells)
             self._build_operations_and_view(config)
             self._connect_record(config)
+            desk = Desk(self.reloader, self._path, self.devices, Knocks(self.clock), self.operations)
+            self.devices.ocpp.on_unknown = desk.knocks.hear
             webhook = Webhook(self.view, self.recorder, lambda: self.reloader.config.webhook)
             self._partners.append(await stack.enter_async_context(webhook))
             tokens = Tokens(self.recorder, self.clock, self.operations, lambda: self.view.settings().token)
             app = build_app(
-                self.view, tokens, self.operations, RemoteCommands(self.fleet, self.recorder), self.reloader
+                self.view,
+                tokens,
+                self.operations,
+                RemoteCommands(self.fleet, self.recorder),
+                self.reloader,
+                desk,
             )
             self.http_address = await stack.enter_async_context(serve(app, config.service.http))
             if self._path is not None:

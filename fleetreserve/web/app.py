@@ -13,13 +13,16 @@ from fleetreserve import __version__
 from fleetreserve.access.tokens import Tokens, UnknownToken
 from fleetreserve.monitoring import metrics
 from fleetreserve.monitoring.view import ServiceView
+from fleetreserve.onboarding.desk import Desk
 from fleetreserve.operations.operations import NotSaved, Operations, UnknownCharger
 from fleetreserve.operations.remote import RemoteCommands
 from fleetreserve.runtime.worker import WorkerFailed
 from fleetreserve.web.guard import Guard, problem
 from fleetreserve.web.models import Problem
+from fleetreserve.web.onboarding import onboarding_reads, onboarding_writes
 from fleetreserve.web.reads import present_routes, record_routes
 from fleetreserve.web.remote import remote_routes
+from fleetreserve.web.sites import site_routes
 from fleetreserve.web.tokens import token_routes
 from fleetreserve.web.writes import Reloads, write_routes
 
@@ -48,7 +51,12 @@ async def _refuse(_: Request, error: Exception) -> Response:
 
 
 def build_app(
-    service: ServiceView, tokens: Tokens, operations: Operations, commands: RemoteCommands, reloader: Reloads
+    service: ServiceView,
+    tokens: Tokens,
+    operations: Operations,
+    commands: RemoteCommands,
+    reloader: Reloads,
+    desk: Desk,
 ) -> FastAPI:
     app = FastAPI(
         title="fleetreserve",
@@ -66,6 +74,9 @@ def build_app(
         record_routes(service),
         write_routes(service, operations, reloader),
         remote_routes(commands),
+        site_routes(service),
+        onboarding_reads(desk),
+        onboarding_writes(desk),
         token_routes(tokens),
     ):
         app.include_router(

@@ -126,6 +126,8 @@ class Status(_Answer):
     """The latest tick. Positive power is charging, and null is unknown."""
 
     time: datetime | None
+    timezone: str | None
+    """The IANA name of the service's zone; null if that is the machine's, and has no known name."""
     alive: bool
     """False if the control loop has stalled, so that these figures are old."""
     product: str
@@ -190,6 +192,8 @@ class Charger(_Answer):
 
     id: str
     connector: int
+    name: str | None
+    """Its display name."""
     online: bool
     plugged: bool
     state: ConnectorState
