@@ -26,6 +26,7 @@ _LONG_TESTS = (
     "test_a_short_campaign_finds_nothing",
     "test_a_whole_day_keeps_every_limit_and_departure",
     "test_a_third_misbehave",
+    "test_the_ledger_equals_that_of_a_run_without_us",
     "test_after_kill_9_discharge_ends",
     "test_the_demo_plays_a_file",
 )
