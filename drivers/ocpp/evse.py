@@ -48,7 +48,7 @@ class Evse:
         """The station's own code and words."""
         self._began: list[float | None] | None = None
         """When we heard of the transaction's start, and the time that the station gave it."""
-        self._driver: str | None = None
+        self._tag: str | None = None
         """The name for the transaction's first tag. On 2.x that may come before the car does."""
         self._charging_state = ""
         self._early_soc = (0.0, -math.inf)
@@ -162,8 +162,8 @@ class Evse:
     def note_tag(self, id_tag: str) -> None:
         """An accepted tag of the present transaction. Those that we start with ourselves are nobody's."""
         ours = ("", OWN_TAG, (self.station.charger.auto_start or "").strip().casefold())
-        if self._driver is None and id_tag.strip().casefold() not in ours:
-            self._driver = self.station.shared.driver_names.of(id_tag)
+        if self._tag is None and id_tag.strip().casefold() not in ours:
+            self._tag = id_tag
         self.publish()
 
     def _note_start(self, written: object) -> None:
@@ -204,7 +204,7 @@ class Evse:
         self.transaction_id, self.plug, self.start_key, self._began = None, None, [], None
         self.active = self.unconfirmed = self.barred = False
         self.bidirectional_offered = self.token_accepted = False
-        self._charging_state, self._driver = "", None
+        self._charging_state, self._tag = "", None
         self.smart_charging.forget_transaction()
         self.sampling.set_suspended(False)
         self.sampling.restart()
@@ -307,8 +307,8 @@ class Evse:
         if self.active or connector.session is not None:
             identity = None if self.transaction_id is None else Identity("ocpp", str(self.transaction_id))
             connector.set_plugged(self.active or self.starter.resuming is not None, identity)
-            if self._driver is not None:
-                station.shared.driver_names.assign(connector, self._driver)
+            if self._tag is not None:
+                station.shared.driver_names.note(connector, self._tag)
         out_of_order = bool(station.out_of_order) or (self.status in OUT_OF_ORDER and not self.starter.closes)
         refusing = bool(self.smart_charging.search.paused_until_s)
         connector.set_faulted(out_of_order or refusing, self.fault or station.fault)

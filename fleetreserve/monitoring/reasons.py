@@ -144,6 +144,8 @@ def _too_slow(connector: Connector, product: Product) -> str:
 
 def _why_no_discharge(tick: Tick, connector: Connector) -> str:
     fleet, row, device = connector.fleet, connector.row, connector.device
+    if connector.opted_out:
+        return "its driver has opted out. Only the driver's own setting brings it back"
     if not device.max_discharge_kw:
         return "its profile has no way to command that, or the charger allows none"
     if device.watchdog_s is None and not connector.spec.discharge_without_watchdog:
