@@ -51,6 +51,7 @@ from drivers.modbus.settings import ModbusCharger, ModbusMeter, ModbusSiteMeter
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttService, MqttSignal, MqttSiteMeter
 from drivers.mqtt.vehicle_settings import VehicleData
 from drivers.ocpp.settings import OcppCharger, OcppSettings
+from drivers.telecontrol.settings import TelecontrolSettings, TelecontrolSignal
 from fleetreserve.gateway.protocol.settings import SEPARATOR, GatewaySettings, UplinkSettings
 from fleetreserve.operations.auctions import laid_over, settling
 from simulators.emulators.settings import Emulation, MeterEmulation
@@ -59,22 +60,25 @@ _Power = Annotated[float, Field(ge=0, le=1e7)]
 _Price = Annotated[float, Field(ge=0, le=MAX_PRICE)]
 
 
-def _by_driver(default: str) -> Discriminator:
+def _by_driver(default: str, *others: str) -> Discriminator:
     def driver(table: object) -> str:
         return str(
             table.get("driver", default) if isinstance(table, dict) else getattr(table, "driver", default)
         )
 
-    return Discriminator(
-        driver, custom_error_type="driver", custom_error_message=f'driver must be "{default}" or "mqtt"'
-    )
+    choices = " or ".join(f'"{name}"' for name in (default, *others))
+    return Discriminator(driver, custom_error_type="driver", custom_error_message=f"driver must be {choices}")
 
 
 SiteMeterEntry: TypeAlias = Annotated[
-    Annotated[ModbusSiteMeter, Tag("modbus")] | Annotated[MqttSiteMeter, Tag("mqtt")], _by_driver("modbus")
+    Annotated[ModbusSiteMeter, Tag("modbus")] | Annotated[MqttSiteMeter, Tag("mqtt")],
+    _by_driver("modbus", "mqtt"),
 ]
 SignalEntry: TypeAlias = Annotated[
-    Annotated[SignalFile, Tag("trace")] | Annotated[MqttSignal, Tag("mqtt")], _by_driver("trace")
+    Annotated[SignalFile, Tag("trace")]
+    | Annotated[MqttSignal, Tag("mqtt")]
+    | Annotated[TelecontrolSignal, Tag("telecontrol")],
+    _by_driver("trace", "mqtt", "telecontrol"),
 ]
 
 
@@ -294,6 +298,7 @@ class Config(Settings):
     vehicle_data: list[VehicleData] = Field(default_factory=list)
     gateway: list[GatewaySettings] = Field(default=[], max_length=1000)
     uplink: UplinkSettings | None = None
+    telecontrol: TelecontrolSettings | None = None
 
     needs_the_grid: ClassVar[bool] = True
     _onboarded: frozenset[str] = PrivateAttr(default=frozenset())

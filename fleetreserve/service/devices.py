@@ -21,9 +21,12 @@ from drivers.modbus import driver as modbus
 from drivers.modbus.settings import ModbusSiteMeter
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttSignal, MqttSiteMeter
 from drivers.ocpp import central_system as ocpp
+from drivers.telecontrol.settings import TelecontrolSignal
+from drivers.telecontrol.signal import BuyerSignal
 from fleetreserve.config import Config, MeterEntry, ModbusEntry, ModbusMeterEntry, OcppEntry, load_config
 from fleetreserve.gateway.protocol.settings import SEPARATOR
 from fleetreserve.operations.statements import tell
+from fleetreserve.telecontrol.checks import check_telecontrol
 
 if TYPE_CHECKING:
     from drivers.mqtt.driver import MqttDevices
@@ -52,6 +55,14 @@ def load_checked(path: Path, model: type[Config] = Config) -> Config:
         if config.uplink is not None:
             config.uplink.tls_context()
         ocpp.check(config.ocpp, _ocpp_chargers(config), config.service.profile_dir)
+        listeners = {"service.http": config.service.http, "ocpp.listen": config.ocpp.listen}
+        check_telecontrol(
+            config.telecontrol,
+            config.signal,
+            config.product.product(),
+            listeners,
+            on_gateway=bool(config.uplink),
+        )
         modbus.check(
             _modbus_chargers(config),
             meters,
@@ -89,6 +100,7 @@ class Devices:
         self._site_meters: dict[str, SiteMeter] = {}
         self._replays: list[Callable[[], None]] = []
         self.meters = [self._meter(entry, number, config) for number, entry in enumerate(config.meter, 1)]
+        self.buyer_signal = BuyerSignal(config.telecontrol, fleet.clock) if config.telecontrol else None
         self.signal = None if config.signal is None else self._signal(config.signal)
         self.configure(config)
 
@@ -178,7 +190,10 @@ class Devices:
             source = self.modbus.frequency_meter(entry, config.product.product().resolution_hz)
         return Meter(name, source, max_age_s=entry.max_age_s, frozen_s=entry.frozen_s or math.inf)
 
-    def _signal(self, entry: SignalFile | MqttSignal) -> Meter:
+    def _signal(self, entry: SignalFile | MqttSignal | TelecontrolSignal) -> Meter:
+        if isinstance(entry, TelecontrolSignal):
+            assert self.buyer_signal
+            return Meter("signal", self.buyer_signal, max_age_s=self.buyer_signal.timeout_s)
         if isinstance(entry, SignalFile):
             return self._replay("signal", entry)
         assert self.mqtt

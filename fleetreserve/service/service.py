@@ -48,6 +48,7 @@ from fleetreserve.service.devices import Devices
 from fleetreserve.service.evidence import EmulatorWatch, Evidence
 from fleetreserve.service.reload import Reloader
 from fleetreserve.service.stall import StallWatch
+from fleetreserve.telecontrol.telecontrol import Telecontrol
 
 _PLACED_BID = "bid/automatic"
 # The controller's next order would undo any other change.
@@ -97,6 +98,7 @@ class Service:
         self._totals = Totals(1 / config.control.rate_hz)
         self._saved_bid: Bid | None = None
         self._partners: list[Partner] = []
+        self.telecontrol: Telecontrol | None = None
         self._stack = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
@@ -137,6 +139,7 @@ class Service:
             if self._path is not None:
                 contact = (self._path, config.service.data_dir, self.http_address, tokens.contact_secret)
                 await stack.enter_async_context(leaving_contact(*contact))
+            await self._start_telecontrol(config, stack)
             stack.push_async_callback(self.devices.stop)
             await self._start_mqtt(config, stack)
             await self.devices.start()
@@ -179,7 +182,7 @@ class Service:
         return TickInputs(
             product=self.decider.product,
             bids=self.operations.bids if self.test_bid is None else BidBook(standing=self.test_bid),
-            mode=self.operations.mode,
+            mode=self.telecontrol.limited(self.operations.mode) if self.telecontrol else self.operations.mode,
             sites=self.devices.sites,
             strategy=control.dispatch,
             headroom=control.headroom,
@@ -289,6 +292,19 @@ class Service:
     def _record_bids(self, tick: Tick | None = None) -> None:
         utc_s = self.clock.utc() if tick is None else tick.utc_s
         self._evidence.sell(utc_s, self.operations.bids, self.controller.placed_bid)
+
+    async def _start_telecontrol(self, config: Config, stack: AsyncExitStack) -> None:
+        if config.telecontrol is not None and (signal := self.devices.buyer_signal) is not None:
+            controller = self.controller
+            parts = (
+                self.operations,
+                self._product,
+                lambda: controller.placed_bid,
+                self.progress,
+                self.recorder,
+            )
+            self.telecontrol = Telecontrol(config.telecontrol, signal, *parts, self.clock)
+            self._partners.append(await stack.enter_async_context(self.telecontrol))
 
     async def _start_mqtt(self, config: Config, stack: AsyncExitStack) -> None:
         if config.mqtt is not None and self.devices.mqtt is not None:

@@ -12,6 +12,7 @@ from controller.inputs import Mode
 from controller.reserve.frequency import Health
 from fleetreserve.monitoring.alarms import Severity
 from fleetreserve.operations.remote import Command
+from fleetreserve.telecontrol.status import TelecontrolStatus
 
 _Series: TypeAlias = list[float | None]
 ConnectorState = StrEnum("ConnectorState", [state.label for state in State])  # type: ignore[misc]
@@ -183,6 +184,8 @@ class Status(_Answer):
     """Only on a controller that has gateways."""
     uplink: Uplink | None = None
     """Only on a gateway."""
+    telecontrol: TelecontrolStatus | None = None
+    """Only with `[telecontrol]`."""
     webhook: WebhookStatus | None = None
     """Only with `[webhook]`."""
 
