@@ -25,7 +25,10 @@ from fleetreserve.access.tokens import CONFIGURED, CONTACT, Tokens
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.runtime.text import printable
 
+LINK_PREFIX = "/me/"
+"""Routes under it check a driver's link themselves, and take no operator's token."""
 MAX_BODY_BYTES = 2**19
+MAX_LINK_BODY_BYTES = 2**14
 _VISIT = "fleetreserve.visit"
 _BODY_WITHIN_S = 10.0
 _OPEN = re.compile(r"/|/healthz|/readyz|/static/[\w.-]+")
@@ -160,12 +163,14 @@ class Guard:
             await send(message)
 
         writing = scope["method"] not in ("GET", "HEAD")
+        is_link = f"{scope['path']}/".startswith(LINK_PREFIX)
+        is_open = is_link or (not writing and _OPEN.fullmatch(scope["path"]))
         # The least that any such route needs: whoever may write anything may also stop.
-        least: Need = "stop" if writing else "nothing" if _OPEN.fullmatch(scope["path"]) else "view"
+        least: Need = "nothing" if is_open else "stop" if writing else "view"
         scope[_VISIT] = visit = self._visit(scope)
         refusal = problem(*why) if (why := visit.refusal(least)) else None
         if refusal is None and writing:
-            body = await _read_body(scope, receive)
+            body = await _read_body(scope, receive, MAX_LINK_BODY_BYTES if is_link else MAX_BODY_BYTES)
             if isinstance(body, Response):
                 refusal = body
             else:
@@ -194,9 +199,9 @@ class Guard:
         )
 
 
-async def _read_body(scope: Scope, receive: Receive) -> bytes | Response:
-    too_large = problem(413, f"the body is larger than the limit of {MAX_BODY_BYTES // 1024} KiB")
-    if int(Headers(scope=scope).get("content-length", 0)) > MAX_BODY_BYTES:
+async def _read_body(scope: Scope, receive: Receive, max_bytes: int) -> bytes | Response:
+    too_large = problem(413, f"the body is larger than the limit of {max_bytes // 1024} KiB")
+    if int(Headers(scope=scope).get("content-length", 0)) > max_bytes:
         return too_large
     body, more = bytearray(), True
     try:
@@ -207,7 +212,7 @@ async def _read_body(scope: Scope, receive: Receive) -> bytes | Response:
                     return problem(400, "the body was cut short")
                 body += message["body"]
                 more = message.get("more_body", False)
-                if len(body) > MAX_BODY_BYTES:
+                if len(body) > max_bytes:
                     return too_large
     except TimeoutError:
         return problem(408, f"the body did not arrive within {_BODY_WITHIN_S:g} s")

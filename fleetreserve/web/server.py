@@ -21,15 +21,15 @@ class _Server(uvicorn.Server):
 
 
 @asynccontextmanager
-async def serve(app: FastAPI, address: HostPort) -> AsyncIterator[HostPort]:
-    """Yields the address, with the port that was chosen if the configured one is 0."""
+async def serve(app: FastAPI, address: HostPort, key: str = "service.http") -> AsyncIterator[HostPort]:
+    """Yields the address, with the port that was chosen if the configured one is 0. `key` is its setting."""
     try:
         listener = socket.create_server(
             address, family=socket.AF_INET6 if ":" in address.host else socket.AF_INET
         )
     except OSError as error:
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
-        raise InputError(f"service.http: cannot listen on {address}: {cause}") from None
+        raise InputError(f"{key}: cannot listen on {address}: {cause}") from None
     with listener:
         options = uvicorn.Config(
             app,
