@@ -1,14 +1,14 @@
 # From the repository's root: docker build -f deploy/Dockerfile -t fleetreserve .
 FROM python:3.11-slim-bookworm AS build
+# What pip installs, since the project is on no package index.
+ARG PACKAGE=.
+# For telecontrol by IEC 104: --build-arg EXTRAS=[iec104]
+ARG EXTRAS=""
 WORKDIR /src
-COPY pyproject.toml constraints.txt README.md LICENSE ./
-COPY controller controller
-COPY drivers drivers
-COPY simulators simulators
-COPY markets markets
-COPY fleetreserve fleetreserve
+# .dockerignore lets only the package through.
+COPY . .
 RUN python -m venv /opt/fleetreserve \
- && /opt/fleetreserve/bin/pip install --no-cache-dir --constraint constraints.txt .
+ && /opt/fleetreserve/bin/pip install --no-cache-dir --constraint constraints.txt "${PACKAGE}${EXTRAS}"
 
 FROM python:3.11-slim-bookworm
 RUN groupadd --gid 10001 fleetreserve \

@@ -1,1 +1,1 @@
-"""What deploys and monitors the service. It is not part of the installed package."""
+"""What deploys and monitors the service. The package carries its files, but not this code."""

@@ -1,0 +1,1 @@
+"""What `init` writes: the deployment files, the examples, and the package itself as a wheel."""
