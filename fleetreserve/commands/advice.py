@@ -3,6 +3,7 @@
 from controller.fleet.interfaces import LEAST_PILOT_A
 from controller.reserve.bids import Bid, BidBook
 from controller.reserve.reservation import reserved
+from drivers.config.onboarded import read_onboarded
 from drivers.mqtt.settings import MqttMeter, MqttSignal, MqttSiteMeter
 from fleetreserve.config import Config, OcppEntry
 from fleetreserve.runtime.text import listed
@@ -73,6 +74,8 @@ def warnings(config: Config, bids: BidBook, now_utc_s: float) -> list[str]:
         found.append(
             f"the up and down bids add up to {sold_kw:g} kW, but the chargers span only {span_kw:g} kW"
         )
+    if shadowed := [name for name in read_onboarded(config.service.data_dir) if name not in config.onboarded]:
+        found.append(f"the file's entry outranks the onboarded one, which can be removed: {_some(shadowed)}")
     if scheduled and all(bid.end_utc_s <= now_utc_s for bid in scheduled):
         found.append("every bid in the schedule is in the past")
     if config.bid.schedule is None and not (sold_kw or bids.automatic or config.uplink):

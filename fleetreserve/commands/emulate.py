@@ -24,19 +24,22 @@ def register(app: typer.Typer) -> None:
         out: Annotated[
             Path | None, typer.Option(metavar="DIR", help="Folder for devices.csv, the devices' own log.")
         ] = None,
+        passwords: Annotated[
+            Path | None, typer.Option(metavar="FILE", help="The sheet that chargers were imported from.")
+        ] = None,
         json: JsonFlag = False,
     ) -> None:
         """Run the configured chargers and meters as emulators, until stopped."""
         import logging
         import sys
 
-        from fleetreserve.commands.emulation import build_rig, run_rig
+        from fleetreserve.commands.emulation import build_rig, run_rig, with_logins
         from fleetreserve.config import BenchConfig, load_config
         from fleetreserve.runtime.process import checked_duration, log_to_stderr, run_async
 
         duration_s = checked_duration(duration)
         log_to_stderr(logging.WARNING)
-        settings = load_config(config, BenchConfig)
+        settings = with_logins(load_config(config, BenchConfig), passwords)
         folder = out and make_out_dir(out)
 
         def say_ready() -> None:

@@ -7,12 +7,15 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from pathlib import Path
 
+from pydantic import SecretStr
+
 from controller.errors import InputError
 from drivers.config.base import HostPort
 from drivers.modbus.settings import ModbusLink
 from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttSiteMeter
 from fleetreserve.config import ChargerEntry, Config, ModbusMeterEntry, MqttMeterEntry, OcppEntry
 from fleetreserve.runtime.process import StopSignal
+from fleetreserve.runtime.text import listed
 from simulators.emulators.runner import Rig
 from simulators.emulators.settings import Emulation, MeterEmulation
 from simulators.frequency import LABEL
@@ -41,6 +44,35 @@ def _is_emulated(entry: ChargerEntry | ModbusMeterEntry | MqttMeterEntry, name: 
     if entry.host is not None:
         raise InputError(f"{name}: emulate: the host {entry.host!r} is not this machine's loopback address")
     return True
+
+
+def _passwords_in(sheet: Path) -> dict[str, SecretStr]:
+    from fleetreserve.onboarding.edits import Spreadsheet
+
+    edits, _ = Spreadsheet(filename=str(sheet), content=sheet.read_bytes()).edits()
+    return {edit.id: SecretStr(str(edit.values["password"])) for edit in edits if "password" in edit.values}
+
+
+def with_logins(config: Config, sheet: Path | None) -> Config:
+    """Onboarding keeps only a hash, so a password comes from the sheet, or its charger is left out."""
+    passwords = _passwords_in(sheet) if sheet else {}
+    chargers, left_out = [], []
+    for entry in config.charger:
+        emulation = Emulation() if isinstance(entry.emulate, bool) else entry.emulate
+        hashed = isinstance(entry, OcppEntry) and entry.password_hash and not emulation.password
+        if hashed and entry.emulate is not False and entry.id in passwords:
+            emulation = emulation.model_copy(update={"password": passwords[entry.id]})
+            chargers.append(entry.model_copy(update={"emulate": emulation}))
+        elif hashed and entry.emulate is not False and entry.id in config.onboarded:
+            left_out.append(repr(entry.id))
+        else:
+            chargers.append(entry)
+    if left_out:
+        log.warning(
+            "not emulated, as only a hash of the password is kept: %s; give their sheet with --passwords",
+            listed(left_out),
+        )
+    return config.model_copy(update={"charger": chargers})
 
 
 def build_rig(

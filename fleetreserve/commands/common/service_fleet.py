@@ -18,6 +18,7 @@ from controller.fleet.merging import PAUSE_HARMS
 from controller.fleet.traits import TraitKeeper
 from drivers.config.base import parse_settings, read_toml
 from drivers.config.charger import ChargerSettings
+from drivers.config.onboarded import with_onboarded
 from drivers.config.product import ProductSettings
 from fleetreserve.config import ControlSettings, ServiceSettings, SiteSettings, data_dir_of
 from fleetreserve.gateway.protocol.settings import SEPARATOR
@@ -53,7 +54,7 @@ class _Fleet(ServiceSettings):
 
 class ServiceFleet:
     def __init__(self, path: Path) -> None:
-        data = read_toml(path)
+        data, _ = with_onboarded(read_toml(path), data_dir_of(path))
         if "fleet" in data or not (data.get("charger") or data.get("gateway")):
             raise InputError(f"{path}: is not a service's configuration with a [[charger]] or a [[gateway]]")
         planned: dict[str, Any] = {
