@@ -1,0 +1,193 @@
+"""`market`: writes bid documents for Fingrid's hourly FCR market, and reads its answers."""
+
+import sys
+import time
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+from uuid import UUID
+
+import typer
+
+from controller.clock import iso
+from controller.errors import InputError
+from fleetreserve.commands.common.file_options import (
+    DateOrderOption,
+    DecimalOption,
+    SheetOption,
+    TimezoneOption,
+    reading_options,
+)
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_notes, print_table
+from fleetreserve.runtime.text import printable
+
+if TYPE_CHECKING:
+    from fleetreserve.commands.common.market_config import Market
+    from fleetreserve.market.bidding import Plan
+
+
+def register(app: typer.Typer) -> None:
+    market = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+    for command in (bids, results, dismiss):
+        market.command()(command)
+    app.add_typer(market, name="market", help="Bid on Fingrid's hourly FCR market, and read results.")
+
+
+def bids(
+    config: ConfigFile,
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="Bids by period, as `bid` writes them.")],
+    price: Annotated[
+        float | None, typer.Option(metavar="EUR", help="Per MW and hour, where the file has no price.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option("--from", metavar="TIME", help="Default: the start of the file's first day.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option("--to", metavar="TIME", help="Default: the end of the file's last day.")
+    ] = None,
+    resend: Annotated[bool, typer.Option("--resend", help="Write unchanged bids too.")] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would be written.")] = False,
+    at: Annotated[
+        str | None, typer.Option(metavar="TIME", help="For a rehearsal: act as if it were this time.")
+    ] = None,
+    timezone: TimezoneOption = None,
+    date_order: DateOrderOption = None,
+    decimal: DecimalOption = None,
+    sheet: SheetOption = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Write bid documents for all that has changed."""
+    from controller.reserve.bids import MAX_PRICE
+    from drivers.config.table import TableOptions
+    from drivers.files.bids import read_bid_file
+    from drivers.files.tables.times import parse_time
+    from fleetreserve.commands.common.market_config import load_market
+    from fleetreserve.market.bidding import Request, write_bids
+    from fleetreserve.market.ledger import Ledger
+    from fleetreserve.operations.auctions import FIELDS, settling
+    from markets.documents.rules import reserves_of
+
+    if price is not None and not 0 <= price <= MAX_PRICE:
+        raise InputError(f"--price: must lie from 0 to {MAX_PRICE:,.0f}")
+    market = load_market(config)
+    options = reading_options(
+        TableOptions, timezone=timezone, date_order=date_order, decimal=decimal, sheet=sheet
+    )
+    start_s, end_s, at_s = (
+        None if text is None else parse_time(text, options, source=flag)
+        for flag, text in (("--from", start), ("--to", end), ("--at", at))
+    )
+    warnings: list[str] = []
+    read = read_bid_file(file, market.product, options, warn=warnings.append, check_periods=False)
+    auctions = zip(reserves_of(market.product), FIELDS, strict=False)
+    request = Request(
+        source=file,
+        schedule=read.schedule,
+        product=market.product,
+        reserves=[reserve for reserve, auction in auctions if auction in settling(read.stated)],
+        start_utc_s=start_s,
+        end_utc_s=end_s,
+        default_price=price,
+        resend=resend,
+    )
+    with closing(Ledger(market.data_dir)) as ledger:
+        utc_s = time.time() if at_s is None else at_s
+        plan = write_bids(ledger, market.settings, request, utc_s, dry_run=dry_run)
+    plan.notes[:0] = warnings
+    if as_json:
+        print_json(_plan_fields(plan, market, dry_run))
+    else:
+        _print_plan(plan, market, dry_run)
+
+
+def _plan_fields(plan: "Plan", market: "Market", dry_run: bool) -> dict[str, object]:
+    documents = [
+        {
+            "file": None if dry_run else market.settings.outbox / document.file_name,
+            "id": str(UUID(document.id)),
+            "day": str(document.day),
+            "bids": [
+                {
+                    "id": str(UUID(offer.id)),
+                    "product": offer.reserve,
+                    "start": iso(offer.start_utc_s),
+                    "mw": offer.kw / 1000,
+                    "price_eur_mw_h": offer.price_eur_mw_h,
+                    "change": kind,
+                }
+                for kind, offer in plan.changes[document.day]
+            ],
+        }
+        for document in plan.documents
+    ]
+    return {
+        "documents": documents,
+        "unchanged": plan.unchanged,
+        "offered_mw_h": round(plan.offered_mw_h, 6),
+        "lost_mw_h": round(sum(plan.lost_mw_h.values(), 0.0), 6),
+        "notes": [*_losses(plan), *plan.notes],
+    }
+
+
+def _losses(plan: "Plan") -> list[str]:
+    return [f"{lost:.6g} MW h of the schedule is not bid: {cause}" for cause, lost in plan.lost_mw_h.items()]
+
+
+def _print_plan(plan: "Plan", market: "Market", dry_run: bool) -> None:
+    rows = []
+    for document in plan.documents:
+        counts = Counter(change.kind for change in plan.changes[document.day])
+        changes = [counts["new"], counts["update"], counts["cancel"], counts["repeat"]]
+        rows.append([document.day, *changes, None if dry_run else document.file_name])
+    if rows:
+        print_table(["Day", "New", "Updated", "Cancelled", "Repeated", "File"], rows)
+        verb = "would be" if dry_run else "were"
+        print(printable(f"These {verb} written to {market.settings.outbox}."))
+    else:
+        print(
+            "Nothing has changed, so no document was written."
+            if plan.unchanged
+            else "There is nothing to bid."
+        )
+    print(f"On offer: {plan.offered_mw_h:.1f} MW h. Unchanged bids: {plan.unchanged}.")
+    print_notes([*_losses(plan), *plan.notes])
+
+
+def results(
+    config: ConfigFile,
+    paths: Annotated[
+        list[Path] | None, typer.Argument(metavar="[FILE|FOLDER]...", help="Default: market.inbox.")
+    ] = None,
+    watch: Annotated[bool, typer.Option("--watch", help="Go on reading the folders until Ctrl-C.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Read acknowledgements and results, and have what was accepted entered as the service's bids."""
+    from fleetreserve.commands.common.market_config import load_market
+    from fleetreserve.commands.market_results import read_once, read_until_stopped
+
+    market = load_market(config)
+    if not paths and market.settings.inbox is None and watch:
+        raise InputError(f"{config}: market.inbox: is not set; set it, or name a folder to watch")
+    if watch and as_json:
+        raise InputError("--watch: never ends, so it cannot print one JSON object")
+    if watch:
+        read_until_stopped(market, paths or [])
+    elif not read_once(market, paths or [], as_json):
+        sys.exit(1)
+
+
+def dismiss(config: ConfigFile, as_json: JsonFlag = False) -> None:
+    """Clear the alarm for rejections that you have dealt with."""
+    from fleetreserve.commands.common.market_config import load_market
+    from fleetreserve.market.ledger import Ledger
+    from fleetreserve.market.order_book import OrderBook
+
+    with closing(Ledger(load_market(config).data_dir)) as ledger, ledger.transaction():
+        rejections = OrderBook(ledger, time.time()).rejections()
+        for rejection in rejections:
+            ledger.dismiss(rejection.answer)
+    if as_json:
+        print_json({"dismissed": [rejection.fields() for rejection in rejections]})
+    else:
+        print("\n".join(printable(f"dismissed: {each}") for each in rejections) or "No rejection is open.")

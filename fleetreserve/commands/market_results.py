@@ -1,0 +1,176 @@
+"""`market results`: reads files into the ledger, and waits for the service to enter what they say."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from controller.clock import iso
+from controller.errors import InputError
+from fleetreserve.commands.common.market_config import Market
+from fleetreserve.commands.common.output import print_json, print_notes, print_table
+from fleetreserve.market.desk import LOOK_EVERY_S, service_is_running
+from fleetreserve.market.entering import not_entered, stored_in_record
+from fleetreserve.market.inbox import Inbox, Reading, read_file
+from fleetreserve.market.ledger import Ledger
+from fleetreserve.market.outbox import hand_over
+from fleetreserve.market.position import Position, in_words, read_position
+from fleetreserve.runtime.text import printable
+from markets.documents.rules import Slot
+
+ENTERED_WITHIN_S = 30.0
+_CHECK_EVERY_S = 0.2
+_NO_SERVICE = "no service with [market] is running, so the results wait; they are entered when it starts"
+
+
+class _Outcome(NamedTuple):
+    readings: list[Reading]
+    acknowledgements: list[Path]
+    position: Position
+    waiting: list[Slot]
+    errors: list[str]
+
+
+def read_once(market: Market, paths: list[Path], as_json: bool) -> bool:
+    """False for an open rejection: one in these paths, or without any paths, any at all."""
+    with closing(Ledger(market.data_dir)) as ledger:
+        readings = [*_read_files(market, ledger, paths)]
+        for inbox in _inboxes(market, ledger, paths):
+            readings += inbox.look(time.time())
+        outcome = _settle(market, ledger, readings)
+    if as_json:
+        print_json(_fields(outcome))
+    else:
+        _print(outcome)
+    if outcome.errors:
+        raise InputError("\n  ".join(map(printable, outcome.errors)))
+    given = [reading.acknowledgement for reading in readings]
+    return not any(not paths or each.answer.acknowledgement in given for each in outcome.position.rejections)
+
+
+def read_until_stopped(market: Market, paths: list[Path]) -> None:
+    with closing(Ledger(market.data_dir)) as ledger, contextlib.suppress(KeyboardInterrupt):
+        readings, inboxes = [*_read_files(market, ledger, paths)], _inboxes(market, ledger, paths)
+        errors: list[str] = []
+        while True:
+            errors_before = errors
+            try:
+                for inbox in inboxes:
+                    readings += inbox.look(time.time())
+                if readings:
+                    outcome = _settle(market, ledger, readings)
+                    _print(outcome)
+                    readings, errors = [], outcome.errors
+                else:
+                    hand_over(ledger, market.settings.outbox)  # In case that has failed before.
+                    errors = []
+            except InputError as error:
+                errors = [str(error)]
+            for text in errors:
+                if text not in errors_before:
+                    print(f"error: {printable(text)}", file=sys.stderr)
+            sys.stdout.flush()
+            time.sleep(LOOK_EVERY_S)
+
+
+def _inboxes(market: Market, ledger: Ledger, paths: list[Path]) -> list[Inbox]:
+    settings = market.settings
+    folders = [path for path in paths if path.is_dir()] if paths else filter(None, [settings.inbox])
+    return [Inbox(folder, ledger, settings) for folder in folders]
+
+
+def _read_files(market: Market, ledger: Ledger, paths: list[Path]) -> Iterator[Reading]:
+    """A file that is named is meant to be read, so whatever prevents that is an error."""
+    for path in paths:
+        if not path.is_dir():
+            reading = read_file(ledger, market.settings, path, time.time())
+            yield reading if reading.outcome in ("read", "repeated") else replace(reading, outcome="faulty")
+
+
+def _settle(market: Market, ledger: Ledger, readings: list[Reading]) -> _Outcome:
+    errors, acknowledgements = [str(reading) for reading in readings if reading.outcome == "faulty"], []
+    try:
+        acknowledgements = hand_over(ledger, market.settings.outbox)
+    except InputError as error:
+        errors.append(f"{error}; the acknowledgements are kept, and are written once it can be")
+    deadline_s = time.monotonic() + ENTERED_WITHIN_S
+    while True:
+        position = read_position(ledger, market.settings, market.product, time.time())
+        waiting = list(not_entered(position.sold, stored_in_record(market.data_dir), market.product))
+        if not waiting:
+            break
+        if not service_is_running(market.data_dir):
+            position = replace(position, notes=[*position.notes, _NO_SERVICE])
+            break
+        if time.monotonic() > deadline_s:
+            errors.append(
+                f"the service has not entered the results for {in_words(waiting)} within"
+                f" {ENTERED_WITHIN_S:g} s; it goes on trying, and its alarms say why"
+            )
+            break
+        time.sleep(_CHECK_EVERY_S)
+    return _Outcome(readings, acknowledgements, position, waiting, errors)
+
+
+def _fields(outcome: _Outcome) -> dict[str, object]:
+    position = outcome.position
+    return {
+        "files": [
+            {"file": one.path, "outcome": one.outcome, "detail": one.detail} for one in outcome.readings
+        ],
+        "acknowledgements": outcome.acknowledgements,
+        "rejections": [rejection.fields() for rejection in position.rejections],
+        "sold": [
+            {
+                "start": iso(slot.start_utc_s),
+                "product": slot.reserve,
+                "kw": sold.kw,
+                "price_eur_mw_h": sold.price_eur_mw_h,
+                "entered": slot not in outcome.waiting,
+            }
+            for slot, sold in position.sold.items()
+            if sold.kw
+        ],
+        "waiting": len({slot.start_utc_s for slot in outcome.waiting}),
+        "standing_bids": position.standing_bids,
+        "problems": position.problems,
+        "notes": position.notes,
+    }
+
+
+def _print(outcome: _Outcome) -> None:
+    position = outcome.position
+    prefixes = {"read": "read", "unrelated": "skipped", "incomplete": "still arriving"}
+    for reading in outcome.readings:
+        if prefix := prefixes.get(reading.outcome):
+            print(printable(f"{prefix}: {reading}"))
+    if repeated := sum(reading.outcome == "repeated" for reading in outcome.readings):
+        print(f"Files that had been read before: {repeated}.")
+    for path in outcome.acknowledgements:
+        print(printable(f"wrote: {path}"))
+    rows = [
+        [
+            iso(slot.start_utc_s),
+            slot.reserve,
+            f"{sold.kw:,.0f}",
+            None if sold.price_eur_mw_h is None else f"{sold.price_eur_mw_h:.2f}",
+            "not yet" if slot in outcome.waiting else "yes",
+        ]
+        for slot, sold in position.sold.items()
+        if sold.kw
+    ]
+    if rows:
+        print_table(["Hour", "Product", "Sold, kW", "EUR/MW/h", "Entered"], rows)
+    else:
+        print("Nothing is sold for the hours ahead.")
+    if position.standing_bids:
+        print(f"Bids that await their result: {position.standing_bids}.")
+    for rejection in position.rejections:
+        print(printable(str(rejection)))
+    for problem in position.problems:
+        print(f"warning: {printable(problem)}", file=sys.stderr)
+    print_notes(position.notes)

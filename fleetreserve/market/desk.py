@@ -1,0 +1,184 @@
+"""The market's side of the running service: it watches the inbox, enters results and raises alarms."""
+
+import asyncio
+import contextlib
+import logging
+import math
+import sqlite3
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self
+
+from controller.clock import Clock, iso
+from controller.errors import InputError
+from controller.reserve.products import Product
+from fleetreserve.market.entering import ENTERED, as_stored, entries_for, not_entered
+from fleetreserve.market.inbox import Inbox, Reading
+from fleetreserve.market.ledger import FOLDER, Ledger
+from fleetreserve.market.outbox import hand_over
+from fleetreserve.market.position import Position, Sold, in_words, read_position
+from fleetreserve.market.settings import MarketSettings
+from fleetreserve.operations.operations import Operations
+from fleetreserve.record.writer import Recorder, lock_folder
+from fleetreserve.runtime.text import listed, printable
+from markets.documents.rules import Slot
+
+LOOK_EVERY_S = 1.0
+_REFRESH_S = 30.0
+"""Hours end and answers become overdue without any change in the ledger."""
+_READING_BUDGET_S = 0.1
+"""A thread that parses for long would slow the tick down."""
+
+log = logging.getLogger(__name__)
+
+
+def service_is_running(data_dir: Path) -> bool:
+    """Whether a `Desk` is at work on this data folder. The record's own lock is left alone for a start."""
+    try:
+        lock_folder(data_dir / FOLDER).close()
+    except InputError:
+        return True
+    return False
+
+
+class Desk:
+    """A `Partner`. It alone turns results into bids, whichever process has read them into the ledger."""
+
+    name = "market"
+
+    def __init__(
+        self,
+        settings: MarketSettings,
+        product: Product,
+        operations: Operations,
+        recorder: Recorder,
+        clock: Clock,
+    ) -> None:
+        self.counters: Counter[str] = Counter()
+        self._settings, self._product, self._clock = settings, product, clock
+        self._operations, self._recorder = operations, recorder
+        self._ledger = Ledger(recorder.path.parent)
+        self._inbox = None if settings.inbox is None else Inbox(settings.inbox, self._ledger, settings)
+        self._presence: sqlite3.Connection | None = None
+        self._position = Position()
+        self._read_at: tuple[object, float] = (None, -math.inf)
+        self._waiting: dict[Slot, Sold] = {}
+        self._folder_problems: list[str] = []
+        self._failure: str | None = None
+        """Why results cannot be entered now."""
+        self._turn, self._stopping = asyncio.Lock(), asyncio.Event()
+
+    async def __aenter__(self) -> Self:
+        # Before the first tick, which would otherwise deliver a configured bid that was not accepted.
+        await self.look()
+        self._task = asyncio.create_task(self._watch())
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        self._stopping.set()  # Not cancelled, since its thread would go on using the ledger.
+        await self._task
+        self._ledger.close()
+        if self._presence is not None:
+            self._presence.close()
+
+    async def _watch(self) -> None:
+        while not self._stopping.is_set():
+            try:
+                await asyncio.wait_for(self._stopping.wait(), LOOK_EVERY_S)
+            except TimeoutError:
+                await self.look()
+
+    async def look(self) -> None:
+        """Reads what is new, and enters it. What fails is tried again the next time."""
+        async with self._turn:
+            try:
+                readings, self._folder_problems = await asyncio.to_thread(self._read, self._clock.utc())
+                self._log(readings)
+                await self._enter()
+                self._failure = None
+            except Exception as error:
+                failure = printable(str(error))
+                if failure != self._failure:
+                    unforeseen = not isinstance(error, InputError)
+                    log.error("the market's results cannot be entered: %s", failure, exc_info=unforeseen)
+                self._failure = failure
+
+    def _read(self, utc_s: float) -> tuple[list[Reading], list[str]]:
+        """All that waits for a disk. Trouble with either folder must not keep results from being entered."""
+        if self._presence is None:
+            with contextlib.suppress(InputError):  # A command is looking for us at this very moment.
+                self._presence = lock_folder(self._ledger.path.parent)
+        readings: list[Reading] = []
+        problems = []
+        if self._inbox is not None:
+            try:
+                readings = self._inbox.look(utc_s, _READING_BUDGET_S)
+            except InputError as error:
+                problems.append(str(error))
+            if faulty := self._inbox.faulty():
+                problems.append(listed([f"{each.path.name}: {each.detail}" for each in faulty]))
+        try:
+            hand_over(self._ledger, self._settings.outbox)
+        except InputError as error:
+            problems.append(str(error))
+        with self._ledger.transaction(writing=False):
+            mark = self._ledger.change_mark()
+        last_mark, last_s = self._read_at
+        if mark != last_mark or not 0 <= utc_s - last_s < _REFRESH_S:
+            self._position = read_position(self._ledger, self._settings, self._product, utc_s)
+            self._read_at = mark, utc_s
+        return readings, problems
+
+    def _log(self, readings: list[Reading]) -> None:
+        for reading in readings:
+            self.counters[f"files_{reading.outcome}"] += 1
+            level = {"read": logging.INFO, "faulty": logging.WARNING}.get(reading.outcome, logging.DEBUG)
+            log.log(level, "%s", printable(str(reading)))
+
+    async def _enter(self) -> None:
+        product, stored = self._product, self._recorder.get(ENTERED)
+        sold = {slot: kw for slot, kw in self._position.sold.items() if slot.end_utc_s > self._clock.utc()}
+        self._waiting = not_entered(sold, stored, product)
+        if not (waiting := self._waiting):
+            return
+        book = self._operations.bids
+        entries = [entry for slot in waiting for entry in entries_for(slot, waiting[slot], product, book)]
+        receipt = await self._operations.submit_bids(entries, who="market")
+        self._recorder.put(ENTERED, as_stored(sold, product))
+        self.counters["hours_entered"] += _hours(waiting)
+        self._waiting = {}
+        for warning in receipt.warnings:
+            log.warning("sold on the market: %s", warning)
+
+    def status(self) -> dict[str, Any]:
+        position = self._position
+        utc_s, last_s = self._clock.utc(), position.last_result_utc_s
+        sold = {
+            slot: amount for slot, amount in position.sold.items() if amount.kw and slot.end_utc_s > utc_s
+        }
+        return {
+            "party": self._settings.party,
+            "standing_bids": position.standing_bids,
+            "unanswered_documents": position.unanswered_documents,
+            "sold_hours": _hours(sold),
+            "sold_until": iso(max(sold).end_utc_s) if sold else None,
+            "waiting_hours": _hours(self._waiting),
+            "last_result": None if last_s is None else iso(last_s),
+            "rejections": [rejection.fields() for rejection in position.rejections],
+            "problems": [*filter(None, [self._failure]), *self._folder_problems, *position.problems],
+        }
+
+    def conditions(self) -> Iterator[tuple[str, str]]:
+        position = self._position
+        if position.rejections:
+            yield "market_rejected", printable(listed([str(each) for each in position.rejections]))
+        if self._failure is not None:
+            what = f"the results for {in_words(list(self._waiting))}" if self._waiting else "results"
+            yield "market_not_entered", f"{what} cannot be entered as bids: {self._failure}"
+        if problems := [*self._folder_problems, *position.problems]:
+            yield "market_needs_attention", printable("; ".join(problems))
+
+
+def _hours(slots: dict[Slot, Sold]) -> int:
+    return len({slot.start_utc_s for slot in slots})
