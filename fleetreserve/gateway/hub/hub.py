@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,10 +17,12 @@ from controller.reserve.bids import NO_BID, BidBook
 from controller.tick import Tick
 from drivers.config.product import ProductSettings
 from drivers.mqtt.session import Link, Message
+from fleetreserve.gateway.hub.drivers import DriverLink, SharedDrivers
 from fleetreserve.gateway.hub.remote import Remote
 from fleetreserve.gateway.hub.shares import due, share_out, share_span
 from fleetreserve.gateway.protocol.channel import Refused, new_counters, topic
 from fleetreserve.gateway.protocol.settings import GatewaySettings
+from fleetreserve.people.people import People
 from fleetreserve.record.writer import MAX_WAITING_TICKS, Recorder
 
 # Taking in a connector's spec costs 0.1 to 0.2 ms, so a large fleet joins over several ticks.
@@ -60,6 +62,12 @@ class Hub:
         self._warned: set[tuple[str, str]] = set()
         for remote in self.remotes:
             link.subscribe(topic(link.settings.root, remote.id, "report"), partial(self._receive, remote))
+
+    def share_drivers(self, people: People, zone: Callable[[], str | None]) -> None:
+        """`zone` is that of the weekly plans."""
+        shared = SharedDrivers(people, zone)
+        for remote in self.remotes:
+            remote.drivers = DriverLink(shared)
 
     def decide(self, inputs: TickInputs) -> Tick:
         controller, self._bids = self._controller, inputs.bids

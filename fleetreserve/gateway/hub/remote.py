@@ -15,6 +15,7 @@ from controller.reserve.response import for_bid
 from controller.tick import Tick
 from drivers.config.product import ProductSettings
 from drivers.mqtt.session import Link, Message
+from fleetreserve.gateway.hub.drivers import DriverLink
 from fleetreserve.gateway.hub.errands import Errands
 from fleetreserve.gateway.hub.mirror import Mirror
 from fleetreserve.gateway.protocol.channel import TIMEOUT_S, Channel, topic
@@ -68,6 +69,7 @@ class Remote:
         self.channel = Channel(link, topic(link.settings.root, self.id, "order"), fleet.clock)
         self._errands = Errands(self.id, self.channel, fleet.clock)
         self.mirror = Mirror(fleet, self.id, period_s, self._errands)
+        self.drivers: DriverLink | None = None
         self.report: Report | None = None
         self.setpoints_kw: Floats = np.zeros(0)
         """As last reported, for each entry of the roster."""
@@ -136,6 +138,8 @@ class Remote:
         if envelope.session != self._session:
             self._session = envelope.session
             self.mirror.restart("" if report.lasting_sessions else envelope.session)
+            if self.drivers:
+                self.drivers.restart()
         self._errands.hear(envelope.session, report.answers)
         if report.roster is not None and report.digest != self._digest:
             self.mirror.set_roster(report.roster)
@@ -149,7 +153,10 @@ class Remote:
             self._skewed = not self._skewed
             log.warning("the clock of gateway %r is %+.1f s off; it goes by ours", self.id, report.skew_s)
             self._store.event("gateway-clock", self.id, skew_s=round(report.skew_s, 1))
-        return self.mirror.update(report, table, envelope.clock_s, budget, self._plans)
+        used = self.mirror.update(report, table, envelope.clock_s, budget, self._plans)
+        if self.drivers:
+            self.drivers.hear(report.drivers, self.mirror.rows, self.mirror.sessions)
+        return used
 
     def _take_plans(self, report: Report, size: int) -> None:
         if report.plans is not None:
@@ -170,6 +177,7 @@ class Remote:
             share = self._possible = report.share if heard else self._possible
         elif report is not None and (self.attached or self.mirror.complete):
             local = self._settings.local_droop and report.metering and may_droop
+            local = local and (not self.drivers or self.drivers.may_steer_itself(self.rows))
             state = "local_droop" if local else "steered"
         elif report is not None:
             state = "joining"
@@ -230,5 +238,6 @@ class Remote:
             plans_digest=self._plans_digest,
             may_wait=fleet.may_wait,
             errands=self._errands.due(),
+            drivers=self.drivers and self.drivers.order(),
         )
         self.channel.send(encode(order, table))

@@ -20,6 +20,7 @@ from controller.reserve.bids import Bid
 from drivers.config.charger import Name
 from drivers.config.product import ProductSettings
 from fleetreserve.gateway.protocol.channel import Refused, Wire
+from fleetreserve.gateway.protocol.drivers import DriversOrder, DriversReport
 from fleetreserve.gateway.protocol.errands import MAX_ERRANDS, Answer, Errand
 from fleetreserve.gateway.protocol.notes import Notes, Number
 from fleetreserve.gateway.protocol.plans import Plans
@@ -196,6 +197,8 @@ class Report(Wire):
     notes: Notes | None = None
     answers: list[Answer] | None = Field(default=None, max_length=MAX_ERRANDS)
     """None: the gateway's release has neither errands nor notes."""
+    drivers: DriversReport | None = None
+    """None: the gateway's release knows no registered drivers."""
     knows_all_terms: bool = False
     """Its release reads `whole_product`, a share's FCR-D, and `firm`."""
     linked: bool
@@ -236,6 +239,7 @@ class Order(Wire):
     may_wait: bool = False
     """There is reserve to hold within a day, so a car may wait on its driver's habits."""
     errands: list[Errand] = Field(default=[], max_length=MAX_ERRANDS)
+    drivers: DriversOrder | None = None
 
     # The product travels twice, since a gateway refuses one that it does not understand in every key.
     @field_serializer("product")

@@ -28,6 +28,7 @@ from fleetreserve.gateway.protocol.wire import (
 )
 from fleetreserve.gateway.uplink.backfill import Backfiller
 from fleetreserve.gateway.uplink.clock import ControllerClock, Leading
+from fleetreserve.gateway.uplink.drivers import DriverCopy
 from fleetreserve.gateway.uplink.errands import ErrandRunner
 from fleetreserve.gateway.uplink.notebook import Notebook, Wording
 from fleetreserve.gateway.uplink.planning import PlanReport
@@ -41,6 +42,7 @@ from fleetreserve.gateway.uplink.reporting import (
 )
 from fleetreserve.gateway.uplink.saved_orders import SavedOrders, apply_overrides, held_overrides
 from fleetreserve.operations.remote import RemoteCommands
+from fleetreserve.people.people import People
 from fleetreserve.record.writer import Recorder
 from fleetreserve.runtime.progress import Progress
 
@@ -93,6 +95,7 @@ class Uplink:
             self._fleet, RemoteCommands(self._fleet, recorder), self._channel.session
         )
         self._backfiller = Backfiller(recorder.path, self._period_s)
+        self._drivers: DriverCopy | None = None
         self._order: tuple[Order, Table] | None = None
         self._unobeyed = self._metering = self._leaving = False
         clock.assumed_skew_s = self.saved.skew_s
@@ -108,6 +111,9 @@ class Uplink:
         finally:
             await self._errands.stop()
             await self.link.stop()
+
+    def share_drivers(self, people: People) -> None:
+        self._drivers = DriverCopy(people, self._recorder)
 
     def record(self, tick: Tick) -> None:
         self._recorder.add(tick)
@@ -150,6 +156,8 @@ class Uplink:
         self._agree(self.saved.after(order, self._fleet, self._clock.skew_s))
         if order.steering != "none":
             apply_overrides(order.needs, self._fleet)
+        if self._drivers:
+            self._drivers.take(order.drivers)
         self._backfiller.ask(order.wanted)
         self._errands.take(order.errands)
         if "steered" in (self.role, self._find_role()) or order.mode != mode:
@@ -251,6 +259,7 @@ class Uplink:
             off_the_grid_side=np.flatnonzero(~self._fleet.grid_side).tolist(),
             notes=None if noted is None else self._notebook.after(noted, self._progress.latest, self.product),
             answers=self._errands.answers(),
+            drivers=self._drivers and self._drivers.report(),
             knows_all_terms=True,
             linked=self._linked,
             withdrawn=self._withdrawn,

@@ -1,0 +1,1 @@
+"""Registered drivers and their vehicles: who they are, what they want, and what is held of them."""

@@ -1,0 +1,66 @@
+"""Erases a driver from the running service at once, and from the record's files as soon as it can."""
+
+import asyncio
+import logging
+from functools import partial
+
+from controller.fleet.habits import Habits
+from controller.fleet.table import Fleet
+from drivers.id_tags import DriverNames
+from fleetreserve.people.archive import ERASING_KEYS, erase
+from fleetreserve.people.directory import Directory
+from fleetreserve.people.driver import Driver
+from fleetreserve.record.writer import Recorder
+
+_RETRY_S = 60.0
+
+log = logging.getLogger(__name__)
+
+
+class Eraser:
+    """What is still to be erased is saved, so neither a full disk nor a crash can leave it behind."""
+
+    def __init__(self, fleet: Fleet, directory: Directory, recorder: Recorder, habits: Habits) -> None:
+        self._fleet, self._directory, self._recorder, self._habits = fleet, directory, recorder, habits
+        self._names = DriverNames(fleet, recorder)
+        self._turn, self._wanted = asyncio.Lock(), asyncio.Event()
+        for hashes in self._unfinished().values():
+            self.forget_habits(frozenset(hashes))
+            self._wanted.set()
+
+    def begin(self, driver: Driver) -> None:
+        self._recorder.put(ERASING_KEYS + driver.id, sorted(driver.hashes))
+        for connector in self._fleet.connectors:
+            session = connector.session
+            if session and (session.vehicle_id == driver.id or {session.driver, session.car} & driver.hashes):
+                connector.anonymise()
+        self._directory.remove(driver.id)
+        self._names.unshare(driver.hashes)
+        self.forget_habits(driver.hashes)
+        self._wanted.set()
+
+    def forget_habits(self, hashes: frozenset[str]) -> None:
+        for name in hashes:
+            self._habits.forget(name)
+
+    async def finish(self) -> bool:
+        """Whether the record's files hold nothing more of any erased driver."""
+        async with self._turn:
+            if not (erased := self._unfinished()):
+                return True
+            if not await self._recorder.rewrite(partial(erase, erased=erased)):
+                return False
+            for driver_id in erased:
+                self._recorder.put(ERASING_KEYS + driver_id, None)
+            return True
+
+    async def keep_finishing(self) -> None:
+        while await self._wanted.wait():
+            self._wanted.clear()
+            while not await self.finish():
+                log.error("an erased driver is still in the record's files; it will be tried again")
+                await asyncio.sleep(_RETRY_S)
+
+    def _unfinished(self) -> dict[str, list[str]]:
+        recorder = self._recorder
+        return {key.removeprefix(ERASING_KEYS): recorder.get(key) for key in recorder.keys(ERASING_KEYS)}

@@ -1,0 +1,123 @@
+"""Finds whose each session is, and gives it that driver's wishes."""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.fleet.connector import Connector
+from controller.fleet.habits import LOOSE_PLUG_S
+from controller.fleet.session import NO_OVERRIDE, NO_WISHES, Session, Wishes
+from controller.fleet.table import Fleet
+from fleetreserve.people.directory import Directory
+from fleetreserve.people.driver import Driver, Place
+
+# A change costs about 0.2 ms, so an import for a large fleet takes effect over several ticks.
+_CHANGES_PER_REVIEW = 500
+_SEEN_LEAVING_WITHIN_S = 30.0
+
+
+class _Match(NamedTuple):
+    session: Session
+    driver_id: str
+    by_place: bool
+
+
+class Recogniser:
+    """A tag or token outranks the id from vehicle data, and both outrank a fixed place."""
+
+    def __init__(self, fleet: Fleet, directory: Directory, prefix: str = "") -> None:
+        """`prefix` is what the controller puts before the ids of this gateway's chargers."""
+        self._fleet, self._directory, self._prefix = fleet, directory, prefix
+        self._zone: str | None = None
+        self._matches: dict[int, _Match] = {}
+        self._rows_of: dict[str, set[int]] = defaultdict(set)
+        self._due: list[int] = []
+        """The last is the next."""
+        self._all_due = False
+        directory.listen(self._note_change)
+
+    def set_zone(self, zone: str | None) -> None:
+        """That of the weekly plans, where it is not the connectors' own."""
+        if zone != self._zone:
+            self._zone, self._all_due = zone, True
+
+    def review(self) -> None:
+        """Call it before each decision, so that no car is steered without its driver's wishes."""
+        renamed = self._fleet.take_renamed()
+        for row in renamed:
+            self._note_departure(row)
+        if self._all_due:
+            self._due, self._all_due = np.flatnonzero(self._fleet.plugged).tolist(), False
+        while renamed:
+            self._recognise(self._fleet.connectors[renamed.pop()], renamed)
+        changes = 0
+        while self._due and changes < _CHANGES_PER_REVIEW:
+            changes += self._recognise(self._fleet.connectors[self._due.pop()], self._due)
+
+    def connector_of(self, driver_id: str) -> Connector | None:
+        """Where the driver's car is. Of several sessions, it is the one in sight that began last."""
+        fleet, found = self._fleet, []
+        for row in self._rows_of.get(driver_id, ()):
+            session, _, by_place = self._matches[row]
+            if fleet.connectors[row].session is session and not fleet.renamed[row]:
+                found.append((not fleet.unconfirmed[row], not by_place, session.arrival_utc_s, row))
+        return fleet.connectors[max(found)[-1]] if found else None
+
+    def _note_change(self, _: str) -> None:
+        self._all_due = True
+
+    def _note_departure(self, row: int) -> None:
+        """A trip ends with its session, unless that was a loose plug or may have ended only in our eyes."""
+        match = self._matches.get(row)
+        if match is None or match.session is self._fleet.connectors[row].session:
+            return
+        self._match(row, None)
+        session, driver = match.session, self._directory.get(match.driver_id)
+        left_s = session.last_seen.utc_s
+        seen = self._fleet.clock.utc() - left_s < _SEEN_LEAVING_WITHIN_S
+        stayed = left_s - session.arrival_utc_s >= LOOSE_PLUG_S
+        if driver is not None and seen and stayed and session.wishes.trip != NO_OVERRIDE:
+            self._directory.put([driver.changed(trip=None)])
+
+    def _recognise(self, connector: Connector, due: list[int]) -> bool:
+        """Returns whether the session has changed. Rows that this puts in doubt are added to `due`."""
+        session, directory = connector.session, self._directory
+        if session is None or session.anonymous:
+            self._match(connector.row, None)
+            return False
+        if driver := directory.by_hash(session.driver) or directory.by_hash(session.car):
+            self._match(connector.row, _Match(session, driver.id, by_place=False))
+            due += [row for row in self._rows_of[driver.id] if self._matches[row].by_place]
+            return connector.recognise(driver.id, self._wishes(driver, connector, session))
+        self._match(connector.row, None)
+        owner = directory.by_place(Place(self._prefix + connector.spec.id, connector.spec.connector))
+        if owner is None:
+            return connector.recognise(None, NO_WISHES)
+        visitor = session.visitor or self._is_elsewhere(owner)
+        if visitor or (session.driver is not None and owner.tags):
+            # It may still be the owner's car under a card that is new, and an opt-out harms nobody.
+            return connector.recognise(None, Wishes(allows_discharge=owner.allow_discharge), visitor=visitor)
+        self._match(connector.row, _Match(session, owner.id, by_place=True))
+        return connector.recognise(owner.id, self._wishes(owner, connector, session))
+
+    def _is_elsewhere(self, driver: Driver) -> bool:
+        rows = self._rows_of.get(driver.id, ())
+        return any(not (self._matches[row].by_place or self._fleet.unconfirmed[row]) for row in rows)
+
+    def _wishes(self, driver: Driver, connector: Connector, session: Session) -> Wishes:
+        wishes = driver.wishes(session.arrival_utc_s, self._zone)
+        if connector.spec.vehicle.plan is None:
+            return wishes
+        # A gateway has weighed the usual needs against what the car says, which is not known here.
+        return replace(wishes, week=(), target_soc=None, capacity_kwh=None)
+
+    def _match(self, row: int, match: _Match | None) -> None:
+        if (before := self._matches.pop(row, None)) is not None:
+            self._rows_of[before.driver_id].discard(row)
+            if not self._rows_of[before.driver_id]:
+                del self._rows_of[before.driver_id]
+        if match is not None:
+            self._matches[row] = match
+            self._rows_of[match.driver_id].add(row)
