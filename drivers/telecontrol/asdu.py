@@ -186,9 +186,7 @@ def decode_time(data: bytes, zone: tzinfo) -> float:
         return math.nan
     fields = (2000 + (year & 0x7F), month & 0x0F, day & 0x1F, hour & 0x1F, minute & 0x3F)
     try:  # The hour that comes twice in autumn is summer time the first time.
-        return (
-            datetime(*fields, tzinfo=zone, fold=0 if hour & _SUMMER_BIT else 1).timestamp()
-            + milliseconds / 1000
-        )
+        minute_began = datetime(*fields, tzinfo=zone, fold=0 if hour & _SUMMER_BIT else 1)
     except ValueError:
         return math.nan
+    return minute_began.timestamp() + int(milliseconds) / 1000

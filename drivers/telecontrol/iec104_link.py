@@ -20,7 +20,8 @@ from drivers.telecontrol.listener import BrokenPeer, Peer
 from drivers.telecontrol.outstation import Outstation
 from drivers.telecontrol.settings import TelecontrolSettings
 
-_WAITING_REQUESTS = 16
+# While this many wait, the acknowledgements behind them are not read, so a burst must fit.
+_WAITING_REQUESTS = 1024
 
 # It warns with a traceback of each bad frame. The audit log has a line instead, at a limited rate.
 logging.getLogger("hat.drivers").setLevel(logging.ERROR)

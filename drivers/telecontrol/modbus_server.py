@@ -52,6 +52,8 @@ class ModbusServer:
             kind = _TYPES.get(point.kind, point.kind)
             form = Register(address=point.registers.start, type=kind, word_order=settings.word_order)
             self._at |= dict.fromkeys(point.registers, (point, form))
+        self._padding = {form.address + 1 for _, form in self._at.values()}
+        """A master may ask for two registers of every point."""
 
     async def serve(self, peer: Peer) -> None:
         try:
@@ -95,7 +97,7 @@ class ModbusServer:
         if not 1 <= count <= MAX_READ_WORDS:
             raise _Illegal(ExcCodes.ILLEGAL_VALUE, f"a read is of 1 to {MAX_READ_WORDS} registers")
         for end in (start, start + count - 1):
-            if end not in self._at:
+            if end not in self._at and end not in self._padding:
                 raise _Illegal(ExcCodes.ILLEGAL_ADDRESS, f"there is no point at register {end}")
         data = b"".join(self._word(register) for register in range(start, start + count))
         return bytes((request[0], len(data))) + data

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from dataclasses import dataclass
 
 from controller.clock import Clock
@@ -9,6 +10,8 @@ from fleetreserve.record.writer import Recorder
 
 SUMMARY_EVERY_S = 900.0
 _MAX_STREAMS = 100
+_NUMBER = re.compile(r"-?\d[\d.,e+-]*")
+"""Refusals that differ only in their numbers are of one kind."""
 _WRITE, _REFUSED = "telecontrol-write", "telecontrol-refused"
 
 log = logging.getLogger(__name__)
@@ -41,7 +44,8 @@ class Audit:
             stream.least, stream.most = min(stream.least, value), max(stream.most, value)
 
     def refused(self, who: str, what: str, cause: str) -> None:
-        self._add(_REFUSED, who, what, f"refused a {what}: {cause}")
+        message = f"refused a {what}: {cause}"
+        self._add(_REFUSED, who, _NUMBER.sub("", message), message)
 
     def summarise(self, after_s: float = SUMMARY_EVERY_S) -> None:
         """Writes the lines that are due."""

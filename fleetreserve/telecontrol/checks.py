@@ -37,8 +37,8 @@ def check_telecontrol(
     _check_ports(settings, listeners)
     if settings.iec104 is not None and not (find_spec("hat") and find_spec("hat.drivers")):
         raise InputError(
-            "telecontrol.iec104: needs the package hat-drivers; install fleetreserve with its extra,"
-            " as in pip install 'fleetreserve[iec104]'"
+            "telecontrol.iec104: needs hat-drivers, which comes with the extra fleetreserve[iec104];"
+            " install again with it, as in pip install '.[iec104]' in the project's folder"
         )
 
 

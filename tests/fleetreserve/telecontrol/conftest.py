@@ -1,0 +1,1 @@
+from tests.fleetreserve.operator.conftest import prompt_record  # noqa: F401
