@@ -14,13 +14,11 @@ from controller.estimation.observer import Evidence
 from controller.estimation.snapshot import Snapshot, State
 from controller.fleet.interfaces import Symptom
 from controller.inputs import Mode
+from controller.reserve.bids import PRODUCT_PREFIXES as PRODUCT_PREFIXES
 from controller.reserve.bids import Bid
 from controller.reserve.declarations import Declaration
 from controller.reserve.energy_management import NO_RESERVOIR, Reservoir
 from controller.reserve.response import Response
-
-PRODUCT_PREFIXES = ("", "fcr_d_up_", "fcr_d_down_")
-"""Of the columns of the main product, and of the two that can be stacked on it."""
 
 
 @dataclass(frozen=True, kw_only=True)

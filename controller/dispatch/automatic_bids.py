@@ -8,7 +8,7 @@ from controller.estimation.snapshot import Snapshot
 from controller.fleet.table import Fleet
 from controller.reserve.bids import NO_BID, AutomaticBids, Bid, both_ways
 from controller.reserve.products import Directions
-from controller.reserve.reservation import nem_directions, reserved, sellable_kw
+from controller.reserve.reservation import nem_directions, reserved, sellable_kw, unlimited_s
 
 WARM_UP_S = 20.0
 """After a start, an automatic bid or a declaration waits this long for chargers to connect."""
@@ -46,7 +46,7 @@ def capacity_kw(snapshot: Snapshot, until_utc_s: float, beside: Bid = NO_BID) ->
             product,
             held_kw(product.endurance_s, (plain.up_kwh / hours, plain.down_kwh / hours), product.directions),
             held_kw(0.0, limited[:2], nem_directions(product)),
-            held_kw(max(product.unlimited_endurance_s, product.endurance_s), plain[:2], product.directions),
+            held_kw(unlimited_s(product), plain[:2], product.directions),
         )
     )
     return kw * ways.bid.up_kw, kw * ways.bid.down_kw, kw * (product.directions == "both")

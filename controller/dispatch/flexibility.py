@@ -47,7 +47,7 @@ class Ranges:
     """The energy that it still needs from the grid, and the time that there is for it."""
     spare_kws: Floats
     room_kws: Floats
-    """What it can give to the grid within its horizon, negative if it has to charge, and what it can take."""
+    """What it can give to the grid within its horizon, and what it can take."""
     spread_kw: Floats
     """The constant power that reaches the target at departure."""
     laxity_s: Floats
@@ -140,7 +140,7 @@ def ranges(snapshot: Snapshot) -> Ranges:
         proving=proving,
         needed_kws=needed_kws,
         left_s=left_s,
-        spare_kws=-due * np.where(due > 0, taken, given),
+        spare_kws=np.maximum(-due, 0.0) * given,
         room_kws=room,
         spread_kw=spread_kw,
         laxity_s=left_s - lacking * taken / np.maximum(PLANNING_SHARE * sure_kw, 1e-3),

@@ -27,7 +27,7 @@ def reservoir(snapshot: Snapshot, plan: Plan) -> Reservoir:
     trips_kws = np.minimum(limits.spread_kw * snapshot.endurance_s, limits.needed_kws)
     room_kws = limits.room_kws - trips_kws - _tapered_kws(snapshot, down_kw / max(total(charge_kw), 1e-9))
     charge_kw = np.minimum(charge_kw, snapshot.max_charge_kw * taper_share(snapshot.soc, snapshot.taper_soc))
-    up_kws = _usable_kws(np.maximum(limits.spare_kws, 0.0), discharge_kw, up_kw, unlimited_s)
+    up_kws = _usable_kws(limits.spare_kws, discharge_kw, up_kw, unlimited_s)
     down_kws = _usable_kws(np.maximum(room_kws, 0.0), charge_kw, down_kw, unlimited_s)
 
     def with_the_others_kwh(kws: float, held_kw: float, sold_kw: float) -> float:
@@ -50,11 +50,14 @@ def _usable_kws(energy_kws: Floats, power_kw: Floats, needed_kw: float, longest_
     """The energy that goes into holding `needed_kw` for as long as can be, up to `longest_s`.
 
     Some vehicles run out first, and the rest then have to have the power. What they hold beyond is no use.
+    A vehicle whose energy or power is unknown counts for nothing.
     """
-    seconds = longest_s
+    known = ~np.isnan(energy_kws + power_kw)
+    energy_kws, power_kw, seconds = energy_kws[known], power_kw[known], longest_s
     while True:
         runs_out = energy_kws <= power_kw * seconds
         spent_kws, lasting_kw = total(energy_kws * runs_out), total(power_kw * ~runs_out)
-        if lasting_kw >= needed_kw or (shorter_s := spent_kws / (needed_kw - lasting_kw)) >= seconds:
+        shorter_s = spent_kws / (needed_kw - lasting_kw) if lasting_kw < needed_kw else seconds
+        if not shorter_s < seconds:  # Only a shorter time goes round again, so no NaN can.
             return spent_kws + lasting_kw * seconds
         seconds = shorter_s

@@ -40,12 +40,19 @@ class Bid:
         return self.down_kw + self.fcr_d_down_kw
 
     @property
+    def stacks(self) -> bool:
+        """It sells FCR-D on top."""
+        return bool(self.fcr_d_up_kw or self.fcr_d_down_kw)
+
+    @property
     def sells(self) -> bool:
         return self.all_up_kw > 0 or self.all_down_kw > 0
 
 
 NO_BID = Bid()
 SIZES = ("up_kw", "down_kw", "fcr_d_up_kw", "fcr_d_down_kw")
+PRODUCT_PREFIXES = ("", "fcr_d_up_", "fcr_d_down_")
+"""Of the columns of the main product, and of the two that can be stacked on it."""
 PRICES = ("price_eur_mw_h", "fcr_d_up_price_eur_mw_h", "fcr_d_down_price_eur_mw_h")
 """In the order of `parts`."""
 MAX_PRICE = 1e7
@@ -87,7 +94,7 @@ def check_bid(bid: Bid, product: Product) -> None:
     """Raises InputError if the product cannot be sold this way."""
     if not all(0 <= getattr(bid, name) < math.inf for name in SIZES):
         raise InputError("a bid is zero or more kW")
-    if (bid.fcr_d_up_kw or bid.fcr_d_down_kw) and not product.stacked:
+    if bid.stacks and not product.stacked:
         raise InputError(f"fcr_d_up_kw and fcr_d_down_kw are sold on top of fcr-n, not of {product.name}")
     for name in PRICES:
         if (price := getattr(bid, name)) is not None and not 0 <= price <= MAX_PRICE:

@@ -1,5 +1,6 @@
 """What a fleet must hold for a bid. Reservations add up over the products that are sold at once."""
 
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -33,11 +34,33 @@ def reserved(bid: Bid, product: Product, *, limited: bool) -> Reserved:
 
 def endurance_s(bid: Bid, product: Product) -> float:
     """How long all that is sold must be sustainable together, in the direction that asks most."""
-    if not (bid.fcr_d_up_kw or bid.fcr_d_down_kw):
+    if not bid.stacks:
         return product.endurance_s
     held = reserved(bid, product, limited=False)
     ways = ((held.up_kwh, held.up_kw), (held.down_kwh, held.down_kw))
     return max(3600 * kwh / kw for kwh, kw in ways if kw > 0)
+
+
+def unlimited_s(product: Product) -> float:
+    """A fleet that holds its bid for this long needs no energy management."""
+    return max(product.unlimited_endurance_s, product.endurance_s)
+
+
+def covers(offered_kw: tuple[float, float], needed_kw: tuple[float, float]) -> bool:
+    """Up and down, to within the rounding of a bid."""
+    return all(needed <= offered + 1e-3 for offered, needed in zip(offered_kw, needed_kw, strict=True))
+
+
+def leaves_room_for_nem(
+    bid: Bid, product: Product, offered_kw: Callable[[float], tuple[float, float]]
+) -> bool:
+    """The rule of `sellable_kw`, for a given bid that the fleet holds for its endurance.
+
+    `offered_kw` gives the power, up and down, that lasts for so many seconds. NEM takes power but no energy.
+    """
+    if covers(offered_kw(0.0), reserved(bid, product, limited=True)[:2]):
+        return True
+    return covers(offered_kw(unlimited_s(product)), (bid.all_up_kw, bid.all_down_kw))
 
 
 def nem_directions(product: Product) -> Directions:

@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Floats
 from controller.errors import InputError
 from controller.reserve.bids import MAX_PRICE, PRICES
-from drivers.files.tables.spelling import words
+from drivers.files.tables.spelling import MISSING, words
 from drivers.files.tables.table import Table
 
 _PRICE_WORD = r"\b(?:price|prices|preis|leistungspreis|prix|precio|prezzo|prijs|pris|hinta)\b"
@@ -30,7 +30,7 @@ def price_columns(table: Table, *, bare_counts: bool) -> tuple[dict[str, Floats]
     warnings = []
     for column, header in enumerate(table.names):
         text = words(header.replace("€", " eur "))
-        if not re.search(_MONEY, text) or not any(table.texts(column)):
+        if not re.search(_MONEY, text) or text == "price unit" or not table.raw(column).count():
             continue
         name, unit = _name_and_unit(text)
         if re.fullmatch(_UNIT, unit):
@@ -41,7 +41,7 @@ def price_columns(table: Table, *, bare_counts: bool) -> tuple[dict[str, Floats]
             bare[name] = column
         else:
             warnings.append(_unused(table, column, f"a price must be in EUR/MW/h, in a column {name}"))
-    if (foreign := _other_unit(table)) is not None:
+    if (named or bare) and (foreign := _other_unit(table)) is not None:
         return {}, [*warnings, *(_unused(table, n, foreign) for n in (*named.values(), *bare.values()))]
     prices = {name: _prices(table, column) for name, column in named.items()}
     for name, column in bare.items():
@@ -67,10 +67,15 @@ def _name_and_unit(text: str) -> tuple[str, str]:
 
 def _other_unit(table: Table) -> str | None:
     """Why no price can be used, if a column of currencies or of units says so."""
-    for column in (table.find("currency", "währung", "valuta"), table.find("price unit")):
-        for text in dict.fromkeys([] if column is None else table.texts(column)):
+    stating = [
+        table.find(*names) for names in (("currency", "währung", "valuta"), ("price unit",), ("unit",))
+    ]
+    for column in (column for column in stating if column is not None):
+        for text in filter(None, table.raw(column).unique(maintain_order=True)):
             unit = _name_and_unit(words(text.replace("€", " eur ")))[1]
-            if text and not re.fullmatch(f"eur|euro|{_UNIT}", unit):
+            # A column `unit` may just as well name the reserve unit, or that of the power.
+            of_money = column in stating[:2] or "/" in text
+            if of_money and text.lower() not in MISSING and not re.fullmatch(f"eur|euro|{_UNIT}", unit):
                 return f"the file gives it in {text[:20]!r}, and a price must be in EUR/MW/h"
     return None
 

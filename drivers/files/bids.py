@@ -165,7 +165,7 @@ def write_bids(target: Path | TextIO, bids: Sequence[Bid], expected_kw: Sequence
         "up_kw": [bid.up_kw for bid in bids],
         "down_kw": [bid.down_kw for bid in bids],
     }
-    if any(bid.fcr_d_up_kw or bid.fcr_d_down_kw for bid in bids):
+    if any(bid.stacks for bid in bids):
         columns["fcr_d_up_kw"] = [bid.fcr_d_up_kw for bid in bids]
         columns["fcr_d_down_kw"] = [bid.fcr_d_down_kw for bid in bids]
     optional: dict[str, Sequence[object]] = {

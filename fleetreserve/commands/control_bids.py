@@ -49,7 +49,7 @@ def bid(
     fcr_d_down_kw: Annotated[float | None, typer.Option(metavar="KW", help="FCR-D down, likewise.")] = None,
     price: Annotated[
         float | None,
-        typer.Option(metavar="EUR", help="In EUR/MW/h. With --file, for the bids that have none."),
+        typer.Option(metavar="EUR", help="In EUR/MW/h. With --file, in place of its prices."),
     ] = None,
     fcr_d_up_price: Annotated[
         float | None, typer.Option(metavar="EUR", help="The same for FCR-D up.")
@@ -210,7 +210,7 @@ def _span(start: str | None, end: str | None, config: Path, options: "TableOptio
     from controller.clock import iso
     from fleetreserve.commands.common.local_time import span_of_flags
 
-    return [iso(at_s) if math.isfinite(at_s) else None for at_s in span_of_flags(start, end, config, options)]
+    return [iso(at_s) if math.isfinite(at_s) else None for at_s in span_of_flags(start, end, options, config)]
 
 
 def _agrees_to_withdraw(config: Path, product: str | None, timezone: str | None) -> bool:
@@ -246,7 +246,7 @@ def _file_bids(
     # The service warns of bids that straddle its periods.
     schedule, stated = read_bid_file(file, product, options, warn=warnings.append, check_periods=False)
     bids, auctions = schedule.bids, settling(stated)
-    ahead = [prices | entry_fields(Entry(bid, auctions)) for bid in bids if bid.end_utc_s > time.time()]
+    ahead = [entry_fields(Entry(bid, auctions)) | prices for bid in bids if bid.end_utc_s > time.time()]
     if not ahead:
         raise InputError(f"{file}: has no bid that ends in the future")
     if len(ahead) < len(bids):

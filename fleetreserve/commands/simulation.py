@@ -109,7 +109,7 @@ def prepare(scenario: ScheduleScenario, flags: Flags) -> Prepared:
     elif flags.bids and schedule:
         book, bids_from = BidBook(schedule=schedule), flags.bids.name
         notes += _coverage(schedule, span, flags.bids)
-        if any(bid.fcr_d_up_kw or bid.fcr_d_down_kw for bid in schedule.bids):
+        if any(bid.stacks for bid in schedule.bids):
             notes.append(
                 "The income leaves out the FCR-D that is sold on top; `validate` prices each product."
             )

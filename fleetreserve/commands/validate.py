@@ -83,6 +83,7 @@ def validate(
     from drivers.files.bids import read_bid_file
     from fleetreserve.commands import evidence
     from fleetreserve.commands.common.local_time import span_of_flags
+    from fleetreserve.record.reading import is_record
     from markets.validation.judge import judge
     from markets.validation.reading import read_declarations
 
@@ -97,7 +98,7 @@ def validate(
     sold = evidence.choose_product(product, config)
     if baseline is not None or declared is not None:
         sold = evidence.with_baseline(sold, baseline or "declared")
-    start_s, end_s = span_of_flags(start, end, config, options)
+    start_s, end_s = span_of_flags(start, end, options, config, file if is_record(file) else None)
     if start_s >= end_s:
         raise InputError("--to must be later than --from")
     if not 0 <= penalty_factor <= _MAX_PENALTY_FACTOR:

@@ -132,7 +132,7 @@ def laid_over(book: BidBook, bids: ByAuction) -> tuple[Schedule, Schedule]:
     first_s, last_s = min(edges, default=0.0), max(edges, default=0.0)
     dated = (*book.schedule.bids, *book.on_top.bids)
     below = [bid for bid in dated if bid.end_utc_s > first_s and bid.start_utc_s < last_s]
-    if bids.keys() <= {"main"} and not any(b.fcr_d_up_kw or b.fcr_d_down_kw for b in (book.standing, *below)):
+    if bids.keys() <= {"main"} and not any(bid.stacks for bid in (book.standing, *below)):
         return bids.get("main", Schedule()), book.on_top
     whole: list[Bid] = []
     on_top: list[Bid] = []

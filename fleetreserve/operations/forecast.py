@@ -7,6 +7,7 @@ import statistics
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, tzinfo
+from functools import partial
 from pathlib import Path
 from typing import Literal, TypeAlias
 
@@ -15,7 +16,7 @@ from controller.dispatch.baseline import offers_kw
 from controller.errors import InputError
 from controller.estimation.snapshot import Snapshot
 from controller.reserve.bids import Bid
-from controller.reserve.reservation import endurance_s, reserved
+from controller.reserve.reservation import covers, endurance_s, leaves_room_for_nem, reserved
 from controller.tick import Tick
 from fleetreserve.record.reading import open_record
 from fleetreserve.runtime.progress import Progress
@@ -42,11 +43,7 @@ class Capacity:
 
     @property
     def suffices(self) -> bool:
-        return _covers((self.up_kw, self.down_kw), self.needed_kw)
-
-
-def _covers(offered_kw: tuple[float, float], needed_kw: tuple[float, float]) -> bool:
-    return all(needed <= offered + 1e-3 for offered, needed in zip(offered_kw, needed_kw, strict=True))
+        return covers((self.up_kw, self.down_kw), self.needed_kw)
 
 
 def _offered_kw(snapshot: Snapshot, bid: Bid, lasting_s: float) -> tuple[float, float]:
@@ -120,13 +117,8 @@ class Forecast:
         snapshot, product = tick.snapshot, tick.snapshot.product
         offered_kw = _offered_kw(snapshot, bid, endurance_s(bid, product))
         sold_kw, needed_kw = (bid.all_up_kw, bid.all_down_kw), _reserved_kw(bid, tick)
-        # NEM takes power but no energy, and a fleet that holds for the unlimited endurance needs none.
-        if (_covers(offered_kw, sold_kw) and not _covers(offered_kw, needed_kw)) and (
-            _covers(_offered_kw(snapshot, bid, 0.0), needed_kw)
-            or _covers(
-                _offered_kw(snapshot, bid, max(product.unlimited_endurance_s, product.endurance_s)), sold_kw
-            )
-        ):
+        only_nem_lacks = covers(offered_kw, sold_kw) and not covers(offered_kw, needed_kw)
+        if only_nem_lacks and leaves_room_for_nem(bid, product, partial(_offered_kw, snapshot, bid)):
             needed_kw = sold_kw
         return Capacity(up_kw=offered_kw[0], down_kw=offered_kw[1], basis="vehicles", needed_kw=needed_kw)
 

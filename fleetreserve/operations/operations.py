@@ -7,7 +7,7 @@ The exception is a SOC, energy or capacity for a gateway's connector, which wait
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -133,9 +133,9 @@ class Operations:
     def entries(self) -> list[Entry]:
         return self._submitted.entries()
 
-    def withdrawals(self) -> list[tuple[Withdrawal, ByAuction]]:
+    def withdrawals(self) -> Iterator[tuple[Withdrawal, ByAuction]]:
         """Those that can be undone, newest first, each with the bids submitted since that are in its way."""
-        return [(each, self._submitted.in_the_way_of(each.bids)) for each in self._withdrawals.undoable()]
+        return ((each, self._submitted.in_the_way_of(each.bids)) for each in self._withdrawals.undoable())
 
     def configure_bids(self, configured: BidBook) -> None:
         self._submitted.configure(configured)

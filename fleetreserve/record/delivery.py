@@ -12,8 +12,7 @@ import numpy as np
 from controller.arrays import Floats
 from controller.clock import iso
 from controller.errors import InputError
-from controller.reserve.bids import Bid
-from controller.tick import PRODUCT_PREFIXES
+from controller.reserve.bids import PRODUCT_PREFIXES, Bid
 from fleetreserve.record.declarations import binding_declarations
 from fleetreserve.record.reading import open_record
 from fleetreserve.record.sold import COPIED, OUTAGE_S, Sold, joined, known_until_utc_s, read_sold
@@ -68,7 +67,7 @@ def read_record(
         delivery = _delivery_from(columns)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    bids = None if sold is None else joined([*_bids_of_ticks(delivery, sold.since_utc_s), *sold.bids])
+    bids = None if sold is None else joined([*bids_of_ticks(delivery, sold.since_utc_s), *sold.bids])
     return replace(delivery, sold=bids, declarations=tuple(declarations) or None), notes
 
 
@@ -106,7 +105,7 @@ def _stop_notes(sold: Sold, start_utc_s: float, end_utc_s: float) -> list[str]:
     ]
 
 
-def _bids_of_ticks(delivery: Delivery, before_utc_s: float) -> Iterator[Bid]:
+def bids_of_ticks(delivery: Delivery, before_utc_s: float) -> Iterator[Bid]:
     """For the time before the record kept bids. A bid holds through a gap that has it on both sides."""
     assert delivery.injected is not None
     rows = np.flatnonzero((delivery.utc_s < before_utc_s) & ~delivery.injected)
@@ -133,3 +132,6 @@ def _delivery_from(columns: dict[str, Floats]) -> Delivery:
     if "declared_ms" in known:
         fields["declared_utc_s"] = columns["declared_ms"] / 1000
     return Delivery(**fields, injected=columns["injected"] == 1, available=columns["available"] != 0)
+
+
+_bids_of_ticks = bids_of_ticks

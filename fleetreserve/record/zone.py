@@ -1,4 +1,4 @@
-"""The service's time zone, kept in the record so that `yesterday` is the same day without the configuration."""
+"""The service's time zone, kept in the record for readers that do not have the configuration."""
 
 from datetime import tzinfo
 from pathlib import Path

@@ -9,6 +9,7 @@ import numpy as np
 from controller.arrays import Bools, Floats
 from controller.clock import iso
 from controller.errors import InputError
+from controller.reserve.bids import PRODUCT_PREFIXES
 from controller.reserve.declarations import Declaration
 from controller.reserve.products import Product
 from drivers.config.table import TableOptions
@@ -24,15 +25,19 @@ _YES, _NO = (
     ("1", "1.0", "1,0", "true", "yes", "wahr", "vrai"),
     ("0", "0.0", "0,0", "false", "no", "falsch", "faux"),
 )
-_PREFIXES = ("", "fcr_d_up_", "fcr_d_down_")
-_FLAGS = ("injected", "available", "emulated", *(p + name for p in _PREFIXES for name in ("nem", "aem")))
+_FLAGS = (
+    "injected",
+    "available",
+    "emulated",
+    *(p + name for p in PRODUCT_PREFIXES for name in ("nem", "aem")),
+)
 _POWERS = (
     "available_up",
     "available_down",
     "fcr_d_up",
     "fcr_d_down",
     "declared",
-    *(p + "nem" for p in _PREFIXES),
+    *(p + "nem" for p in PRODUCT_PREFIXES),
 )
 # Perhaps below a title. A logger that never got a sample leaves such a file.
 _HEADER_ALONE = re.compile(

@@ -59,13 +59,24 @@ def print_warnings(warnings: Iterable[str]) -> None:
         print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
+def _zone_of(sources: Iterable[Path | None]) -> tzinfo | None:
+    from fleetreserve.record.reading import is_record
+    from fleetreserve.record.zone import recorded_zone
+
+    zones = (recorded_zone(path) if is_record(path) else service_zone(path) for path in filter(None, sources))
+    return next(filter(None, zones), None)
+
+
 def span_of_flags(
-    start: str | None, end: str | None, config: Path | None, options: TableOptions
+    start: str | None, end: str | None, options: TableOptions, *sources: Path | None
 ) -> tuple[float, float]:
-    """Prints what it assumes. A name such as `yesterday` is in `--timezone`, else in the service's zone."""
+    """Prints what it assumes. A name such as `yesterday` is in `--timezone`, else in the service's zone.
+
+    That is the first that one of the `sources` states, which are configurations or records.
+    """
     zone: tzinfo | None = None
     if any(text and is_name(text) for text in (start, end)):
-        zone = ZoneInfo(options.timezone) if options.timezone else service_zone(config)
+        zone = ZoneInfo(options.timezone) if options.timezone else _zone_of(sources)
     start_utc_s, end_utc_s, warnings = read_span(start, end, time.time(), zone, options)
     print_warnings(warnings)
     return start_utc_s, end_utc_s

@@ -35,14 +35,12 @@ def record_of(source: Path) -> Path:
 def span_of(
     start: str | None, end: str | None, source: Path | None = None, timezone: str | None = None
 ) -> tuple[float, float]:
-    """`source` is as for `record_of`; a configuration has the zone of names such as `yesterday`."""
+    """`source` is as for `record_of`; it has the zone of names such as `yesterday`."""
     from drivers.config.table import TableOptions
     from fleetreserve.commands.common.file_options import reading_options
     from fleetreserve.commands.common.local_time import span_of_flags
-    from fleetreserve.record.reading import is_record
 
-    config = None if source is None or is_record(source) else source
-    span = span_of_flags(start, end, config, reading_options(TableOptions, timezone=timezone))
+    span = span_of_flags(start, end, reading_options(TableOptions, timezone=timezone), source)
     if span[0] > span[1]:
         raise InputError("--to: is before --from")
     return span

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.dispatch.automatic_bids import capacity_kw
+from controller.dispatch.reservoir import _usable_kws
 from controller.errors import InputError
 from controller.reserve.bids import AutomaticBids, Bid, BidBook, Schedule, check_bid
 from controller.reserve.energy_management import EnergyManager, MovingMean
@@ -237,6 +238,16 @@ def test_reservations_add_up():
 def test_what_can_be_sold_leaves_the_power_of_nem_unless_the_energy_lasts_two_hours(product, battery, kw):
     tick = Rig([battery], 0, product=product).run(3, 50.0)[-1]
     assert max(capacity_kw(tick.snapshot, NOON + 3600)) == pytest.approx(kw, abs=0.11)
+
+
+@pytest.mark.parametrize("unknown", range(3))
+def test_an_unknown_value_neither_hangs_the_reservoir_nor_adds_to_it(unknown):
+    energy_kws, power_kw = np.array([1000.0, 5000.0, 9000.0]), np.full(3, 10.0)
+    if unknown == 2:
+        assert _usable_kws(energy_kws, power_kw, np.nan, 7200) == 15_000
+        return
+    (energy_kws, power_kw)[unknown][2] = np.nan
+    assert _usable_kws(energy_kws, power_kw, 15, 7200) == pytest.approx(3000)
 
 
 def test_an_automatic_bid_takes_what_fcr_d_leaves():

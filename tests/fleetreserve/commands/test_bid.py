@@ -33,6 +33,7 @@ def test_out_holds_a_schedule_that_the_service_loads(tmp_path):
     result = bid("--vehicles", 30, "--start", "2025-10-26", "--step-kw", 10, *extras)
     loaded = read_bids(tmp_path / "bids.csv", PRODUCTS["fcr-ce"]).bids
     assert [each.up_kw for each in loaded] == [period["up_kw"] for period in result["periods"]]
+    assert {each.price_eur_mw_h for each in loaded} == {12}
     assert (result["periods"][0]["start"], result["periods"][-1]["end"]) == (
         "2025-10-25T22:00:00Z",
         "2025-10-26T23:00:00Z",

@@ -117,13 +117,17 @@ async def test_follows_a_signal_and_publishes_events_and_alarms(mosquitto, tmp_p
 async def test_commands_are_done_once_answered_and_kept(mosquitto, tmp_path):
     broker = mosquitto()
     config = configured(tmp_path, mqtt=broker.table(commands=["bids", "vehicles"]))
-    bids = [{"kw": 5, "end": time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + 3600))}]
+    end = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(time.time() + 3600))
+    bids = [{"kw": 5, "end": end, "price_eur_mw_h": 7.5}]
     async with broker.listen(f"{V1}/results/+") as heard, build_rig(config)[0].running():
         async with running(config) as service:
             await until(lambda: service.fleet.plugged[0])
             first = await ask(heard, "submit-bids", id="1", bids=bids)
             assert (first["id"], first["ok"], first["repeated"]) == ("1", True, False)
             await until(lambda: service.view.latest.bid.up_kw == 5)
+            assert (await ask(heard, "withdraw-bids", id="w", end="tomorrow"))["withdrawal"] == 1
+            assert (await ask(heard, "restore-bids", id="r", withdrawal=1))["ok"]
+            assert [bid.price_eur_mw_h for bid in service.operations.submitted()] == [7.5]
             assert (await ask(heard, "withdraw-bids", id="2"))["ok"]
             again = await ask(heard, "submit-bids", id="1", bids=bids)
             assert (again["message"], again["repeated"]) == (first["message"], True)
