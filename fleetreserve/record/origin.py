@@ -33,11 +33,17 @@ def runs_in(record: Record, start_utc_s: float, end_utc_s: float) -> list[tuple[
     return earlier[-1:] + [run for run in runs if start_utc_s < run[0] < end_utc_s]
 
 
-def read_origin(path: Path, start_utc_s: float = -math.inf, end_utc_s: float = math.inf) -> Origin:
-    """What changed within the span is given as all its values, in order. Formats 1 and 2 state nothing."""
+def read_origin(
+    path: Path, start_utc_s: float = -math.inf, end_utc_s: float = math.inf, *, emulated: bool | None = None
+) -> Origin:
+    """What changed within the span is given as all its values, in order. Formats 1 and 2 state nothing.
+
+    A caller that knows whether the span is `emulated` spares the search through its ticks.
+    """
     with open_record(path) as record:
         runs = [run for _, run in runs_in(record, start_utc_s, end_utc_s)]
-        emulated = record.has_emulated_ticks(start_utc_s, end_utc_s)
+        if emulated is None:
+            emulated = record.has_emulated_ticks(start_utc_s, end_utc_s)
 
     def stated(field: str) -> str | None:
         return "; ".join(dict.fromkeys(filter(None, (getattr(run, field) for run in runs)))) or None

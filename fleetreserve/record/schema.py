@@ -141,6 +141,8 @@ MIGRATIONS = (
     """,
 )
 VERSION = len(MIGRATIONS)
+EARNINGS_FORMAT = 4
+"""The first that has `terms`, `holdings`, `days` and `shares`."""
 
 
 class SessionRow(NamedTuple):

@@ -208,7 +208,7 @@ class Recorder:
 
     def keep_from(self, utc_s: float) -> None:
         """Ticks and sessions from this time on outlast their retention."""
-        self._retention.needed_from_utc_s = utc_s
+        self._retention.needed_from_utc_s, self._prune_at_s = utc_s, 0.0
 
     def wanted(self, gateway: str) -> list[int]:
         """The times of the oldest ticks that lack this gateway."""
@@ -259,12 +259,13 @@ class Recorder:
         self._folder_lock.close()
 
     def _work(self) -> None:
-        prune_at_s = 0.0
         while not self._closing.wait(_WRITE_EVERY_S):
             self._write_waiting()
             self._rounds += 1
-            if time.monotonic() >= prune_at_s:
-                prune_at_s = 0.0 if self._prune() else time.monotonic() + _PRUNE_EVERY_S
+            if time.monotonic() >= self._prune_at_s:
+                self._prune_at_s = time.monotonic() + _PRUNE_EVERY_S
+                if self._prune():
+                    self._prune_at_s = 0.0
         self._write_waiting()
         self._database.close()
 

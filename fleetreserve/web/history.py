@@ -84,9 +84,11 @@ def charger_history(path: Path, starts: range, charger: str, connector: int) -> 
     return _table(starts, ["setpoint_kw", "power_kw", "soc", "state"], rows)
 
 
-def events(path: Path, kind: str | None, before_id: int | None, limit: int) -> list[dict[str, Any]]:
+def events(
+    path: Path, kind: str | None, before_id: int | None, limit: int, span_utc_s: tuple[float, float] | None
+) -> list[dict[str, Any]]:
     with open_record(path) as record:
         return [
             {"id": e.id, "time": iso(e.utc_s), "kind": e.kind, "subject": e.subject, "detail": e.detail}
-            for e in record.events(kind=kind, before_id=before_id, limit=limit)
+            for e in record.events(kind=kind, before_id=before_id, limit=limit, span_utc_s=span_utc_s)
         ]

@@ -1,15 +1,13 @@
 """The routes that change nothing."""
 
 import asyncio
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Callable
 from datetime import datetime
 from functools import partial
 from typing import Annotated
 
 import numpy as np
-import orjson
-from fastapi import APIRouter, Depends, HTTPException, Query, Response
+from fastapi import APIRouter, Depends, Query, Response
 from fastapi.responses import HTMLResponse
 
 from controller.errors import InputError
@@ -22,11 +20,11 @@ from fleetreserve.operations.submitted_bids import entry_fields
 from fleetreserve.runtime.worker import in_worker
 from fleetreserve.web import history, models
 from fleetreserve.web.guard import needs
-from fleetreserve.web.inputs import Moment, nothing_ignored
+from fleetreserve.web.inputs import nothing_ignored
+from fleetreserve.web.queries import Day, From, Offset, Queue, To, as_json, encoded, local_span, open_span
 from fleetreserve.web.reports import delivery_report
 
 MAX_REPORT_DAYS = 8
-_MOST_WAITING = 8
 # The list of a whole fleet would hold up a tick, which shares the event loop.
 _ROWS_AT_ONCE = 250
 # A report has scripts of its own. The sandbox keeps them from the token that the live page has stored.
@@ -35,46 +33,17 @@ _REPORT_POLICY = (
     " style-src 'unsafe-inline'; img-src data: blob:; frame-ancestors 'none'"
 )
 
-From = Annotated[Moment | None, Query(alias="from", description="First time, with its zone.")]
-To = Annotated[Moment | None, Query(alias="to", description="End, not included.")]
 ConnectorNumber = Annotated[int, Query(ge=1, le=MAX_CONNECTORS)]
 _Points = Annotated[int, Query(ge=1, le=history.MAX_POINTS, description="Most points in the answer.")]
 
 
-class _Queue:
-    """Lets one request work at a time, and turns away a crowd."""
-
-    def __init__(self) -> None:
-        self._lock = asyncio.Lock()
-        self._waiting = 0
-
-    @asynccontextmanager
-    async def turn(self) -> AsyncIterator[None]:
-        if self._waiting >= _MOST_WAITING:
-            raise HTTPException(429, "too many such requests are waiting; try again shortly")
-        self._waiting += 1
-        try:
-            async with self._lock:
-                yield
-        finally:
-            self._waiting -= 1
-
-
-def _encoded(content: object) -> bytes:
-    return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
-
-
-def _json(content: object) -> Response:
-    return Response(_encoded(content), media_type="application/json")
-
-
 def present_routes(service: ServiceView, submitted: Callable[[], list[Entry]]) -> APIRouter:
-    router, forecasts = APIRouter(tags=["Now"], dependencies=[needs("view")]), _Queue()
+    router, forecasts = APIRouter(tags=["Now"], dependencies=[needs("view")]), Queue()
 
     @router.get("/status", response_model=models.Status)
     async def get_status() -> Response:
         """The latest tick and the current alarms."""
-        return _json(status.status(service))
+        return as_json(status.status(service))
 
     @router.get("/chargers", response_model=list[models.Charger])
     async def get_chargers(
@@ -82,14 +51,14 @@ def present_routes(service: ServiceView, submitted: Callable[[], list[Entry]]) -
         state: models.ConnectorState | None = None,
         reason: models.Reason | None = None,
         at_risk: Annotated[bool, Query(description="Only vehicles likely to miss their target.")] = False,
-        offset: Annotated[int, Query(ge=0, le=10**9)] = 0,
+        offset: Offset = 0,
         limit: Annotated[int | None, Query(ge=1, le=10**9)] = None,
     ) -> Response:
         """One item per connector. The header `X-Total-Count` says how many match."""
         rows = status.matching(service, search, state, at_risk, reason)
         wanted, parts = rows[offset:][:limit], []
         for first in range(0, wanted.size, _ROWS_AT_ONCE):
-            parts.append(_encoded(status.chargers(service, wanted[first : first + _ROWS_AT_ONCE]))[1:-1])
+            parts.append(encoded(status.chargers(service, wanted[first : first + _ROWS_AT_ONCE]))[1:-1])
             await asyncio.sleep(0)
         body, headers = b"[" + b",".join(parts) + b"]", {"X-Total-Count": str(rows.size)}
         return Response(body, headers=headers, media_type="application/json")
@@ -97,7 +66,7 @@ def present_routes(service: ServiceView, submitted: Callable[[], list[Entry]]) -
     @router.get("/chargers/{id}", response_model=models.Charger)
     async def get_charger(id: str, connector: ConnectorNumber = 1) -> Response:
         """One connector."""
-        return _json(
+        return as_json(
             status.chargers(service, np.array([find_connector(service.fleet, id, connector).row]))[0]
         )
 
@@ -105,29 +74,30 @@ def present_routes(service: ServiceView, submitted: Callable[[], list[Entry]]) -
     async def get_periods(count: Annotated[int, Query(ge=1, le=96)] = 6) -> Response:
         """The bid and the forecast capacity of the present period and the next ones."""
         async with forecasts.turn():
-            return _json(await outlook.periods(service, count))
+            return as_json(await outlook.periods(service, count))
 
     @router.get("/baselines", response_model=list[models.DeclaredBaseline])
     async def get_baselines() -> Response:
         """The declared baselines that have not ended. Empty if the baseline is a moving one."""
-        return _json(reserve_status.baselines(service))
+        return as_json(reserve_status.baselines(service))
 
     @router.get("/bids", response_model=list[models.SubmittedBid])
     async def get_bids() -> Response:
         """The submitted bids that have not ended."""
-        return _json([entry_fields(entry) for entry in submitted()])
+        return as_json([entry_fields(entry) for entry in submitted()])
 
     return router
 
 
 def record_routes(service: ServiceView) -> APIRouter:
-    router, path = (
-        APIRouter(tags=["Record"], dependencies=[needs("view"), Depends(nothing_ignored)]),
-        service.record.path,
-    )
-    readers, reporters = _Queue(), _Queue()
+    router = APIRouter(tags=["Record"], dependencies=[needs("view"), Depends(nothing_ignored)])
+    path, readers, reporters = service.record.path, Queue(), Queue()
 
-    def span(start: datetime | None, end: datetime | None, usual_s: float, days: int) -> tuple[float, float]:
+    def span(
+        start: datetime | None, end: datetime | None, day: str | None, usual_s: float, days: int
+    ) -> tuple[float, float]:
+        if local := local_span(service, start, end, day):
+            return local
         end_s = end.timestamp() if end else service.clock.utc()
         start_s = start.timestamp() if start else end_s - usual_s
         if not 0 < end_s - start_s <= days * 86400:
@@ -135,48 +105,61 @@ def record_routes(service: ServiceView) -> APIRouter:
         return start_s, end_s
 
     @router.get("/history", response_model=models.History)
-    async def get_history(start: From = None, end: To = None, points: _Points = 600) -> Response:
+    async def get_history(
+        start: From = None, end: To = None, day: Day = None, points: _Points = 600
+    ) -> Response:
         """The fleet over time, by default in the last hour."""
-        starts = history.steps(*span(start, end, 3600, history.MAX_DAYS), points)
+        starts = history.steps(*span(start, end, day, 3600, history.MAX_DAYS), points)
         async with readers.turn():
-            return _json(await asyncio.to_thread(history.fleet_history, path, starts))
+            return as_json(await asyncio.to_thread(history.fleet_history, path, starts))
 
     @router.get("/chargers/{id}/history", response_model=models.ChargerHistory)
     async def get_charger_history(
-        id: str, connector: ConnectorNumber = 1, start: From = None, end: To = None, points: _Points = 600
+        id: str,
+        connector: ConnectorNumber = 1,
+        start: From = None,
+        end: To = None,
+        day: Day = None,
+        points: _Points = 600,
     ) -> Response:
         """One connector over time, by default in the last hour."""
-        starts = history.steps(*span(start, end, 3600, history.MAX_DAYS), points)
+        starts = history.steps(*span(start, end, day, 3600, history.MAX_DAYS), points)
         async with readers.turn():
             found = await asyncio.to_thread(history.charger_history, path, starts, id, connector)
         if not any(found["state"]):  # A charger that has been removed still has its past.
             find_connector(service.fleet, id, connector)
-        return _json(found)
+        return as_json(found)
 
     @router.get("/events", response_model=list[models.Event])
     async def get_events(
         kind: Annotated[str | None, Query(description="Such as `audit` or `alarm`.")] = None,
         before: Annotated[int | None, Query(ge=0, le=2**62, description="An id, to page back from.")] = None,
         limit: Annotated[int, Query(ge=1, le=1000)] = 100,
+        start: From = None,
+        end: To = None,
+        day: Day = None,
     ) -> Response:
         """The audit log, alarms and other events, newest first."""
+        asked = local_span(service, start, end, day) or (open_span(start, end) if start or end else None)
         async with readers.turn():
-            return _json(await asyncio.to_thread(history.events, path, kind, before, limit))
+            return as_json(await asyncio.to_thread(history.events, path, kind, before, limit, asked))
 
-    async def report(start: datetime | None, end: datetime | None, *, html: bool) -> bytes:
-        job = partial(delivery_report, path, service.product, *span(start, end, 86400, MAX_REPORT_DAYS), html)
+    async def report(start: datetime | None, end: datetime | None, day: str | None, *, html: bool) -> bytes:
+        job = partial(
+            delivery_report, path, service.product, *span(start, end, day, 86400, MAX_REPORT_DAYS), html
+        )
         async with reporters.turn():
             return await in_worker(job)
 
     @router.get("/report", response_model=models.Report)
-    async def get_report(start: From = None, end: To = None) -> Response:
+    async def get_report(start: From = None, end: To = None, day: Day = None) -> Response:
         """Judges the delivery, by default of the last 24 hours."""
-        return Response(await report(start, end, html=False), media_type="application/json")
+        return Response(await report(start, end, day, html=False), media_type="application/json")
 
     @router.get("/report.html", response_class=HTMLResponse)
-    async def get_report_page(start: From = None, end: To = None) -> Response:
+    async def get_report_page(start: From = None, end: To = None, day: Day = None) -> Response:
         """The same as a self-contained page with charts."""
-        page = await report(start, end, html=True)
+        page = await report(start, end, day, html=True)
         return HTMLResponse(page, headers={"Content-Security-Policy": _REPORT_POLICY})
 
     return router

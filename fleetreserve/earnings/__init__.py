@@ -1,0 +1,1 @@
+"""What the fleet has earned, and each vehicle's part of it."""
