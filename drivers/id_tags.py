@@ -70,7 +70,6 @@ class DriverNames:
         for connector in self._fleet.connectors:
             if (session := connector.session) is not None:
                 connector.set_driver(session.tag and self.of(session.tag), session.tag)
-                connector.set_car(None)
 
     @property
     def _shared(self) -> list[str]:

@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
@@ -242,7 +243,7 @@ def _call(config: Path, method: str, route: str, body: object = None) -> Any:
 
 def _find(config: Path, driver: str) -> dict[str, Any]:
     """A name is looked up here, so that it gets into no address."""
-    wanted = " ".join(driver.split()).casefold()
+    wanted = " ".join(unicodedata.normalize("NFC", driver).split()).casefold()
     drivers: list[dict[str, Any]] = _call(config, "GET", "drivers")
     for key in ("id", "name"):
         if found := [each for each in drivers if each[key].casefold() == wanted]:

@@ -1,6 +1,7 @@
 """What may be asked of a driver's entry, and the entry that results. Nothing here changes any state."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from datetime import time, tzinfo
 from typing import Annotated, Any
@@ -22,7 +23,7 @@ _MAX_TOKEN = 255
 
 
 def _one_line(text: str) -> str:
-    if not (line := " ".join(text.split())).isprintable():
+    if not (line := " ".join(unicodedata.normalize("NFC", text).split())).isprintable():
         raise ValueError("must be printable text")
     return line
 

@@ -33,6 +33,8 @@ class Eraser:
         for connector in self._fleet.connectors:
             session = connector.session
             if session and (session.vehicle_id == driver.id or {session.driver, session.car} & driver.hashes):
+                if session.driver is not None:  # At a fixed place, it may be a tag that was never entered.
+                    self._habits.forget(session.driver)
                 connector.anonymise()
         self._directory.remove(driver.id)
         self._names.unshare(driver.hashes)

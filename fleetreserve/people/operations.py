@@ -86,9 +86,16 @@ class DriverOperations:
                 await asyncio.sleep(0)
         if any(before is not self._directory.by_name(name) for name, (before, _) in made.items()):
             raise InputError("a driver in the list was changed meanwhile, so nothing was taken; try again")
+        # A list that was written before a driver opted out must not undo that.
+        opted_out = [new for old, new in made.values() if old and new.allow_discharge > old.allow_discharge]
+        for driver in opted_out:
+            key = driver.name.casefold()
+            made[key] = made[key][0], driver.changed(allow_discharge=False)
         added = sum(before is None for before, _ in made.values())
         news = [driver for before, driver in made.values() if driver != before]
         warnings = self._enter(news)
+        if opted_out:
+            warnings += (f"an import ends no opt-out of discharge: {listed([d.name for d in opted_out])}",)
         counts = f"{added:,} added, {len(news) - added:,} changed, {len(made) - len(news):,} as they were"
         receipt = await self._operations.commit("import-drivers", who, f"imported drivers: {counts}")
         return replace(receipt, warnings=warnings)

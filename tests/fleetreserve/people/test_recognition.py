@@ -141,6 +141,8 @@ async def test_an_opt_out_holds_at_once_in_later_sessions_and_after_a_restart(tm
         assert max((await powers_kw(rig, 4))[-1]) < -5
         await call(rig, "PATCH", f"drivers/{ann}", allow_discharge=False)
         assert all(own >= 0 and other < -5 for own, other in (await powers_kw(rig, 4))[1:])
+        listed = [{"name": "Ann", "allow_discharge": True}]
+        assert "no opt-out" in (await call(rig, "POST", "drivers/import", drivers=listed))["warnings"][0]
         assert "opted out" in (await rig.get("chargers/cp1"))["advice"]
     async with running(path, NOON + 20) as rig:
         seen = await powers_kw(rig, 5)
