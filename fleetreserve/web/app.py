@@ -3,7 +3,7 @@
 from importlib.resources import files
 from pathlib import PurePath
 
-from fastapi import FastAPI, HTTPException, Request, Response
+from fastapi import Depends, FastAPI, HTTPException, Request, Response
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import PlainTextResponse
 from prometheus_client import generate_latest
@@ -17,7 +17,7 @@ from fleetreserve.onboarding.desk import Desk
 from fleetreserve.operations.operations import NotSaved, Operations, UnknownCharger
 from fleetreserve.operations.remote import RemoteCommands
 from fleetreserve.runtime.worker import WorkerFailed
-from fleetreserve.web.guard import Guard, problem
+from fleetreserve.web.guard import Guard, authorise, needs, problem
 from fleetreserve.web.models import Problem
 from fleetreserve.web.onboarding import onboarding_reads, onboarding_writes
 from fleetreserve.web.reads import present_routes, record_routes
@@ -27,7 +27,7 @@ from fleetreserve.web.tokens import token_routes
 from fleetreserve.web.writes import Reloads, write_routes
 
 _DESCRIPTION = (
-    "Positive power is charging, SOC runs from 0 to 1, and times are ISO 8601. Writes need the bearer token;"
+    "Positive power is charging, SOC runs from 0 to 1, and times are ISO 8601. Writes need a bearer token;"
     " so do reads, unless the service listens on loopback or `public_reads` is set."
 )
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
@@ -64,6 +64,7 @@ def build_app(
         description=_DESCRIPTION,
         docs_url=None,  # Both viewers load their scripts from other hosts.
         redoc_url=None,
+        dependencies=[Depends(authorise)],
         generate_unique_id_function=lambda route: route.name,
     )
     app.add_middleware(Guard, service=service, tokens=tokens)
@@ -84,6 +85,7 @@ def build_app(
             prefix="/api/v1",
             responses={
                 401: {"model": Problem, "description": "The token is missing or wrong"},
+                403: {"model": Problem, "description": "The token's role is too weak, or there is no token"},
                 422: {"model": Problem, "description": "Refused, and nothing has changed"},
             },
         )
@@ -95,21 +97,25 @@ def build_app(
 def _add_monitoring(app: FastAPI, service: ServiceView) -> None:
     registry = metrics.registry(service)
 
-    @app.get("/healthz", tags=["Monitoring"], response_class=PlainTextResponse)
+    @app.get(
+        "/healthz", dependencies=[needs("nothing")], tags=["Monitoring"], response_class=PlainTextResponse
+    )
     async def healthz() -> Response:
         """200 while the control loop is deciding, else 503."""
         if service.progress.alive:
             return PlainTextResponse("ok\n")
         return PlainTextResponse("the loop has stalled\n", 503)
 
-    @app.get("/readyz", tags=["Monitoring"], response_class=PlainTextResponse)
+    @app.get(
+        "/readyz", dependencies=[needs("nothing")], tags=["Monitoring"], response_class=PlainTextResponse
+    )
     async def readyz() -> Response:
         """200 while the reserve is available, else 503."""
         if service.progress.alive and service.latest is not None and service.latest.available:
             return PlainTextResponse("ok\n")
         return PlainTextResponse("the reserve is unavailable\n", 503)
 
-    @app.get("/metrics", tags=["Monitoring"], response_class=PlainTextResponse)
+    @app.get("/metrics", dependencies=[needs("view")], tags=["Monitoring"], response_class=PlainTextResponse)
     async def scrape() -> Response:
         """For Prometheus."""
         return Response(generate_latest(registry), media_type="text/plain; version=0.0.4; charset=utf-8")
@@ -122,13 +128,13 @@ def _add_page(app: FastAPI) -> None:
         if (suffix := PurePath(file.name).suffix) in _TYPES
     }
 
-    @app.get("/static/{name}", include_in_schema=False)
+    @app.get("/static/{name}", dependencies=[needs("nothing")], include_in_schema=False)
     async def static_file(name: str) -> Response:
         if name not in static:
             raise HTTPException(404)
         content, media_type = static[name]
         return Response(content, media_type=media_type)
 
-    @app.get("/", include_in_schema=False)
+    @app.get("/", dependencies=[needs("nothing")], include_in_schema=False)
     async def page() -> Response:
         return await static_file("index.html")
