@@ -16,6 +16,7 @@ from fleetreserve.record.declarations import declaration_entry
 from fleetreserve.record.origin import Run
 from fleetreserve.record.sales import Sales
 from fleetreserve.record.writer import Recorder
+from fleetreserve.record.zone import keep_zone
 from simulators.emulators.settings import Emulation
 
 _EMULATOR_VENDOR = Emulation().vendor
@@ -66,7 +67,8 @@ class Evidence:
         self._entered: ProviderSettings | None = None
 
     def name_origin(self, utc_s: float, config: Config) -> None:
-        """With the first tick, and whenever a reload has changed the provider."""
+        """With the first tick, and whenever a reload has changed the provider or the time zone."""
+        keep_zone(self._recorder, config.service.timezone)
         if (provider := config.provider) is self._entered or provider == self._entered:
             return
         self._entered = provider
