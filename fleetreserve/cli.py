@@ -19,6 +19,7 @@ _COMMANDS = {
     "run": ("run",),
     "operate": ("status", "control"),
     "chargers": ("chargers",),
+    "drivers": ("drivers",),
     "gateway": ("gateway",),
     "export": ("export",),
     "digest": ("digest",),

@@ -54,6 +54,7 @@ from drivers.ocpp.settings import OcppCharger, OcppSettings
 from drivers.telecontrol.settings import TelecontrolSettings, TelecontrolSignal
 from fleetreserve.gateway.protocol.settings import SEPARATOR, GatewaySettings, UplinkSettings
 from fleetreserve.operations.auctions import laid_over, settling
+from fleetreserve.people.settings import DriverSettings
 from simulators.emulators.settings import Emulation, MeterEmulation
 
 _Power = Annotated[float, Field(ge=0, le=1e7)]
@@ -296,6 +297,7 @@ class Config(Settings):
     charger: list[ChargerEntry] = Field(default_factory=list)
     """One entry for each charging station."""
     vehicle_data: list[VehicleData] = Field(default_factory=list)
+    drivers: DriverSettings = Field(default_factory=DriverSettings)
     gateway: list[GatewaySettings] = Field(default=[], max_length=1000)
     uplink: UplinkSettings | None = None
     telecontrol: TelecontrolSettings | None = None
@@ -363,7 +365,7 @@ class Config(Settings):
             raise ValueError("mqtt: a [[gateway]] needs this table, with the broker")
         if (uplink := self.uplink) is None:
             return self
-        for table in sorted({"bid", "gateway"} & self.model_fields_set):
+        for table in sorted({"bid", "drivers", "gateway"} & self.model_fields_set):
             raise ValueError(f"{table}: belongs in the controller's file; [uplink] makes this a gateway's")
         if self.control.local_droop:
             raise ValueError("control.local_droop: on a gateway, set it in the controller's [[gateway]]")

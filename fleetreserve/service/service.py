@@ -37,6 +37,8 @@ from fleetreserve.onboarding.knocks import Knocks
 from fleetreserve.operations.forecast import Forecast
 from fleetreserve.operations.operations import Operations
 from fleetreserve.operations.remote import RemoteCommands
+from fleetreserve.people.operations import DriverOperations
+from fleetreserve.people.people import People
 from fleetreserve.record.declarations import declarations_to_keep
 from fleetreserve.record.past import past_sessions
 from fleetreserve.record.sessions import SessionHistory
@@ -69,6 +71,7 @@ class Service:
     devices: Devices
     controller: Controller
     operations: Operations
+    people: People
     reloader: Reloader
     decider: Decider
     loop: Loop
@@ -103,6 +106,7 @@ class Service:
 
     async def __aenter__(self) -> Self:
         from fleetreserve.web.app import build_app
+        from fleetreserve.web.phone.site import PhoneSite
         from fleetreserve.web.server import serve
 
         config = self._first_config
@@ -113,7 +117,10 @@ class Service:
             # A gateway learns the habits at its own chargers.
             past = past_sessions(self.recorder.path, self.clock.utc(), not_named_with=SEPARATOR)
             memory = Memory(self.recorder, SessionHistory(self.recorder))
-            self.fleet = Fleet(self.clock, memory=memory, habits=Habits(config.caution(), past))
+            habits = Habits(config.caution(), past)
+            self.fleet = Fleet(self.clock, memory=memory, habits=habits)
+            prefix = "" if config.uplink is None else config.uplink.id + SEPARATOR
+            self.people = await stack.enter_async_context(People(self.fleet, self.recorder, habits, prefix))
             stack.callback(self.fleet.save_sessions)
             self.devices = Devices(config, self.fleet, self.recorder)
             self.controller = self._build_controller(config)
@@ -127,8 +134,14 @@ class Service:
             webhook = Webhook(self.view, self.recorder, lambda: self.reloader.config.webhook)
             self._partners.append(await stack.enter_async_context(webhook))
             tokens = Tokens(self.recorder, self.clock, self.operations, lambda: self.view.settings().token)
+            drivers = DriverOperations(self.people, self.operations, self.recorder)
+            self.phone = PhoneSite(
+                config.drivers, self.view, drivers, lambda car: self.bookkeeper.of_vehicle(car)
+            )
+            await stack.enter_async_context(self.phone.listening(tokens))
             app = build_app(
                 self.view,
+                self.phone,
                 tokens,
                 self.operations,
                 RemoteCommands(self.fleet, self.recorder),
@@ -163,6 +176,7 @@ class Service:
         """Takes the chargers in hand before a test or demo. Nothing is recorded meanwhile."""
         deadline_s = self.clock.monotonic() + timeout_s
         while self.clock.monotonic() < deadline_s:
+            self.people.recogniser.review()
             tick = self.decider.decide(self.inputs() if bidding else replace(self.inputs(), bids=BidBook()))
             self.controller.write(tick)
             self.progress.touch()
@@ -193,6 +207,7 @@ class Service:
         if stall := self._stalls.check(began_s):
             self.controller.discard_before(stall.drained_s, stall.began_s)
         try:
+            self.people.recogniser.review()
             tick = self.decider.decide(self.inputs())
             self.controller.write(tick)
         except Exception:
@@ -235,6 +250,7 @@ class Service:
             self.decider = uplink = Uplink(
                 config.uplink, config.product, *parts, Wording(advice_for, learnt_of)
             )
+            uplink.share_drivers(self.people)
             self.loop = Loop(uplink.loop_clock, rate_hz, uplink.beat)
             return uplink
         self.loop = Loop(self.clock, rate_hz, self.tick)
@@ -243,6 +259,7 @@ class Service:
 
             link = self.devices.mqtt.link
             self.decider = Hub(config.gateway, link, controller, config.product, recorder, 1 / rate_hz)
+            self.decider.share_drivers(self.people, lambda: self.view.settings().timezone)
         else:
             self.decider = LocalDecider(controller, self._product, recorder)
         return None

@@ -16,10 +16,13 @@ from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.onboarding.desk import Desk
 from fleetreserve.operations.operations import NotSaved, Operations, UnknownCharger
 from fleetreserve.operations.remote import RemoteCommands
+from fleetreserve.people.operations import UnknownDriver
 from fleetreserve.runtime.worker import WorkerFailed
 from fleetreserve.web.guard import Guard, authorise, needs, problem
 from fleetreserve.web.models import Problem
 from fleetreserve.web.onboarding import onboarding_reads, onboarding_writes
+from fleetreserve.web.people import driver_routes
+from fleetreserve.web.phone.site import PhoneSite
 from fleetreserve.web.reads import present_routes, record_routes
 from fleetreserve.web.remote import remote_routes
 from fleetreserve.web.sites import site_routes
@@ -31,7 +34,7 @@ _DESCRIPTION = (
     " so do reads, unless the service listens on loopback or `public_reads` is set."
 )
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
-_STATUSES = {UnknownCharger: 404, UnknownToken: 404, NotSaved: 503, WorkerFailed: 503}
+_STATUSES = {UnknownCharger: 404, UnknownDriver: 404, UnknownToken: 404, NotSaved: 503, WorkerFailed: 503}
 _SHOWN_ERRORS = 5
 
 
@@ -52,6 +55,7 @@ async def _refuse(_: Request, error: Exception) -> Response:
 
 def build_app(
     service: ServiceView,
+    phone: PhoneSite,
     tokens: Tokens,
     operations: Operations,
     commands: RemoteCommands,
@@ -75,6 +79,7 @@ def build_app(
         record_routes(service),
         write_routes(service, operations, reloader),
         remote_routes(commands),
+        driver_routes(phone),
         site_routes(service),
         onboarding_reads(desk),
         onboarding_writes(desk),
@@ -91,6 +96,7 @@ def build_app(
         )
     _add_monitoring(app, service)
     _add_page(app)
+    phone.add_to(app)
     return app
 
 
