@@ -21,6 +21,7 @@ _COMMANDS = {
     "chargers": ("chargers",),
     "drivers": ("drivers",),
     "gateway": ("gateway",),
+    "earnings": ("earnings",),
     "export": ("export",),
     "digest": ("digest",),
     "backup": ("backup",),

@@ -52,6 +52,7 @@ from drivers.mqtt.settings import MqttCharger, MqttMeter, MqttService, MqttSigna
 from drivers.mqtt.vehicle_settings import VehicleData
 from drivers.ocpp.settings import OcppCharger, OcppSettings
 from drivers.telecontrol.settings import TelecontrolSettings, TelecontrolSignal
+from fleetreserve.earnings.settings import EarningsSettings
 from fleetreserve.gateway.protocol.settings import SEPARATOR, GatewaySettings, UplinkSettings
 from fleetreserve.operations.auctions import laid_over, settling
 from fleetreserve.people.settings import DriverSettings
@@ -286,6 +287,7 @@ class Config(Settings):
     provider: ProviderSettings = Field(default_factory=ProviderSettings)
     product: ProductSettings = Field(default_factory=ProductSettings)
     bid: BidSettings = Field(default_factory=BidSettings)
+    earnings: EarningsSettings = Field(default_factory=EarningsSettings)
     meter: list[MeterEntry] = Field(default=[], max_length=16)
     """Frequency meters. The first healthy one is used."""
     signal: SignalEntry | None = None
@@ -365,7 +367,7 @@ class Config(Settings):
             raise ValueError("mqtt: a [[gateway]] needs this table, with the broker")
         if (uplink := self.uplink) is None:
             return self
-        for table in sorted({"bid", "drivers", "gateway"} & self.model_fields_set):
+        for table in sorted({"bid", "earnings", "drivers", "gateway"} & self.model_fields_set):
             raise ValueError(f"{table}: belongs in the controller's file; [uplink] makes this a gateway's")
         if self.control.local_droop:
             raise ValueError("control.local_droop: on a gateway, set it in the controller's [[gateway]]")

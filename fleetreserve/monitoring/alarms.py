@@ -31,6 +31,7 @@ KINDS: dict[str, tuple[Severity, float, float]] = {
     "chargers_not_following": ("warning", 15, 5),
     "chargers_need_attention": ("warning", 30, 5),
     "departure_at_risk": ("warning", 15, 5),
+    "earnings_failing": ("warning", 0, 0),
     "missed_ticks": ("warning", 0, 0),
     "webhook_failing": ("warning", 30, 0),
 }

@@ -24,6 +24,7 @@ from controller.reserve.frequency import Health
 from controller.reserve.response import Response
 from controller.tick import Tick
 from fleetreserve import __version__
+from fleetreserve.earnings.split import PARTS
 from fleetreserve.gateway.hub.remote import State as GatewayState
 from fleetreserve.monitoring.alarms import KINDS
 from fleetreserve.monitoring.status import reason_counts, state_counts
@@ -123,6 +124,11 @@ def _soc_bands(tick: Tick) -> _Series:
 def _alarms(scrape: _Scrape) -> _Series:
     raised = {alarm.kind for alarm in scrape.service.alarms.current}
     return {(kind, severity): kind in raised for kind, (severity, *_) in KINDS.items()}
+
+
+def _earnings(scrape: _Scrape) -> _Series:
+    totals = scrape.service.earnings.totals()
+    return {(span, part): totals[span].eur(part) for span in totals for part in PARTS}
 
 
 def _driver_events(scrape: _Scrape) -> _Series:
@@ -256,6 +262,12 @@ METRICS: dict[str, tuple[Definition, ...]] = {
                 lambda s: s.record_bytes),
         _metric("record_free_bytes", "Free space on its disk, as of the previous scrape.",
                 lambda s: s.free_bytes),
+    ),
+    "Earnings": (
+        _metric("earnings_eur", "Revenue, penalty and who gets the net, today and this month. Minutes old.",
+                _earnings, "span", "part"),
+        _metric("earnings_unpriced_seconds", "Time in those spans that was sold without a price.",
+                lambda s: {n: m.unpriced_ms / 1000 for n, m in s.service.earnings.totals().items()}, "span"),
     ),
 }
 # fmt: on

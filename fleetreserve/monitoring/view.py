@@ -16,6 +16,7 @@ from controller.reserve.frequency import Meter
 from controller.reserve.products import Product
 from controller.tick import Tick
 from fleetreserve.config import ServiceSettings
+from fleetreserve.earnings.bookkeeper import Bookkeeper
 from fleetreserve.monitoring.alarms import AlarmBoard
 from fleetreserve.monitoring.totals import Totals
 from fleetreserve.operations.forecast import Forecast
@@ -101,6 +102,7 @@ class ServiceView:
     forecast: Forecast
     controller: ControllerStatus
     record: RecordStatus
+    earnings: Bookkeeper
     drivers: DriverStatus
     links: Links
     partners: Sequence[Partner]

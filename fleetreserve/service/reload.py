@@ -26,6 +26,7 @@ RELOADABLE = (
     "site",
     "vehicle_data",
     "bid",
+    "earnings",
     "provider",
     "webhook",
     "control.dispatch",

@@ -23,6 +23,7 @@ from drivers.config.base import HostPort
 from fleetreserve.access.contact import leaving_contact
 from fleetreserve.access.tokens import Tokens
 from fleetreserve.config import Config
+from fleetreserve.earnings.bookkeeper import Bookkeeper
 from fleetreserve.gateway.protocol.settings import SEPARATOR
 from fleetreserve.gateway.uplink.clock import ControllerClock
 from fleetreserve.monitoring.alarm_checks import AlarmChecks
@@ -72,6 +73,7 @@ class Service:
     controller: Controller
     operations: Operations
     people: People
+    bookkeeper: Bookkeeper
     reloader: Reloader
     decider: Decider
     loop: Loop
@@ -111,7 +113,9 @@ class Service:
 
         config = self._first_config
         async with AsyncExitStack() as stack:
-            self.recorder = Recorder(config.service.data_dir, self.clock, **dict(config.record))
+            self.recorder = Recorder(
+                config.service.data_dir, self.clock, **dict(config.record), settles=config.uplink is None
+            )
             stack.push_async_callback(asyncio.to_thread, self.recorder.close)
             gather_sessions(self.recorder)
             # A gateway learns the habits at its own chargers.
@@ -127,7 +131,12 @@ class Service:
             uplink = self._build_decider(config)
             self._stalls = StallWatch(self.loop.period_s)
             self._evidence = Evidence(config, self.recorder, sells=self._sells)
+            self.bookkeeper = Bookkeeper(
+                self.fleet, self.recorder, self.loop.period_s, lambda: self.reloader.config, sells=self._sells
+            )
             self._build_operations_and_view(config)
+            await stack.enter_async_context(self.bookkeeper.running())
+            self._partners.append(self.bookkeeper)
             self._connect_record(config)
             desk = Desk(self.reloader, self._path, self.devices, Knocks(self.clock), self.operations)
             self.devices.ocpp.on_unknown = desk.knocks.hear
@@ -282,6 +291,7 @@ class Service:
             forecast=forecast,
             controller=self.controller,
             record=recorder,
+            earnings=self.bookkeeper,
             drivers=self.devices,
             links=self.decider,
             partners=self._partners,
@@ -294,6 +304,7 @@ class Service:
             self._evidence.add,
             self._record_bids,
             self._save_placed_bid,
+            self.bookkeeper.add,
             EventLog(self.view, recorder).add,
             AlarmChecks(self.view, alarms).add,
         ):

@@ -18,6 +18,7 @@ from fleetreserve.operations.operations import NotSaved, Operations, UnknownChar
 from fleetreserve.operations.remote import RemoteCommands
 from fleetreserve.people.operations import UnknownDriver
 from fleetreserve.runtime.worker import WorkerFailed
+from fleetreserve.web.earnings import earnings_routes
 from fleetreserve.web.guard import Guard, authorise, needs, problem
 from fleetreserve.web.models import Problem
 from fleetreserve.web.onboarding import onboarding_reads, onboarding_writes
@@ -77,6 +78,7 @@ def build_app(
     for routes in (
         present_routes(service, operations.entries),
         record_routes(service),
+        earnings_routes(service),
         write_routes(service, operations, reloader),
         remote_routes(commands),
         driver_routes(phone),
