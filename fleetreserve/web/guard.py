@@ -8,7 +8,6 @@ import asyncio
 import json
 import re
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Annotated, Any
 from urllib.parse import unquote
 
@@ -144,11 +143,10 @@ HasToken = Annotated[bool, Depends(_has_token)]
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, service: ServiceView, tokens: Tokens | None = None) -> None:
+    def __init__(self, app: ASGIApp, service: ServiceView, tokens: Tokens) -> None:
         self._app = app
         self._service = service
-        nowhere: Any = SimpleNamespace(get=lambda _: None, commit=None)
-        self._tokens = tokens or Tokens(nowhere, service.clock, nowhere, lambda: service.settings().token)
+        self._tokens = tokens
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         challenge = Headers(scope=scope).get(CHALLENGE_HEADER)

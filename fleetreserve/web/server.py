@@ -31,6 +31,8 @@ async def serve(app: FastAPI, address: HostPort, key: str = "service.http") -> A
         cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise InputError(f"{key}: cannot listen on {address}: {cause}") from None
     with listener:
+        # Connections inherit it. Without it, an answer's body can wait 40 ms for its head to be acknowledged.
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         options = uvicorn.Config(
             app,
             ws="none",

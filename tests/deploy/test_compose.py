@@ -17,14 +17,14 @@ COMPOSE = yaml.safe_load((DEPLOY / "compose.yaml").read_text())
 SERVICES = COMPOSE["services"]
 
 
-def test_the_image_copies_what_the_package_needs_and_is_not_root():
-    text = (DEPLOY / "Dockerfile").read_text()
-    copied = {name for line in re.findall(r"^COPY (?!--)(.+) \S+$", text, re.M) for name in line.split()}
+def test_the_image_gets_what_the_package_needs_but_no_secret_and_is_not_root():
+    text, rules = (DEPLOY / "Dockerfile").read_text(), (ROOT / ".dockerignore").read_text().splitlines()
+    allowed = {rule[1:] for rule in rules if rule.startswith("!")}
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
-    packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
-    assert copied >= {*packages, "pyproject.toml", project["project"]["readme"], "constraints.txt"}
-    assert all((ROOT / name).exists() for name in copied)
-    assert copied == set(re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.M))
+    included = {name[1:] for name in project["tool"]["hatch"]["build"]["targets"]["wheel"]["include"]}
+    for name in {*included, "pyproject.toml", project["project"]["readme"], "constraints.txt"}:
+        assert {name, name.split("/")[0]} & allowed, name
+    assert rules[1] == "*" and rules.index("deploy/secrets") > rules.index("!deploy")
     assert int(re.findall(r"^USER (\d+)", text.split("\nFROM ")[-1], re.M)[-1]) > 0
 
 

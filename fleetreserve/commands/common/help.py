@@ -3,10 +3,11 @@
 import os
 import shutil
 import sys
+from functools import partial
 from typing import Any
 
 import typer
-from typer.core import TyperGroup
+from typer.core import TyperCommand, TyperGroup
 
 GROUPS = {
     "Get started": ("demo", "init", "check", "completion"),
@@ -18,11 +19,25 @@ GROUPS = {
 _NARROWEST, _WIDEST = 30, 110
 
 
-class _WholeSummaries(TyperGroup):
-    """Typer's own list ends a summary with dots where the line is full."""
+def _leave_room_for_words(formatter: Any) -> None:
+    """On a narrow terminal a long flag gets a line of its own, or the words beside it would be split."""
+    formatter.write_dl = partial(formatter.write_dl, col_max=min(30, max(formatter.width - 30, 2)))
 
-    # Typer has its own copy of Click in some versions, so these two have no type that fits all.
+
+# Some versions of Typer have their own copy of Click, so context and formatter have no type that fits all.
+class _Command(TyperCommand):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        _leave_room_for_words(formatter)
+        super().format_help(ctx, formatter)
+
+
+class _Group(TyperGroup):
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        _leave_room_for_words(formatter)
+        super().format_help(ctx, formatter)
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
+        """Typer's own list ends a summary with dots where the line is full."""
         summaries = {
             name: " ".join((command.short_help or command.help or "").split("\n\n")[0].split())
             for name, command in self.commands.items()
@@ -40,8 +55,11 @@ class _WholeSummaries(TyperGroup):
 def lay_out_help(app: typer.Typer) -> None:
     """Call it once every command has been registered."""
     width = min(max(shutil.get_terminal_size().columns, _NARROWEST), _WIDEST) - 2
-    app.info.cls = _WholeSummaries
+    app.info.cls = _Group
     app.info.context_settings = {"terminal_width": width}
+    for command in app.registered_commands:
+        if command.cls in (None, TyperCommand):
+            command.cls = _Command
     for group in app.registered_groups:
         if group.typer_instance is not None:
             lay_out_help(group.typer_instance)

@@ -1,11 +1,13 @@
 import json
 import re
+import tomllib
 
 import pytest
 
 from controller.errors import InputError
 from fleetreserve.cli import build_app
 from fleetreserve.service.devices import load_checked
+from tests.support import ROOT
 
 
 def command(*args):
@@ -47,3 +49,29 @@ def test_it_never_overwrites(tmp_path):
         with pytest.raises(InputError, match="never overwrites"):
             command("init", tmp_path / name)
     assert (tmp_path / "mine.toml").read_text() == "mine" and not (tmp_path / "elsewhere").exists()
+
+
+def test_every_example_is_listed_and_differs_from_its_source_in_secrets_alone(tmp_path, capsys):
+    command("init", "--list-examples", "--json")
+    listed = json.loads(capsys.readouterr().out)["examples"]
+    assert {example["name"] for example in listed} == {path.stem for path in ROOT.glob("config/*.toml")}
+    for example in listed:
+        assert re.fullmatch(r"(?!fleetreserve)\w.{20,140}\.", example["summary"]), example
+        command("init", tmp_path, "--example", example["name"])
+        written, source = (folder / f"{example['name']}.toml" for folder in (tmp_path, ROOT / "config"))
+        secret = re.compile(r'^(?:password|token) = "(.*?)"', re.M)
+        assert tomllib.loads(secret.sub("", written.read_text())) == tomllib.loads(
+            secret.sub("", source.read_text())
+        )
+        assert not set(secret.findall(written.read_text())) & set(secret.findall(source.read_text()))
+        assert "config/" not in written.read_text() and written.stat().st_mode & 0o777 == 0o600
+
+
+def test_an_example_under_another_name(tmp_path):
+    command("init", tmp_path / "mine.toml", "--example", "config/Minimal.toml")
+    assert len(load_checked(tmp_path / "mine.toml").charger) == 1
+    assert "fleetreserve run mine.toml" in (tmp_path / "mine.toml").read_text()
+    with pytest.raises(InputError, match="never overwrites"):
+        command("init", tmp_path / "mine.toml", "--example", "depot")
+    with pytest.raises(InputError, match="did you mean depot"):
+        command("init", tmp_path, "--example", "deport")

@@ -32,12 +32,12 @@ async def test_answers_are_what_openapi_says(rig):
 
 async def test_every_route_is_documented_and_every_write_needs_the_token(rig):
     paths = (await rig.get(f"http://{rig.service.http_address}/openapi.json"))["paths"]
-    docs = (ROOT / "docs/api.md").read_text()
+    docs = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
     routes = [(verb.upper(), path) for path in paths for verb in paths[path] if path.startswith("/api/v1")]
     assert len(routes) > 15
     for verb, path in routes:
         route = path.removeprefix("/api/v1/")
-        assert f"`{verb} /{route}`" in docs
+        assert f"`{verb} /{route}`" in docs or f"`{verb} {path}`" in docs
         for header in ("", "Bearer wrong", "Bearer é".encode()) if verb != "GET" else ():
             assert paths[path][verb.lower()]["security"]
             response = await rig.client.request(verb, route, headers={"Authorization": header})
