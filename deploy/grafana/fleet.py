@@ -7,6 +7,11 @@ def _kwh_in_range(selector: str) -> str:
     return f"increase({selector}[$__range]) / 3.6e6"
 
 
+def _money(title: str, text: str, span: str, part: str) -> Panel:
+    expression = f'fleetreserve_earnings_eur{{span="{span}",part="{part}"}}'
+    return figure(title, text, expression, "currencyEUR", decimals=2).span(4)
+
+
 def rows() -> dict[str, list[Panel]]:
     return {
         "Now": [
@@ -192,6 +197,8 @@ def rows() -> dict[str, list[Panel]]:
             bars(
                 "Vehicles by SOC", "Unknown ones are never discharged.", {"{{soc}}": "fleetreserve_vehicles"}
             ),
+        ],
+        "Reasons, starts and earnings": [
             chart(
                 "Connectors by reason",
                 "Why they give less than is configured. The live page has the advice for each.",
@@ -199,7 +206,25 @@ def rows() -> dict[str, list[Panel]]:
                 "none",
                 stacked=True,
                 decimals=0,
-                span=24,
             ),
+            chart(
+                "Starts an hour",
+                "Changes from 0 kW to power, and reversals, over all vehicles. Each wears a contactor.",
+                {"starts": "3600 * rate(fleetreserve_vehicle_starts_total[15m])"},
+                "none",
+                decimals=0,
+            ),
+            _money("Earned today", "Revenue less penalties, up to 5 minutes old.", "today", "net"),
+            _money("Earned this month", "Revenue less penalties.", "month", "net"),
+            _money("Penalties this month", "Already taken off what was earned.", "month", "penalty"),
+            _money("Operator's part", "Of this month's earnings.", "month", "operator"),
+            _money("Vehicles' part", "Of this month's earnings.", "month", "vehicles"),
+            figure(
+                "Sold without a price",
+                "This month. That time is missing from the earnings.",
+                'fleetreserve_earnings_unpriced_seconds{span="month"}',
+                "s",
+                above={1: "orange"},
+            ).span(4),
         ],
     }

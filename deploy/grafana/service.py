@@ -2,6 +2,8 @@
 
 from deploy.grafana.panels import RATE, Panel, chart, figure, label, timeline
 
+_PARTNERS = "upstream|telecontrol|market|webhook"
+
 
 def _per_minute(selector: str) -> str:
     return f"60 * rate({selector}{RATE})"
@@ -15,7 +17,7 @@ def _quantiles(histogram: str) -> dict[str, str]:
 
 def rows() -> dict[str, list[Panel]]:
     faults = "refused.*|.*refused|dropped.*|.*failures|timeouts|errors|exceptions|bad_frames|throttled"
-    faults += "|deviations|lapsed.*|runaways"
+    faults += "|failed_.*|deviations|lapsed.*|runaways"
     return {
         "Now": [
             figure(
@@ -131,6 +133,44 @@ def rows() -> dict[str, list[Panel]]:
                     )
                 },
                 "none",
+            ),
+        ],
+        "Billing backend, buyer and market": [
+            chart(
+                "Chargers by their link to the backend",
+                "Empty if no charger has a billing backend.",
+                {"{{state}}": "fleetreserve_upstream_chargers"},
+                "none",
+                span=8,
+                stacked=True,
+                decimals=0,
+                colours={"connected": "green", "away": "red", "idle": "gray"},
+            ),
+            chart(
+                "Billing messages held",
+                "They wait on disk until the backend is back.",
+                {"held": "fleetreserve_upstream_held_messages"},
+                "none",
+                span=8,
+                decimals=0,
+            ),
+            chart(
+                "Their events a minute",
+                "Empty without a backend, telecontrol, a market or a webhook.",
+                {
+                    "{{driver}} {{event}}": _per_minute(
+                        f'fleetreserve_driver_events_total{{driver=~"{_PARTNERS}"}}'
+                    )
+                },
+                "none",
+                span=8,
+            ),
+            timeline(
+                "Their alarms",
+                "The live page has each alarm's text.",
+                {"{{kind}}": 'fleetreserve_alarm{kind=~"(upstream|buyer|market|webhook)_.*"}'},
+                {0: (" ", "transparent"), 1: ("raised", "red")},
+                span=24,
             ),
         ],
         "Record and process": [

@@ -110,3 +110,57 @@ groups:
         annotations:
           summary: The record is not being written, or has lost ticks.
           runbook: docs/operations.md#fleetreserverecordfailing
+
+      - alert: FleetreserveBackendAway
+        expr: fleetreserve_alarm{kind="upstream_away"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: The billing backend cannot be reached for some chargers.
+          runbook: docs/operations.md#fleetreservebackendaway
+
+      - alert: FleetreserveBackendStuck
+        expr: fleetreserve_alarm{kind="upstream_stuck"} == 1
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: Billing messages cannot be stored or delivered.
+          runbook: docs/operations.md#fleetreservebackendstuck
+
+      - alert: FleetreserveBuyerHeartbeatLost
+        expr: fleetreserve_alarm{kind="buyer_heartbeat_lost"} == 1
+        for: 15s
+        labels:
+          severity: critical
+        annotations:
+          summary: The heartbeat of the reserve's buyer has stopped.
+          runbook: docs/operations.md#fleetreservebuyerheartbeatlost
+
+      - alert: FleetreserveBuyerAway
+        expr: fleetreserve_alarm{kind="buyer_away"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Nobody is connected to the telecontrol servers.
+          runbook: docs/operations.md#fleetreservebuyeraway
+
+      - alert: FleetreserveMarketFailing
+        expr: fleetreserve_alarm{kind=~"market_rejected|market_not_entered"} == 1
+        for: 15s
+        labels:
+          severity: critical
+        annotations:
+          summary: Bids were rejected, or a result has not become bids ({{ $labels.kind }}).
+          runbook: docs/operations.md#fleetreservemarketfailing
+
+      - alert: FleetreserveNeedsAttention
+        expr: fleetreserve_alarm{kind=~"market_needs_attention|earnings_failing|webhook_failing"} == 1
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: Control goes on, but the alarm {{ $labels.kind }} needs a person.
+          runbook: docs/operations.md#fleetreserveneedsattention

@@ -247,3 +247,93 @@ tests:
             exp_annotations:
               summary: The fleet is not holding its declared baseline.
               runbook: docs/operations.md#fleetreservebaselinenotheld
+
+  - name: upstream_away fires if it lasts
+    interval: 1m
+    input_series:
+      - series: 'fleetreserve_alarm{job="fleetreserve", instance="a", kind="upstream_away"}'
+        values: 0 1x8
+    alert_rule_test:
+      - { alertname: FleetreserveBackendAway, eval_time: 1m, exp_alerts: [] }
+      - alertname: FleetreserveBackendAway
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: fleetreserve, instance: a, kind: upstream_away }
+            exp_annotations:
+              summary: The billing backend cannot be reached for some chargers.
+              runbook: docs/operations.md#fleetreservebackendaway
+
+  - name: upstream_stuck fires if it lasts
+    interval: 1m
+    input_series:
+      - series: 'fleetreserve_alarm{job="fleetreserve", instance="a", kind="upstream_stuck"}'
+        values: 0 1x8
+    alert_rule_test:
+      - { alertname: FleetreserveBackendStuck, eval_time: 1m, exp_alerts: [] }
+      - alertname: FleetreserveBackendStuck
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a, kind: upstream_stuck }
+            exp_annotations:
+              summary: Billing messages cannot be stored or delivered.
+              runbook: docs/operations.md#fleetreservebackendstuck
+
+  - name: buyer_heartbeat_lost fires if it lasts
+    interval: 1m
+    input_series:
+      - series: 'fleetreserve_alarm{job="fleetreserve", instance="a", kind="buyer_heartbeat_lost"}'
+        values: 0 1x8
+    alert_rule_test:
+      - { alertname: FleetreserveBuyerHeartbeatLost, eval_time: 1m, exp_alerts: [] }
+      - alertname: FleetreserveBuyerHeartbeatLost
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a, kind: buyer_heartbeat_lost }
+            exp_annotations:
+              summary: The heartbeat of the reserve's buyer has stopped.
+              runbook: docs/operations.md#fleetreservebuyerheartbeatlost
+
+  - name: buyer_away fires if it lasts
+    interval: 1m
+    input_series:
+      - series: 'fleetreserve_alarm{job="fleetreserve", instance="a", kind="buyer_away"}'
+        values: 0 1x8
+    alert_rule_test:
+      - { alertname: FleetreserveBuyerAway, eval_time: 1m, exp_alerts: [] }
+      - alertname: FleetreserveBuyerAway
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: fleetreserve, instance: a, kind: buyer_away }
+            exp_annotations:
+              summary: Nobody is connected to the telecontrol servers.
+              runbook: docs/operations.md#fleetreservebuyeraway
+
+  - name: market_not_entered fires if it lasts
+    interval: 1m
+    input_series:
+      - series: 'fleetreserve_alarm{job="fleetreserve", instance="a", kind="market_not_entered"}'
+        values: 0 1x8
+    alert_rule_test:
+      - { alertname: FleetreserveMarketFailing, eval_time: 1m, exp_alerts: [] }
+      - alertname: FleetreserveMarketFailing
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: fleetreserve, instance: a, kind: market_not_entered }
+            exp_annotations:
+              summary: Bids were rejected, or a result has not become bids (market_not_entered).
+              runbook: docs/operations.md#fleetreservemarketfailing
+
+  - name: webhook_failing fires if it lasts
+    interval: 1m
+    input_series:
+      - series: 'fleetreserve_alarm{job="fleetreserve", instance="a", kind="webhook_failing"}'
+        values: 0 1x8
+    alert_rule_test:
+      - { alertname: FleetreserveNeedsAttention, eval_time: 1m, exp_alerts: [] }
+      - alertname: FleetreserveNeedsAttention
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: fleetreserve, instance: a, kind: webhook_failing }
+            exp_annotations:
+              summary: Control goes on, but the alarm webhook_failing needs a person.
+              runbook: docs/operations.md#fleetreserveneedsattention

@@ -16,8 +16,11 @@ ALERTS = DEPLOY / "prometheus" / "alerts.yml"
 RULES = yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"]
 BOARDS = [json.loads(path.read_text()) for path in sorted(FOLDER.glob("*.json"))]
 QUERIES = [target for board in BOARDS for panel in board["panels"] for target in panel.get("targets", ())]
-# The demo has neither energy management nor a declared baseline. Their metrics are tested with the service.
-NOT_IN_THE_DEMO = re.compile(r"fleetreserve_(product_endurance_seconds|declared_baseline_watts)\{[^}]*\}")
+# The demo has no energy management, declared baseline or outside system. Those are tested with the service.
+NOT_IN_THE_DEMO = re.compile(
+    r"fleetreserve_(product_endurance_seconds|declared_baseline_watts|upstream_\w+)\{[^}]*\}"
+    r'|.*driver=~"upstream\|.*'
+)
 
 
 def test_the_rules_pass_their_cases():
@@ -42,7 +45,8 @@ def test_rules_and_panels_name_only_what_is_exported():
     text = " ".join(entry["expr"] for entry in [*RULES, *QUERIES])
     named = {name.removesuffix("_bucket") for name in re.findall(r"fleetreserve_\w+", text)}
     assert named <= {metric.name for group in METRICS.values() for metric in group}
-    assert set(re.findall(r'kind="(\w+)"', text)) <= KINDS.keys()
+    kinds = {kind for choice in re.findall(r'kind=~?"([\w|]+)"', text) for kind in choice.split("|")}
+    assert kinds <= KINDS.keys()
 
 
 def test_the_committed_dashboards_are_current():
