@@ -2,11 +2,14 @@
 
 import asyncio
 import math
+from random import Random
 from zoneinfo import ZoneInfo
 
 import pytest
 from pytest import approx
 
+from drivers.telecontrol.asdu import COMMAND_SIZES, Request
+from drivers.telecontrol.iec104_session import Session
 from tests.controller.rig import NOON
 from tests.fleetreserve.telecontrol.rig import (
     AFRR,
@@ -46,7 +49,7 @@ async def test_a_burst_of_reads_is_answered_whole(tmp_path):
 
 
 async def test_each_faulty_request_gets_its_own_negative_answer_and_changes_nothing(tmp_path):
-    async with running(tmp_path, point(20, write="signal"), AFRR) as rig:
+    async with running(tmp_path, point(20, write="signal") + point(30, write="heartbeat"), AFRR) as rig:
         master = await Iec.started(rig)
         for asdu, cause in (
             (request(200, b"anything"), 44),
@@ -69,14 +72,33 @@ async def test_each_faulty_request_gets_its_own_negative_answer_and_changes_noth
             (setpoint(20, 1, cause=8), 9),
             (setpoint(20, 1, cause=0x86), 0x87),
             (setpoint(20, 1)[:-2], 7),
+            (setpoint(30, math.inf), 7),
             (setpoint(20, 1, count=2) + setpoint(20, 1)[6:], 7),
             *((setpoint(20, value), 7) for value in (1.01, -5, math.nan, math.inf, -math.inf)),
         ):
             assert await master.causes(asdu) == [cause | NEGATIVE], asdu.hex(" ")
         assert math.isnan((await rig.run(3)).signal) and drawn_kw(rig) == 0
-        assert await master.causes(setpoint(20, 1)) == DONE
+        assert await master.causes(setpoint(30, 1)) == await master.causes(setpoint(20, 1)) == DONE
         await rig.run(3)
         assert drawn_kw(rig) == approx(10, abs=0.05)
+
+
+async def test_any_request_is_answered_and_no_signal_outside_its_range_comes_of_it(tmp_path):
+    others = point(2, write="enable", type="double") + point(3, write="bid_kw", type="normalized", max=0.5)
+    table = 'preset = "none"\n' + point(1, write="signal") + others + point(4, read="power_kw")
+    async with running(tmp_path, table, AFRR) as rig:
+        station, settings, rng = rig.service.telecontrol, rig.service.reloader.config.telecontrol, Random(1)
+        session, sizes = (
+            Session(settings, station, rig.clock, "iec104 test"),
+            {**COMMAND_SIZES, 100: 1, 102: 0},
+        )
+        for _ in range(3000):
+            kind = rng.choice([*sizes, 101, 103, 104, 107, rng.randrange(256)])
+            element = rng.randbytes(sizes.get(kind, rng.randrange(10)))
+            asdu = request(kind, element, rng.randrange(5), rng.choice([5, 6, 6, 6, 8, rng.randrange(256)]))
+            assert await session.answer(Request.parse(asdu))
+            assert not abs(station.read(settings.point[0])) > 1
+        assert station.counters["writes"] > 5
 
 
 async def test_read_test_counter_and_clock_commands_are_answered_and_the_clock_stays_ours(tmp_path):
