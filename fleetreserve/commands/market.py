@@ -62,6 +62,7 @@ def bids(
     from drivers.config.table import TableOptions
     from drivers.files.bids import read_bid_file
     from drivers.files.tables.times import parse_time
+    from fleetreserve.commands.common.local_time import span_of_flags
     from fleetreserve.commands.common.market_config import load_market
     from fleetreserve.market.bidding import Request, write_bids
     from fleetreserve.market.ledger import Ledger
@@ -74,10 +75,8 @@ def bids(
     options = reading_options(
         TableOptions, timezone=timezone, date_order=date_order, decimal=decimal, sheet=sheet
     )
-    start_s, end_s, at_s = (
-        None if text is None else parse_time(text, options, source=flag)
-        for flag, text in (("--from", start), ("--to", end), ("--at", at))
-    )
+    start_s, end_s = span_of_flags(start, end, config, options)
+    utc_s = time.time() if at is None else parse_time(at, options, source="--at")
     warnings: list[str] = []
     read = read_bid_file(file, market.product, options, warn=warnings.append, check_periods=False)
     auctions = zip(reserves_of(market.product), FIELDS, strict=False)
@@ -92,7 +91,6 @@ def bids(
         resend=resend,
     )
     with closing(Ledger(market.data_dir)) as ledger:
-        utc_s = time.time() if at_s is None else at_s
         plan = write_bids(ledger, market.settings, request, utc_s, dry_run=dry_run)
     plan.notes[:0] = warnings
     if as_json:

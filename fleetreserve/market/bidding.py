@@ -35,8 +35,9 @@ class Request:
     product: Product
     reserves: Sequence[Reserve]
     """Those that the schedule speaks of. Bids for the others are left alone."""
-    start_utc_s: float | None = None
-    end_utc_s: float | None = None
+    start_utc_s: float = -math.inf
+    end_utc_s: float = math.inf
+    """Where these are infinite, the schedule's own days count."""
     default_price: float | None = None
     resend: bool = False
     """Unchanged bids are written too, under the ids that they have."""
@@ -126,8 +127,8 @@ def _span(request: Request) -> tuple[float, float]:
         start_s = first_s // HOUR_S * HOUR_S
     if first_day != last_day and last_s - last_day.start <= _SPILL_S:
         end_s = math.ceil(last_s / HOUR_S) * HOUR_S
-    start_s = start_s if request.start_utc_s is None else request.start_utc_s
-    end_s = end_s if request.end_utc_s is None else request.end_utc_s
+    start_s = request.start_utc_s if math.isfinite(request.start_utc_s) else start_s
+    end_s = request.end_utc_s if math.isfinite(request.end_utc_s) else end_s
     if math.ceil(start_s / HOUR_S) >= end_s // HOUR_S:
         raise InputError(f"{request.source}: there is no whole hour from {iso(start_s)} to {iso(end_s)}")
     return start_s, end_s

@@ -27,6 +27,9 @@ from markets.documents.rules import Slot
 LOOK_EVERY_S = 1.0
 _REFRESH_S = 30.0
 """Hours end and answers become overdue without any change in the ledger."""
+_PATIENCE_S = 5.0
+"""A shared folder that hangs must hold up neither the start nor the chargers' release."""
+_STUCK_S = 120.0
 _READING_BUDGET_S = 0.1
 """A thread that parses for long would slow the tick down."""
 
@@ -34,7 +37,7 @@ log = logging.getLogger(__name__)
 
 
 def service_is_running(data_dir: Path) -> bool:
-    """Whether a `Desk` is at work on this data folder. The record's own lock is left alone for a start."""
+    """Whether a `MarketDesk` is at work on this data folder. The record's own lock is left alone for a start."""
     try:
         lock_folder(data_dir / FOLDER).close()
     except InputError:
@@ -42,7 +45,7 @@ def service_is_running(data_dir: Path) -> bool:
     return False
 
 
-class Desk:
+class MarketDesk:
     """A `Partner`. It alone turns results into bids, whichever process has read them into the ledger."""
 
     name = "market"
@@ -65,33 +68,39 @@ class Desk:
         self._read_at: tuple[object, float] = (None, -math.inf)
         self._waiting: dict[Slot, Sold] = {}
         self._folder_problems: list[str] = []
+        self._busy_since_s = math.inf
         self._failure: str | None = None
         """Why results cannot be entered now."""
-        self._turn, self._stopping = asyncio.Lock(), asyncio.Event()
+        self._turn, self._looked, self._stopping = asyncio.Lock(), asyncio.Event(), asyncio.Event()
 
     async def __aenter__(self) -> Self:
-        # Before the first tick, which would otherwise deliver a configured bid that was not accepted.
-        await self.look()
         self._task = asyncio.create_task(self._watch())
+        # Before the first tick, which would otherwise deliver a configured bid that was not accepted.
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._looked.wait(), _PATIENCE_S)
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        self._stopping.set()  # Not cancelled, since its thread would go on using the ledger.
-        await self._task
-        self._ledger.close()
+        self._stopping.set()
+        try:
+            await asyncio.wait_for(self._task, _PATIENCE_S)
+            self._ledger.close()  # Not after a timeout, when a thread may still be using it.
+        except TimeoutError:
+            log.warning("the market's folders do not answer")
         if self._presence is not None:
             self._presence.close()
 
     async def _watch(self) -> None:
         while not self._stopping.is_set():
-            try:
+            await self.look()
+            self._looked.set()
+            with contextlib.suppress(TimeoutError):
                 await asyncio.wait_for(self._stopping.wait(), LOOK_EVERY_S)
-            except TimeoutError:
-                await self.look()
 
     async def look(self) -> None:
         """Reads what is new, and enters it. What fails is tried again the next time."""
         async with self._turn:
+            self._busy_since_s = self._clock.monotonic()
             try:
                 readings, self._folder_problems = await asyncio.to_thread(self._read, self._clock.utc())
                 self._log(readings)
@@ -103,6 +112,7 @@ class Desk:
                     unforeseen = not isinstance(error, InputError)
                     log.error("the market's results cannot be entered: %s", failure, exc_info=unforeseen)
                 self._failure = failure
+            self._busy_since_s = math.inf
 
     def _read(self, utc_s: float) -> tuple[list[Reading], list[str]]:
         """All that waits for a disk. Trouble with either folder must not keep results from being entered."""
@@ -173,7 +183,9 @@ class Desk:
         position = self._position
         if position.rejections:
             yield "market_rejected", printable(listed([str(each) for each in position.rejections]))
-        if self._failure is not None:
+        if self._clock.monotonic() - self._busy_since_s > _STUCK_S:
+            yield "market_not_entered", "results cannot be read: the inbox or the outbox does not answer"
+        elif self._failure is not None:
             what = f"the results for {in_words(list(self._waiting))}" if self._waiting else "results"
             yield "market_not_entered", f"{what} cannot be entered as bids: {self._failure}"
         if problems := [*self._folder_problems, *position.problems]:

@@ -48,10 +48,10 @@ def _local(name: str) -> str:
 def parse_xml(raw: bytes, roots: Collection[str]) -> Element:
     """Tags lose their namespace prefix, and each element has its line in the attribute `line`."""
     text = _decode(raw).lstrip("\ufeff")
-    # Spaces before the declaration are an error in XML, but a common result of pasting.
-    text = re.sub(r"\A(\s*)<\?xml\s[^>]*\?>", r"\1", text)
     if text.strip() and not text.lstrip().startswith("<"):
         raise Unrelated("is not XML")
+    # Spaces before the declaration are an error in XML, but a common result of pasting.
+    text = re.sub(r"\A(\s*)<\?xml\s[^>]*\?>", r"\1", text)
     builder, parser = TreeBuilder(), expat.ParserCreate()
     depth = count = 0
 
@@ -61,7 +61,9 @@ def parse_xml(raw: bytes, roots: Collection[str]) -> Element:
         if len(raw) > MAX_BYTES:
             raise InputError(f"is larger than the limit of {MAX_BYTES // 2**20} MiB")
 
-    def refuse_dtd(*_: object) -> None:
+    def refuse_dtd(name: str, *_: object) -> None:
+        if name.lower() == "html":
+            raise Unrelated("is a web page")
         raise InputError(f"line {parser.CurrentLineNumber}: has a DTD; DTDs and XML entities are refused")
 
     def start(name: str, attributes: dict[str, str]) -> None:
