@@ -53,9 +53,9 @@ def _of_periods(result: Validation) -> Iterator[str]:
     if unexcited := sum(UNEXCITED in period.notes for period in periods):
         yield f"{UNEXCITED} in {unexcited} of {len(periods)} periods"
     if unpriced := sum(NO_PRICE in period.notes for period in periods):
-        partly = sum(NO_PRICE in period.notes and period.revenue_eur is not None for period in periods)
-        left_out = f"that time out, which is only a part of {partly} of them" if partly else "them out"
-        yield f"no price for {unpriced} of {len(periods)} periods; the totals leave {left_out}"
+        partly = any(NO_PRICE in period.notes and period.revenue_eur is not None for period in periods)
+        which, left_out = ("all or part of ", "that time") if partly else ("", "them")
+        yield f"no price for {which}{unpriced} of {len(periods)} periods; the totals leave {left_out} out"
     for product in result.products:
         own = result.of(product)
         if (words := not_shown(own.shown_up, own.shown_down)) is not None:

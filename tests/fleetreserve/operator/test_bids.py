@@ -256,7 +256,8 @@ async def test_yesterday_is_the_services_day_and_is_priced_alike_from_the_record
     midnight_s = named_span("today", time.time(), BERLIN)[0]
     async with running(path, midnight_s - 81) as rig:
         await rig.run(40)
-        await submit(rig, {"kw": 18, "price_eur_mw_h": 1000, "end": iso(midnight_s + 30)})
+        times = {"start": iso(midnight_s - 40), "end": iso(midnight_s + 30)}
+        await submit(rig, {"kw": 18, "price_eur_mw_h": 1000, **times})
         await rig.run(60)
     day = ("--from", "yesterday", "--to", "yesterday")
     text = run("export", path, *day)

@@ -31,7 +31,7 @@ def test_the_files_agree_with_the_json_and_load_as_bids(tmp_path):
         (row["baseline_kw"], row["up_kw"]) for row in result["periods"]
     ]
     earned_eur = sum(bid.price_eur_mw_h * (bid.up_kw + bid.down_kw) / 2000 for bid in bids)
-    assert earned_eur == pytest.approx(result["plan"]["reserve_eur"], abs=0.01)
+    assert earned_eur == pytest.approx(result["plan"]["reserve_income_eur"], abs=0.01)
     assert earned_eur > 0.1
     with (tmp_path / "vehicles.csv").open() as file:
         traded_kwh = sum(float(row["power_kw"]) for row in csv.DictReader(file))
