@@ -12,6 +12,7 @@ from drivers.telecontrol import listener
 from tests.fleetreserve.telecontrol.rig import START, TEST_ANSWER, TEST_FRAME, Iec, Modbus, audit, running
 from tests.support import free_port, until
 
+pytestmark = pytest.mark.usefixtures("no_http")
 READ = struct.pack(">HHHBBHH", 1, 0, 6, 1, 4, 0, 2)
 GREETINGS = {Iec: START, Modbus: READ}
 

@@ -27,6 +27,7 @@ from tests.fleetreserve.telecontrol.rig import (
 )
 from tests.support import until
 
+pytestmark = pytest.mark.usefixtures("no_http")
 DONE, SELECTED, REFUSED = [7, 10], [7], [7 | NEGATIVE]
 
 

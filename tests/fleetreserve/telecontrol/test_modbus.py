@@ -1,10 +1,12 @@
 import math
 import struct
 
+import pytest
 from pytest import approx
 
 from tests.fleetreserve.telecontrol.rig import AFRR, Modbus, drawn_kw, point, running, unknown
 
+pytestmark = pytest.mark.usefixtures("no_http")
 FUNCTION, ADDRESS, VALUE = 1, 2, 3
 
 

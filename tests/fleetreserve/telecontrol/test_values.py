@@ -1,5 +1,6 @@
 import csv
 
+import pytest
 from pytest import approx
 
 from drivers.telecontrol.names import NORDIC, PRESETS, READABLE
@@ -9,6 +10,7 @@ from tests.controller.rig import NOON
 from tests.fleetreserve.operator import rig as operator
 from tests.fleetreserve.telecontrol.rig import Iec, drawn_kw, point, running
 
+pytestmark = pytest.mark.usefixtures("no_http")
 FCR_N = '[product]\nname = "fcr-n"\n'
 
 
