@@ -6,8 +6,8 @@ They have the operators' names. Powers are MW, export is positive, and what is u
 import math
 from typing import NamedTuple, TypeAlias
 
+from controller.reserve.bids import PRODUCT_PREFIXES
 from controller.reserve.products import Product
-from controller.tick import PRODUCT_PREFIXES
 from markets.prequalification.nordic_format import SERVICES
 
 Row: TypeAlias = dict[str, float]
