@@ -1,6 +1,7 @@
 """What the fleet keeps across a restart: each connector's session and traits, and what it does unheard."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 from controller.fleet.habits import Expectation
@@ -64,7 +65,7 @@ def _wishes_from_json(saved: dict[str, Any] | None) -> Wishes:
     if saved is None:
         return NO_WISHES
     trip, week = Override(**saved["trip"]), tuple(Leaving(*each) for each in saved["week"])
-    return Wishes(**saved | {"trip": trip, "week": week})
+    return replace(Wishes(**saved), trip=trip, week=week)
 
 
 def session_as_json(session: Session) -> dict[str, Any]:

@@ -20,10 +20,13 @@ from fleetreserve.people.week import parse_week
 
 _MAX_TOKEN = 255
 """That of OCPP 2.1."""
+# Invisible, but part of names in Persian and in Indian scripts.
+_JOINERS = re.compile("[\u200c\u200d]")
 
 
 def _one_line(text: str) -> str:
-    if not (line := " ".join(unicodedata.normalize("NFC", text).split())).isprintable():
+    line = " ".join(unicodedata.normalize("NFC", text).split())
+    if not _JOINERS.sub("", line).isprintable():
         raise ValueError("must be printable text")
     return line
 

@@ -27,7 +27,7 @@ class DriverCopy:
         self._sessions_held: list[int] | None = None
 
     def take(self, order: DriversOrder | None) -> None:
-        self._sessions_held = order and order.sessions_held
+        self._sessions_held = None if order is None else order.sessions_held
         if order is None:
             return
         if order.key is not None:

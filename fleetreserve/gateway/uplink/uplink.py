@@ -259,7 +259,7 @@ class Uplink:
             off_the_grid_side=np.flatnonzero(~self._fleet.grid_side).tolist(),
             notes=None if noted is None else self._notebook.after(noted, self._progress.latest, self.product),
             answers=self._errands.answers(),
-            drivers=self._drivers and self._drivers.report(),
+            drivers=self._drivers.report() if self._drivers else None,
             knows_all_terms=True,
             linked=self._linked,
             withdrawn=self._withdrawn,

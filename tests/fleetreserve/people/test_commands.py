@@ -19,6 +19,7 @@ SHEET = (
     "Driver;Plate;RFID;MAC address;Charger;Mon;Saturday;Target (%);Battery kWh;V2G;Phone\n"
     'Åsa Müller;B-A 1;"00123, 04 AB 77 12";;cp2;07:30:00;10:00 90%;80;57,5;nein;555\n'
     "Bob;;B1 B2X;VID:AABBCC001122;-;;;0,6;;;\n"
+    "Total;;;;;;;;57,5;;\n"
 )
 
 
@@ -39,7 +40,12 @@ def test_a_spreadsheet_as_people_save_it(tmp_path, encoding):
         },
         {"name": "Bob", "tags": ["B1", "B2X"], "vehicle_ids": ["VID:AABBCC001122"], "target_soc": 0.6},
     ]
-    assert "'Phone'" in notes[0]
+    assert len(notes) == 2 and "'Phone'" in notes[0] and "row 6" in notes[1]
+
+
+def test_names_in_another_code_page_are_not_garbled_in_silence(tmp_path):
+    (tmp_path / "d.csv").write_text("name,tag\nМария,1\n", "cp1251")
+    assert "UTF-8" in read_drivers(tmp_path / "d.csv")[1][0]
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 import json
 import sqlite3
 
+from controller.clock import iso
 from controller.fleet.habits import Arrival
 from fleetreserve.people import erasure
 from fleetreserve.record.reading import open_record
@@ -62,6 +63,28 @@ async def test_a_driver_is_exported_and_erased_and_the_record_stays_whole(tmp_pa
         assert rig.chargers.bank.power_kw[0] >= 0 > rig.chargers.bank.power_kw[1]
         rig.chargers.unplug(0)
     assert not [trace for trace in traces if trace in stored_bytes(rig.service)]
+
+
+async def test_the_money_is_as_it_was_after_an_erasure(tmp_path):
+    async def money(rig):
+        rig.clock.advance(60)
+        await rig.run()
+        month = await rig.get("earnings")
+        return month["net_eur"], month["vehicles_eur"], {v["id"]: v["earned_eur"] for v in month["vehicles"]}
+
+    async with running(write_config(tmp_path, chargers=2, kw=0)) as rig:
+        phone = await Phone.of(rig, ann := await add(rig, NAME, places=["cp1"]))
+        await rig.run(3)
+        bid = {"kw": 10, "price_eur_mw_h": 9000, "end": iso(rig.clock.utc() + 40)}
+        await call(rig, "POST", "bids", bids=[bid])
+        await rig.run(45)
+        *totals, shares = await money(rig)
+        assert (await phone.ask(route="earnings"))["this_month_eur"] == shares[ann] > 0
+        await call(rig, "DELETE", f"drivers/{ann}")
+        *totals_after, shares_after = await money(rig)
+        assert (totals_after, sorted(shares_after.values())) == (totals, sorted(shares.values()))
+        assert await rig.service.recorder.saved()
+        assert ann not in shares_after and ann.encode() not in stored_bytes(rig.service)
 
 
 async def test_an_erasure_that_fails_is_finished_after_a_restart(tmp_path, monkeypatch):

@@ -38,7 +38,6 @@ async def test_a_driver_changes_plans_on_a_phone(rig):
         await until(lambda: rig.fleet.max_discharge_kw[0] == 0)
 
         await call(rig, "DELETE", f"drivers/{ann}/link")
-        await page.click("#usual")
         await expect(page.locator("#closed")).to_contain_text("This link does not work")
         await expect(page.locator("#level")).to_be_hidden()
     assert requests and not [line for line in requests if phone.secret in line]

@@ -6,6 +6,7 @@ import pytest
 
 from controller.fleet.interfaces import MemoryStore
 from drivers.id_tags import DriverNames
+from drivers.mqtt import vehicle_feed
 from drivers.mqtt.session import Message
 from drivers.mqtt.vehicle_feeds import VehicleFeeds
 from drivers.mqtt.vehicle_settings import VehicleData
@@ -49,7 +50,7 @@ def test_an_opt_out_ends_a_stations_discharge(version, token, local_droop):
 
 
 @pytest.mark.parametrize("entry_at", ["controller", "a"])
-async def test_vehicle_data_names_the_car_at_a_gateway_until_it_proves_another(rig, entry_at):
+async def test_vehicle_data_names_the_car_at_a_gateway_until_it_proves_another(rig, monkeypatch, entry_at):
     await rig.start()
     service = rig.service if entry_at == "controller" else rig.gateways["a"]
     link = rig.service.devices.mqtt.link
@@ -73,5 +74,6 @@ async def test_vehicle_data_names_the_car_at_a_gateway_until_it_proves_another(r
     assert await whose_after(4, b"false", b"true") == [None, None]
     ann = await add(rig, "Ann", vehicle_ids=["vin1"])
     assert await whose_after(4) == [ann, ann]
-    assert await whose_after(66, b"false") == [None, None]
+    monkeypatch.setattr(vehicle_feed, "GRACE_S", 2)
+    assert await whose_after(7, b"false") == [None, None]
     await feeds.stop()
