@@ -24,6 +24,7 @@ from fleetreserve.runtime.text import printable
 _READ_TIMEOUT_S = 15.0
 _WRITE_TIMEOUT_S = 120.0
 _HEALTH_ANSWERS = (b"ok\n", b"the loop has stalled\n")
+_NO_CONTACT = "No service of this file has left a contact file that you can read; another user's needs sudo."
 
 
 class NotRunning(InputError):
@@ -118,13 +119,19 @@ class _Search:
     def by_configuration(self) -> _Link:
         try:
             address = configured_address(self._config)
-            if address in self._lost:  # Whatever has that port now must get no token.
-                raise self._lost[address]
-            link = self._open(address)
+        except InputError as error:
+            raise self._loss() or InputError(f"{error}\n  {_NO_CONTACT}") from None
+        if address in self._lost:  # Whatever has that port now must get no token.
+            raise self._lost[address]
+        link = self._open(address)
+        try:
             link.greet("")
         except InputError as error:
-            raise next(iter(self._lost.values()), error) from None
+            raise self._loss() or error from None
         return link
+
+    def _loss(self) -> InputError | None:
+        return next(iter(self._lost.values()), None)
 
     def for_a_token(self) -> _Link:
         live = {contact.address: link for contact, link in self.by_contact() if contact.trusted}
@@ -202,8 +209,17 @@ def _stop(config: Path, search: _Search) -> Any:
 def call(config: Path, method: str, route: str, body: object = None, **query: object) -> Any:
     """The answer's JSON, also if a charger has declined. Another refusal, or no answer, is an InputError."""
     given = urlencode({key: value for key, value in query.items() if value is not None}, errors="replace")
+    target = f"{route}{'?' * bool(given)}{given}"
     with ExitStack() as links:
         search = _Search(config, links)
-        if (method, route) == ("POST", "stop"):
-            return _stop(config, search)
-        return _with_token(config, search.for_a_token(), method, f"{route}{'?' * bool(given)}{given}", body)
+        try:
+            if (method, route) == ("POST", "stop"):
+                return _stop(config, search)
+            return _with_token(config, search.for_a_token(), method, target, body)
+        except NotRunning as error:
+            try:
+                if method != "GET":
+                    own_token(config)
+            except InputError as lack:  # It would be the next obstacle.
+                raise NotRunning(f"{error}\n  {lack}") from None
+            raise

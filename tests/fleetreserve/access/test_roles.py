@@ -16,7 +16,7 @@ PROMISED = {
     r"GET /(|healthz|readyz|static/\{name\})": "nothing",
     r"GET /(metrics|openapi\.json)": "view",
     r"GET (status|chargers|chargers/\{id\}(/history)?|periods|baselines|bids|history|events)": "view",
-    r"GET (report|report\.html|whoami|sites|earnings|bids/withdrawals|withdrawals)": "view",
+    r"GET (report|report\.html|whoami|sites|earnings|onboarding/knocks|withdrawals)": "view",
     r"POST stop": "stop",
     r"\w+ (tokens.*|reload|drivers/\{\w+\}/export)": "administer",
     r"GET .*": "read",
