@@ -36,6 +36,7 @@ _COMMANDS = {
     "prequalify": ("prequalify",),
     "simulate": ("simulate",),
     "bid": ("bid",),
+    "market": ("market",),
     "schedule": ("schedule",),
     "balance": ("balance",),
     "npv": ("npv",),

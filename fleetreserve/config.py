@@ -54,8 +54,10 @@ from drivers.ocpp.settings import OcppCharger, OcppSettings
 from drivers.telecontrol.settings import TelecontrolSettings, TelecontrolSignal
 from fleetreserve.earnings.settings import EarningsSettings
 from fleetreserve.gateway.protocol.settings import SEPARATOR, GatewaySettings, UplinkSettings
+from fleetreserve.market.settings import MarketSettings
 from fleetreserve.operations.auctions import laid_over, settling
 from fleetreserve.people.settings import DriverSettings
+from markets.documents.rules import reserves_of
 from simulators.emulators.settings import Emulation, MeterEmulation
 
 _Power = Annotated[float, Field(ge=0, le=1e7)]
@@ -302,6 +304,7 @@ class Config(Settings):
     drivers: DriverSettings = Field(default_factory=DriverSettings)
     gateway: list[GatewaySettings] = Field(default=[], max_length=1000)
     uplink: UplinkSettings | None = None
+    market: MarketSettings | None = None
     telecontrol: TelecontrolSettings | None = None
 
     needs_the_grid: ClassVar[bool] = True
@@ -367,7 +370,7 @@ class Config(Settings):
             raise ValueError("mqtt: a [[gateway]] needs this table, with the broker")
         if (uplink := self.uplink) is None:
             return self
-        for table in sorted({"bid", "earnings", "drivers", "gateway"} & self.model_fields_set):
+        for table in sorted({"bid", "market", "earnings", "drivers", "gateway"} & self.model_fields_set):
             raise ValueError(f"{table}: belongs in the controller's file; [uplink] makes this a gateway's")
         if self.control.local_droop:
             raise ValueError("control.local_droop: on a gateway, set it in the controller's [[gateway]]")
@@ -384,6 +387,15 @@ class Config(Settings):
         copy = self.model_copy(update={"charger": chargers})
         copy._onboarded = onboarded
         return copy
+
+    @model_validator(mode="after")
+    def _market_trades_the_product(self) -> Self:
+        if self.market is not None:
+            try:
+                reserves_of(self.product.product())
+            except InputError as error:
+                raise ValueError(f"market: {error}") from None
+        return self
 
     def caution(self) -> Caution:
         control = self.control

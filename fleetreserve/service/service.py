@@ -26,6 +26,7 @@ from fleetreserve.config import Config
 from fleetreserve.earnings.bookkeeper import Bookkeeper
 from fleetreserve.gateway.protocol.settings import SEPARATOR
 from fleetreserve.gateway.uplink.clock import ControllerClock
+from fleetreserve.market.desk import MarketDesk
 from fleetreserve.monitoring.alarm_checks import AlarmChecks
 from fleetreserve.monitoring.alarms import AlarmBoard
 from fleetreserve.monitoring.event_log import EventLog
@@ -167,6 +168,9 @@ class Service:
             await self.devices.start()
             self.recorder.event("start", self._product.name, injected=self._injected is not None)
             stack.callback(self.recorder.event, "stop")
+            if config.market is not None and self._sells:
+                market = MarketDesk(config.market, self._product, self.operations, self.recorder, self.clock)
+                self._partners.append(await stack.enter_async_context(market))
             if uplink is not None:
                 await stack.enter_async_context(uplink)
             self.progress.touch()

@@ -10,6 +10,7 @@ from controller.estimation.snapshot import State
 from controller.fleet.causes import Cause
 from controller.inputs import Mode
 from controller.reserve.frequency import Health
+from fleetreserve.market.status import MarketStatus
 from fleetreserve.monitoring.alarms import Severity
 from fleetreserve.operations.remote import Command
 from fleetreserve.telecontrol.status import TelecontrolStatus
@@ -184,6 +185,8 @@ class Status(_Answer):
     """Only on a controller that has gateways."""
     uplink: Uplink | None = None
     """Only on a gateway."""
+    market: MarketStatus | None = None
+    """Only with `[market]`."""
     telecontrol: TelecontrolStatus | None = None
     """Only with `[telecontrol]`."""
     webhook: WebhookStatus | None = None
