@@ -145,9 +145,7 @@ class Service:
             self._partners.append(await stack.enter_async_context(webhook))
             tokens = Tokens(self.recorder, self.clock, self.operations, lambda: self.view.settings().token)
             drivers = DriverOperations(self.people, self.operations, self.recorder)
-            self.phone = PhoneSite(
-                config.drivers, self.view, drivers, lambda car: self.bookkeeper.of_vehicle(car)
-            )
+            self.phone = PhoneSite(config.drivers, self.view, drivers, self.bookkeeper.of_vehicle)
             await stack.enter_async_context(self.phone.listening(tokens))
             app = build_app(
                 self.view,
