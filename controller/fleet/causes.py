@@ -24,6 +24,7 @@ class Cause(IntEnum):
     NO_POWER_READING = auto()
     SILENT = auto()
     FOREIGN_PROFILE = auto()
+    BACKEND_LIMIT = auto()
     CAR_ASLEEP = auto()
     CAR_FULL = auto()
     NOT_FOLLOWING = auto()

@@ -11,7 +11,7 @@ from controller.fleet.interfaces import FLOWING_A, Actuator, ConnectorSpec, Devi
 from controller.fleet.memory import Failsafe, Memory
 from controller.fleet.merging import merge_pace, merge_power, merge_timing, supplied_share
 from controller.fleet.meter_check import NO_CURRENTS, Currents, MeterCheck
-from controller.fleet.needs import merge_needs
+from controller.fleet.needs import allow_for, merge_needs
 from controller.fleet.session import (
     NO_OVERRIDE,
     Identity,
@@ -335,7 +335,9 @@ class Connector:
         merge_pace(columns, row, spec, device, self.traits)
         merge_power(columns, row, spec, device, car, self.traits)
         utc_s = self.fleet.clock.utc()
-        merge_needs(columns, row, spec.vehicle, car, self.session, utc_s, may_wait=columns.may_wait)
+        may_wait = columns.may_wait and not device.curtailments
+        merge_needs(columns, row, spec.vehicle, car, self.session, utc_s, may_wait=may_wait)
+        allow_for(device.curtailments, columns, row, utc_s)
         columns.share_kw[row] = share_kw = phase_share * self.share_kw
         self._meter.fallback_kw = share_kw
         columns.fallback_kw[row] = phase_share * min(self._failsafe.fallback_kw, self.top_command_kw)

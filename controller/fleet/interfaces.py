@@ -90,6 +90,14 @@ class ConnectorSpec:
         return self.max_charge_kw if self.fallback_kw is None else self.fallback_kw
 
 
+class Curtailment(NamedTuple):
+    """A coming time in which a charger will be allowed only a share of the power that it is allowed now."""
+
+    start_utc_s: float
+    end_utc_s: float
+    share: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Device:
     """What the driver knows of the hardware behind a connector. It can only tighten the spec."""
@@ -102,6 +110,7 @@ class Device:
     max_charge_kw: float = math.inf
     max_discharge_kw: float = 0.0
     """Zero until the driver has a way to command discharge; then the device's limit, or infinity."""
+    curtailments: tuple[Curtailment, ...] = ()
     min_charge_kw: float = 0.0
     """Setpoints between zero and this are forbidden; likewise `min_discharge_kw`."""
     min_discharge_kw: float = 0.0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from controller.fleet.columns import FleetColumns
 from controller.fleet.habits import NO_EXPECTATION, Expectation
-from controller.fleet.interfaces import Vehicle, VehicleDefaults
+from controller.fleet.interfaces import Curtailment, Vehicle, VehicleDefaults
 from controller.fleet.merging import first_known
 from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, NO_WISHES, Session, departure_of, usual_target
 
@@ -94,6 +94,13 @@ def merge_needs(
     columns.charge_now[row] = override.charge_now or wishes.trip.charge_now
     stated_need = stated_soc is not None or not math.isnan(request_kwh)
     _merge_plan(columns, row, defaults, session, utc_s, may_wait=may_wait, stated_need=stated_need)
+
+
+def allow_for(curtailments: tuple[Curtailment, ...], columns: FleetColumns, row: int, utc_s: float) -> None:
+    """A trip is planned at the present power, so the time that lower limits will cost comes off its end."""
+    ready_s = float(columns.ready_utc_s[row])
+    for start_s, end_s, share in curtailments:
+        columns.ready_utc_s[row] -= max(min(end_s, ready_s) - max(start_s, utc_s), 0.0) * (1 - share)
 
 
 def _merge_plan(
