@@ -113,13 +113,25 @@ def same_terms(bid: Bid, other: Bid | None) -> bool:
     )
 
 
+def rejoined(bids: Iterable[Bid], cuts_utc_s: Collection[float]) -> list[Bid]:
+    """In order of time, with neighbours made one where they meet at a cut and have the same terms."""
+    result: list[Bid] = []
+    for bid in Schedule(bids).bids:
+        meets = bool(result) and result[-1].end_utc_s == bid.start_utc_s in cuts_utc_s
+        if meets and same_terms(bid, result[-1]):
+            result[-1] = replace(result[-1], end_utc_s=bid.end_utc_s)
+        else:
+            result.append(bid)
+    return result
+
+
 def extent(bids: ByAuction) -> tuple[float, float]:
     """From the first start to the last end. There must be a bid."""
-    edges = _edges(bid for schedule in bids.values() for bid in schedule.bids)
+    edges = edges_of(bid for schedule in bids.values() for bid in schedule.bids)
     return min(edges), max(edges)
 
 
-def _edges(bids: Iterable[Bid]) -> set[float]:
+def edges_of(bids: Iterable[Bid]) -> set[float]:
     return {utc_s for bid in bids for utc_s in (bid.start_utc_s, bid.end_utc_s)}
 
 
@@ -128,7 +140,7 @@ def laid_over(book: BidBook, bids: ByAuction) -> tuple[Schedule, Schedule]:
 
     Returns the whole bids, and the book's `on_top` with the FCR-D that is to go with an automatic bid.
     """
-    edges = _edges(bid for schedule in bids.values() for bid in schedule.bids)
+    edges = edges_of(bid for schedule in bids.values() for bid in schedule.bids)
     first_s, last_s = min(edges, default=0.0), max(edges, default=0.0)
     dated = (*book.schedule.bids, *book.on_top.bids)
     below = [bid for bid in dated if bid.end_utc_s > first_s and bid.start_utc_s < last_s]
@@ -136,7 +148,7 @@ def laid_over(book: BidBook, bids: ByAuction) -> tuple[Schedule, Schedule]:
         return bids.get("main", Schedule()), book.on_top
     whole: list[Bid] = []
     on_top: list[Bid] = []
-    for start_s, end_s in pairwise(sorted(edges | _edges(below))):
+    for start_s, end_s in pairwise(sorted(edges | edges_of(below))):
         found = {auction: bid for auction, schedule in bids.items() if (bid := schedule.at(start_s))}
         if not found:
             continue

@@ -61,9 +61,8 @@ class Undoable(Receipt):
 def _in_words(entries: Sequence[Entry]) -> str:
     """They are in order of time."""
     start, end = iso(entries[0].bid.start_utc_s), iso(max(entry.bid.end_utc_s for entry in entries))
-    return (
-        f"{sizes_in_words(entries[0]) if len(entries) == 1 else f'{len(entries)} bids'} from {start} to {end}"
-    )
+    what = sizes_in_words(entries[0]) if len(entries) == 1 else f"{len(entries)} bids"
+    return f"{what} from {start} to {end}"
 
 
 def _needs(bid: Bid, capacity: Capacity) -> str:
@@ -171,7 +170,7 @@ class Operations:
         span = Bid(start_utc_s=start_utc_s, end_utc_s=end_utc_s)
         result, gone = self._submitted.withdrawing(span, product)
         self._check_writable()
-        number = self._withdrawals.add(gone, who)
+        number = self._set_aside(gone, who)
         self._submitted.keep(result)
         start, end = map(iso, extent(gone))
         products = [name_of(auction, self._product) for auction in gone]
@@ -205,9 +204,9 @@ class Operations:
         entries = [entry for entry in as_entries(back) if entry.bid.end_utc_s > utc_s]
         if not entries:
             raise InputError(f"newer bids cover all that is left of withdrawal {withdrawal.number}")
-        result = self._submitted.laying(entries)
+        result = self._submitted.laying(entries, withdrawal.cuts_utc_s)
         self._check_writable()
-        replaced = self._withdrawals.add(in_the_way, who) if in_the_way and newer == "replace" else None
+        replaced = self._set_aside(in_the_way, who) if in_the_way and newer == "replace" else None
         self._submitted.keep(result)
         self._withdrawals.remove(withdrawal.number)
         message = f"undid withdrawal {withdrawal.number} and restored {_in_words(entries)}"
@@ -333,6 +332,10 @@ class Operations:
             return replace(await self.commit(action, who, message), warnings=warnings)
         except NotSaved as error:
             return Receipt(message=message, warnings=(str(error), *warnings), saved=False)
+
+    def _set_aside(self, parts: ByAuction, who: str) -> int:
+        """Before these parts of the waiting bids are taken out. Returns the withdrawal's number."""
+        return self._withdrawals.add(parts, self._submitted.cuts_utc_s(parts), who)
 
     def _rows(self, entries: Sequence[Entry]) -> list[list[object]]:
         """For the audit log."""

@@ -1,7 +1,7 @@
 """The bids that an operator has submitted, kept by auction, and the book that they make."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from controller.clock import Clock, iso
@@ -17,10 +17,12 @@ from fleetreserve.operations.auctions import (
     as_entries,
     auctions_named,
     by_auction,
+    edges_of,
     inside,
     laid_over,
     name_of,
     outside,
+    rejoined,
     same_terms,
 )
 
@@ -68,11 +70,13 @@ class SubmittedBids:
                 raise InputError(f"bid {number}: {error}" if len(entries) > 1 else str(error)) from None
         return self.laying(entries)
 
-    def laying(self, entries: Sequence[Entry]) -> dict[Auction, list[Bid]]:
-        """`adding`, for entries that have been checked before."""
+    def laying(
+        self, entries: Sequence[Entry], cuts_utc_s: Collection[float] = ()
+    ) -> dict[Auction, list[Bid]]:
+        """`adding`, for entries that have been checked before. Bids cut at those times are rejoined."""
         result = self._waiting()
         for auction, new in by_auction(entries).items():
-            result[auction] = [*outside(result[auction], new.bids), *new.bids]
+            result[auction] = rejoined([*outside(result[auction], new.bids), *new.bids], cuts_utc_s)
             if len(result[auction]) > MAX_BIDS:
                 raise InputError(f"more than the limit of {MAX_BIDS:,} submitted bids would be waiting")
         return result
@@ -92,6 +96,13 @@ class SubmittedBids:
         for auction in gone:
             result[auction] = list(outside(result[auction], [span]))
         return result, gone
+
+    def cuts_utc_s(self, parts: ByAuction) -> list[float]:
+        """The times at which taking out these parts of the waiting bids divides one."""
+        cuts: set[float] = set()
+        for auction, own in parts.items():
+            cuts |= edges_of(own.bids) - edges_of(self._bids[auction].bids)
+        return sorted(cuts)
 
     def in_the_way_of(self, bids: ByAuction) -> ByAuction:
         """The parts of the waiting bids that say something else of the time of `bids`."""

@@ -23,6 +23,8 @@ class Withdrawal:
     first_start_utc_s: float
     """Of all its bids, also those that have ended since."""
     bids: ByAuction
+    cuts_utc_s: list[float]
+    """Where it divided a bid, which an undo makes whole again."""
 
     def after(self, utc_s: float) -> "Withdrawal":
         """Without the bids that have ended by then."""
@@ -62,11 +64,16 @@ class Withdrawals:
             raise InputError(f"there is no withdrawal {number}{others}")
         raise InputError(f"withdrawal {number} has been undone already, or is too old{others}")
 
-    def add(self, bids: ByAuction, who: str) -> int:
+    def add(self, bids: ByAuction, cuts_utc_s: list[float], who: str) -> int:
         """Returns its number."""
         self._count += 1
         new = Withdrawal(
-            number=self._count, utc_s=self._clock.utc(), who=who, first_start_utc_s=extent(bids)[0], bids=bids
+            number=self._count,
+            utc_s=self._clock.utc(),
+            who=who,
+            first_start_utc_s=extent(bids)[0],
+            bids=bids,
+            cuts_utc_s=cuts_utc_s,
         )
         kept = [new, *self.undoable()][:MAX_WITHDRAWALS]
         while sum(len(own.bids) for each in kept for own in each.bids.values()) > MAX_KEPT_BIDS:

@@ -116,11 +116,20 @@ async def test_an_undo_overwrites_newer_bids_only_when_told_to_and_that_can_be_u
     assert ([bid.up_kw for bid in offered.bids], [bid.up_kw for bid in offered.newer]) == ([5], [0])
 
     assert (await restore(rig, newer="replace"))["withdrawal"] == 2
-    assert await listed(rig) == [(2, 6, 5, 9), (6, 14, 5, 9), (14, 18, 0, None)]
+    assert await listed(rig) == [(2, 14, 5, 9), (14, 18, 0, None)]
     assert "newer bids cover all" in (await restore(rig, 422, newer="keep"))["detail"]
     await withdraw(rig, 12, 14)
     assert "is kept" in (await restore(rig, withdrawal=2, newer="keep"))["warnings"][0]
-    assert await listed(rig) == [(2, 6, 5, 9), (6, 12, 5, 9), (12, 14, 0, None), (14, 18, 0, None)]
+    assert await listed(rig) == [(2, 12, 5, 9), (12, 18, 0, None)]
+
+
+@pytest.mark.parametrize("hours", [(3, 4), (2, 6), (5, 7), (6, 11)])
+async def test_an_undo_leaves_the_bids_as_they_were_listed(rig, hours):
+    await submit(rig, *({**span(first, first + 4), "kw": 5} for first in (2, 6, 10)))
+    before = await rig.get("bids")
+    await withdraw(rig, *hours)
+    await restore(rig)
+    assert await rig.get("bids") == before
 
 
 async def test_an_undo_brings_back_nothing_that_has_ended_and_no_older_withdrawal_in_its_place(rig):
