@@ -12,6 +12,7 @@ from fleetreserve.monitoring.reserve_status import known
 from fleetreserve.monitoring.view import ServiceView
 
 LISTED_CONNECTORS = 8
+_EQUAL = 1e-6
 _PHASES = ("L1", "L2", "L3")
 
 
@@ -43,7 +44,7 @@ def _site(service: ServiceView, tick: Tick, room: SiteRoom, held: Bools, index: 
         "held_back": [
             {
                 **_connector(service, tick, int(room.rows[member])),
-                "by": [limit["name"] for limit, users in limits if limit["binds"] and users[member]],
+                "by": [limit["name"] for limit, bound in limits if bound[member]],
             }
             for member in held_here[:LISTED_CONNECTORS].tolist()
         ],
@@ -51,7 +52,7 @@ def _site(service: ServiceView, tick: Tick, room: SiteRoom, held: Bools, index: 
 
 
 def _limits(tick: Tick, room: SiteRoom, index: int) -> list[tuple[dict[str, Any], Bools]]:
-    """Each limit that the site has, and the connectors that would use it."""
+    """Each limit that the site has, and the connectors for which it is the tightest and too tight."""
     site, snapshot = room.limits[index], tick.snapshot
     charge_kw = (snapshot.max_charge_kw * (snapshot.active & ~snapshot.full))[room.rows]
     discharge_kw = (snapshot.max_discharge_kw * snapshot.active)[room.rows]
@@ -67,10 +68,11 @@ def _limits(tick: Tick, room: SiteRoom, index: int) -> list[tuple[dict[str, Any]
     found = []
     for way, limit_kw, sign, left, wanted_kw in ways:
         wanted = here(room.weights * wanted_kw)
+        uses = (room.weights * wanted_kw > 0) & (room.site == index)
+        share = np.where(uses, (left[:, index] / np.maximum(wanted, 1e-9))[:, None], np.inf)
+        bound = (share < 1 - _EQUAL) & (share <= share.min(axis=0) + _EQUAL)
         for n, limit in enumerate((limit_kw, *[site.phase_a] * 3)):
-            binds = bool(wanted[n] > left[n, index] + 1e-6)
-            # One row for each phase is enough, unless it is the other way that binds.
-            if math.isinf(limit) or (n and sign < 0 and not binds):
+            if math.isinf(limit):
                 continue
             fields = {
                 "name": f"{_PHASES[n - 1]} {way}" if n else way,
@@ -80,9 +82,9 @@ def _limits(tick: Tick, room: SiteRoom, index: int) -> list[tuple[dict[str, Any]
                 "room": known(left[n, index]),
                 "chargers": known(sign * drawn[n]),
                 "wanted": known(wanted[n]),
-                "binds": binds,
+                "binds": bool(bound[n].any()),
             }
-            found.append((fields, room.weights[n] * wanted_kw > 0))
+            found.append((fields, bound[n]))
     return found
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from controller.errors import InputError
-from drivers.files.chargers import key_named, read_chargers, spellings
+from drivers.files.chargers import charger_list, read_chargers
 from fleetreserve.onboarding.keys import Typed, charger_keys, value_of
 
 DEFAULTS_ROW = "*"
@@ -40,9 +40,9 @@ def refuse(problems: Sequence[str]) -> None:
 
 def typed_values(settings: Mapping[str, Typed]) -> dict[str, object]:
     """Keys and values as they were typed into a flag or a form."""
-    known, values = spellings(charger_keys()), {}
+    kind, values = charger_list(charger_keys()), {}
     for name, typed in settings.items():
-        key = key_named(name, known)
+        key = kind.key_named(name)
         if key is None:
             raise InputError(f"{name[:60]!r} is not a key of a charger")
         if key == "id":

@@ -30,7 +30,7 @@ class SiteLimit(_Answer):
     wanted: float | None
     """What their cars could use."""
     binds: bool
-    """They could use more than the room."""
+    """They could use more than the room, and for some of them no other limit is tighter."""
 
 
 class HeldBack(_Answer):
@@ -40,7 +40,7 @@ class HeldBack(_Answer):
     power_kw: float | None
     could_take_kw: float | None
     by: list[str]
-    """The binding limits that it shares."""
+    """Its tightest limits; empty if it only waits for room that others may still be using."""
 
 
 class SiteStatus(_Answer):

@@ -1,25 +1,21 @@
 // The declared baselines: the present one and the next few.
 
-import { poll, read } from "./api.js";
-import { $, html, patch } from "./dom.js";
+import { html } from "./dom.js";
 import { clock, kw, when } from "./format.js";
+import { read } from "./http.js";
 import { now, status } from "./overview.js";
+import { cell, steadyRows } from "./rows.js";
+import { pollIn } from "./views.js";
 
-const SHOWN = 6;
-
-const row = ({ start, end, baseline_kw, declared_at, late }) =>
-  html(
-    "tr",
-    {},
-    html("td", {}, `${when(start, now())}–${clock(end)}`),
-    html("td", { class: "number" }, kw(baseline_kw)),
+const show = steadyRows("baselines", {
+  size: 6,
+  key: ({ start }) => start,
+  empty: "Nothing is declared yet.",
+  cells: ({ start, end, baseline_kw, declared_at, late }) => [
+    cell(`${when(start, now())}–${clock(end)}`),
+    cell(kw(baseline_kw), "number"),
     html("td", {}, `${when(declared_at, now(), true)} `, late && html("span", { class: "pill warning" }, "Late")),
-  );
+  ],
+});
 
-async function update() {
-  if (status?.baseline !== "declared") return;
-  const rows = (await read("baselines")).slice(0, SHOWN).map(row);
-  patch($("baselines"), rows.length ? rows : [html("tr", {}, html("td", { class: "muted" }, "Nothing is declared yet."))]);
-}
-
-poll(update, () => 5000, $("baselines-problem"));
+pollIn("now", async () => status.baseline === "declared" && show(await read("baselines")), () => 5000, "baselines-problem");

@@ -1,60 +1,67 @@
 // The next periods, and submitting and withdrawing bids.
 
-import { open, poll, read, tell, write } from "./api.js";
+import { onSubmit, open, tell, write } from "./api.js";
 import { $, html, patch } from "./dom.js";
-import { clock, getTime, sentence, setTime, size, when } from "./format.js";
+import { clock, euros, getTime, sentence, setTime, size, when } from "./format.js";
+import { read } from "./http.js";
 import { now, status } from "./overview.js";
+import { needs } from "./roles.js";
+import { cell, steadyRows } from "./rows.js";
+import { undoButton } from "./undo.js";
+import { pollIn } from "./views.js";
 
+const PERIODS = 6;
 const BASIS = { vehicles: "From the vehicles now plugged in", history: "From the same time of earlier days" };
 const dialog = $("bid-dialog");
 const form = dialog.querySelector("form");
 // Each is sold in an auction of its own: its field in a new bid, in a period and in a submitted bid.
 const STACKED = [
-  { product: "fcr-n", field: "kw", shown: "bid_up_kw", listed: "up_kw", title: "FCR-N" },
-  { product: "fcr-d-up", field: "fcr_d_up_kw", shown: "fcr_d_up_kw", listed: "fcr_d_up_kw", title: "FCR-D up" },
-  { product: "fcr-d-down", field: "fcr_d_down_kw", shown: "fcr_d_down_kw", listed: "fcr_d_down_kw", title: "FCR-D down" },
+  { product: "fcr-n", field: "kw", shown: "bid_up_kw", listed: "up_kw", price: "price_eur_mw_h", title: "FCR-N" },
+  { product: "fcr-d-up", field: "fcr_d_up_kw", shown: "fcr_d_up_kw", listed: "fcr_d_up_kw", price: "fcr_d_up_price_eur_mw_h", title: "FCR-D up" },
+  { product: "fcr-d-down", field: "fcr_d_down_kw", shown: "fcr_d_down_kw", listed: "fcr_d_down_kw", price: "fcr_d_down_price_eur_mw_h", title: "FCR-D down" },
 ];
 let periods = [];
 let submitted = [];
 
 const pair = (up, down) => (up === null ? "–" : `↑${size(up)} ↓${size(down)}`);
 
-const row = (period, index) =>
+function prices(period) {
+  const sold = STACKED.filter(({ shown }, index) => period[shown] || (index === 0 && period.bid_down_kw));
+  return sold.map(({ price }) => (period[price] === null ? "unpriced" : euros(period[price]))).join(" / ") || "–";
+}
+
+const cells = (period) => [
+  html("td", {}, html("button", { class: "link" }, `${when(period.start, now())}–${clock(period.end)}`)),
+  cell(pair(period.bid_up_kw, period.bid_down_kw), "number"),
+  status.stacks_fcr_d && cell(pair(period.fcr_d_up_kw, period.fcr_d_down_kw), "number"),
+  cell(prices(period), "number price"),
   html(
-    "tr",
-    { "data-row": index },
-    html("td", {}, html("button", { class: "link" }, `${when(period.start, now())}–${clock(period.end)}`)),
-    html("td", { class: "number" }, pair(period.bid_up_kw, period.bid_down_kw)),
-    status.stacks_fcr_d && html("td", { class: "number" }, pair(period.fcr_d_up_kw, period.fcr_d_down_kw)),
-    html(
-      "td",
-      {
-        class: `number ${period.above_forecast ? "warning toned" : ""}`,
-        title: BASIS[period.forecast_basis] ?? "There is no forecast yet",
-      },
-      period.above_forecast && html("b", { class: "narrow" }, "⚠\u00a0"),
-      pair(period.forecast_up_kw, period.forecast_down_kw),
-    ),
-    html(
-      "td",
-      { class: "roomy" },
-      `${sentence(period.source)} `,
-      period.above_forecast && html("span", { class: "pill warning" }, "Above forecast"),
-    ),
-  );
+    "td",
+    {
+      class: `number ${period.above_forecast ? "warning toned" : ""}`,
+      title: `${BASIS[period.forecast_basis] ?? "There is no forecast yet"}${period.above_forecast ? "; the bid is above it" : ""}`,
+    },
+    period.above_forecast && html("b", {}, "⚠\u00a0"),
+    pair(period.forecast_up_kw, period.forecast_down_kw),
+  ),
+  cell(sentence(period.source), "roomy"),
+];
+
+const show = steadyRows("periods", { size: PERIODS, key: ({ start }) => start, cells, pick: edit });
 
 function withdrawals(period) {
-  const button = (product, text) => html("button", { type: "button", value: product }, text);
+  const button = (product, text) => html("button", { type: "button", value: product, ...needs("operate") }, text);
   if (!status.stacks_fcr_d) return period?.source === "submitted" ? [button(status.product, "Withdraw")] : [];
   const overlaps = (bid) => Date.parse(bid.start) < Date.parse(period?.end) && Date.parse(bid.end) > Date.parse(period?.start);
   const held = ({ listed }) => submitted.some((bid) => overlaps(bid) && bid[listed] != null);
   return STACKED.filter(held).map(({ product, title }) => button(product, `Withdraw ${title}`));
 }
 
-function sizes() {
-  if (!status.stacks_fcr_d) return { up_kw: form.up.valueAsNumber, down_kw: form.down.valueAsNumber };
-  const filled = STACKED.filter(({ field }) => form[field].value !== "");
-  return Object.fromEntries(filled.map(({ field }) => [field, form[field].valueAsNumber]));
+/** A price goes with its product's size, and an empty field leaves the bid unpriced. */
+function terms() {
+  const given = (names) => Object.fromEntries(names.filter((name) => form[name].value !== "").map((name) => [name, form[name].valueAsNumber]));
+  if (!status.stacks_fcr_d) return { up_kw: form.up.valueAsNumber, down_kw: form.down.valueAsNumber, ...given(["price_eur_mw_h"]) };
+  return given(STACKED.flatMap(({ field, price }) => [field, price]));
 }
 
 function edit(period) {
@@ -63,7 +70,9 @@ function edit(period) {
     part.hidden = part.dataset.stacked !== String(status.stacks_fcr_d);
     part.querySelector("input")?.toggleAttribute("disabled", part.hidden);
   }
-  for (const { field, shown } of STACKED) {
+  for (const { field, shown, price } of STACKED) {
+    form[price].value = status.stacks_fcr_d ? "" : (period?.[price] ?? "");
+    form[price].placeholder = status.stacks_fcr_d && period?.[price] != null ? `now ${euros(period[price])}` : "";
     Object.assign(form[field], { value: "", placeholder: period?.[shown] == null ? "" : `now ${size(period[shown])}` });
   }
   setTime(form.start, period?.start);
@@ -75,22 +84,21 @@ function edit(period) {
 }
 
 async function update() {
-  if (!status) return;
-  periods = await read("periods");
+  periods = await read("periods", { count: PERIODS });
   if (status.stacks_fcr_d) submitted = await read("bids");
   $("fcr-d-heading").hidden = !status.stacks_fcr_d;
-  patch($("periods"), periods.map(row));
+  $("capacity").classList.toggle("stacked", status.stacks_fcr_d);
+  show(periods);
 }
 
-poll(update, () => 10_000, $("periods-problem"));
+pollIn("now", update, () => 10_000, "periods-problem");
 $("new-bid").onclick = () => edit(periods[1]);
-$("periods").onclick = ({ target }) => edit(periods[target.closest("tr").dataset.row]);
 $("withdrawals").onclick = ({ target }) => {
   if (!target.value || !form.reportValidity()) return;
-  write("DELETE", "bids", { dialog, query: { from: getTime(form.start), to: getTime(form.end), product: target.value } });
+  const query = { from: getTime(form.start), to: getTime(form.end), product: target.value };
+  write("DELETE", "bids", { dialog, query, offer: undoButton });
 };
-form.onsubmit = (event) => {
-  event.preventDefault();
-  if (!Object.keys(sizes()).length) return tell("critical", "Enter a size for at least one product.", [], dialog);
-  write("POST", "bids", { dialog, body: { bids: [{ start: getTime(form.start), end: getTime(form.end), ...sizes() }] } });
-};
+onSubmit(form, async () => {
+  if (!Object.keys(terms()).length) return tell("critical", "Enter a size for at least one product.", [], dialog);
+  await write("POST", "bids", { dialog, body: { bids: [{ start: getTime(form.start), end: getTime(form.end), ...terms() }] } });
+});

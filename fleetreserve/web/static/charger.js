@@ -1,13 +1,14 @@
 // One connector's dialog: its figures, its history, and what an operator may set.
 
-import { open, poll, read, tell, write } from "./api.js";
+import { open, poll, tell, write } from "./api.js";
 import { chart } from "./chart.js";
 import { showCommands } from "./commands.js";
 import { $, html, patch } from "./dom.js";
-import { getTime, kw, percent, setTime, when } from "./format.js";
+import { getTime, inLocalTime, kw, percent, setTime, when } from "./format.js";
+import { read } from "./http.js";
 import { now } from "./overview.js";
 import { learntFacts } from "./reasons.js";
-import { nameOf, reason, stateOf } from "./states.js";
+import { backendOf, idOf, nameOf, reason, stateOf } from "./states.js";
 import { line, recent } from "./trends.js";
 
 const dialog = $("charger-dialog");
@@ -16,8 +17,13 @@ const draw = chart($("charger-chart"));
 let shown = null;
 
 const route = (part = "") => `chargers/${encodeURIComponent(shown.id)}${part}`;
-const send = (method, part, body) =>
-  write(method, route(part), { dialog, stays: true, body, query: { connector: shown.connector } });
+async function send(method, part, body) {
+  const done = await write(method, route(part), { dialog, stays: true, body, query: { connector: shown.connector } });
+  if (!done || part !== "/vehicle" || body?.charge_now !== undefined) return;
+  // What was typed has been dealt with, so the fields follow the service again.
+  form.departure.dataset.shown = form.departure.value;
+  form.target.defaultValue = form.target.value;
+}
 
 const list = (entries) => html("dl", {}, entries.flatMap(([name, value]) => [html("dt", {}, name), html("dd", {}, value)]));
 
@@ -29,6 +35,7 @@ function showFacts() {
   const departure = shown.departure ? when(shown.departure, now()) : unknown;
   const early = Date.parse(shown.departure) - Date.parse(shown.ready) >= 60_000;
   const facts = {
+    Id: shown.name && idOf(shown),
     Fault: shown.fault,
     SOC: shown.plugged && soc,
     Departure: shown.plugged && departure + (shown.departure_at_risk ? ", likely short of its target" : ""),
@@ -36,6 +43,7 @@ function showFacts() {
     "May wait": shown.waits_until && `until ${when(shown.waits_until, now())}, going by past sessions`,
     Power: shown.power_kw !== null && `${kw(shown.power_kw)} kW, setpoint ${kw(shown.setpoint_kw)} kW`,
     Site: shown.site,
+    Backend: shown.upstream && backendOf(shown.upstream),
     Device: [shown.vendor, shown.model, shown.protocol].filter(Boolean).join(" · "),
     Firmware: shown.firmware,
     Serial: shown.serial,
@@ -43,7 +51,7 @@ function showFacts() {
   const learnt = learntFacts(shown.learnt);
   patch($("charger-why"), [
     html("div", {}, html("span", { class: `pill ${tone}` }, state), " ", html("b", {}, reason(shown))),
-    html("p", {}, shown.advice ?? "It gives all that is configured."),
+    html("p", {}, inLocalTime(shown.advice ?? "It gives all that is configured.")),
   ]);
   patch($("charger-facts"), [list(Object.entries(facts).filter(([, value]) => value))]);
   patch($("charger-learnt"), [learnt.length ? list(learnt) : html("p", { class: "muted" }, "Nothing yet.")]);
@@ -58,13 +66,18 @@ function fillForm() {
   form.target.value = form.target.defaultValue = shown.target_soc === null ? "" : Math.round(shown.target_soc * 100);
 }
 
+const isBeingEdited = () =>
+  [form.departure, form.target].includes(document.activeElement) ||
+  form.departure.value !== form.departure.dataset.shown ||
+  form.target.value !== form.target.defaultValue;
+
 async function update() {
   if (!dialog.open) return;
   const asked = shown, query = { connector: asked.connector };
   const [latest, past] = await Promise.all([read(route(), query), read(route("/history"), { ...query, ...recent() })]);
   if (shown !== asked) return;
   shown = latest;
-  if (latest.departure !== asked.departure || latest.target_soc !== asked.target_soc) fillForm();
+  if (!isBeingEdited()) fillForm();
   showFacts();
   const series = [line("Setpoint, kW", "blue", past.setpoint_kw), line("Power, kW", "orange", past.power_kw)];
   draw({ time: past.time, series, centre: 0, least: 1 });

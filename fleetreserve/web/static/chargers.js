@@ -1,15 +1,18 @@
 // The charger table. The service searches and pages, so a fleet's size costs the browser nothing.
 
-import { poll, request } from "./api.js";
 import { showCharger } from "./charger.js";
 import { $, html, patch, svg } from "./dom.js";
-import { kw, number, percent, when } from "./format.js";
+import { inLocalTime, kw, number, percent, when } from "./format.js";
+import { readPage } from "./http.js";
 import { now, status } from "./overview.js";
 import { reasonName } from "./reasons.js";
-import { STATES, nameOf, reason, stateOf } from "./states.js";
+import { cell, pager, steadyRows } from "./rows.js";
+import { STATES, backendOf, idOf, nameOf, reason, stateOf } from "./states.js";
+import { pollIn } from "./views.js";
 
 const PAGE = 25;
-let chargers = [], filter = "", offset = 0;
+const pages = pager("", PAGE, () => updateNow());
+let filter = "";
 
 function gauge({ soc, soc_trusted, target_soc, departure_at_risk }) {
   if (soc === null) return "";
@@ -28,44 +31,43 @@ function gauge({ soc, soc_trusted, target_soc, departure_at_risk }) {
   );
 }
 
-function row(charger, index) {
+function cells(charger) {
   const [tone, state] = stateOf(charger);
   const device = [charger.vendor, charger.model].filter(Boolean).join(" ") || charger.protocol;
   const departure = charger.departure ? when(charger.departure, now()) : "";
-  return html(
-    "tr",
-    { "data-row": index },
+  const aside = [charger.name && idOf(charger), charger.site].filter(Boolean).join(" · ");
+  const away = charger.upstream?.state === "away";
+  return [
+    html("td", { title: aside }, html("button", { class: "link" }, nameOf(charger)), html("span", { class: "muted roomy" }, ` ${aside}`)),
     html(
       "td",
-      {},
-      html("button", { class: "link" }, nameOf(charger)),
-      charger.site && html("span", { class: "muted roomy" }, ` ${charger.site}`),
-    ),
-    html(
-      "td",
-      { title: charger.advice ?? "" },
+      { title: inLocalTime(charger.advice ?? "") },
       html("span", { class: `pill ${tone}` }, state),
       charger.departure_at_risk && [" ", html("span", { class: "pill critical" }, "At risk")],
+      away && [" ", html("span", { class: "pill warning", title: backendOf(charger.upstream) }, "Backend away")],
       html("span", { class: "muted why" }, ` ${reason(charger)}`),
     ),
     html("td", {}, gauge(charger), html("span", { class: "muted narrow" }, departure)),
-    html("td", { class: "roomy" }, departure),
-    html("td", { class: "number roomy" }, kw(charger.setpoint_kw)),
-    html("td", { class: "number" }, kw(charger.power_kw)),
-    html("td", { class: "muted roomy", title: device }, device),
-  );
+    cell(departure, "roomy"),
+    cell(kw(charger.setpoint_kw), "number roomy"),
+    cell(kw(charger.power_kw), "number"),
+    cell(device, "muted roomy"),
+  ];
 }
 
+const show = steadyRows("chargers", { size: PAGE, key: idOf, cells, pick: showCharger, empty: "No charger matches. Setup adds chargers." });
+
+/** Every state has its button at all times, so that none moves when another state turns up. */
 function filters() {
-  const chip = (value, tone, text) =>
-    html("button", { class: `pill ${tone}`, value, "aria-pressed": value === filter }, text);
-  const atRisk = filter === "at_risk" || status.alarms.some(({ kind }) => kind === "departure_at_risk");
+  const chip = (value, tone, text) => html("button", { class: `pill ${tone}`, value, "aria-pressed": value === filter }, text);
+  const atRisk = status.alarms.some(({ kind }) => kind === "departure_at_risk");
   return [
     chip("", "plain", "All"),
-    ...Object.entries(STATES)
-      .filter(([state]) => status.connectors[state] || state === filter)
-      .map(([state, [tone, name]]) => chip(state, tone, `${name} ${number(status.connectors[state])}`)),
-    ...(atRisk ? [chip("at_risk", "critical", "Departure at risk")] : []),
+    chip("at_risk", atRisk ? "critical" : "vacant", "Departure at risk"),
+    ...Object.entries(STATES).map(([state, [tone, name]]) => {
+      const count = status.connectors[state];
+      return chip(state, count ? tone : "vacant", `${name} ${number(count)}`);
+    }),
   ];
 }
 
@@ -80,37 +82,22 @@ function showReasons() {
 }
 
 async function update() {
-  if (!status) return;
   const only = filter === "at_risk" ? { at_risk: true } : { state: filter || null };
-  const query = { search: $("search").value, ...only, reason: $("reason").value || null, offset, limit: PAGE };
-  const response = await request("GET", "chargers", { query });
-  const total = Number(response.headers.get("X-Total-Count"));
-  if (offset && offset >= total) return turnTo(Math.floor((total - 1) / PAGE) * PAGE);
-  chargers = await response.json();
-  patch($("chargers"), chargers.map(row));
+  const query = { search: $("search").value, ...only, reason: $("reason").value || null, ...pages.query() };
+  const [chargers, total] = await readPage("chargers", query);
+  const fleetSize = Object.values(status.connectors).reduce((sum, count) => sum + count);
+  show(chargers, query);
+  $("fleet").parentElement.style.setProperty("--rows", Math.min(Math.max(fleetSize, 1), PAGE));
   patch($("filters"), filters());
   showReasons();
-  const range = `${number(query.offset + 1)}–${number(query.offset + chargers.length)}`;
-  $("count").textContent = total ? `${range} of ${number(total)}` : "No charger matches.";
-  $("previous").hidden = $("next").hidden = total <= PAGE;
-  $("previous").disabled = offset === 0;
-  $("next").disabled = offset + PAGE >= total;
+  pages.settle(total);
 }
 
-const updateNow = poll(update, () => 1500, $("chargers-problem"));
+const updateNow = pollIn("now", update, () => 1500, "chargers-problem");
 
-function turnTo(first) {
-  offset = Math.max(first, 0);
-  updateNow();
-}
-
-$("search").oninput = () => turnTo(0);
-$("reason").onchange = () => turnTo(0);
-$("previous").onclick = () => turnTo(offset - PAGE);
-$("next").onclick = () => turnTo(offset + PAGE);
-$("chargers").onclick = ({ target }) => showCharger(chargers[target.closest("tr").dataset.row]);
+$("search").oninput = $("reason").onchange = pages.restart;
 $("filters").onclick = ({ target }) => {
   if (target.tagName !== "BUTTON") return;
   filter = target.value;
-  turnTo(0);
+  pages.restart();
 };

@@ -1,7 +1,7 @@
 // A line chart over time in SVG. Pointing at it shows the values in the legend.
 
 import { html, patch, svg } from "./dom.js";
-import { clock, number } from "./format.js";
+import { clock, number, offsetMs } from "./format.js";
 
 const LEFT = 50, RIGHT = 6, TOP = 8, BOTTOM = 20;
 const TIME_STEPS_MS = [1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720].map((minutes) => minutes * 60e3);
@@ -16,7 +16,7 @@ function valueTicks(low, high, most) {
 
 function timeTicks(start, end, most) {
   const step = TIME_STEPS_MS.find((ms) => (end - start) / ms <= most) ?? TIME_STEPS_MS.at(-1);
-  const offset = new Date(end).getTimezoneOffset() * 60e3;
+  const offset = -offsetMs(end);
   const ticks = [];
   for (let time = Math.ceil((start - offset) / step) * step + offset; time <= end; time += step) ticks.push(time);
   return ticks;

@@ -2,7 +2,8 @@
 
 import { confirmed, tell, write } from "./api.js";
 import { $, html } from "./dom.js";
-import { nameOf } from "./states.js";
+import { needs } from "./roles.js";
+import { idOf, nameOf } from "./states.js";
 
 // Command -> its button, and for a disruptive one what it does.
 const COMMANDS = {
@@ -20,15 +21,15 @@ const asked = new Set();
 let shown = null;
 
 async function send(command) {
-  const charger = shown, name = nameOf(charger), [label, effect] = COMMANDS[command];
-  if (effect && !(await confirmed(`${label}: ${name}?`, effect, label, "danger"))) return;
+  const charger = shown, name = idOf(charger), [label, effect] = COMMANDS[command];
+  if (effect && !(await confirmed(`${label}: ${nameOf(charger)}?`, effect, label, "danger"))) return;
   const body = command === "start" ? { tag: $("tag").value || null } : undefined;
   $("tag").value = "";
   asked.add(name);
   showCommands(shown);
   tell("plain", "Waiting for the charger…", [], dialog);
   // A slow answer must not appear in the dialog of another charger.
-  const place = { get open() { return dialog.open && nameOf(shown) === name; }, querySelector: (part) => dialog.querySelector(part) };
+  const place = { get open() { return dialog.open && idOf(shown) === name; }, querySelector: (part) => dialog.querySelector(part) };
   const route = `chargers/${encodeURIComponent(charger.id)}/${command}`;
   await write("POST", route, { dialog: place, stays: true, body, query: { connector: charger.connector } });
   asked.delete(name);
@@ -37,16 +38,16 @@ async function send(command) {
 
 /** Every button keeps its place, and is only disabled where it does not apply. */
 export function showCommands(charger) {
-  if (shown && nameOf(shown) !== nameOf(charger)) $("tag").value = "";
+  if (shown && idOf(shown) !== idOf(charger)) $("tag").value = "";
   shown = charger;
   for (const button of $("commands").children) {
     const offered = charger.commands.includes(button.value);
-    button.disabled = !offered || asked.has(nameOf(charger));
+    button.disabled = !offered || asked.has(idOf(charger));
     button.title = offered ? "" : "Its driver or gateway does not take this command.";
   }
   $("tag").disabled = !charger.commands.includes("start");
 }
 
 for (const [value, [label]] of Object.entries(COMMANDS)) {
-  $("commands").appendChild(html("button", { value }, label)).onclick = () => send(value);
+  $("commands").appendChild(html("button", { value, ...needs("operate") }, label)).onclick = () => send(value);
 }

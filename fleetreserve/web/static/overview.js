@@ -1,8 +1,11 @@
 // The header, alarms and tiles, and the judgement of whether they are stale.
 
-import { askForToken, poll, read, refresh } from "./api.js";
+import { showAlarms } from "./alarms.js";
+import { askForToken, poll, refresh } from "./api.js";
+import { showConnections } from "./connections.js";
 import { $, html, patch } from "./dom.js";
-import { clock, kw, number, sentence, when } from "./format.js";
+import { clock, kw, number, useZone, when } from "./format.js";
+import { read } from "./http.js";
 import { showProducts } from "./products.js";
 
 const STALE_MS = 5000;
@@ -19,6 +22,7 @@ const sold = (way) => (status.time ? status[`bid_${way}_kw`] + status[`fcr_d_${w
 
 function mode() {
   if (status.mode === "stopped") return ["critical", "Stopped"];
+  if (status.mode === "paused" && status.telecontrol?.enabled === false) return ["warning", "Disabled"];
   if (status.mode === "paused") return ["warning", "Paused"];
   if (!status.time) return ["plain", "Starting"];
   if (!status.available) return ["critical", "Unavailable"];
@@ -28,13 +32,13 @@ function mode() {
   return sold("up") || sold("down") ? ["good", "Delivering"] : ["plain", "No bid"];
 }
 
-const tile = (name, value, unit, note, tone = "") =>
+export const tile = (name, value, unit, note, tone = "") =>
   html(
     "div",
     { class: "tile" },
     html("span", { class: "muted" }, name),
     html("b", { class: tone }, value, html("small", {}, ` ${unit}`)),
-    html("span", { class: "muted" }, note),
+    html("span", { class: "muted note", title: note }, note),
   );
 
 function inputTile() {
@@ -63,15 +67,6 @@ function tiles() {
   ];
 }
 
-const alarmItem = ({ severity, text, since }) =>
-  html(
-    "li",
-    { class: severity },
-    html("b", { class: "toned" }, sentence(severity)),
-    html("span", {}, text),
-    html("span", { class: "muted" }, `since ${when(since, now(), true)}`),
-  );
-
 /** Runs on a timer of its own, since a request that hangs reports nothing. */
 function showFreshness() {
   const ageMs = performance.now() - tickedAt;
@@ -98,6 +93,7 @@ async function update() {
     return showFreshness();
   }
   if (status.time !== before?.time || (status.alive && !status.time)) tickedAt = performance.now();
+  if (status.timezone !== before?.timezone) $("zone").textContent = useZone(status.timezone);
   if (failure || !before) refresh();
   failure = null;
   $("clock").textContent = [status.product, status.time && clock(status.time, true)].filter(Boolean).join(" · ");
@@ -105,11 +101,12 @@ async function update() {
   $("resume").hidden = status.mode === "running";
   patch($("tiles"), tiles());
   showProducts(status);
-  patch($("alarms"), status.alarms.map(alarmItem));
+  showAlarms(status.alarms, now());
+  showConnections(status, now());
+  document.body.classList.remove("loading");
   showFreshness();
 }
 
-$("unlock").onclick = async () => (await askForToken()) && refresh();
-$("zone").textContent = Intl.DateTimeFormat().resolvedOptions().timeZone;
+$("unlock").onclick = () => askForToken();
 poll(update, () => 1000);
 setInterval(() => document.hidden || showFreshness(), 500);

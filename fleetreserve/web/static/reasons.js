@@ -9,6 +9,7 @@ const NAMES = {
   backlog: "Sends old values",
   car_asleep: "Car is asleep",
   car_full: "Car is full",
+  backend_limit: "Limited by the backend",
   site_limit: "Limited by the site",
   least_time: "Least on or off time",
   no_pause: "Cannot be paused",

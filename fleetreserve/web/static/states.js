@@ -29,4 +29,11 @@ export function reason({ state, reason, fault, soc_trusted }) {
   return reason === state || reason === "no_vehicle" ? "" : reasonName(reason);
 }
 
-export const nameOf = ({ id, connector }) => (connector === 1 ? id : `${id} / ${connector}`);
+const numbered = (text, connector) => (connector === 1 ? text : `${text} / ${connector}`);
+export const idOf = ({ id, connector }) => numbered(id, connector);
+export const nameOf = ({ id, name, connector }) => numbered(name ?? id, connector);
+
+export function backendOf({ state, held, trouble }) {
+  const words = { connected: "connected", away: "away", idle: "not in use now" }[state];
+  return [words, held && `${held} messages held`, trouble].filter(Boolean).join("; ");
+}

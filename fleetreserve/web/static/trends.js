@@ -1,12 +1,12 @@
 // The three charts of the fleet, drawn from the record.
 
-import { poll, read } from "./api.js";
 import { chart } from "./chart.js";
 import { $ } from "./dom.js";
 import { kw, number } from "./format.js";
+import { read } from "./http.js";
 import { now, status } from "./overview.js";
+import { pollIn } from "./views.js";
 
-const [drawDelivery, drawInput, drawCapacity] = ["delivery", "input", "capacity"].map((name) => chart($(`${name}-chart`)));
 const FEWEST_POINTS = 90;
 let spanS = 300;
 
@@ -34,9 +34,7 @@ function trimmed({ step_s, ...columns }) {
   return Object.fromEntries(Object.entries(columns).map(([name, values]) => [name, values.slice(start)]));
 }
 
-async function update() {
-  if (!status) return;
-  const { time, ...past } = trimmed(await read("history", recent()));
+function draw({ time, ...past }, drawDelivery, drawInput, drawCapacity) {
   const power = (...series) => ({ time, series, centre: 0, least: 1 });
   drawDelivery(power(line("Request, kW", "blue", past.p_reg_kw), line("Delivered, kW", "orange", past.delivered_kw)));
   const available = { ...bothWays("Available, kW", "good", past.available_up_kw, past.available_down_kw), band: true };
@@ -52,7 +50,15 @@ async function update() {
   drawInput({ time, series, centre: status.nominal_hz, least: 0.02 });
 }
 
-const updateNow = poll(update, () => Math.min(spanS * 5, 60_000), $("history-problem"));
+/** Returns a function that draws a history, or nothing, in the figures whose ids begin with `prefix`. */
+export function fleetCharts(prefix) {
+  const charts = ["delivery", "input", "capacity"].map((name) => chart($(`${prefix}${name}-chart`)));
+  return (history) => (history ? draw(history, ...charts) : charts.forEach((clear) => clear(null)));
+}
+
+const drawRecent = fleetCharts("");
+const update = async () => drawRecent(trimmed(await read("history", recent())));
+const updateNow = pollIn("now", update, () => Math.min(spanS * 5, 60_000), "history-problem");
 $("spans").onclick = ({ target }) => {
   if (!target.dataset.seconds) return;
   spanS = Number(target.dataset.seconds);

@@ -3,7 +3,7 @@ import pytest
 from tests.fleetreserve.operator.rig import charger, running, write_config
 
 SITES = (
-    '[[site]]\nid = "yard"\nimport_kw = 20\nother_load_kw = 6\n[[site]]\nid = "roof"\nphase_a = 20\n'
+    '[[site]]\nid = "yard"\nimport_kw = 20\nother_load_kw = 6\nphase_a = 35\n[[site]]\nid = "roof"\nphase_a = 20\n'
     '[[site]]\nid = "wide"\nimport_kw = 100\n'
 )
 ON_L1 = 'site = "roof"\nphases = [1]'
@@ -22,7 +22,8 @@ async def test_what_limits_whom(tmp_path):
         found = await rig.get("sites")
         yard, roof, wide = found["sites"]
         assert (found["total"], found["limiting"]) == (3, 2)
-        [limit] = yard["limits"]
+        limit, phase = yard["limits"][:2]
+        assert phase["wanted"] > phase["room"] and not phase["binds"]  # The limit in kW is tighter.
         assert (limit["limit"], limit["other_load"], limit["room"], limit["wanted"]) == (20, 6, 14, 22)
         assert limit["chargers"] == pytest.approx(rig.chargers.bank.power_kw[:2].sum(), abs=0.01)
         assert yard["held_back"] and all(held["by"] == ["import"] for held in yard["held_back"])
