@@ -1,7 +1,8 @@
 """The configuration file, put together from the tables of the drivers and simulators."""
 
+import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
@@ -190,8 +191,10 @@ class BidSettings(Settings):
         prices = {name: getattr(self, name) for name in PRICES}
         return replace(main, fcr_d_up_kw=self.fcr_d_up_kw, fcr_d_down_kw=self.fcr_d_down_kw, **prices)
 
-    def book(self, product: Product) -> BidBook:
-        """Reads the schedule file, if there is one."""
+    def book(
+        self, product: Product, warn: Callable[[str], None] = logging.getLogger(__name__).warning
+    ) -> BidBook:
+        """Reads the schedule file, if there is one. `warn` is told what was assumed of it or left out."""
         rule = AutomaticSettings() if self.automatic is True else self.automatic
         automatic = AutomaticBids(**dict(rule)) if rule else None
         book = BidBook(standing=self.standing(product), automatic=automatic)
@@ -199,7 +202,7 @@ class BidSettings(Settings):
             return book
         from drivers.files.bids import read_bid_file
 
-        schedule, stated = read_bid_file(self.schedule, product, self.schedule_options)
+        schedule, stated = read_bid_file(self.schedule, product, self.schedule_options, warn=warn)
         schedule = Schedule(priced_like(bid, book.standing) for bid in schedule.bids)
         schedule, on_top = laid_over(book, dict.fromkeys(settling(stated), schedule))
         return replace(book, schedule=schedule, on_top=on_top)

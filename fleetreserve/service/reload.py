@@ -41,12 +41,14 @@ _PER_SLICE = 100
 log = logging.getLogger(__name__)
 
 
-def _read(path: Path) -> tuple[Config, BidBook, list[bytes]]:
+def _read(path: Path) -> tuple[Config, BidBook, list[bytes], list[str]]:
     """Runs in the worker. Chargers and their specs come in slices, to be unpacked between ticks."""
     config = load_checked(path)
     items = [*config.charger, *config.specs()]
     slices = [pickle.dumps(items[n : n + _PER_SLICE]) for n in range(0, len(items), _PER_SLICE)]
-    return config.model_copy(update={"charger": []}), config.bid.book(config.product.product()), slices
+    warnings: list[str] = []
+    book = config.bid.book(config.product.product(), warnings.append)
+    return config.model_copy(update={"charger": []}), book, slices, warnings
 
 
 def _changed_keys(old: Settings, new: Settings, prefix: str = "") -> Iterator[str]:
@@ -87,12 +89,15 @@ class Reloader:
     async def reload(self, *, who: str) -> Receipt:
         async with self.turn:
             try:
-                message, changes = await self._apply()
+                message, changes, warnings = await self._apply()
             except (InputError, WorkerFailed) as error:
                 log.error("reload refused, and nothing has changed: %s", error)
                 self._recorder.event("audit", "reload-refused", who=who, message=str(error))
                 raise
-        return await self._operations.commit("reload", who, message, changes=changes)
+        for warning in warnings:
+            log.warning("%s", warning)
+        receipt = await self._operations.commit("reload", who, message, changes=changes)
+        return Receipt(message=receipt.message, warnings=tuple(warnings))
 
     async def amend(self, slices: list[bytes], removed: Collection[str]) -> None:
         """Onboarded chargers come, change or go, and the file is not read. The caller holds `turn`."""
@@ -132,11 +137,11 @@ class Reloader:
             task.cancel()
             await asyncio.wait([task])
 
-    async def _apply(self) -> tuple[str, dict[str, list[str]]]:
+    async def _apply(self) -> tuple[str, dict[str, list[str]], list[str]]:
         old = self.config
         if self._path is None:
             raise InputError("this service was not started from a configuration file")
-        new, book, slices = await in_worker(partial(_read, self._path))
+        new, book, slices, warnings = await in_worker(partial(_read, self._path))
         keys = [key for key in _changed_keys(old, new) if key not in ("charger", "site")]
         if fixed := [key for key in keys if key not in RELOADABLE and key.split(".")[0] not in RELOADABLE]:
             raise InputError(f"{self._path}: a change of {', '.join(fixed)} needs a restart")
@@ -158,7 +163,7 @@ class Reloader:
         changes = {what: names for what, names in changes.items() if names}
         said = [f"{what}: {len(names):,}" for what, names in changes.items()]
         said += [f"new {', '.join(keys)}"] if keys else []
-        return f"reloaded; {'; '.join(said) or 'the configuration is as it was'}", changes
+        return f"reloaded; {'; '.join(said) or 'the configuration is as it was'}", changes, warnings
 
     async def _unpack(self, slices: list[bytes]) -> tuple[list[ChargerEntry], list[ConnectorSpec]]:
         """What is unchanged stays the same object, so that all later comparisons of it are instant."""
