@@ -24,6 +24,8 @@ from drivers.ocpp.transport.credentials import secrets_of, tls_context
 from drivers.ocpp.transport.frame_log import FrameLog
 from drivers.ocpp.transport.listener import Handshake, Listener
 from drivers.ocpp.transport.rpc import Version
+from drivers.ocpp.upstream import target
+from drivers.ocpp.upstream.proxies import Proxies
 
 log = logging.getLogger(__name__)
 SWEEP_S = 0.2
@@ -46,6 +48,7 @@ def check(
     if settings.tls:
         tls_context(settings.tls)
     guarded = not (settings.listen.is_loopback or settings.allow_unauthenticated)
+    addresses: dict[str, str] = {}
     for charger in chargers:
         place = f"charger {charger.id!r}"
         if charger.profile not in profiles:
@@ -54,6 +57,15 @@ def check(
             raise InputError(f"{place}: profile: no OCPP profile is named {charger.profile!r}; {hint}")
         if charger.certificate_name and not (settings.tls and settings.tls.client_ca):
             raise InputError(f"{place}: certificate_name needs ocpp.tls.client_ca")
+        if (upstream := target.upstream_of(charger, settings)) is not None:
+            try:
+                target.tls_context(upstream)
+            except InputError as error:
+                raise InputError(f"{place}: {error}") from None
+            if (
+                other := addresses.setdefault(target.address(upstream, charger.id), charger.id)
+            ) != charger.id:
+                raise InputError(f"{place}: upstream: {other!r} has the same id at that backend")
         if guarded and not any(secrets_of(charger)):
             raise InputError(
                 f"{place}: has no password or certificate, and ocpp.listen ({settings.listen}) is not a"
@@ -77,7 +89,10 @@ class CentralSystem:
         profile_dir: Path | None = None,
         *,
         passive: bool = False,
+        data_dir: Path | None = None,
     ) -> None:
+        """Without a `data_dir` nothing can be held, so a backend's outage disconnects its chargers."""
+        self.proxies = Proxies(data_dir)
         self._shared = Shared(settings=settings, clock=fleet.clock, fleet=fleet, store=store, passive=passive)
         self.counters: Counter[str] = self._shared.counters
         self.stations: dict[str, Station] = {}
@@ -93,6 +108,9 @@ class CentralSystem:
     def configure(self, chargers: Sequence[OcppCharger]) -> None:
         """Their specs must be in the fleet. On InputError nothing has changed."""
         profiles = check(self._shared.settings, chargers, self._profile_dir)
+        upstreams = {charger.id: target.upstream_of(charger, self._shared.settings) for charger in chargers}
+        if any(upstreams.values()):
+            self.proxies.open_store()
         for charger_id in self.stations.keys() - {charger.id for charger in chargers}:
             self._release(self.stations.pop(charger_id))
         for charger in chargers:
@@ -100,6 +118,7 @@ class CentralSystem:
                 station.reconfigure(charger, profiles)
             else:
                 self.stations[charger.id] = Station(charger, profiles, self._shared, _HANDLERS)
+            self.proxies.configure(self.stations[charger.id], upstreams[charger.id])
 
     async def start(self) -> HostPort:
         shared, settings = self._shared, self._shared.settings
@@ -127,6 +146,7 @@ class CentralSystem:
             await asyncio.sleep(0.01)
         if self._sweeping:
             self._sweeping.cancel()
+        await self.proxies.stop()
         self._hasher.shutdown(wait=False, cancel_futures=True)
         if frame_log := self._shared.frame_log:
             self._shared.frame_log = None
@@ -167,12 +187,15 @@ class CentralSystem:
         station.release()
         if station.link is not None:
             self._leaving[station] = time.monotonic() + RELEASE_S
+        else:
+            self.proxies.forget(station)
 
     def _see_off(self) -> None:
         now_s, real_s = self._shared.clock.monotonic(), time.monotonic()
         for station, deadline_s in list(self._leaving.items()):
             if station.link is None or station.link.idle or real_s > deadline_s:
                 station.disconnect()
+                self.proxies.forget(station)
                 del self._leaving[station]
             else:
                 station.link.sweep(now_s)
@@ -195,6 +218,7 @@ class CentralSystem:
             except Exception:
                 log.exception("Charger %r: failed on its timers; disconnecting it", station.id)
                 station.disconnect()
+        self.proxies.sweep(now_s, self._shared.clock.utc())
         self._see_off()
         turn.ends_s = time.monotonic() + SWEEP_S + _OVERRUN_S
 
@@ -220,9 +244,21 @@ class CentralSystem:
         elif request.version is None:
             why = f"it offers only {' '.join(request.offered)[:80]!r}"
             self._refuse(transport, HTTPStatus.BAD_REQUEST, station.id, why)
+        else:
+            await self._let_in(station, request, transport, opening)
+
+    async def _let_in(
+        self, station: Station, request: handshake.Request, transport: asyncio.Transport, opening: Handshake
+    ) -> None:
+        proxy = self.proxies.by_charger.get(station.id)
+        version = request.version if proxy is None else await proxy.admit(request)
+        if version is None or station.leaving or station.backend is not proxy:
+            self._refuse(
+                transport, HTTPStatus.SERVICE_UNAVAILABLE, station.id, "its backend cannot take it now"
+            )
         elif not transport.is_closing() and not opening.overflowed:
-            transport.write(handshake.acceptance(request))
-            station.attach(transport, request.version).data_received(opening.rest)
+            transport.write(handshake.acceptance(request, version))
+            (proxy or station).attach(transport, version).data_received(opening.rest)
 
     def _refuse(self, transport: asyncio.Transport, status: HTTPStatus, charger_id: str, why: str) -> None:
         self.counters[counters.REFUSED_LOGINS] += 1

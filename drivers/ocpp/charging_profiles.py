@@ -1,10 +1,11 @@
 """The charging profile of a command, in each form and version."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from controller.clock import iso
 from controller.fleet.interfaces import LEAST_PILOT_A, ConnectorSpec
+from drivers.ocpp.backend_caps import Cap
 from drivers.ocpp.forms import Form
 from drivers.ocpp.models import ModelProfile
 from drivers.ocpp.transport.messages import Payload
@@ -24,6 +25,18 @@ class Supply:
     """Those of the station, as far as it is wired to them."""
     pilot_phases: int
     """On how many it surely needs the least current of a pilot signal; zero if it may be a DC unit."""
+
+    def under(self, cap: Cap) -> "Supply":
+        """On no more phases than the cap allows."""
+        if (phases := int(cap.phases)) >= self.phases:
+            return self
+        return replace(self, phases=phases, pilot_phases=min(self.pilot_phases, phases))
+
+    def allowed_kw(self, form: Form, amps: float, watts: float) -> float:
+        """The largest command within these limits. Like any in amps, it is then on all the wired phases."""
+        phases = len(self.spec.phases) if form.unit == "A" else self.phases
+        power_kw = min(watts, amps * phases * self.spec.voltage_v) / 1000
+        return power_kw if power_kw >= self.least_kw(form) - 1e-9 else 0.0
 
     def step_a(self, form: Form) -> float:
         return max(self.profile.step_a, 1.0) if form.whole_amps else self.profile.step_a
@@ -90,15 +103,14 @@ def set_charging_profile(
     version: Version,
     form: Form,
     connector: int,
-    period: Payload,
-    *,
+    *periods: Payload,
     start_utc_s: int,
     duration_s: int | None,
     transaction_id: str | int | None = None,
 ) -> Payload:
     """The request. Connector 0 is for the fallback profile. Only an Absolute profile has a start."""
     profile_id = form.first_id + connector
-    schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": [period]}
+    schedule: Payload = {"chargingRateUnit": form.unit, "chargingSchedulePeriod": list(periods)}
     if form.kind == "Absolute":
         schedule["startSchedule"] = iso(start_utc_s)
     if duration_s is not None and not form.endless:

@@ -5,12 +5,16 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from controller.fleet.connector import Connector
-from controller.fleet.interfaces import Device
+from controller.fleet.interfaces import Curtailment, Device
 from controller.sites.reservation import loan_life_s
+from drivers.ocpp.backend_caps import NO_CAP, UNCAPPED, Cap
 from drivers.ocpp.charging_profiles import Supply
 from drivers.ocpp.form_search import FormSearch
 from drivers.ocpp.forms import Form
 from drivers.ocpp.station_state import StationState
+
+# A rating is a rounded name for a current.
+_NOTICED_KW = 0.1
 
 
 class _Scale(NamedTuple):
@@ -26,24 +30,60 @@ class CommandLimits:
     def __init__(self, station: StationState, connector: Connector, search: FormSearch) -> None:
         self._station, self._connector, self._search = station, connector, search
         self._scale: _Scale | None = None
+        self.caps = UNCAPPED
 
     @property
     def form(self) -> Form:
         return self._search.form
 
+    @property
+    def cap(self) -> Cap:
+        """The backend's, now."""
+        return self.caps[0][1]
+
+    @property
+    def is_capped(self) -> bool:
+        if self.cap == NO_CAP:
+            return False
+        connector, (charge_kw, discharge_kw) = self._connector, self._allowed_kw(self.cap)
+        return (
+            charge_kw < connector.top_command_kw - _NOTICED_KW
+            or discharge_kw < connector.spec.max_discharge_kw - _NOTICED_KW
+        )
+
+    def supply(self) -> Supply:
+        return self._station.supply(self._connector).under(self.cap)
+
+    def _allowed_kw(self, cap: Cap) -> tuple[float, float]:
+        """The largest commands to charge and to discharge."""
+        if cap == NO_CAP:
+            return math.inf, math.inf
+        supply, form = self._station.supply(self._connector).under(cap), self.form
+        return supply.allowed_kw(form, cap.amps, cap.watts), supply.allowed_kw(
+            form, cap.discharge_amps, cap.discharge_watts
+        )
+
+    def _curtailments(self, now_kw: float) -> tuple[Curtailment, ...]:
+        spans = zip(self.caps[1:], [*(start_s for start_s, _ in self.caps[2:]), math.inf], strict=False)
+        later = [(start_s, end_s, self._allowed_kw(cap)[0]) for (start_s, cap), end_s in spans]
+        return tuple(Curtailment(start_s, end_s, kw / now_kw) for start_s, end_s, kw in later if kw < now_kw)
+
     def describe(self, device: Device, *, follows_curves: bool) -> Device:
         """`device` with what follows from the present form."""
         station, spec, form = self._station, self._connector.spec, self.form
-        profile, watchdog_s, supply = (
-            station.profile,
-            self.watchdog_s(),
-            station.supply(self._connector),
+        profile, watchdog_s, supply = station.profile, self.watchdog_s(), self.supply()
+        charge_kw, discharge_kw = self._allowed_kw(self.cap)
+        # A command in amps is on all the wired phases, and a device's limit only on those that it has.
+        own_share = (
+            min(station.phases() or 3, len(spec.phases)) / len(spec.phases) if form.unit == "A" else 1.0
         )
         self._scale = None
         expires = profile.expires and not form.endless
         return replace(
             device,
-            max_discharge_kw=0.0 if self.why_no_discharge() else math.inf,
+            max_charge_kw=own_share * charge_kw,
+            max_discharge_kw=0.0 if self.why_no_discharge() else own_share * discharge_kw,
+            curtailments=self._curtailments(min(charge_kw, spec.max_charge_kw / own_share)),
             min_charge_kw=supply.least_kw(form),
             min_discharge_kw=supply.least_kw(form),
             step_kw=supply.step_kw(form),
@@ -111,7 +151,9 @@ class CommandLimits:
         if scale is None or scale.device is not connector.device or scale.supply.spec is not connector.spec:
             spec, most_kw = connector.spec, connector.top_command_kw
             least_kw = -spec.max_discharge_kw * most_kw / spec.max_charge_kw
-            scale = self._scale = _Scale(connector.device, self._station.supply(connector), least_kw, most_kw)
+            charge_kw, discharge_kw = self._allowed_kw(self.cap)
+            least_kw, most_kw = max(least_kw, -discharge_kw), min(most_kw, charge_kw)
+            scale = self._scale = _Scale(connector.device, self.supply(), least_kw, most_kw)
         power_kw /= connector.phase_share
         if power_kw > scale.most_kw:
             power_kw = scale.most_kw

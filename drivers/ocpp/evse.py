@@ -154,6 +154,7 @@ class Evse:
             self.connector.set_withholding(False)
         self.smart_charging.begin_again(new_car=is_new and not same_car)
         self.sampling.restart()
+        self._review_caps()
         self.save()
         self.publish()
         if active and self.connector.fleet.clock.monotonic() - self._early_soc[1] < _EARLY_SOC_S:
@@ -210,15 +211,23 @@ class Evse:
         self.sampling.restart()
         self.foreign.forget()
         self.station.pacing.set_sending(self.number, False)
+        self._review_caps()
+
+    def _review_caps(self) -> None:
+        if self.station.backend is not None:
+            self.station.backend.review_caps()
 
     def bar(self, transaction_id: str | int) -> None:
-        """Stops a transaction whose id tag is refused: not every station does so by itself."""
+        """Stops a transaction whose id tag is refused: not every station does so by itself.
+
+        With a backend, that is between the two of them.
+        """
         self.end()
         self.ended_ids.append(transaction_id)
         self.barred = True
         self.publish()
         link = self.station.link
-        if link is not None and not self.station.shared.passive:
+        if link is not None and self.station.backend is None and not self.station.shared.passive:
             link.tell(*requests.stop(link.version, transaction_id))
 
     def sweep(self, now_s: float) -> None:

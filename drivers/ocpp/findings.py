@@ -55,6 +55,12 @@ class Witness:
 
     def _of_the_transaction(self, status: str, *, awaits_start: bool, barred: bool) -> Iterator[Finding]:
         starter, auto_start = self.starter, self.station.charger.auto_start
+        backend = self.station.backend
+        if backend is not None and backend.why_offline:
+            advice = "It is let in again once its backend can take its messages."
+            yield Finding(Cause.OFFLINE, f"It is kept offline, because {backend.why_offline}. {advice}")
+        if not self.station.registered and self.station.link is not None:
+            yield Finding(Cause.OFFLINE, "Its backend has not accepted its boot. Register it there.")
         if "unavailable" in (status, self.station.out_of_order) and not starter.closes:
             yield Finding(Cause.UNAVAILABLE, "The charger says that it is unavailable. Set it to available.")
         if refusal := self.commands.search.refusal:
@@ -65,8 +71,15 @@ class Witness:
                 " or reset it.",
             )
         if barred:
+            remedy = (
+                "Add it to ocpp.id_tags, or start remotely." if backend is None else "Ask its backend why."
+            )
+            yield Finding(Cause.TAG_REFUSED, f"The driver's tag was refused. {remedy}")
+        if starter.resuming and not starter.can_start:
             yield Finding(
-                Cause.TAG_REFUSED, "The driver's tag was refused. Add it to ocpp.id_tags, or start remotely."
+                Cause.WAITING_FOR_START,
+                f"{_ENDED_BY[starter.resuming]}, and a new one needs its backend and a tag that the backend"
+                " knows. Start it with a card, or from the backend.",
             )
         if starter.resuming and not starter.has_given_up:
             yield Finding(
@@ -123,6 +136,11 @@ class Witness:
                 Cause.FOREIGN_PROFILE,
                 f"Its composite schedule allows only {limit.written}, because of {source}."
                 " Clear its profiles.",
+            )
+        if (limits := self.commands.limits).is_capped:
+            yield Finding(
+                Cause.BACKEND_LIMIT,
+                f"A charging profile of its backend allows only {limits.cap}. Change or clear it there.",
             )
         if station.charger.max_discharge_kw and (why := self.commands.limits.why_no_discharge()):
             yield Finding(Cause.CANNOT_DISCHARGE, f"It cannot discharge, because {why}.")

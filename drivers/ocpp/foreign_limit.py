@@ -87,11 +87,7 @@ class ForeignLimit:
         return Limit(value * kw_per_unit, f"{value:g} {unit}")
 
     def note_profiles(self, report: Payload) -> None:
-        first_ids = (
-            self._commands.form.first_id,
-            *(form.first_id for form in self._station.forms() if form.first_id > 1),
-        )
-        ours = {first + number for first in first_ids for number in range(self._station.evse_count() + 1)}
+        ours = self._station.own_profile_ids()
         for profile in tables(report.get("chargingProfile")):
             profile_id = whole(profile.get("id"))
             if profile_id is not None and profile_id not in ours and len(self.profiles) < _MAX_NAMED:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from controller.clock import DAY_S
 from drivers.ocpp import charging_profiles, requests, variables
+from drivers.ocpp.backend_caps import NO_CAP, Steps
 from drivers.ocpp.evse import Evse
 from drivers.ocpp.forms import Capabilities, Form, fallback_forms
 from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
@@ -23,6 +24,7 @@ _CRASHES_TO_SKIP = 2
 # The wait before the fallback profile is tried again doubles from the first to the second.
 _RETRY_S = (10.0, 900.0)
 _SLOWER_SAMPLES_S = (5, 10, 30)
+_MOST_PERIODS = 6
 
 
 class Provisioning:
@@ -38,7 +40,9 @@ class Provisioning:
         self._unanswered: set[str] = set()
         self._resume_s = math.inf
         self._retry_s = _RETRY_S[0]
-        self._installed_share_kw: float | None = None
+        self._installed: tuple[float, Steps] | None = None
+        """The share and the caps that the station's fallback profile is for."""
+        self._takes_schedules = True
         self._refused_forms: set[Form] = set()
         """Of the fallback profile, in the present round of tries."""
         self._first_choice: Form | None = None
@@ -46,8 +50,8 @@ class Provisioning:
 
     @property
     def fallback_installed(self) -> bool:
-        """The station holds a fallback profile for its present share."""
-        return self._installed_share_kw == self._evses[1].connector.share_kw
+        """The station holds a fallback profile for its present share and caps."""
+        return self._installed == (self._evses[1].connector.share_kw, self._station.fallback_caps)
 
     @property
     def finished(self) -> bool:
@@ -57,10 +61,16 @@ class Provisioning:
         """What was set may be lost or out of date."""
         self._done.clear()
         self._refused_forms.clear()
-        self._installed_share_kw, self._retry_s = None, _RETRY_S[0]
+        self._installed, self._retry_s = None, _RETRY_S[0]
+
+    def ask_for_samples_again(self) -> None:
+        """The backend's wishes have changed."""
+        self._done.discard("sampling")
+        if self._station.ready:
+            self.start()
 
     def lose_fallback(self) -> None:
-        self._installed_share_kw = None
+        self._installed = None
         self._report_fallback(math.inf)
 
     def follow_station(self) -> None:
@@ -71,7 +81,7 @@ class Provisioning:
             self._first_choice != fallback_forms(station.forms()[:1])[0] or self._starts_utc_s > now_utc_s
         )
         if outdated and self._first_choice is not None and station.ready:
-            self._installed_share_kw, self._first_choice = None, None
+            self._installed, self._first_choice = None, None
             self._refused_forms.clear()
             if self.finished:
                 self.start()
@@ -100,9 +110,7 @@ class Provisioning:
         if self._asking:
             self._crashes[self._asking] += 1
         self._done.discard("recheck")
-        self._installed_share_kw = (
-            None  # Some stations restart, and lose their profiles, without a boot message.
-        )
+        self._installed = None  # Some stations restart, and lose their profiles, without a boot message.
         self.cancel()
 
     def sweep(self, now_s: float) -> None:
@@ -147,6 +155,13 @@ class Provisioning:
     async def _read(self, link: Link) -> None:
         if values := await variables.read(self._ask, link.version, variables.readable(link.version)):
             self._learn(variables.capabilities(values))
+        if (backend := self._station.backend) is None:
+            return
+        backend.wishes.found(values)
+        if not backend.wishes.knows(variables.MEASURANDS):
+            # Bills may rest on that list. It is asked for only once, since that crashes some firmware.
+            backend.wishes.found({variables.MEASURANDS: ""})
+            backend.wishes.found(await variables.read(self._ask, link.version, [variables.MEASURANDS]))
 
     def fallback_request(self, link: Link, form: Form) -> tuple[Payload, float]:
         """The profile that holds once our commands have expired, and the power that it allows."""
@@ -158,21 +173,32 @@ class Provisioning:
             if form.unit == "A" and not connector.spec.site
             else 1.0
         )
-        limit = supply.in_unit(connector.site_share * connector.spec.unattended_kw * on_all_phases, form)
+        share_kw = connector.site_share * connector.spec.unattended_kw * on_all_phases
         # A day back covers a station that keeps local time.
-        self._starts_utc_s = station.shared.clock.utc() - max(station.clock_behind_s(), 0.0) - DAY_S
+        behind_s = station.clock_behind_s()
+        self._starts_utc_s = station.shared.clock.utc() - max(behind_s, 0.0) - DAY_S
+        start_utc_s = max(int(self._starts_utc_s), 0)
+        periods: list[Payload] = []
+        for from_utc_s, cap in self._cap_steps(form):
+            capped = supply.under(cap)
+            allowed_kw = math.inf if cap == NO_CAP else capped.allowed_kw(form, cap.amps, cap.watts)
+            period = capped.power_period(form, capped.in_unit(min(share_kw, allowed_kw), form))
+            from_s = math.ceil(max(from_utc_s - behind_s - start_utc_s, 0))
+            if not periods or period != periods[-1] | {"startPeriod": 0}:
+                periods.append(period | {"startPeriod": from_s})
         request = charging_profiles.set_charging_profile(
-            link.version,
-            form,
-            0,
-            supply.power_period(form, limit),
-            start_utc_s=max(int(self._starts_utc_s), 0),
-            duration_s=None,
+            link.version, form, 0, *periods, start_utc_s=start_utc_s, duration_s=None
         )
+        limit = max(period["limit"] for period in periods)
         return request, limit / 1000 if form.unit == "W" else limit * connector.spec.kw_per_amp
 
+    def _cap_steps(self, form: Form) -> Steps:
+        """The backend's caps go into the fallback profile, so that they hold without us too."""
+        steps = self._station.fallback_caps
+        return steps[: _MOST_PERIODS if form.kind == "Absolute" and self._takes_schedules else 1]
+
     async def _install_fallback(self, link: Link) -> None:
-        station, self._installed_share_kw = self._station, None
+        station, self._installed = self._station, None
         self._first_choice = fallback_forms(station.forms()[:1])[0]
         while forms := [form for form in fallback_forms(station.forms()) if form not in self._refused_forms]:
             if (turn_s := station.pacing.turn_s(0, forms[0].purpose)) > link.now():
@@ -184,6 +210,9 @@ class Provisioning:
                 return
             if reason_code(answer.payload) != RATE_LIMIT_EXCEEDED:
                 self._refused_forms.add(forms[0])
+                if len(forms) == 1 and self._takes_schedules and len(station.fallback_caps) > 1:
+                    self._takes_schedules = False  # Some stations take only one period.
+                    self._refused_forms.clear()
         self._refused_forms.clear()
         if self._retry_s == _RETRY_S[0]:
             log.warning(
@@ -196,7 +225,7 @@ class Provisioning:
 
     async def _offer_fallback(self, link: Link, form: Form) -> Answer:
         station, connector = self._station, self._evses[1].connector
-        spec, share_kw = connector.spec, connector.share_kw
+        spec, terms = connector.spec, (connector.share_kw, station.fallback_caps)
         request, fallback_kw = self.fallback_request(link, form)
         if station.fallback_kw is not None:  # Until it answers, the station may hold either.
             self._report_fallback(max(station.fallback_kw, fallback_kw))
@@ -206,7 +235,7 @@ class Provisioning:
         answer = await self._ask("SetChargingProfile", request)
         station.profile_answered(0, form, answer)
         if answer.accepted:
-            self._installed_share_kw, self._retry_s = share_kw, _RETRY_S[0]
+            self._installed, self._retry_s = terms, _RETRY_S[0]
             self._report_fallback(fallback_kw)
             if not station.phases() and not station.supply(connector).in_unit(spec.max_charge_kw, form):
                 log.warning(
@@ -229,7 +258,9 @@ class Provisioning:
 
     async def _ask_for_samples(self, link: Link) -> None:
         station, wanted_s = self._station, self._station.profile.sample_s
-        for interval_s in (wanted_s, *(slower for slower in _SLOWER_SAMPLES_S if slower > wanted_s)):
+        wishes = None if station.backend is None else station.backend.wishes
+        intervals_s = {wanted_s, *(slower for slower in _SLOWER_SAMPLES_S if slower > wanted_s)}
+        for interval_s in sorted(intervals_s | {wishes.sample_s if wishes and wishes.sample_s else wanted_s}):
             if (station.capabilities.sample_s or math.inf) <= interval_s:
                 break
             status = await self._write(link, variables.SAMPLE_INTERVAL, str(interval_s))
@@ -241,8 +272,9 @@ class Provisioning:
         if not station.charger.max_discharge_kw:
             wanted = [name for name in wanted if ".Export" not in name]
         # One measurand that the station lacks makes it refuse the list, so the list is then built up singly.
-        if wanted and await self._set_measurands(link, wanted) == "Rejected":
-            granted: list[str] = []
+        granted = wishes.measurands if wishes else []
+        wanted = [name for name in wanted if name not in granted]
+        if wanted and await self._set_measurands(link, [*granted, *wanted]) == "Rejected":
             for name in wanted:
                 if await self._set_measurands(link, [*granted, name]) in ("Accepted", "RebootRequired"):
                     granted.append(name)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from controller.fleet.interfaces import Operation, Outcome, Symptom
 from controller.fleet.traits import Traits
 from drivers.ocpp import requests
+from drivers.ocpp.backend_state import BackendState
 from drivers.ocpp.evse import Evse
 from drivers.ocpp.provisioning import Provisioning
 from drivers.ocpp.transport.messages import text
@@ -28,6 +29,11 @@ class Remote:
         self, evse: Evse, evses: Mapping[int, Evse], provisioning: Provisioning, forget: Callable[[], None]
     ) -> None:
         self._evse, self._evses, self._provisioning, self._forget = evse, evses, provisioning, forget
+
+    @property
+    def backend(self) -> BackendState | None:
+        backend = self._evse.station.backend
+        return None if backend is None else backend.state
 
     def notice(self, symptom: Symptom) -> None:
         evse = self._evse
@@ -88,14 +94,10 @@ class Remote:
         return await self._on_purpose(link, requests.stop(link.version, evse.transaction_id))
 
     async def _on_purpose(self, link: Link, request: requests.Request) -> Outcome:
-        """The transaction's end may come before the answer does."""
-        starter, before = self._evse.starter, self._evse.starter.stopped_on_purpose
-        if self._evse.connector.session is not None:
-            starter.stop_on_purpose()
+        refused = self._evse.starter.expect_stop()
         outcome = _outcome(await link.ask(*request))
-        if not outcome.accepted and self._evse.active:
-            starter.stopped_on_purpose = before
-            self._evse.save()
+        if not outcome.accepted:
+            refused()
         return outcome
 
     async def _reset(self, link: Link) -> Outcome:

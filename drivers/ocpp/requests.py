@@ -8,10 +8,10 @@ from drivers.ocpp.transport.rpc import Version
 Request: TypeAlias = tuple[str, Payload]
 
 
-def start(version: Version, number: int, id_tag: str, serial: int) -> Request:
+def start(version: Version, number: int, id_tag: str, serial: int, tag_type: str = "") -> Request:
     if version == "ocpp1.6":
         return "RemoteStartTransaction", {"connectorId": number, "idTag": id_tag}
-    token = {"idToken": id_tag, "type": "Central"}
+    token = {"idToken": id_tag, "type": tag_type or "Central"}
     return "RequestStartTransaction", {"evseId": number, "idToken": token, "remoteStartId": serial}
 
 

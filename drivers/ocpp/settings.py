@@ -1,6 +1,7 @@
 """The `[ocpp]` table, and the keys of a `[[charger]]` whose driver is OCPP."""
 
 from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, SecretStr, model_validator
 
@@ -27,6 +28,50 @@ class OcppTls(Settings):
     """Authorities (PEM) that sign the certificates of chargers with `certificate_name`."""
 
 
+def _is_websocket_url(url: str) -> str:
+    parts = urlsplit(url)
+    if parts.scheme not in ("ws", "wss") or not parts.hostname or parts.port == 0 or parts.fragment:
+        raise ValueError('is not an address such as "wss://backend.example/ocpp"')
+    if parts.username is not None:
+        raise ValueError("must hold no login; give id and password beside it")
+    if not url.isprintable() or " " in url:
+        raise ValueError("must hold no space or control character")
+    return url
+
+
+class Upstream(Settings):
+    """A billing backend, to which the charger's messages are relayed."""
+
+    url: Annotated[str, Field(max_length=2000), AfterValidator(_is_websocket_url)] | None = None
+    """`/` and the id are added to it. Without it, a charger's table adds to `ocpp.upstream`."""
+    id: str | None = Field(default=None, pattern=r"^[^:\x00-\x1f]{1,100}$")
+    """The charger's id at the backend. Default: its own."""
+    password: Secret | None = None
+    """HTTP Basic password at the backend."""
+    forward_password: bool = False
+    """Logs in with the password that the charger has used, in place of `password`."""
+    ca: FilePath | None = None
+    """Authorities (PEM) by which a `wss://` backend is trusted. Default: the system's."""
+    certificate: FilePath | None = None
+    """A client certificate chain (PEM), for a backend that asks for one."""
+    key: FilePath | None = None
+    """Its private key (PEM), unless that is in the same file."""
+    on_outage: Literal["hold", "disconnect"] = "hold"
+    """While the backend is away, keep control and hold billing messages, or disconnect the charger."""
+    timeout_s: float = Field(default=15, ge=1, le=120)
+    """A backend that leaves a call unanswered for this long is taken to be away."""
+    max_held_messages: int = Field(default=10_000, ge=1, le=1_000_000)
+    """With this many held for it, the charger is disconnected and queues its own."""
+    sample_s: int | None = Field(default=None, ge=0, le=86400)
+    """The backend's sample interval until it sets one; 0 is none. Default: what the charger was set to."""
+
+    @model_validator(mode="after")
+    def _one_password(self) -> Self:
+        if self.password and self.forward_password:
+            raise ValueError("give password or forward_password, not both")
+        return self
+
+
 class OcppSettings(Settings):
     """The central system."""
 
@@ -51,6 +96,14 @@ class OcppSettings(Settings):
     """Connections not yet logged in. At the limit, further ones wait in the listen queue."""
     frame_log: FilePath | None = None
     """Appends every OCPP message to this file as JSON lines, without passwords, keys and id tags."""
+    upstream: Upstream | None = None
+    """The billing backend of every OCPP charger that names no other."""
+
+    @model_validator(mode="after")
+    def _upstream_suits_all(self) -> Self:
+        if self.upstream is not None and (self.upstream.url is None or self.upstream.id is not None):
+            raise ValueError("upstream: needs a url, and takes no id, since that is each charger's own")
+        return self
 
 
 class OcppCharger(ChargerSettings):
@@ -72,6 +125,8 @@ class OcppCharger(ChargerSettings):
     """Unit of limits. Default: the profile's, else found out."""
     negative_limits: bool | None = None
     """On 1.6 and 2.0.1, discharge by a negative limit, which is not standard. Default: the profile's."""
+    upstream: Upstream | Literal[False] | None = None
+    """Its billing backend: a table like `ocpp.upstream`, which is the default, or `false` for none."""
 
     @model_validator(mode="after")
     def _one_password(self) -> Self:

@@ -11,6 +11,7 @@ from controller.fleet.interfaces import MOST_ON_ONE_PHASE_KW, Device, Symptom
 from controller.fleet.meter_check import FLOWING_KW
 from controller.sites.reservation import borrows, loan_life_s
 from drivers.ocpp import charging_profiles, pause_ends, requests, schedule_times
+from drivers.ocpp.backend_caps import Steps
 from drivers.ocpp.command_limits import CommandLimits
 from drivers.ocpp.form_search import FormSearch
 from drivers.ocpp.forms import Form, Signs, fallback_forms, instead_of_ignored
@@ -114,6 +115,20 @@ class SmartCharging:
 
     def share_changed(self) -> None:
         self._station.share_changed()
+
+    def set_caps(self, caps: Steps) -> None:
+        """The command in force is cut to a new cap at once, without waiting for the next tick."""
+        if caps == self.limits.caps:
+            return
+        before, self.limits.caps = self.limits.cap, caps
+        self._evse.publish()
+        if self.limits.cap.within(before) != before:
+            self._curve = _POWER
+            if self.limits.cap.phases != before.phases:
+                self._installed = None
+            self._queue()
+        elif self.limits.cap.phases != before.phases:
+            self.forget_profile()
 
     def begin_again(self, *, new_car: bool = False) -> None:
         """A new transaction or connection may take what was refused."""
@@ -278,7 +293,7 @@ class SmartCharging:
         form = replace(fallback_forms([self.form])[0], stack_level=1)
         life_s = math.ceil(loan_life_s(connector.spec, self.limits.interval_s()))
         span = schedule_times.strict(station, form, life_s, 0.0, loan=True)
-        period = station.supply(connector).power_period(form, self.limits.value(power_kw))
+        period = self.limits.supply().power_period(form, self.limits.value(power_kw))
         request = charging_profiles.set_charging_profile(
             link.version,
             form,
@@ -333,7 +348,7 @@ class SmartCharging:
             link.version,
             form,
             evse.number,
-            curve or station.supply(evse.connector).power_period(form, self._next_value(power_kw)),
+            curve or self.limits.supply().power_period(form, self._next_value(power_kw)),
             start_utc_s=span.start_utc_s,
             duration_s=span.duration_s,
             transaction_id=evse.transaction_id,

@@ -5,6 +5,7 @@ While a transaction of our own ending is being restarted, the car keeps its sess
 
 import logging
 import math
+from collections.abc import Callable
 from typing import Any, Literal, Protocol
 
 from controller.fleet.connector import Connector
@@ -37,6 +38,7 @@ class StartedEvse(Protocol):
     number: int
     connector: Connector
     transaction_id: str | int | None
+    active: bool
 
     @property
     def status(self) -> str: ...
@@ -57,6 +59,7 @@ class Starter:
         """By a driver or an operator. Nothing is started until the car has left."""
         self.id_tag: str | None = None
         """Of the last transaction. It is never stored."""
+        self.tag_type = ""
         self.tries = 0
         self.after_a_pause = False
         """The last transaction has ended during a pause, and has been left at that."""
@@ -108,6 +111,19 @@ class Starter:
         if self.resuming:
             self._evse.end()
         self._evse.save()
+
+    def expect_stop(self) -> Callable[[], None]:
+        """The transaction's end may come before the answer to its stop. Returns what to call on a refusal."""
+        before = self.stopped_on_purpose
+        if self._evse.connector.session is not None:
+            self.stop_on_purpose()
+
+        def refused() -> None:
+            if self._evse.active:
+                self.stopped_on_purpose = before
+                self._evse.save()
+
+        return refused
 
     def ended(self, paused_for_s: float | None) -> bool:
         """Returns whether the end may be of our making, so that the car is to keep its session for now."""
@@ -182,7 +198,7 @@ class Starter:
     def _stop_to_wake(self) -> None:
         """A new transaction interrupts the pilot signal on most chargers, which is what wakes a car."""
         link, transaction_id = self._station.link, self._evse.transaction_id
-        if link and transaction_id is not None and self._station.profile.restart:
+        if link and transaction_id is not None and self._station.profile.restart and self.can_start:
             log.info("Charger %r connector %d: restarting its transaction to wake the car", *self._name)
             self._woken = True
             self.expect_end("wake", _WAKES_WITHIN_S)
@@ -208,7 +224,7 @@ class Starter:
         if now_s >= self._due_s:
             if self._closed:
                 self._set_closed(link, False)
-            elif (self.resuming and power_is_wanted) or (waiting and not self.resuming):
+            elif self.can_start and (power_is_wanted if self.resuming else waiting):
                 self._try(link, now_s)
         if self.resuming or self._closed or waiting or self.disturbed:
             self._station.wake_at(
@@ -220,15 +236,22 @@ class Starter:
         """We are going, and leave no car without a transaction."""
         if self._closed:
             self._set_closed(link, False)
-        if self.resuming:
+        if self.resuming and self.can_start:
             link.tell(*self.start_request(link, self.tag()))
 
     def start_request(self, link: Link, id_tag: str) -> requests.Request:
         self._station.offer_tag(id_tag)
         self._asked = True
-        return requests.start(
-            link.version, self._evse.number, id_tag, int(self._station.shared.clock.utc()) % 2**31
-        )
+        serial = int(self._station.shared.clock.utc()) % 2**31
+        # A backend knows a token by its type too.
+        tag_type = self.tag_type if self._station.backend is not None and id_tag == self.id_tag else ""
+        return requests.start(link.version, self._evse.number, id_tag, serial, tag_type)
+
+    @property
+    def can_start(self) -> bool:
+        """A backend has to authorise the start, and knows no tag of ours."""
+        backend = self._station.backend
+        return backend is None or (backend.is_reachable and self.tag() != OWN_TAG)
 
     @property
     def _name(self) -> tuple[str, int]:

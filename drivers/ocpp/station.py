@@ -9,6 +9,8 @@ from typing import TypeAlias
 
 from drivers.config.charger import MAX_CONNECTORS
 from drivers.ocpp import requests
+from drivers.ocpp.backend_caps import UNCAPPED, Steps
+from drivers.ocpp.backend_state import Backend
 from drivers.ocpp.evse import OUT_OF_ORDER, Evse
 from drivers.ocpp.forms import Capabilities, fallback_forms
 from drivers.ocpp.meter_values import Readings, read_meter_values
@@ -30,6 +32,8 @@ _RELEASE_TIMEOUT_S = 0.6
 _NAMES = ("vendor", "model", "firmware", "serial")
 
 Handler: TypeAlias = Callable[["Station", Payload], Payload]
+Follower: TypeAlias = Callable[["Station", Payload, Payload], None]
+"""Acts on a call and on its answer, whoever has given that."""
 
 
 class Station(StationState):
@@ -100,6 +104,30 @@ class Station(StationState):
     def has_transactions(self) -> bool:
         return any(evse.active for evse in self.evses.values())
 
+    def first_ids_in_use(self) -> set[int]:
+        return {evse.smart_charging.form.first_id for evse in self.evses.values()}
+
+    def set_backend(self, backend: Backend | None) -> None:
+        self.backend, self.registered = backend, True
+        self.set_caps(dict.fromkeys(self.evses, UNCAPPED), UNCAPPED)
+        self.provisioning.reset()
+        if backend is not None:
+            backend.review_caps()
+
+    def set_caps(self, by_evse: Mapping[int, Steps], of_the_fallback: Steps) -> None:
+        for number, steps in by_evse.items():
+            self.evses[number].smart_charging.set_caps(steps)
+        if of_the_fallback != self.fallback_caps:
+            self.fallback_caps = of_the_fallback
+            self.share_changed()
+
+    def set_registered(self, registered: bool) -> None:
+        self.registered = registered
+        if not registered:
+            self.ready = False
+            self.provisioning.cancel()
+            self.publish()
+
     def evse(self, number: int | None) -> Evse | None:
         """None for the station as a whole and for numbers past the limit."""
         if number is None or not 1 <= number <= MAX_CONNECTORS:
@@ -112,6 +140,8 @@ class Station(StationState):
             self._connect(evse)
             if number > self.charger.connectors:
                 self._save()
+            if self.backend is not None:
+                self.backend.review_caps()
         return self.evses[number]
 
     def evse_of(self, transaction_id: str | int | None) -> Evse | None:
@@ -168,12 +198,15 @@ class Station(StationState):
         if self.link is not None:
             self.link.deviation(what)
 
-    def attach(self, transport: asyncio.Transport, version: Version) -> Link:
+    def attach(
+        self, transport: asyncio.Transport, version: Version, kind: Callable[..., Link] = Link
+    ) -> Link:
         """A login has succeeded. The old connection, if any, is one that the station has given up."""
         self.disconnect()
         self.shared.counters[counters.CONNECTIONS] += 1
         log.debug("Charger %r connected with %s", self.id, version)
-        self.link = link = Link(transport, version, self.id, self, self.shared)
+        self.link = link = kind(transport, version, self.id, self, self.shared)
+        self.registered = True
         link.pings = self.profile.ping
         self.backlog.reconnect()
         self.set_out_of_order("")  # It may have cleared unheard; the connectors' statuses are asked for.
@@ -226,18 +259,22 @@ class Station(StationState):
         self._become_ready()
 
     def _become_ready(self) -> None:
-        self.ready, self.share_is_new = True, False
+        self.ready, self.registered, self.share_is_new = True, True, False
         for evse in self.evses.values():
             evse.sampling.restart()
         self.publish()
         self.provisioning.start()
 
-    def answer(self, action: str, payload: Payload) -> Payload | None:
-        if not self.ready and action != "BootNotification":
+    def hear(self, action: str, payload: Payload) -> None:
+        """What any call tells, whatever its answer."""
+        if not self.ready and self.registered and action != "BootNotification":
             self._become_ready()
         self.clock.note(payload.get("timestamp"), sampled=False)
         if "meterValue" not in payload:
             self.backlog.note_event(payload.get("timestamp"))
+
+    def answer(self, action: str, payload: Payload) -> Payload | None:
+        self.hear(action, payload)
         handler = self._handlers[self.version or "ocpp1.6"].get(action)
         return handler(self, payload) if handler else None
 
@@ -272,7 +309,7 @@ class Station(StationState):
     def sweep(self, now_s: float) -> None:
         """Called once `due_s` has passed."""
         self.due_s = math.inf
-        if self.link is not None and not self.ready:
+        if self.link is not None and self.registered and not self.ready:
             if now_s >= self._connected_s + BOOT_WAIT_S:
                 self._become_ready()
             else:
@@ -320,7 +357,9 @@ class Station(StationState):
             evse.smart_charging.set_power(evse.connector.vehicle_share_kw)
         for evse in self.evses.values():
             evse.starter.release(link)
-        limited = self.evses[1].connector.share_kw < self._spec.max_charge_kw
+        limited = (
+            self.evses[1].connector.share_kw < self._spec.max_charge_kw or self.fallback_caps != UNCAPPED
+        )
         if limited and not self.provisioning.fallback_installed:
             # A last try. As it may fail too, our commands stay until they expire.
             form = fallback_forms(self.forms())[0]

@@ -5,9 +5,11 @@ from collections.abc import Mapping
 
 from controller.fleet.connector import Connector
 from controller.fleet.interfaces import LEAST_PILOT_A, MOST_AC_KW, MOST_ON_ONE_PHASE_KW
+from drivers.ocpp.backend_caps import UNCAPPED
+from drivers.ocpp.backend_state import Backend
 from drivers.ocpp.backlog import Backlog
 from drivers.ocpp.charging_profiles import Supply
-from drivers.ocpp.forms import Capabilities, Form, Terms, forms, shows_a_dc_evse
+from drivers.ocpp.forms import OTHER_FIRST_IDS, Capabilities, Form, Terms, forms, shows_a_dc_evse
 from drivers.ocpp.lessons import Lessons
 from drivers.ocpp.models import ModelProfile
 from drivers.ocpp.pacing import Pacing
@@ -31,6 +33,11 @@ class StationState:
         self.ready = False
         """Connected, and past the moment at which it would have booted."""
         self.leaving = False
+        self.backend: Backend | None = None
+        """The billing backend that it is relayed to."""
+        self.registered = True
+        """False from its boot until its backend has accepted that."""
+        self.fallback_caps = UNCAPPED
         self.out_of_order = self.fault = ""
         """The status of the station as a whole, in lower case, if it keeps it from working; and its words."""
         self.awaits_reboot = ""
@@ -58,6 +65,9 @@ class StationState:
     def has_transactions(self) -> bool:
         raise NotImplementedError
 
+    def first_ids_in_use(self) -> set[int]:
+        raise NotImplementedError
+
     def forms(self) -> tuple[Form, ...]:
         charger, profile, found = self.charger, self.profile, self.lessons.found
         negative = profile.negative_limits if charger.negative_limits is None else charger.negative_limits
@@ -71,6 +81,11 @@ class StationState:
             found=found.form if found.version == self.version else None,
         )
         return forms(self.version or "ocpp1.6", self.capabilities, profile, terms)
+
+    def own_profile_ids(self) -> set[int]:
+        """All that our commands and our fallback profile may have."""
+        first_ids = {form.first_id for form in self.forms()} - {OTHER_FIRST_IDS[0]} | self.first_ids_in_use()
+        return {first + number for first in first_ids for number in range(self.evse_count() + 1)}
 
     def phases(self) -> int | None:
         """Those of the station itself, if it says so or its rating leaves no choice."""

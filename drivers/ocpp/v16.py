@@ -2,8 +2,9 @@
 
 from controller.clock import iso
 from drivers.ocpp.evse import OUT_OF_ORDER, Evse
-from drivers.ocpp.station import Handler, Station
-from drivers.ocpp.transport.messages import Payload, text, whole
+from drivers.ocpp.station import Follower, Handler, Station
+from drivers.ocpp.transport.messages import Payload, table, text, whole
+from drivers.ocpp.transport.rpc import is_accepted
 
 _IN_TRANSACTION = ("charging", "suspendedev", "suspendedevse")
 _STATUSES = (*_IN_TRANSACTION, *OUT_OF_ORDER, "available", "preparing", "finishing", "reserved")
@@ -18,16 +19,28 @@ def heartbeat(station: Station, payload: Payload) -> Payload:
     return {"currentTime": iso(station.shared.clock.utc())}
 
 
-def accept_boot(station: Station) -> Payload:
+def accept_boot(station: Station, payload: Payload) -> Payload:
     return {"status": "Accepted", "interval": station.shared.settings.heartbeat_s, **heartbeat(station, {})}
 
 
-def _boot(station: Station, payload: Payload) -> Payload:
+def decided_by(decide: Handler, follow: Follower) -> Handler:
+    """For a call that a backend, if there is one, answers in our place."""
+
+    def handler(station: Station, payload: Payload) -> Payload:
+        result = decide(station, payload)
+        follow(station, payload, result)
+        return result
+
+    return handler
+
+
+def _follow_boot(station: Station, payload: Payload, result: Payload) -> None:
+    if not is_accepted(result):
+        return
     serial = payload.get("chargePointSerialNumber") or payload.get("chargeBoxSerialNumber")
     station.booted(
         *(payload.get(key) for key in ("chargePointVendor", "chargePointModel", "firmwareVersion")), serial
     )
-    return accept_boot(station)
 
 
 def _authorize(station: Station, payload: Payload) -> Payload:
@@ -64,18 +77,33 @@ def _status(station: Station, payload: Payload) -> Payload:
     return {}
 
 
-def _start(station: Station, payload: Payload) -> Payload:
-    result = _authorize(station, payload)
+def _started_evse(station: Station, payload: Payload) -> tuple[Evse | None, list[str]]:
+    """Also what tells this start from any other."""
     evse = station.evse(whole(payload.get("connectorId"))) or station.only_evse()
-    key = [text(payload.get("timestamp"), 40), text(payload.get("meterStart"), 20)]
+    return evse, [text(payload.get("timestamp"), 40), text(payload.get("meterStart"), 20)]
+
+
+def _decide_start(station: Station, payload: Payload) -> Payload:
+    evse, key = _started_evse(station, payload)
+    result = _authorize(station, payload)
     if evse is not None and evse.transaction_id is not None and evse.start_key == key:
         return result | {"transactionId": evse.transaction_id}  # Our first answer was lost.
-    transaction_id = station.shared.new_transaction_id()
+    return result | {"transactionId": station.shared.new_transaction_id()}
+
+
+def _follow_start(station: Station, payload: Payload, result: Payload) -> None:
+    evse, key = _started_evse(station, payload)
+    transaction_id = whole(result.get("transactionId"))
     if evse is None:
         station.deviation("a transaction on no possible connector")
-    elif result["idTagInfo"]["status"] == "Accepted":
+    elif transaction_id is None or (transaction_id, key) == (evse.transaction_id, evse.start_key):
+        return
+    elif is_accepted(table(result.get("idTagInfo"))):
         if evse.transaction_id is not None:
             evse.ended_ids.append(evse.transaction_id)
+        for each in station.evses.values():  # A backend may use an id again.
+            while transaction_id in each.ended_ids:
+                each.ended_ids.remove(transaction_id)
         evse.statuses.clear()
         evse.begin(transaction_id, started=key[0])
         evse.start_key, evse.starter.id_tag = key, text(payload.get("idTag"), 20)
@@ -83,7 +111,6 @@ def _start(station: Station, payload: Payload) -> Payload:
         evse.save()
     else:
         evse.bar(transaction_id)
-    return result | {"transactionId": transaction_id}
 
 
 def _stopped_evse(station: Station, transaction_id: int | None) -> Evse | None:
@@ -128,12 +155,13 @@ def _meter_values(station: Station, payload: Payload) -> Payload:
     return {}
 
 
+FOLLOWERS: dict[str, Follower] = {"BootNotification": _follow_boot, "StartTransaction": _follow_start}
 HANDLERS: dict[str, Handler] = {
-    "BootNotification": _boot,
+    "BootNotification": decided_by(accept_boot, _follow_boot),
     "Heartbeat": heartbeat,
     "Authorize": _authorize,
     "StatusNotification": _status,
-    "StartTransaction": _start,
+    "StartTransaction": decided_by(_decide_start, _follow_start),
     "StopTransaction": _stop,
     "MeterValues": _meter_values,
     "DataTransfer": constant(status="UnknownVendorId"),

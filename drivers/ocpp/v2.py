@@ -1,9 +1,10 @@
 """Calls from an OCPP 2.0.1 or 2.1 station. Its EVSEs are our connectors."""
 
 from drivers.ocpp.evse import OUT_OF_ORDER, Evse
-from drivers.ocpp.station import Handler, Station
+from drivers.ocpp.station import Follower, Handler, Station
 from drivers.ocpp.transport.messages import Payload, table, tables, text, whole
-from drivers.ocpp.v16 import accept_boot, constant, heartbeat
+from drivers.ocpp.transport.rpc import is_accepted
+from drivers.ocpp.v16 import accept_boot, constant, decided_by, heartbeat
 
 _CHARGE_ONLY = ["AC_single_phase", "AC_two_phase", "AC_three_phase", "DC"]
 _BIDIRECTIONAL = [*_CHARGE_ONLY, "AC_BPT", "DC_BPT"]
@@ -13,10 +14,12 @@ _MAX_TRANSACTION_ID = 36
 _TROUBLES = ("problem", "tripped", "overload")
 
 
-def _boot(station: Station, payload: Payload) -> Payload:
-    about = table(payload.get("chargingStation"))
-    station.booted(*(about.get(key) for key in ("vendorName", "model", "firmwareVersion", "serialNumber")))
-    return accept_boot(station)
+def _follow_boot(station: Station, payload: Payload, result: Payload) -> None:
+    if is_accepted(result):
+        about = table(payload.get("chargingStation"))
+        station.booted(
+            *(about.get(key) for key in ("vendorName", "model", "firmwareVersion", "serialNumber"))
+        )
 
 
 def _token_info(station: Station, token: object) -> Payload:
@@ -83,18 +86,31 @@ def _event(station: Station, payload: Payload) -> Payload:
     return {}
 
 
-def _transaction_event(station: Station, payload: Payload) -> Payload:
+def needs_authorisation(station: Station, event: Payload) -> bool:
+    """Some stations name the token in every event, and one that ends a transaction needs no verdict."""
+    reason, kind = event.get("triggerReason"), event.get("eventType")
+    if not event.get("idToken") or kind == "Ended" or reason in ("StopAuthorized", "Deauthorized"):
+        return False
+    evse = station.evse_of(text(table(event.get("transactionInfo")).get("transactionId")))
+    return kind == "Started" or reason in ("Authorized", "RemoteStart") or not (evse and evse.token_accepted)
+
+
+def _decide_event(station: Station, payload: Payload) -> Payload:
+    return _token_info(station, payload["idToken"]) if payload.get("idToken") else {}
+
+
+def follow_event(station: Station, payload: Payload, result: Payload) -> None:
     info, place = table(payload.get("transactionInfo")), table(payload.get("evse"))
     written, event = info.get("transactionId"), payload.get("eventType")
     transaction_id = written if type(written) is str else text(written)
-    result = _token_info(station, payload["idToken"]) if payload.get("idToken") else {}
+    verdict = table(result.get("idTokenInfo")) if payload.get("idToken") else {}
     if not 0 < len(transaction_id) <= _MAX_TRANSACTION_ID:
         station.deviation("a transaction without a usable id")
-        return result
+        return
     # Only a transaction's first event need name the EVSE.
     evse = station.evse(whole(place.get("id"))) or station.evse_of(transaction_id) or station.only_evse()
     if evse is None:
-        return result
+        return
     if transaction_id == "0" and event == "Updated" and isinstance(evse.transaction_id, str):
         transaction_id = evse.transaction_id  # Some firmware names no real transaction in its samples.
     current = transaction_id == evse.transaction_id
@@ -107,21 +123,22 @@ def _transaction_event(station: Station, payload: Payload) -> Payload:
         elif transaction_id not in evse.ended_ids:
             station.deviation(f"the end of the unknown transaction {transaction_id!r}")
             evse.ended_ids.append(transaction_id)
-        return result
+        return
     if not current and event != "Started" and transaction_id in evse.ended_ids:
-        return result
-    if result and result["idTokenInfo"]["status"] != "Accepted":
+        return
+    if verdict and not is_accepted(verdict):
         # A stranger's card held to a running transaction is refused without ending it.
         if not (current and evse.token_accepted):
             evse.bar(transaction_id)
-        return result
+        return
     state = info.get("chargingState")
     active = state != "Idle" if state or not current else evse.active
     evse.begin(
         transaction_id, active=active, started=text(payload.get("timestamp")) if event == "Started" else None
     )
-    if result:
+    if verdict:
         evse.token_accepted, evse.starter.id_tag = True, text(table(payload["idToken"]).get("idToken"), 36)
+        evse.starter.tag_type = text(table(payload["idToken"]).get("type"), 20)
         evse.note_tag(text(table(payload["idToken"]).get("idToken"), _MAX_TOKEN))
     if state:
         evse.set_charging_state(text(state).lower())
@@ -137,7 +154,6 @@ def _transaction_event(station: Station, payload: Payload) -> Payload:
         _allow_discharge(station, evse)  # It began before it could hear from us.
     if "meterValue" in payload and payload.get("offline") is not True:
         station.measure(evse.number, payload["meterValue"])
-    return result
 
 
 def _meter_values(station: Station, payload: Payload) -> Payload:
@@ -179,13 +195,14 @@ def _pull_update(station: Station, payload: Payload) -> Payload:
     return {"status": "Rejected"}
 
 
+FOLLOWERS: dict[str, Follower] = {"BootNotification": _follow_boot, "TransactionEvent": follow_event}
 HANDLERS: dict[str, Handler] = {
-    "BootNotification": _boot,
+    "BootNotification": decided_by(accept_boot, _follow_boot),
     "Heartbeat": heartbeat,
     "Authorize": _authorize,
     "StatusNotification": _status,
     "NotifyEvent": _event,
-    "TransactionEvent": _transaction_event,
+    "TransactionEvent": decided_by(_decide_event, follow_event),
     "MeterValues": _meter_values,
     "NotifyEVChargingNeeds": _charging_needs,
     "ReportChargingProfiles": _profiles,

@@ -66,7 +66,8 @@ async def central_system(
 ) -> AsyncIterator[CentralSystem]:
     """Admits this charger alone, and releases it on the way out."""
     settings = config.ocpp.model_copy(update={"frame_log": frame_log or config.ocpp.frame_log})
-    central = CentralSystem(settings, fleet, MemoryStore(), config.service.profile_dir, passive=passive)
+    profile_dir, data_dir = config.service.profile_dir, config.service.data_dir
+    central = CentralSystem(settings, fleet, MemoryStore(), profile_dir, passive=passive, data_dir=data_dir)
     central.configure([charger])
     log.info("Waiting for charger %r to connect to %s", charger.id, await central.start())
     try:

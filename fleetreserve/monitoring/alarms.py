@@ -27,6 +27,8 @@ KINDS: dict[str, tuple[Severity, float, float]] = {
     "market_rejected": ("critical", 0, 0),
     "market_not_entered": ("critical", 5, 0),
     "market_needs_attention": ("warning", 0, 0),
+    "upstream_stuck": ("critical", 0, 0),
+    "upstream_away": ("warning", 10, 0),
     "gateway_lost": ("critical", 5, 0),
     "site_meter_stale": ("warning", 5, 0),
     "fallback_missing": ("warning", 60, 0),

@@ -23,6 +23,7 @@ from controller.inputs import Mode
 from controller.reserve.frequency import Health
 from controller.reserve.response import Response
 from controller.tick import Tick
+from drivers.ocpp.backend_state import State as BackendState
 from fleetreserve import __version__
 from fleetreserve.earnings.split import PARTS
 from fleetreserve.gateway.hub.remote import State as GatewayState
@@ -131,6 +132,11 @@ def _earnings(scrape: _Scrape) -> _Series:
     return {(span, part): totals[span].eur(part) for span in totals for part in PARTS}
 
 
+def _upstream(scrape: _Scrape) -> dict[str, Any]:
+    statuses = (partner.status() for partner in scrape.service.partners if partner.name == "upstream")
+    return next(statuses, None) or {}
+
+
 def _driver_events(scrape: _Scrape) -> _Series:
     drivers = {**scrape.service.drivers.counters, "gateway": scrape.service.links.counters}
     drivers |= {partner.name: partner.counters for partner in scrape.service.partners}
@@ -208,6 +214,10 @@ METRICS: dict[str, tuple[Definition, ...]] = {
                 lambda s: {g.id: s.service.clock.monotonic() - g.channel.heard_s
                            for g in s.service.links.remotes},
                 "gateway"),
+        _metric("upstream_chargers", "Chargers by the state of their billing backend. Absent without any.",
+                lambda s: {k: n for k, n in _upstream(s).items() if k in get_args(BackendState)}, "state"),
+        _metric("upstream_held_messages", "Messages that are stored until a backend takes them.",
+                lambda s: _upstream(s).get("held", math.nan)),
         _metric("connectors", "Connectors by state.", lambda s: state_counts(s.service), "state"),
         _metric("connectors_by_reason", "Connectors by why they give less than is configured, or `none`.",
                 lambda s: reason_counts(s.service), "reason"),

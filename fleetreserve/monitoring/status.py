@@ -10,6 +10,7 @@ from controller.clock import iso
 from controller.estimation.snapshot import State
 from controller.fleet.causes import Cause
 from controller.fleet.connector import Connector
+from drivers.ocpp.backend_state import backend_of
 from fleetreserve.monitoring.attention import NEEDS_A_PERSON, reason_label
 from fleetreserve.monitoring.reasons import advice_for, learnt_of
 from fleetreserve.monitoring.reserve_status import declaration_fields, known, product_fields
@@ -118,6 +119,12 @@ def _learnt(connector: Connector) -> dict[str, Any]:
     return learnt_of(connector)
 
 
+def _upstream(connector: Connector) -> dict[str, Any] | None:
+    if (backend := backend_of(connector)) is None:
+        return None
+    return {"state": backend.state, "held": backend.held, "trouble": backend.trouble or None}
+
+
 def matching(
     service: ServiceView,
     search: str = "",
@@ -200,6 +207,7 @@ def chargers(service: ServiceView, rows: Ints | None = None) -> list[dict[str, A
         "reason": reasons,
         "advice": [why and advice_for(tick, c, product) for why, c in zip(reasons, connectors, strict=True)],
         "learnt": [_learnt(connector) for connector in connectors],
+        "upstream": [_upstream(connector) for connector in connectors],
         "commands": [commands_of(connector) for connector in connectors],
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -79,7 +79,9 @@ class Devices:
     """Reads the files that the configuration names at once; opens sockets only in `start`."""
 
     def __init__(self, config: Config, fleet: Fleet, store: Store) -> None:
-        self.ocpp = ocpp.CentralSystem(config.ocpp, fleet, store, config.service.profile_dir)
+        self.ocpp = ocpp.CentralSystem(
+            config.ocpp, fleet, store, config.service.profile_dir, data_dir=config.service.data_dir
+        )
         self.modbus = modbus.ModbusDevices(fleet, config.service.profile_dir, 1 / config.control.rate_hz)
         self.mqtt: MqttDevices | None = None
         self.vehicle_data: VehicleFeeds | None = None

@@ -29,6 +29,7 @@ from fleetreserve.gateway.uplink.clock import ControllerClock
 from fleetreserve.market.desk import MarketDesk
 from fleetreserve.monitoring.alarm_checks import AlarmChecks
 from fleetreserve.monitoring.alarms import AlarmBoard
+from fleetreserve.monitoring.backends import Backends
 from fleetreserve.monitoring.event_log import EventLog
 from fleetreserve.monitoring.reasons import advice_for, learnt_of
 from fleetreserve.monitoring.totals import Totals
@@ -139,6 +140,9 @@ class Service:
             await stack.enter_async_context(self.bookkeeper.running())
             self._partners.append(self.bookkeeper)
             self._connect_record(config)
+            self._partners.append(
+                Backends(self.fleet, self.devices.ocpp.proxies, has_gateways=bool(config.gateway))
+            )
             desk = Desk(self.reloader, self._path, self.devices, Knocks(self.clock), self.operations)
             self.devices.ocpp.on_unknown = desk.knocks.hear
             webhook = Webhook(self.view, self.recorder, lambda: self.reloader.config.webhook)

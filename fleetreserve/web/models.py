@@ -10,6 +10,7 @@ from controller.estimation.snapshot import State
 from controller.fleet.causes import Cause
 from controller.inputs import Mode
 from controller.reserve.frequency import Health
+from drivers.ocpp.backend_state import State as BackendState
 from fleetreserve.market.status import MarketStatus
 from fleetreserve.monitoring.alarms import Severity
 from fleetreserve.operations.remote import Command
@@ -124,6 +125,34 @@ class WebhookStatus(_Answer):
     """Why the latest attempt failed, if it did."""
 
 
+class UpstreamTrouble(_Answer):
+    id: str
+    held: int
+    trouble: str
+
+
+class Upstreams(_Answer):
+    chargers: int
+    connected: int
+    away: int
+    idle: int
+    """The charger is not connected either, and nothing is held for it."""
+    held: int
+    """Messages that are stored until a backend takes them."""
+    held_without_backend: int
+    """Those of them whose charger has no upstream now."""
+    set_aside: int
+    """Held messages that a backend has refused for good."""
+    troubles: list[UpstreamTrouble]
+    """The first few."""
+
+
+class Upstream(_Answer):
+    state: BackendState
+    held: int
+    trouble: str | None
+
+
 class Status(_Answer):
     """The latest tick. Positive power is charging, and null is unknown."""
 
@@ -185,6 +214,8 @@ class Status(_Answer):
     """Only on a controller that has gateways."""
     uplink: Uplink | None = None
     """Only on a gateway."""
+    upstream: Upstreams | None = None
+    """Only if a charger has a billing backend, or messages are held for one."""
     market: MarketStatus | None = None
     """Only with `[market]`."""
     telecontrol: TelecontrolStatus | None = None
@@ -235,6 +266,8 @@ class Charger(_Answer):
     """Cause and remedy. It may quote the charger."""
     learnt: dict[str, Any]
     """What has been learnt of the charger and its car."""
+    upstream: Upstream | None
+    """Its billing backend."""
     commands: list[Command]
     """Those that its driver takes, each as `POST /chargers/{id}/<command>`."""
 

@@ -24,10 +24,14 @@ class Request:
     """`user:password` of HTTP Basic."""
 
     @property
-    def version(self) -> Version | None:
-        """The newest one offered. Old firmware offers none and means 1.6."""
+    def versions(self) -> list[Version]:
+        """Those offered, the newest first. Old firmware offers none and means 1.6."""
         offered = [name.lower() for name in self.offered] or ["ocpp1.6"]
-        return next((version for version in _VERSIONS if version in offered), None)
+        return [version for version in _VERSIONS if version in offered]
+
+    @property
+    def version(self) -> Version | None:
+        return next(iter(self.versions), None)
 
 
 def parse_request(head: bytes) -> Request | None:
@@ -55,11 +59,11 @@ def parse_request(head: bytes) -> Request | None:
     )
 
 
-def acceptance(request: Request) -> bytes:
+def acceptance(request: Request, version: Version) -> bytes:
     proof = base64.b64encode(hashlib.sha1(request.key + _WEBSOCKET_GUID, usedforsecurity=False).digest())
     lines = ["HTTP/1.1 101 Switching Protocols", "Upgrade: websocket", "Connection: Upgrade"]
     lines.append(f"Sec-WebSocket-Accept: {proof.decode()}")
-    chosen = [name for name in request.offered if name.lower() == request.version]
+    chosen = [name for name in request.offered if name.lower() == version]
     lines += [f"Sec-WebSocket-Protocol: {name}" for name in chosen[:1]]
     return "\r\n".join([*lines, "", ""]).encode()
 

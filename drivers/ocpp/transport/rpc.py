@@ -7,6 +7,7 @@ import secrets
 from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal, NamedTuple, Protocol
 
 import orjson
@@ -15,7 +16,7 @@ from controller.clock import Clock
 from drivers.ocpp.settings import OcppSettings
 from drivers.ocpp.transport import counters, messages
 from drivers.ocpp.transport.frame_log import FrameLog
-from drivers.ocpp.transport.messages import Payload
+from drivers.ocpp.transport.messages import Message, Payload
 from drivers.ocpp.transport.websocket import CAUGHT_UP_S, PING, TEXT, Turn, WebSocket
 
 log = logging.getLogger(__name__)
@@ -92,7 +93,8 @@ class Link(WebSocket):
         self._in_flight: str | None = None
         self._yields_s = math.inf
         self._setpoints: deque[Callable[[], None]] = deque()
-        self._background: deque[tuple[bytes, bytes, Answered]] = deque()
+        self._background: deque[tuple[Callable[[], None], Answered]] = deque()
+        self._patience_s = BACKGROUND_PATIENCE_S
         self._setpoints_in_a_row = 0
         self._pinged_s = self._nudged_s = -math.inf
         self._deviations = 0
@@ -105,17 +107,22 @@ class Link(WebSocket):
     def call(self, action: bytes, payload: bytes, answered: Answered) -> None:
         """Only for a function given to `offer`."""
         self._last_id += 1
-        self._in_flight = message_id = str(self._last_id)
-        self._yields_s = math.inf
+        self._open_call(str(self._last_id), b'[2,"%d","%b",%b]' % (self._last_id, action, payload), answered)
+
+    def _open_call(self, message_id: str, raw: bytes, answered: Answered) -> None:
+        self._in_flight, self._yields_s = message_id, math.inf
         self._open[message_id] = (self.now(), answered)
-        self._send(b'[2,"%d","%b",%b]' % (self._last_id, action, payload))
+        self._send(raw)
 
     def tell(self, action: str, payload: Payload, answered: Answered = lambda payload, error: None) -> None:
         """Queues a call behind the setpoints."""
+        self._enqueue(partial(self.call, action.encode(), orjson.dumps(payload), answered), answered)
+
+    def _enqueue(self, send: Callable[[], None], answered: Answered) -> None:
         if self.closed or len(self._background) >= _MAX_BACKGROUND_CALLS:
             answered({}, CLOSED)
             return
-        self._background.append((action.encode(), orjson.dumps(payload), answered))
+        self._background.append((send, answered))
         self._pump()
 
     async def ask(self, action: str, payload: Payload) -> Answer:
@@ -130,7 +137,7 @@ class Link(WebSocket):
 
     def drop_background_calls(self) -> None:
         while self._background:
-            self._background.popleft()[2]({}, CLOSED)
+            self._background.popleft()[1]({}, CLOSED)
 
     @property
     def idle(self) -> bool:
@@ -147,8 +154,8 @@ class Link(WebSocket):
                 not self._setpoints or self._setpoints_in_a_row >= self.setpoints_per_background_call
             ):
                 self._setpoints_in_a_row = 0
-                self.call(*self._background.popleft())
-                self._yields_s = self.now() + BACKGROUND_PATIENCE_S
+                self._background.popleft()[0]()
+                self._yields_s = self.now() + self._patience_s
             elif self._setpoints:
                 self._setpoints_in_a_row += bool(self._background)
                 self._setpoints.popleft()()
@@ -167,20 +174,37 @@ class Link(WebSocket):
         if parsed is None:
             self.deviation(f"{len(message)} bytes that are no OCPP message")
             return
-        kind, message_id, name, payload, flawed = parsed
-        if flawed:
+        if parsed.flawed:
             self.deviation("a malformed message")
-        if kind == messages.CALL:
-            # Calls that the handler makes must follow its answer on the wire.
-            in_flight, self._in_flight = self._in_flight, "answering"
-            self._send(orjson.dumps(self._reply(message_id, name, payload)))
-            self._in_flight = in_flight
-        elif kind in (messages.RESULT, messages.ERROR):
-            self._settle(str(message_id), payload or {}, "FormatViolation" if payload is None else name)
-        elif kind == messages.RESULT_ERROR:
-            self.deviation(f"the error {name!r} for one of our answers")
+        if parsed.kind == messages.CALL:
+            self._called(parsed, message)
+        elif parsed.kind in (messages.RESULT, messages.ERROR):
+            self._answered(parsed, message)
+        else:
+            self._told(parsed, message)
         if self._setpoints or self._background:
             self._pump()
+
+    def answer_with(self, make_answer: Callable[[], bytes]) -> None:
+        """Calls that the function makes follow the answer on the wire."""
+        in_flight, self._in_flight = self._in_flight, "answering"
+        try:
+            self._send(make_answer())
+        finally:
+            self._in_flight = in_flight
+        if self._setpoints or self._background:
+            self._pump()
+
+    def _called(self, message: Message, raw: bytes) -> None:
+        self.answer_with(lambda: orjson.dumps(self._reply(message.id, message.name, message.payload)))
+
+    def _answered(self, message: Message, raw: bytes) -> None:
+        payload = message.payload
+        self._settle(str(message.id), payload or {}, "FormatViolation" if payload is None else message.name)
+
+    def _told(self, message: Message, raw: bytes) -> None:
+        if message.kind == messages.RESULT_ERROR:
+            self.deviation(f"the error {message.name!r} for one of our answers")
 
     def _reply(self, message_id: str | int, action: str, payload: Payload | None) -> tuple[object, ...]:
         if payload is None:

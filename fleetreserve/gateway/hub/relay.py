@@ -1,13 +1,14 @@
 """Stands in for the driver of one of a gateway's connectors: it shows its note and passes commands on."""
 
 from dataclasses import replace
-from typing import cast
+from typing import cast, get_args
 
 from controller.fleet.causes import Cause, Finding
 from controller.fleet.connector import Connector
 from controller.fleet.interfaces import Outcome
 from controller.fleet.outside import Statement
 from controller.fleet.traits import Traits
+from drivers.ocpp.backend_state import BackendState, State
 from fleetreserve.gateway.hub.errands import Errands
 from fleetreserve.gateway.protocol.errands import VEHICLE_DATA, Told
 from fleetreserve.gateway.protocol.notes import PACE, Note
@@ -28,6 +29,7 @@ class Relay(Relayed, StatementRelay):
         self._finding: Finding | None = None
         self._pace: dict[str, float] = {}
         self._attached = True
+        self.backend: BackendState | None = None
 
     async def send(self, command: Command, tag: str | None) -> Outcome:
         connector = self._connector
@@ -51,6 +53,8 @@ class Relay(Relayed, StatementRelay):
     def show(self, note: Note) -> None:
         connector = self._connector
         self.learnt = note.learnt
+        known = note.backend is not None and note.backend.state in get_args(State)
+        self.backend = BackendState(**dict(note.backend)) if note.backend and known else None
         self.commands = tuple(command for command in COMMANDS if command in note.commands)
         device = replace(connector.device, firmware=note.firmware, serial=note.serial)
         pace = {

@@ -26,6 +26,13 @@ def clipped(text: str, limit: int) -> str:
     return text[:limit].encode(errors="replace").decode()
 
 
+class BackendNote(Wire):
+    state: Word
+    held: Number = 0
+    trouble: str = Field(default="", max_length=MAX_FAULT)
+    is_stuck: bool = False
+
+
 class Note(Wire):
     number: Number
     row: Number
@@ -39,6 +46,7 @@ class Note(Wire):
     pace: dict[Word, Annotated[float, Field(ge=0, le=1e6)]] = Field(default={}, max_length=MAX_LEARNT)
     """The delays and ramps that the gateway goes by, whether configured, learnt or of the model."""
     commands: list[Word] = Field(default=[], max_length=32)
+    backend: BackendNote | None = None
 
 
 class Notes(Wire):

@@ -12,6 +12,7 @@ from controller.fleet.connector import Connector
 from controller.fleet.table import Fleet
 from controller.reserve.products import Product
 from controller.tick import Tick
+from drivers.ocpp.backend_state import backend_of
 from fleetreserve.gateway.protocol.notes import (
     MAX_ADVICE,
     MAX_FAULT,
@@ -20,6 +21,7 @@ from fleetreserve.gateway.protocol.notes import (
     MAX_NOTES,
     MAX_WORD,
     PACE,
+    BackendNote,
     Note,
     Notes,
     clipped,
@@ -94,7 +96,7 @@ class Notebook:
                 self._contents[row], self._numbers[row] = content, self._latest
 
     def _content(self, connector: Connector, cause: Cause, tick: Tick, product: Product) -> dict[str, Any]:
-        well = cause == Cause.NONE
+        well, backend = cause == Cause.NONE, backend_of(connector)
         advice = None if well else self._wording.advice(tick, connector, product)
         pace = ((name, float(getattr(self._fleet, name)[connector.row])) for name in PACE)
         return {
@@ -106,4 +108,5 @@ class Notebook:
             "learnt": _sendable(self._wording.learnt(connector)),
             "pace": {name: min(value, 1e6) for name, value in pace if value >= 0},
             "commands": list(commands_of(connector)),
+            "backend": backend and BackendNote.model_construct(**backend._asdict()),
         }

@@ -2,6 +2,7 @@ import logging
 
 import pytest
 
+from tests.drivers.ocpp.proxy_rig import ProxyRig
 from tests.drivers.ocpp.rig import Rig
 
 
@@ -11,3 +12,11 @@ async def rig(caplog):
     yield rig
     await rig.close()
     assert not [record for record in caplog.get_records("call") if record.levelno >= logging.ERROR]
+
+
+@pytest.fixture
+async def proxied(tmp_path, caplog):
+    rig = ProxyRig(tmp_path)
+    yield rig
+    await rig.close()
+    assert not [record for record in caplog.get_records("call") if record.exc_info]

@@ -183,10 +183,12 @@ class Rig:
             None,
         )
 
-    async def serve(self, *chargers, profile_dir=None, passive=False, **settings):
+    async def serve(self, *chargers, profile_dir=None, passive=False, data_dir=None, **settings):
         self.fleet = Fleet(self.clock, memory=Memory(self.store))
         settings = OcppSettings(listen="127.0.0.1:0", **settings)
-        self.central = CentralSystem(settings, self.fleet, self.store, profile_dir, passive=passive)
+        self.central = CentralSystem(
+            settings, self.fleet, self.store, profile_dir, passive=passive, data_dir=data_dir
+        )
         self.configure(*chargers or [charger()])
         self.address = await self.central.start()
         self.counters = self.central.counters

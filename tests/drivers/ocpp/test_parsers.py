@@ -91,14 +91,14 @@ def test_no_request_reaches_the_headers_of_the_answer(path, login, protocols):
     )
     request = parse_request(head % (path, login, protocols + b",ocpp1.6"))
     if request and request.version:
-        assert acceptance(request).count(b"\n") in (5, 6)
+        assert acceptance(request, request.version).count(b"\n") in (5, 6)
         assert "/" not in request.charger_id or b"%" in path
 
 
 def test_the_accept_key_of_rfc_6455():
     request = parse_request(b"GET ///a/my%20cp/?x=1 HTTP/1.1\nsec-websocket-key: dGhlIHNhbXBsZSBub25jZQ==")
     assert (request.charger_id, request.version) == ("my cp", "ocpp1.6")
-    assert b"Sec-WebSocket-Accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo=\r\n" in acceptance(request)
+    assert b"Sec-WebSocket-Accept: s3pPLMBiTxaQ9kYGzzhZRbK+xOo=\r\n" in acceptance(request, request.version)
 
 
 def test_under_overload_a_socket_handles_one_frame_and_stands_back():

@@ -1,0 +1,1 @@
+"""The OCPP proxy: a billing backend keeps authorisation and transactions, and we do smart charging."""

@@ -1,0 +1,253 @@
+"""While the backend is away, slow or unwilling."""
+
+import json
+import sqlite3
+
+import pytest
+
+from drivers.ocpp.upstream import proxy, store
+from tests.drivers.ocpp.rig import NOW, SILENCE, V16, V21, V201, VERSIONS, Error, charger
+from tests.support import until
+
+every_version = pytest.mark.parametrize("version", VERSIONS)
+STOP = {"transactionId": 7001, "meterStop": 9, "timestamp": NOW, "idTag": "A-DRIVERS-TAG"}
+START = {"connectorId": 1, "idTag": "TAG", "meterStart": 9, "timestamp": NOW}
+TOKEN = {"idToken": "TAG", "type": "ISO14443"}
+
+
+async def send(script, action, payload, message_id="x1"):
+    await script.socket.send(json.dumps([2, message_id, action, payload]))
+
+
+async def is_disconnected(script):
+    await script.socket.wait_closed()
+    return script.replies == {}
+
+
+def billing(rig):
+    return [action for action, _ in rig.backend.calls() if action != "Heartbeat"]
+
+
+@every_version
+async def test_control_goes_on_and_the_bills_come_later_in_order(proxied, version):
+    script = await proxied.charging(version)
+    await proxied.outage()
+    for watts in (1, 2, 3):
+        await proxied.sample(script, watts)
+    await script.command(5)
+    assert script.profiles()[-1].get("setpoint", script.profiles()[-1]["limit"]) == 5000
+    assert await script.stop() == {}
+    assert proxied.proxy.state[:2] == ("away", 4)
+
+    await proxied.recovery()
+    assert proxied.billed_watts() == [1, 2, 3]
+    last = proxied.backend.calls()[-1]
+    assert last[0] == "StopTransaction" or last[1]["eventType"] == "Ended"
+
+
+async def test_a_message_is_on_disk_before_it_is_answered_and_gone_once_delivered(proxied, tmp_path):
+    script = await proxied.charging()
+    await proxied.outage()
+    assert await script.call("StopTransaction", **STOP) == {}
+    with sqlite3.connect(tmp_path / store.FILE_NAME) as database:
+        assert [json.loads(frame)[3] for (frame,) in database.execute("SELECT frame FROM held")] == [STOP]
+    database.close()
+    await proxied.recovery()
+    await until(lambda: all(b"A-DRIVERS-TAG" not in path.read_bytes() for path in tmp_path.iterdir()))
+
+
+async def test_held_messages_outlive_a_restart_and_need_no_station(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    await proxied.sample(script, 1)
+    await script.stop()
+    await proxied.restart()
+    await proxied.recovery()
+    assert billing(proxied)[-2:] == ["MeterValues", "StopTransaction"]
+    await until(lambda: proxied.backend.socket is None)
+
+
+async def test_a_message_whose_answer_was_lost_is_held_only_once(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    await script.call("StopTransaction", **STOP)
+    await proxied.restart()
+    await (await proxied.connect(V16)).call("StopTransaction", **STOP)
+    await proxied.recovery()
+    assert billing(proxied).count("StopTransaction") == 1
+
+
+@pytest.mark.parametrize(
+    ("version", "action", "payload"),
+    [
+        (V16, "Authorize", {"idTag": "TAG"}),
+        (V16, "StartTransaction", START),
+        (V201, "Authorize", {"idToken": TOKEN}),
+        (V21, "Authorize-Signed", {}),
+        (
+            V201,
+            "TransactionEvent",
+            {"eventType": "Started", "idToken": TOKEN, "transactionInfo": {"transactionId": "n"}},
+        ),
+    ],
+)
+async def test_nothing_is_invented_for_a_station_that_needs_the_backend(proxied, version, action, payload):
+    script = await proxied.charging(version)
+    await proxied.outage()
+    await send(script, action, payload)
+    assert await is_disconnected(script)
+    assert await proxied.is_kept_out(version)
+    assert "kept offline" in proxied.fleet.find("cp1").finding.advice
+
+    proxied.clock.advance(proxy.OFFLINE_FOR_A_CARD_S)
+    assert await proxied.is_kept_out(version) == (action != "Authorize")
+    await proxied.recovery()
+    assert not await proxied.is_kept_out(version)
+
+
+async def test_a_2x_transaction_that_needs_no_verdict_goes_on(proxied):
+    script = await proxied.charging(V201)
+    await proxied.outage()
+    assert await script.event("Updated", triggerReason="MeterValuePeriodic", idToken=TOKEN) == {}
+    assert await script.event("Ended", triggerReason="StopAuthorized", idToken=TOKEN) == {}
+    assert await script.event("Started", "next", evse={"id": 1}) == {}
+    assert proxied.proxy.state.held == 3
+
+
+async def test_a_start_waits_for_the_stop_before_it_and_is_sent_once(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    await script.stop()
+    proxied.backend.answers["StopTransaction"] = SILENCE
+    await proxied.backend.start()
+    await send(script, "StartTransaction", START, "x1")
+    await send(script, "StartTransaction", START, "x2")
+    await until(lambda: "StopTransaction" in billing(proxied))
+    await proxied.backend.socket.send(json.dumps([3, json.loads(proxied.backend.frames[-1])[1], {}]))
+    assert (await script.reply_to("x1"))[2] == (await script.reply_to("x2"))[2]
+    assert billing(proxied)[-3:] == ["StartTransaction", "StopTransaction", "StartTransaction"]
+
+
+async def test_a_slow_backend_does_not_hold_up_samples_and_gets_each_once(proxied):
+    script = await proxied.charging()
+    proxied.backend.answers["MeterValues"] = SILENCE
+    await send(script, "MeterValues", {"connectorId": 1, "meterValue": []})
+    await until(lambda: "MeterValues" in billing(proxied))
+    proxied.pass_time(1.1)
+    assert await script.reply_to("x1") == [3, "x1", {}]
+    await proxied.sample(script, 2000)
+    assert proxied.value("power_kw") == 2
+
+    proxied.backend.answers.clear()
+    await proxied.backend.socket.send('[3,"x1",{}]')
+    await proxied.delivered()
+    assert billing(proxied).count("MeterValues") == 2
+
+
+async def test_a_hung_backend_counts_as_away(proxied):
+    script = await proxied.charging()
+    proxied.backend.answers["Authorize"] = SILENCE
+    await send(script, "Authorize", {"idTag": "TAG"})
+    await until(lambda: "Authorize" in billing(proxied))
+    proxied.pass_time(16)
+    assert await is_disconnected(script)
+
+
+async def test_a_known_station_may_reboot_in_an_outage_and_the_backend_hears_of_it(proxied):
+    await proxied.hang_up(await proxied.charging())
+    await proxied.backend.stop()
+    script = await proxied.connect([V21, V16])
+    assert (script.version, (await script.boot())["interval"]) == (V16, 900)
+    assert proxied.value("online")
+    await proxied.recovery()
+    assert billing(proxied).count("BootNotification") == 2
+
+
+async def test_a_station_that_its_backend_never_accepted_is_not_accepted_by_us(proxied):
+    proxied.backend.answers["BootNotification"] = {"status": "Rejected", "interval": 5, "currentTime": NOW}
+    await proxied.proxying()
+    script = await proxied.connect(V16)
+    await script.boot()
+    await proxied.outage()
+    await send(script, "BootNotification", {"chargePointVendor": "Acme", "chargePointModel": "One"})
+    assert await is_disconnected(script)
+
+
+async def test_an_unknown_call_gets_an_error_and_vendor_data_is_kept(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    for action in ("Odd", "DataTransfer"):
+        await send(script, action, {"vendorId": "x"})
+        assert (await script.reply_to("x1"))[:3] == [4, "x1", "InternalError"]
+    await proxied.recovery()
+    assert billing(proxied)[-2:] == ["StartTransaction", "DataTransfer"]
+
+
+async def test_a_full_store_leaves_the_queueing_to_the_station(proxied):
+    await proxied.proxying({"max_held_messages": 2})
+    script = await proxied.charging()
+    await proxied.outage()
+    for watts in (1, 2):
+        await proxied.sample(script, watts)
+    await send(script, "StopTransaction", STOP)
+    assert await is_disconnected(script)
+    assert proxied.proxy.state.is_stuck
+    await proxied.recovery()
+    assert proxied.billed_watts() == [1, 2]
+
+
+async def test_what_cannot_be_stored_is_not_acknowledged(proxied, tmp_path):
+    script = await proxied.charging()
+    await proxied.outage()
+    with sqlite3.connect(tmp_path / store.FILE_NAME) as database:
+        database.execute(
+            "CREATE TRIGGER full BEFORE INSERT ON held BEGIN SELECT RAISE(FAIL, 'disk full'); END"
+        )
+    database.close()
+    await send(script, "StopTransaction", STOP)
+    assert await is_disconnected(script)
+    assert proxied.proxy.state.held == 0
+
+
+async def test_the_plain_disconnect_of_the_specification(proxied):
+    await proxied.proxying({"on_outage": "disconnect"})
+    script = await proxied.charging()
+    await proxied.outage()
+    assert await is_disconnected(script)
+    assert await proxied.is_kept_out()
+    await proxied.recovery()
+    assert not await proxied.is_kept_out()
+
+
+async def test_a_held_bill_that_is_refused_is_tried_again_and_then_set_aside(proxied, tmp_path):
+    script = await proxied.charging()
+    await proxied.outage()
+    await script.call("StopTransaction", **STOP)
+    await proxied.sample(script, 1)
+    proxied.backend.answers["StopTransaction"] = Error("PropertyConstraintViolation")
+    await proxied.backend.start()
+    await until(lambda: proxied.pass_time(0.2) or not proxied.proxy.state.held)
+    assert billing(proxied)[-4:] == [*["StopTransaction"] * 3, "MeterValues"]
+    assert json.loads(json.loads((tmp_path / store.SET_ASIDE_NAME).read_text())["frame"])[3] == STOP
+
+
+async def test_another_version_waits_until_what_is_held_has_gone_in_its_own(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    await script.stop()
+    await proxied.hang_up(script)
+    assert await proxied.is_kept_out(V201)
+    await proxied.recovery()
+    await proxied.connect(V201)
+    assert proxied.backend.socket.subprotocol == V201
+
+
+async def test_removing_the_upstream_loses_nothing(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    await script.stop()
+    proxied.configure(charger())
+    assert proxied.central.proxies.held_without_backend == {"cp1": 1}
+    proxied.configure(charger(upstream=proxied.backend.table))
+    await proxied.recovery()
+    assert billing(proxied)[-1] == "StopTransaction"
