@@ -38,7 +38,11 @@ def bids(
     config: ConfigFile,
     file: Annotated[Path, typer.Argument(metavar="FILE", help="Bids by period, as `bid` writes them.")],
     price: Annotated[
-        float | None, typer.Option(metavar="EUR", help="Per MW and hour, where the file has no price.")
+        float | None, typer.Option(metavar="EUR", help="Asked per MW and hour, in place of the file's.")
+    ] = None,
+    fcr_d_up_price: Annotated[float | None, typer.Option(metavar="EUR", help="For FCR-D up on top.")] = None,
+    fcr_d_down_price: Annotated[
+        float | None, typer.Option(metavar="EUR", help="For FCR-D down on top.")
     ] = None,
     start: Annotated[
         str | None, typer.Option("--from", metavar="TIME", help="Default: the start of the file's first day.")
@@ -68,10 +72,15 @@ def bids(
     from fleetreserve.market.ledger import Ledger
     from fleetreserve.operations.auctions import FIELDS, settling
     from markets.documents.rules import reserves_of
+    from markets.documents.sizing import price_flag
 
-    if price is not None and not 0 <= price <= MAX_PRICE:
-        raise InputError(f"--price: must lie from 0 to {MAX_PRICE:,.0f}")
-    market = load_market(config)
+    market, prices = load_market(config), (price, fcr_d_up_price, fcr_d_down_price)
+    reserves = list(reserves_of(market.product))
+    for index, given in enumerate(prices):
+        if given is not None and not 0 <= given <= MAX_PRICE:
+            raise InputError(f"{price_flag(index)}: must lie from 0 to {MAX_PRICE:,.0f}")
+        if given is not None and index >= len(reserves):
+            raise InputError(f"{price_flag(index)}: is for FCR-D on top of fcr-n; use --price")
     options = reading_options(
         TableOptions, timezone=timezone, date_order=date_order, decimal=decimal, sheet=sheet
     )
@@ -79,7 +88,7 @@ def bids(
     utc_s = time.time() if at is None else parse_time(at, options, source="--at")
     warnings: list[str] = []
     read = read_bid_file(file, market.product, options, warn=warnings.append, check_periods=False)
-    auctions = zip(reserves_of(market.product), FIELDS, strict=False)
+    auctions = zip(reserves, FIELDS, strict=False)
     request = Request(
         source=file,
         schedule=read.schedule,
@@ -87,7 +96,7 @@ def bids(
         reserves=[reserve for reserve, auction in auctions if auction in settling(read.stated)],
         start_utc_s=start_s,
         end_utc_s=end_s,
-        default_price=price,
+        prices_eur_mw_h=dict(zip(reserves, prices, strict=False)),
         resend=resend,
     )
     with closing(Ledger(market.data_dir)) as ledger:
@@ -129,7 +138,7 @@ def _plan_fields(plan: "Plan", market: "Market", dry_run: bool) -> dict[str, obj
 
 
 def _losses(plan: "Plan") -> list[str]:
-    return [f"{lost:.6g} MW h of the schedule is not bid: {cause}" for cause, lost in plan.lost_mw_h.items()]
+    return [f"{lost:.3f} MW h of the schedule is not bid: {cause}" for cause, lost in plan.lost_mw_h.items()]
 
 
 def _print_plan(plan: "Plan", market: "Market", dry_run: bool) -> None:
@@ -137,11 +146,13 @@ def _print_plan(plan: "Plan", market: "Market", dry_run: bool) -> None:
     for document in plan.documents:
         counts = Counter(change.kind for change in plan.changes[document.day])
         changes = [counts["new"], counts["update"], counts["cancel"], counts["repeat"]]
-        rows.append([document.day, *changes, None if dry_run else document.file_name])
+        rows.append([document.day, *changes])
     if rows:
-        print_table(["Day", "New", "Updated", "Cancelled", "Repeated", "File"], rows)
-        verb = "would be" if dry_run else "were"
-        print(printable(f"These {verb} written to {market.settings.outbox}."))
+        print_table(["Day", "New", "Updated", "Cancelled", "Repeated"], rows)
+        written = [f"wrote: {market.settings.outbox / document.file_name}" for document in plan.documents]
+        print(
+            "This was a dry run, so nothing was written." if dry_run else "\n".join(map(printable, written))
+        )
     else:
         print(
             "Nothing has changed, so no document was written."
@@ -160,7 +171,7 @@ def results(
     watch: Annotated[bool, typer.Option("--watch", help="Go on reading the folders until Ctrl-C.")] = False,
     as_json: JsonFlag = False,
 ) -> None:
-    """Read acknowledgements and results, and have what was accepted entered as the service's bids."""
+    """Read acknowledgements and results, and enter what was accepted."""
     from fleetreserve.commands.common.market_config import load_market
     from fleetreserve.commands.market_results import read_once, read_until_stopped
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from itertools import zip_longest
@@ -21,7 +21,7 @@ from fleetreserve.market.settings import MarketSettings
 from markets.documents import rules
 from markets.documents.outgoing import BidDocument, Offer, bid_xml
 from markets.documents.rules import HOUR_S, Reserve, Slot, hours_of, market_day
-from markets.documents.sizing import size_hour
+from markets.documents.sizing import Pricing, size_hour
 
 _SPILL_S = 2 * HOUR_S
 """How far a Finnish or a UTC day reaches into the market day beside it."""
@@ -38,7 +38,8 @@ class Request:
     start_utc_s: float = -math.inf
     end_utc_s: float = math.inf
     """Where these are infinite, the schedule's own days count."""
-    default_price: float | None = None
+    prices_eur_mw_h: Mapping[Reserve, float | None] = field(default_factory=dict)
+    """Asked in place of the schedule's prices."""
     resend: bool = False
     """Unchanged bids are written too, under the ids that they have."""
 
@@ -75,7 +76,10 @@ def write_bids(
             ledger.add_outgoing(document.file_name, content)
         _answer_rejections(ledger, book, plan)
         stage(ledger, settings.outbox)
-    hand_over(ledger, settings.outbox)
+    new = {document.file_name for document in plan.documents}
+    for path in hand_over(ledger, settings.outbox):
+        if path.name not in new:
+            plan.notes.append(f"{path.name} was left over from before, and is now in the outbox")
     return plan
 
 
@@ -96,22 +100,27 @@ def _plan(book: OrderBook, settings: MarketSettings, request: Request, utc_s: fl
         hours = [hour_s for hour_s in hours_of(day) if start_s <= hour_s <= end_s - HOUR_S]
         slots = [Slot(hour_s, reserve) for hour_s in hours for reserve in request.reserves]
         plan.changes[day] = changes = [change for slot in slots for change in comparison.changes(slot)]
-        others = Counter(
-            slot.reserve
-            for slot in standing.keys() - slots
-            if slot.start_utc_s in hours
-            for _ in standing[slot]
-        )
-        plan.notes += [
-            f"{day}: {count} bids for {reserve} stand, since the file has no column for it;"
-            " a column of zeros cancels them"
-            for reserve, count in sorted(others.items())
-        ]
+        plan.notes += _left_alone(standing, day, hours, request.reserves)
         if changes:
             plan.documents.append(_document(book, day, changes, utc_s))
         if changes and (left_s := rules.gate_closure_utc_s(day) - utc_s) < _HURRY_S:
             plan.notes.append(f"{day}: Fingrid must have the document within {left_s:.0f} s")
     return plan
+
+
+def _left_alone(
+    standing: dict[Slot, list[Offer]], day: date, hours: list[int], reserves: Sequence[Reserve]
+) -> list[str]:
+    """Notes on this day's bids that the schedule does not speak of, which may be an oversight."""
+    counts: Counter[str] = Counter()
+    for slot, offers in standing.items():
+        if slot.start_utc_s in hours and slot.reserve not in reserves:
+            counts[f"for {slot.reserve} stand, since the file has no column for it; zeros cancel them"] += (
+                len(offers)
+            )
+        elif slot.start_utc_s in hours_of(day) and slot.start_utc_s not in hours:
+            counts["in other hours stand; to cancel them, take them in with --from and --to"] += len(offers)
+    return [f"{day}: {count} bids {text}" for text, count in sorted(counts.items())]
 
 
 def _span(request: Request) -> tuple[float, float]:
@@ -195,9 +204,11 @@ class _Comparison:
     def _wanted(self, slot: Slot) -> list[Offer]:
         request, plan = self._request, self._plan
         limit_kw = self._settings.limit_kw.get(slot.reserve, math.inf)
-        price = self._settings.price_eur_mw_h if request.default_price is None else request.default_price
+        pricing = Pricing(
+            fixed=request.prices_eur_mw_h.get(slot.reserve), default=self._settings.price_eur_mw_h
+        )
         try:
-            sized = size_hour(request.schedule, request.product, slot, default_price=price, limit_kw=limit_kw)
+            sized = size_hour(request.schedule, request.product, slot, pricing, limit_kw)
         except InputError as error:
             raise InputError(f"{request.source}: {error}") from None
         plan.offered_mw_h += sum(sized.sizes_kw) / 1000

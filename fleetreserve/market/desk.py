@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 
 
 def service_is_running(data_dir: Path) -> bool:
-    """Whether a `MarketDesk` is at work on this data folder. The record's own lock is left alone for a start."""
+    """Looks for a desk's own lock, since trying that of the record could make a starting service fail."""
     try:
         lock_folder(data_dir / FOLDER).close()
     except InputError:

@@ -16,12 +16,25 @@ _ROUNDING = 1e-6
 """Keeps 299.9999999999 kW from becoming 0.2 MW, and 1.1 EUR from becoming 1.11."""
 
 
+class Pricing(NamedTuple):
+    fixed: float | None
+    default: float | None
+
+    def asked(self, scheduled: float | None) -> float | None:
+        return next((price for price in (self.fixed, scheduled, self.default) if price is not None), None)
+
+
 class Sized(NamedTuple):
     sizes_kw: tuple[int, ...]
     """One for each bid."""
     price_eur_mw_h: float
     lost_kw: dict[str, float]
     """What the schedule has and the bids lack, as a mean over the hour, by its cause."""
+
+
+def price_flag(index: int) -> str:
+    """The command line's flag for the price at this place in `PRICES`."""
+    return "--" + PRICES[index].removesuffix("_eur_mw_h").replace("_", "-")
 
 
 def _split(kw: int, reserve: Reserve) -> Iterator[int]:
@@ -35,9 +48,7 @@ def _split(kw: int, reserve: Reserve) -> Iterator[int]:
         yield kw
 
 
-def size_hour(
-    schedule: Schedule, product: Product, slot: Slot, *, default_price: float | None, limit_kw: float
-) -> Sized:
+def size_hour(schedule: Schedule, product: Product, slot: Slot, pricing: Pricing, limit_kw: float) -> Sized:
     """Offers what the schedule holds throughout the hour, at the highest price that it asks in that hour."""
     index = list(reserves_of(product)).index(slot.reserve)
     held_s, sizes_kw, prices, mean_kw = 0.0, [], [], 0.0
@@ -45,7 +56,7 @@ def size_hour(
         part, price = parts(bid, product)[index], getattr(bid, PRICES[index])
         overlap_s = min(bid.end_utc_s, slot.end_utc_s) - max(bid.start_utc_s, slot.start_utc_s)
         sizes_kw.append(max(part.up_kw, part.down_kw))
-        prices.append(default_price if price is None else price)
+        prices.append(pricing.asked(price))
         held_s += overlap_s
         mean_kw += sizes_kw[-1] * overlap_s / HOUR_S
 
@@ -69,7 +80,7 @@ def size_hour(
     if None in prices:
         raise InputError(
             f"the bid for {slot.reserve} at {iso(slot.start_utc_s)} has no price;"
-            f" give it in the column {PRICES[index]}, or use --price"
+            f" give it in the column {PRICES[index]}, or use {price_flag(index)}"
         )
     cents = math.ceil(max(price or 0.0 for price in prices) * 100 - _ROUNDING)
     return Sized(tuple(_split(offered_kw, slot.reserve)), cents / 100, lost_kw)
