@@ -6,8 +6,9 @@ import pytest
 
 from controller.fleet.causes import Cause, Finding
 from controller.fleet.interfaces import Device
+from drivers.ocpp.transport.handshake import Request
 from tests.controller.rig import NOON
-from tests.fleetreserve.operator.rig import TOKEN, running, write_config
+from tests.fleetreserve.operator.rig import TOKEN, charger, running, write_config
 from tests.support import program, until
 
 playwright = pytest.importorskip("playwright.async_api")
@@ -29,7 +30,7 @@ async def browsing(rig, fragment="", **options):
 
     async with playwright.async_playwright() as driver:
         browser = await driver.chromium.launch(executable_path=program("chromium"), args=["--disable-gpu"])
-        page = await browser.new_page(timezone_id="Europe/Berlin", **options)
+        page = await browser.new_page(timezone_id="Pacific/Auckland", **options)  # Not the service's zone.
         page.on("pageerror", lambda error: trouble.append(error))
         page.on("request", lambda request: request.url.startswith(origin) or trouble.append(request.url))
         page.on("console", lambda line: "Content Security" in line.text and trouble.append(line.text))
@@ -90,11 +91,16 @@ async def test_an_operator_can_do_everything_and_html_stays_text(rig):
 
         await press("Submit a bid")
         await page.fill("[name=up]", "500")
+        await page.fill("[name=price_eur_mw_h]", "12.5")
         await press("Submit")
         await expect(page.locator("#notices")).to_contain_text("above the forecast capacity")
+        await expect(page.locator("#periods tr")).to_contain_text(["unpriced", "12.50"])
         await page.locator("#periods tr", has_text="Submitted").click()
         await press("Withdraw")
         await until(lambda: not rig.operations.submitted())
+        await press("Undo")
+        [restored] = await until(rig.operations.submitted)
+        assert (restored.up_kw, restored.price_eur_mw_h, restored.start_utc_s) == (500, 12.5, NOON + 7200)
 
         for button, confirmation, mode in [
             ("Pause", "Pause the reserve", "Paused"),
@@ -128,6 +134,11 @@ async def test_five_thousand_chargers_on_a_phone(tmp_path):
         await expect(page.locator("#chargers tr")).to_contain_text(["cp4321"])
         assert await page.evaluate("document.documentElement.scrollWidth") == 360
         assert TOKEN not in page.url
+        for view, last in (("setup", "#configured tr >> nth=14"), ("days", "#sessions tr >> nth=9")):
+            await page.click(f"#tabs [href='#{view}']")
+            await expect(page.locator(last)).to_be_visible()
+            assert await page.evaluate("document.documentElement.scrollWidth") == 360
+        assert await page.locator("*").count() < 2500
         await page.click("#stop")
         await page.click("#confirm")
         await until(lambda: rig.service.operations.mode == "stopped")
@@ -149,3 +160,75 @@ async def test_stacked_products_and_declarations(tmp_path):
             await expect(page.locator("#withdrawals button")).to_have_text(["Withdraw FCR-D up"])
             await page.click("#withdrawals button")
             await until(lambda: not rig.operations.submitted())
+
+
+# Every control on show, by what it is, with its box. Counts are no part of what a control is.
+CONTROLS = """() => [...document.querySelectorAll("main *, .top *, #alarm-strip *")]
+  .filter((each) => each.matches("button, input, select, a") && each.checkVisibility() && each.id != "unlock")
+  .map((each) => [each.id || each.value || each.textContent, each.getBoundingClientRect().toJSON()])"""
+
+
+@pytest.mark.parametrize("width", [1366, 360])
+async def test_nothing_shifts_while_alarms_and_rows_come_and_go(rig, width):
+    async with browsing(rig, f"#token={TOKEN}", viewport={"width": width, "height": 3000}) as (page, ticking):
+        await expect(page.locator("#periods tr")).to_have_count(6)
+        await expect(page.locator("#holder")).to_contain_text("administer")
+        await page.get_by_role("button", name="Taking part 3").click()
+        await expect(page.locator("[value=active]")).to_have_attribute("aria-pressed", "true")
+        last = page.get_by_role("button", name="cp3", exact=True)
+        await last.hover()
+        await last.focus()
+        before = await page.evaluate(CONTROLS)
+        assert len(before) > 30
+
+        rig.chargers.inject(0, "error")
+        rig.dial.value = None
+        await rig.run(40)
+        await expect(page.locator("#alarms")).to_contain_text("Critical")
+        await expect(page.locator("#chargers tr[inert]")).to_contain_text(["cp1"])
+        assert await page.evaluate(CONTROLS) == before
+
+        ticking.cancel()
+        await page.route("**/api/**", lambda route: route.abort())
+        await expect(page.locator("#stale")).to_be_visible()
+        await expect(page.locator("#chargers-problem")).to_be_visible()
+        assert await page.evaluate(CONTROLS) == before
+        await expect(last).to_be_focused()
+
+
+async def test_sites_partners_and_the_role_of_the_token(tmp_path):
+    more = '[[site]]\nid = "yard"\nimport_kw = 5\n[telecontrol]\nmodbus = "127.0.0.1:0"\n' + charger(
+        "y1", f"site = \"yard\"\nname = '{VENDOR}'"
+    )
+    async with running(write_config(tmp_path, more=more)) as rig:
+        await rig.run(3)
+        token = (await rig.client.post("tokens", json={"name": "guest", "role": "read"})).json()["token"]
+        await rig.client.post("drivers", json={"name": VENDOR})
+        knock = Request(charger_id=VENDOR[:30], key=b"", offered=(), login=None)
+        rig.service.devices.ocpp.on_unknown(knock, "10.0.0.7")
+        async with browsing(rig, "#sites") as (page, _):
+            await expect(page.locator("#partners")).to_contain_text("Buyer: not connected")
+            await expect(page.locator("#site-cards .limit")).to_contain_text("Import 5 kW Binds")
+            await expect(page.locator("#site-cards tbody tr")).to_contain_text(f"{VENDOR}Import")
+            await page.click("#tabs >> text=Drivers")
+            await page.click("#drivers-problem >> text=Enter token")
+            await page.fill("[name=token]", token)
+            await page.keyboard.press("Enter")
+            await expect(page.locator("#drivers")).to_contain_text(VENDOR)
+            await page.click("#tabs >> text=Setup")
+            await expect(page.locator("#knocks")).to_contain_text(knock.charger_id)
+            for control in ("#stop", "#knocks button", "#reload"):
+                await expect(page.locator(control)).to_be_disabled()
+            await page.click("#stop", force=True)
+            await expect(page.locator("#notices")).to_contain_text(
+                "has the role read, and this needs operate"
+            )
+            assert await page.evaluate("!window.hacked && !document.querySelector('dialog[open], #bold')")
+
+            times = """async () => {
+              const { timeOf } = await import("./static/format.js");
+              const readings = ["2025-10-26T02:30", "2025-10-26T03:00", "2025-03-30T02:30"];
+              return readings.map((at) => new Date(timeOf(at)).toJSON());
+            }"""
+            utc = ["2025-10-26T00:30", "2025-10-26T02:00", "2025-03-30T01:30"]
+            assert [time[:16] for time in await page.evaluate(times)] == utc

@@ -3,8 +3,8 @@ import pytest
 from tests.fleetreserve.operator.rig import charger, running, write_config
 
 SITES = (
-    '[[site]]\nid = "yard"\nimport_kw = 20\nother_load_kw = 6\nphase_a = 35\n[[site]]\nid = "roof"\nphase_a = 20\n'
-    '[[site]]\nid = "wide"\nimport_kw = 100\n'
+    '[[site]]\nid = "yard"\nimport_kw = 20\nother_load_kw = 6\nphase_a = 35\n'
+    '[[site]]\nid = "roof"\nphase_a = 20\n[[site]]\nid = "wide"\nimport_kw = 100\n'
 )
 ON_L1 = 'site = "roof"\nphases = [1]'
 FLEET = (
