@@ -4,8 +4,6 @@ from collections import defaultdict
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from controller.fleet.connector import Connector
 from controller.fleet.habits import LOOSE_PLUG_S
 from controller.fleet.session import NO_OVERRIDE, NO_WISHES, Session, Wishes
@@ -35,21 +33,23 @@ class Recogniser:
         self._rows_of: dict[str, set[int]] = defaultdict(set)
         self._due: list[int] = []
         """The last is the next."""
-        self._all_due = False
-        directory.listen(self._note_change)
+        self._changed: set[str] = set()
+        directory.listen(self._changed.add)
 
     def set_zone(self, zone: str | None) -> None:
         """That of the weekly plans, where it is not the connectors' own."""
         if zone != self._zone:
-            self._zone, self._all_due = zone, True
+            self._zone = zone
+            self._changed.update(self._rows_of)
 
     def review(self) -> None:
         """Call it before each decision, so that no car is steered without its driver's wishes."""
         renamed = self._fleet.take_renamed()
         for row in renamed:
             self._note_departure(row)
-        if self._all_due:
-            self._due, self._all_due = np.flatnonzero(self._fleet.plugged).tolist(), False
+        if self._changed:
+            self._due += self._rows_concerning(self._changed)
+            self._changed.clear()
         while renamed:
             self._recognise(self._fleet.connectors[renamed.pop()], renamed)
         changes = 0
@@ -65,8 +65,23 @@ class Recogniser:
                 found.append((not fleet.unconfirmed[row], not by_place, session.arrival_utc_s, row))
         return fleet.connectors[max(found)[-1]] if found else None
 
-    def _note_change(self, _: str) -> None:
-        self._all_due = True
+    def _rows_concerning(self, driver_ids: set[str]) -> list[int]:
+        """The sessions that were these drivers', those that may be now, and visitors at their places."""
+        drivers = [driver for driver_id in driver_ids if (driver := self._directory.get(driver_id))]
+        hashes = {name for driver in drivers for name in driver.hashes}
+        places = {place for driver in drivers for place in driver.places}
+        return [
+            connector.row
+            for connector in self._fleet.connectors
+            if (session := connector.session) is not None
+            and (
+                session.vehicle_id in driver_ids
+                or session.driver in hashes
+                or session.car in hashes
+                or (session.vehicle_id is None and not session.wishes.allows_discharge)
+                or (self._prefix + connector.spec.id, connector.spec.connector) in places
+            )
+        ]
 
     def _note_departure(self, row: int) -> None:
         """A trip ends with its session, unless that was a loose plug or may have ended only in our eyes."""
