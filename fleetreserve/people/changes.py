@@ -141,13 +141,16 @@ class TripChange(Asked):
         )
 
     def _departure_s(self, utc_s: float, zone: tzinfo | None) -> float | None:
-        if self.departure is None:
-            return None
-        try:
-            departure = VehicleSettings.model_validate({"departure": self.departure}).defaults(zone).departure
-        except (ValueError, OverflowError):
-            raise InputError("departure: must be a time of day such as 07:30, or an ISO 8601 time") from None
-        departure_s = next_time_of_day(departure, zone, utc_s) if isinstance(departure, time) else departure
-        if departure_s is None or not 0 < departure_s - utc_s <= MAX_DEPARTURE_AHEAD_DAYS * DAY_S:
+        departure_s = read_departure(self.departure, utc_s, zone)
+        if departure_s is not None and not 0 < departure_s - utc_s <= MAX_DEPARTURE_AHEAD_DAYS * DAY_S:
             raise InputError(f"departure: must lie in the next {MAX_DEPARTURE_AHEAD_DAYS} days")
         return departure_s
+
+
+def read_departure(text: str | None, utc_s: float, zone: tzinfo | None) -> float | None:
+    """A time of day is its next occurrence."""
+    try:
+        departure = VehicleSettings.model_validate({"departure": text}).defaults(zone).departure
+    except (ValueError, OverflowError):
+        raise InputError("departure: must be a time of day such as 07:30, or an ISO 8601 time") from None
+    return next_time_of_day(departure, zone, utc_s) if isinstance(departure, time) else departure
