@@ -51,10 +51,12 @@ def earnings(
     from fleetreserve.earnings.statement import read_statement
     from fleetreserve.people.archive import names_in
     from fleetreserve.record.reading import is_record, open_record
+    from fleetreserve.record.zone import recorded_zone
 
     timezone = reading_options(TableOptions, timezone=timezone).timezone
     path, toml = record_of(config), None if is_record(config) else config
-    zone, terms = ZoneInfo(timezone) if timezone else service_zone(toml), _configured_terms(toml)
+    own_zone, terms = recorded_zone(path) if toml is None else service_zone(toml), _configured_terms(toml)
+    zone = ZoneInfo(timezone) if timezone else own_zone
     span = _span(start, end, zone)
     if out:
         make_out_dir(out)
@@ -62,7 +64,7 @@ def earnings(
         names = names_in(record)
         vehicle = None if vehicle is None else _vehicle_called(vehicle, names)
         # Days are those of the service, in whichever zone the span is given.
-        settlement = Settlement(record, path, service_zone(toml) if toml else zone, terms, time.time())
+        settlement = Settlement(record, path, own_zone, terms, time.time())
         days = settlement.open_days(1000 * span[0], 1000 * span[1])
         fresh = [settlement.work_out(day) for day in days if not settlement.is_current(day)]
         statement = read_statement(record, span, zone, vehicle=vehicle, fresh=fresh)
@@ -104,12 +106,18 @@ def _span(start: str | None, end: str | None, zone: tzinfo | None) -> tuple[floa
     """Unlike in other commands, a date or a time without a zone is local, as a statement's days are."""
     from drivers.config.table import TableOptions
     from drivers.files.tables.times import parse_wall_time
+    from fleetreserve.commands.common.local_time import print_warnings
     from fleetreserve.runtime.spans import is_name, read_span
 
-    edges = list(read_span(start, end, time.time(), zone)[:2])
+    options = TableOptions(timezone=None if zone is None else str(zone))
+    span = read_span(start, end, time.time(), zone, options)
+    edges = [span.start_utc_s, span.end_utc_s]
+    if zone is not None:
+        print_warnings(span.warnings)
     for side, text in enumerate((start, end)):
-        if text is not None and not is_name(text) and parse_wall_time(text, TableOptions()) is not None:
-            edges[side] = datetime.fromtimestamp(edges[side], UTC).replace(tzinfo=zone).timestamp()
+        # The machine's zone has no name to give the reader of times, which has taken these as UTC.
+        if zone is None and text and not is_name(text) and parse_wall_time(text, options) is not None:
+            edges[side] = datetime.fromtimestamp(edges[side], UTC).replace(tzinfo=None).timestamp()
     if edges[0] >= edges[1]:
         raise InputError("--to: must be later than --from, as it is not included")
     return edges[0], edges[1]
@@ -128,7 +136,6 @@ def _print_tables(statement: "Statement", names: Mapping[str, str]) -> None:
     print(printable(documents.title_of(statement, names)), documents.span_in_words(statement), "", sep="\n")
     for table in documents.tables(statement, names) if statement.days else ():
         more = len(table.rows) - _SHOWN_ROWS
-        rest = [[f"{more:,} more with --out or --json"]] if more > 0 else []
-        rows = [*table.rows[:_SHOWN_ROWS], *rest, table.total]
-        cells = (["unknown" if cell is None else cell for cell in row] for row in rows)
+        rows = table.rows if more <= 0 else [*table.rows[:-more], [f"{more:,} more with --out or --json"]]
+        cells = (["unknown" if cell is None else cell for cell in row] for row in [*rows, table.total])
         print_table(table.header, cells, title=table.title)

@@ -15,8 +15,7 @@ from fleetreserve.earnings.holdings import QUARTER_MS
 from fleetreserve.earnings.ledger import Day, Detail, Remark
 from fleetreserve.earnings.split import Quarter
 from fleetreserve.earnings.terms import TermsHistory
-from fleetreserve.record.delivery import _bids_of_ticks as bids_of_ticks
-from fleetreserve.record.delivery import read_record
+from fleetreserve.record.delivery import bids_of_ticks, read_record
 from fleetreserve.record.proof import read_proof
 from fleetreserve.record.reading import open_record
 from fleetreserve.record.sold import read_sold

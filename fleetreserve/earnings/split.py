@@ -133,6 +133,7 @@ def _sessions(blocks: Sequence[Block]) -> tuple[list[SessionKey], list[Ints]]:
     )
     name_ranks = np.concatenate([ranked[id(block.roster)][block.rows] for block in blocks])
     codes, places = np.unique(name_ranks * times_ms.size + time_ranks, return_inverse=True)
-    pairs = (divmod(code, times_ms.size) for code in codes.tolist())
-    sessions = [(*names[name], int(times_ms[time])) for name, time in pairs]
+    connectors = (names[rank] for rank in (codes // times_ms.size).tolist())
+    plug_ins_ms = times_ms[codes % times_ms.size].tolist()
+    sessions = [(name, n, at_ms) for (name, n), at_ms in zip(connectors, plug_ins_ms, strict=True)]
     return sessions, np.split(places, np.cumsum([block.rows.size for block in blocks])[:-1])

@@ -38,7 +38,7 @@ _Sum = TypeVar("_Sum", Money, Figures)
 
 
 def added(zero: _Sum, parts: Iterable[_Sum]) -> _Sum:
-    return zero._make(map(sum, zip(zero, *parts, strict=True)))
+    return type(zero)(*map(sum, zip(zero, *parts, strict=True)))
 
 
 class Line(NamedTuple):

@@ -5,13 +5,13 @@ import shutil
 import sqlite3
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 from controller.errors import InputError
-from fleetreserve.record.reading import open_record
+from fleetreserve.record.reading import is_record, open_record
 from fleetreserve.record.sold import COPIED
 
 _PAGES_PER_STEP = 4096
@@ -71,8 +71,9 @@ def _mark_as_copy(copy: sqlite3.Connection, utc_s: float, target: Path) -> None:
         raise InputError(f"{target}: the copy failed: {error}") from None
 
 
-def back_up(data_dir: Path, target: Path, report: Callable[[float], None] = lambda _: None) -> Backup:
-    """`target` appears complete and verified, or not at all. `report` gets the share copied."""
+@contextmanager
+def _new_file(target: Path) -> Iterator[Path]:
+    """Yields a file for its owner alone, which gets the target's name only if all goes well."""
     if os.path.lexists(target):
         raise InputError(f"{target}: exists already, and a backup never overwrites")
     try:
@@ -80,8 +81,20 @@ def back_up(data_dir: Path, target: Path, report: Callable[[float], None] = lamb
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror}") from None
     os.close(descriptor)
-    partial, began_utc_s = Path(name), time.time()
+    partial = Path(name)
     try:
+        yield partial
+        _flush(partial)
+        partial.rename(target)
+        _flush(target.parent)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def back_up(data_dir: Path, target: Path, report: Callable[[float], None] = lambda _: None) -> Backup:
+    """`target` appears complete and verified, or not at all. `report` gets the share copied."""
+    began_utc_s = time.time()
+    with _new_file(target) as partial:
         counts = _copy(data_dir, partial, target, report)
         with closing(sqlite3.connect(partial)) as copy:
             try:
@@ -95,9 +108,19 @@ def back_up(data_dir: Path, target: Path, report: Callable[[float], None] = lamb
                 raise InputError(f"{data_dir}: the record or its copy is damaged ({finding}); none was kept")
             (last_utc_s,) = copy.execute("SELECT max(utc_ms) / 1000.0 FROM ticks").fetchone()
             _mark_as_copy(copy, began_utc_s, target)
-        _flush(partial)
-        partial.rename(target)
-        _flush(target.parent)
-    finally:
-        partial.unlink(missing_ok=True)
     return Backup(size_bytes=target.stat().st_size, ticks=counts["ticks"], last_tick_utc_s=last_utc_s)
+
+
+def copy_beside(source: Path, target: Path) -> None:
+    """Another file of the data folder: a database, or a file that the service only ever replaces whole."""
+    with _new_file(target) as partial:
+        try:
+            if not is_record(source):
+                partial.write_bytes(source.read_bytes())
+                return
+            uri = f"{source.absolute().as_uri()}?mode=ro"
+            with closing(sqlite3.connect(uri, uri=True)) as live, closing(sqlite3.connect(partial)) as copy:
+                live.backup(copy)
+                copy.execute("PRAGMA journal_mode = DELETE")
+        except (sqlite3.Error, OSError) as error:
+            raise InputError(f"{source}: cannot be copied to {target}: {error}") from None

@@ -2,8 +2,8 @@
 
 import math
 
-from controller.reserve.bids import Bid
-from controller.tick import PRODUCT_PREFIXES, Tick
+from controller.reserve.bids import PRODUCT_PREFIXES, Bid
+from controller.tick import Tick
 from fleetreserve.record.schema import STORED_COLUMNS
 
 
@@ -37,8 +37,7 @@ def tick_row(tick: Tick, *, gateways_missing: int, emulated: bool) -> tuple[floa
 
 def unseen_row(utc_s: float, bid: Bid, gateways_missing: int = 0) -> tuple[float, ...]:
     """For a time of which nothing is known but what was sold."""
-    stacked = bool(bid.fcr_d_up_kw or bid.fcr_d_down_kw)
-    sold_kw = {name: round(kw, 3) for name, kw in _sold_kw(bid, stacked=stacked).items()}
+    sold_kw = {name: round(kw, 3) for name, kw in _sold_kw(bid, stacked=bid.stacks).items()}
     return _row(utc_s, sold_kw | {"gateways_missing": gateways_missing})
 
 

@@ -1,7 +1,7 @@
 """The routes for money, statements and sessions. Whatever is about one vehicle takes a token."""
 
 import tempfile
-from datetime import datetime, tzinfo
+from datetime import tzinfo
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -14,12 +14,11 @@ from fleetreserve.earnings.statement import read_statement
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.people.archive import names_in
 from fleetreserve.record.reading import Record, open_record
-from fleetreserve.runtime.spans import named_span
 from fleetreserve.runtime.worker import WorkerFailed, in_worker
 from fleetreserve.web.earnings_models import Earnings, Session, VehicleEarnings
 from fleetreserve.web.guard import HasToken, needs
-from fleetreserve.web.inputs import nothing_ignored
-from fleetreserve.web.queries import Day, From, Month, Offset, Queue, To, as_json, local_span, open_span
+from fleetreserve.web.inputs import Edge, From, To, nothing_ignored
+from fleetreserve.web.queries import Day, Month, Offset, Queue, as_json, asked_span, open_span
 
 _PAGE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
 _CATCHING_UP = "Past days are still being worked out, so some are missing."
@@ -52,12 +51,10 @@ def earnings_routes(service: ServiceView) -> APIRouter:
     router = APIRouter(tags=["Earnings"], dependencies=[needs("read"), Depends(nothing_ignored)])
     books, readers, printers = service.earnings, Queue(), Queue()
 
-    def span(
-        start: datetime | None, end: datetime | None, day: str | None, month: str | None, usual: str
-    ) -> _Span:
+    def span(start: Edge | None, end: Edge | None, day: str | None, month: str | None, usual: str) -> _Span:
         if start is None and end is None and day is None and month is None:
-            return named_span(usual, service.clock.utc(), books.zone)
-        return local_span(service, start, end, day, month) or open_span(start, end)
+            start = end = usual
+        return open_span(*asked_span(service, start, end, day, month))
 
     def shortcomings() -> list[str]:
         failure = books.failure and f"These figures are not up to date: {books.failure}."
@@ -137,8 +134,10 @@ def earnings_routes(service: ServiceView) -> APIRouter:
                 record, asked, vehicle=vehicle, charger=charger, offset=offset, limit=limit
             )
             names = names_in(record)
-            named = [session | {"name": names.get(session["vehicle"])} for session in found]
-            return as_json(named, {"X-Total-Count": str(count)})
+            for session in found:
+                session["name"] = names.get(session["vehicle"])
+                session["charger_name"] = service.drivers.names.get(session["charger"])
+            return as_json(found, {"X-Total-Count": str(count)})
 
         async with readers.turn():
             return await books.read(answer)

@@ -106,6 +106,7 @@ class Session(_Answer):
     """Its figures are those of the whole session, also beyond the span."""
 
     charger: str
+    charger_name: str | None
     connector: int
     vehicle: str
     name: str | None

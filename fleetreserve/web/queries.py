@@ -1,9 +1,10 @@
 """What the routes that read share: spans of time, taking turns, and answers in JSON."""
 
 import asyncio
+import math
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
-from datetime import date, datetime, timedelta
+from contextlib import asynccontextmanager, suppress
+from datetime import date, timedelta
 from typing import Annotated
 
 import orjson
@@ -11,14 +12,12 @@ from fastapi import HTTPException, Query, Response
 
 from controller.errors import InputError
 from fleetreserve.monitoring.view import ServiceView
-from fleetreserve.runtime.spans import is_name, midnight_utc_s, named_span
-from fleetreserve.web.inputs import Moment
+from fleetreserve.runtime.spans import is_name, midnight_utc_s
+from fleetreserve.web.inputs import Edge, utc_span
 
 _MOST_WAITING = 8
 _YEARS = range(1971, 2200)
 
-From = Annotated[Moment | None, Query(alias="from", description="First time, with its zone.")]
-To = Annotated[Moment | None, Query(alias="to", description="End, not included.")]
 Day = Annotated[
     str | None,
     Query(max_length=10, description="A local day in their place: 2030-01-31, `today` or `yesterday`."),
@@ -56,38 +55,35 @@ def as_json(content: object, headers: dict[str, str] | None = None) -> Response:
     return Response(encoded(content), headers=headers, media_type="application/json")
 
 
-def local_span(
-    service: ServiceView,
-    start: datetime | None,
-    end: datetime | None,
-    day: str | None,
-    month: str | None = None,
-) -> tuple[float, float] | None:
-    """The day or month that is asked for, on the service's calendar. None if it is neither."""
+def asked_span(
+    service: ServiceView, start: Edge | None, end: Edge | None, day: str | None, month: str | None = None
+) -> tuple[float | None, float | None]:
+    """Days and months are those of the service's calendar. A side that is not given is None."""
     if (start is not None or end is not None) + (day is not None) + (month is not None) > 1:
         raise InputError("give the time in one way only: from and to, a day, or a month")
-    now_utc_s, zone = service.clock.utc(), service.settings().zone
+    zone = service.settings().zone
     if month is not None:
-        name = f"{month}-month" if month in ("this", "last") else month
+        start = end = name = f"{month}-month" if month in ("this", "last") else month
         if not (is_name(name) and (name.endswith("-month") or name[:4].isdecimal())):
             raise InputError("month: must be a month such as 2030-01, this or last")
-        return named_span(name, now_utc_s, zone)
-    if day is None:
-        return None
-    if day in ("today", "yesterday"):
-        return named_span(day, now_utc_s, zone)
-    try:
-        first = date.fromisoformat(day)
-    except ValueError:
-        first = date.min
-    if first.year not in _YEARS:
-        raise InputError("day: must be a date such as 2030-01-31, today or yesterday")
-    return midnight_utc_s(first, zone), midnight_utc_s(first + timedelta(1), zone)
+    elif day in ("today", "yesterday"):
+        start = end = day
+    elif day is not None:
+        first = _date(day)
+        start, end = midnight_utc_s(first, zone), midnight_utc_s(first + timedelta(1), zone)
+    return utc_span(start, end, service.clock.utc(), zone)
 
 
-def open_span(start: datetime | None, end: datetime | None) -> tuple[float, float]:
+def _date(text: str) -> date:
+    with suppress(ValueError):
+        if (day := date.fromisoformat(text)).year in _YEARS:
+            return day
+    raise InputError("day: must be a date such as 2030-01-31, today or yesterday")
+
+
+def open_span(start_utc_s: float | None, end_utc_s: float | None) -> tuple[float, float]:
     """A side that is not given has no limit."""
-    span = start.timestamp() if start else float("-inf"), end.timestamp() if end else float("inf")
+    span = start_utc_s or -math.inf, end_utc_s or math.inf
     if span[0] >= span[1]:
         raise InputError("to must be later than from")
     return span

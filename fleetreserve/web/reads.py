@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Callable
-from datetime import datetime
 from functools import partial
 from typing import Annotated
 
@@ -20,8 +19,8 @@ from fleetreserve.operations.submitted_bids import entry_fields
 from fleetreserve.runtime.worker import in_worker
 from fleetreserve.web import history, models
 from fleetreserve.web.guard import needs
-from fleetreserve.web.inputs import nothing_ignored
-from fleetreserve.web.queries import Day, From, Offset, Queue, To, as_json, encoded, local_span, open_span
+from fleetreserve.web.inputs import Edge, From, To, nothing_ignored
+from fleetreserve.web.queries import Day, Offset, Queue, as_json, asked_span, encoded, open_span
 from fleetreserve.web.reports import delivery_report
 
 MAX_REPORT_DAYS = 8
@@ -94,12 +93,11 @@ def record_routes(service: ServiceView) -> APIRouter:
     path, readers, reporters = service.record.path, Queue(), Queue()
 
     def span(
-        start: datetime | None, end: datetime | None, day: str | None, usual_s: float, days: int
+        start: Edge | None, end: Edge | None, day: str | None, usual_s: float, days: int
     ) -> tuple[float, float]:
-        if local := local_span(service, start, end, day):
-            return local
-        end_s = end.timestamp() if end else service.clock.utc()
-        start_s = start.timestamp() if start else end_s - usual_s
+        start_s, end_s = asked_span(service, start, end, day)
+        end_s = end_s or service.clock.utc()
+        start_s = start_s or end_s - usual_s
         if not 0 < end_s - start_s <= days * 86400:
             raise InputError(f"to must be later than from, by at most {days} days")
         return start_s, end_s
@@ -140,11 +138,11 @@ def record_routes(service: ServiceView) -> APIRouter:
         day: Day = None,
     ) -> Response:
         """The audit log, alarms and other events, newest first."""
-        asked = local_span(service, start, end, day) or (open_span(start, end) if start or end else None)
+        asked = open_span(*asked_span(service, start, end, day)) if start or end or day else None
         async with readers.turn():
             return as_json(await asyncio.to_thread(history.events, path, kind, before, limit, asked))
 
-    async def report(start: datetime | None, end: datetime | None, day: str | None, *, html: bool) -> bytes:
+    async def report(start: Edge | None, end: Edge | None, day: str | None, *, html: bool) -> bytes:
         job = partial(
             delivery_report, path, service.product, *span(start, end, day, 86400, MAX_REPORT_DAYS), html
         )

@@ -1,12 +1,15 @@
 import json
 import shutil
+import sqlite3
 from contextlib import closing
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from controller.errors import InputError
 from fleetreserve.cli import build_app
+from fleetreserve.market.ledger import Ledger
 from fleetreserve.record import backup
 from fleetreserve.record.reading import open_record
 from fleetreserve.record.schema import FILE_NAME, open_for_writing
@@ -29,6 +32,21 @@ def record(tmp_path):
         database.execute("PRAGMA synchronous = OFF")
         add_ticks(database, 5000)
         yield database
+
+
+def test_the_onboarded_chargers_and_the_markets_ledger_are_copied_beside_the_record(tmp_path, record, capsys):
+    (tmp_path / "fleet.toml").write_text('[service]\ndata_dir = "."\n')
+    (tmp_path / "chargers.json").write_text('{"format": 1, "chargers": []}')
+    (ledger := Ledger(tmp_path).path).parent.mkdir()
+    with closing(sqlite3.connect(ledger)) as live:
+        live.executescript("PRAGMA journal_mode = WAL; CREATE TABLE sent (id); INSERT INTO sent VALUES (7)")
+        command(tmp_path / "fleet.toml", tmp_path / "out" / "copy", "--json")
+    chargers, market = map(Path, json.loads(capsys.readouterr().out)["other_files"])
+    assert (chargers.name, market.name) == ("copy.chargers.json", "copy.market.sqlite")
+    assert chargers.read_text() == (tmp_path / "chargers.json").read_text()
+    assert [file.stat().st_mode & 0o777 for file in (tmp_path / "out").iterdir()] == [0o600] * 3
+    with closing(sqlite3.connect(market)) as copy:
+        assert copy.execute("SELECT * FROM sent").fetchall() == [(7,)]
 
 
 async def test_a_backup_of_a_running_service_restores_it(tmp_path, capsys):
