@@ -84,7 +84,7 @@ def bids(
     options = reading_options(
         TableOptions, timezone=timezone, date_order=date_order, decimal=decimal, sheet=sheet
     )
-    start_s, end_s = span_of_flags(start, end, config, options)
+    start_s, end_s = span_of_flags(start, end, options, config)
     utc_s = time.time() if at is None else parse_time(at, options, source="--at")
     warnings: list[str] = []
     read = read_bid_file(file, market.product, options, warn=warnings.append, check_periods=False)

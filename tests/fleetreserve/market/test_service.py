@@ -243,7 +243,8 @@ def test_each_price_flag_and_each_column_speaks_for_its_own_product(office):
     with pytest.raises(InputError, match=r"has no price.* --fcr-d-down-price"):
         bid(*both, "--price=2")
     assert bid(*both, "--price=2", "--fcr-d-down-price=3") == [("fcr-n", 0.1, 2), ("fcr-d-down", 1, 3)]
-    assert bid("fcr_d_down_kw", "0") == [("fcr-d-down", 0, 3)]
+    span = ("--from=2025-06-17 01:00", "--to=2025-06-17 02:00", "--timezone=Europe/Helsinki")
+    assert bid("fcr_d_down_kw", "0", *span) == [("fcr-d-down", 0, 3)]
     with pytest.raises(InputError, match="--price: must lie from 0"):
         bid(*both, "--price=nan")
 
