@@ -61,6 +61,7 @@ from fleetreserve.people.settings import DriverSettings
 from markets.documents.rules import reserves_of
 from simulators.emulators.settings import Emulation, MeterEmulation
 
+log = logging.getLogger(__name__)
 _Power = Annotated[float, Field(ge=0, le=1e7)]
 _Price = Annotated[float, Field(ge=0, le=MAX_PRICE)]
 
@@ -191,9 +192,7 @@ class BidSettings(Settings):
         prices = {name: getattr(self, name) for name in PRICES}
         return replace(main, fcr_d_up_kw=self.fcr_d_up_kw, fcr_d_down_kw=self.fcr_d_down_kw, **prices)
 
-    def book(
-        self, product: Product, warn: Callable[[str], None] = logging.getLogger(__name__).warning
-    ) -> BidBook:
+    def book(self, product: Product, warn: Callable[[str], None] = log.warning) -> BidBook:
         """Reads the schedule file, if there is one. `warn` is told what was assumed of it or left out."""
         rule = AutomaticSettings() if self.automatic is True else self.automatic
         automatic = AutomaticBids(**dict(rule)) if rule else None

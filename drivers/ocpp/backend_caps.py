@@ -32,7 +32,7 @@ class Cap(NamedTuple):
         return Cap(*map(min, self, other))
 
     def shared_by(self, count: int) -> "Cap":
-        return Cap(*(limit / count for limit in self[:4]), self.phases) if count > 1 else self
+        return Cap._make([*(limit / count for limit in self[:4]), self.phases])
 
     def __str__(self) -> str:
         limits = zip(self[:4], ("A", "W", "A of discharge", "W of discharge"), strict=True)

@@ -94,7 +94,9 @@ class Devices:
         self.ocpp_address: HostPort | None = None
         """None while the port is closed, as it is if no OCPP charger is configured or expected."""
         self.names: dict[str, str] = {}
-        self._expects_ocpp = "ocpp" in config.model_fields_set or not (config.charger or config.gateway)
+        self._expects_ocpp = "ocpp" in config.model_fields_set or not (
+            config.charger or config.gateway or config.uplink
+        )
         self.sites: tuple[Site, ...] = ()
         self._fleet = fleet
         self._wants_ocpp = False

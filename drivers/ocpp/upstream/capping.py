@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
 from controller.clock import DAY_S
 from controller.fleet.interfaces import LEAST_PILOT_A
@@ -17,6 +18,7 @@ _TOPIC = "profiles"
 # A profile that comes with a remote start waits this long for its transaction.
 _STARTS_WITHIN_S = 600.0
 _REVIEW_S = 3600.0
+_CLOCK_ERROR_S = 10.0
 # Working out more would hold up the tick. Later ones come into view as time passes.
 _MAX_CHANGES = 100
 
@@ -73,8 +75,8 @@ class Capping:
         changes_s = {s for p in current for began_s in starts_s for s in p.changes(utc_s, until_s, began_s)}
         times_s = [utc_s, *sorted(s for s in changes_s if utc_s < s < until_s)[:_MAX_CHANGES]]
         self.due_utc_s = min([*times_s[1:2], utc_s + _REVIEW_S]) if current else math.inf
-        own = {n: _steps(times_s, lambda s, n=n: self._own(n, running, s)) for n in station.evses}  # type: ignore[misc]
-        station.set_caps(own, _steps(times_s, lambda s: self._unattended(running, s)))
+        own = {number: _steps(times_s, partial(self._own, number, running)) for number in station.evses}
+        station.set_caps(own, _steps(times_s, partial(self._unattended, running)))
 
     def _keep(self, profiles: list[Profile], done: Done | None = None) -> None:
         self.profiles = profiles
@@ -88,13 +90,7 @@ class Capping:
         if profile.purpose != "transaction":
             return profile
         if profile.transaction is None:
-            for number, transaction in running.items():
-                is_new = (
-                    transaction.began_utc_s or -math.inf
-                ) > profile.received_utc_s - _STARTS_WITHIN_S / 60
-                if profile.evse == number or (profile.evse == 0 and is_new):
-                    return replace(profile, evse=number, transaction=transaction.id)
-            return profile if utc_s < profile.received_utc_s + _STARTS_WITHIN_S else None
+            return self._awaiting_its_start(profile, running, utc_s)
         if (transaction := running.get(profile.evse)) is None:
             # A transaction that a pause of ours has ended goes on under another id, and so does its cap.
             evse = self._station.evses.get(profile.evse)
@@ -104,6 +100,16 @@ class Capping:
             if profile.transaction in ("", transaction.id)
             else None
         )
+
+    def _awaiting_its_start(
+        self, profile: Profile, running: dict[int, Transaction], utc_s: float
+    ) -> Profile | None:
+        """A remote start need not name the EVSE. Then it is the one whose transaction is new."""
+        for number, transaction in running.items():
+            is_new = (transaction.began_utc_s or -math.inf) > profile.received_utc_s - _CLOCK_ERROR_S
+            if profile.evse == number or (profile.evse == 0 and is_new):
+                return replace(profile, evse=number, transaction=transaction.id)
+        return profile if utc_s < profile.received_utc_s + _STARTS_WITHIN_S else None
 
     def _own(self, number: int, running: dict[int, Transaction], utc_s: float) -> Cap:
         """The cars share the station's maximum equally. If that is too little for each, the first ones do."""

@@ -178,5 +178,5 @@ class Downward:
 
 
 def _variable_result(item: Payload, status: str) -> Payload:
-    named = {name: item[name] for name in ("attributeType", "component", "variable") if name in item}
+    named: Payload = {name: item[name] for name in ("attributeType", "component", "variable") if name in item}
     return {"attributeStatus": status, **named}

@@ -159,8 +159,8 @@ class Outbox:
             waited_s = now_s - call.since_s
             if waited_s > timeout_s or (waited_s > call.patience_s and self.may_hold):
                 self._do_without(call, f"its backend has not answered in {timeout_s:g} s")
-        if (call := self._open) is not None and now_s - self.sent_s > timeout_s:
-            self._unanswered(call)
+        if self._open is not None and now_s - self.sent_s > timeout_s:
+            self._unanswered(self._open)
         self.pump()
 
     def answer_received(self, answer: Message, raw: bytes) -> None:

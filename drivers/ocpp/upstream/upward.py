@@ -6,6 +6,7 @@ import uuid
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import orjson
 
@@ -166,7 +167,7 @@ class Upward:
 
         link.answer_with(follow)
         for message_id in waiting.repeats:
-            link.answer_with(lambda message_id=message_id: frames.with_id(raw, message_id))  # type: ignore[misc]
+            link.answer_with(partial(frames.with_id, raw, message_id))
 
     def _send(self, waiting: _Waiting, raw: bytes) -> None:
         message, payload = waiting.message, waiting.message.payload or {}
@@ -267,6 +268,8 @@ class Upward:
             log.exception("Charger %r: failed on its %r", self._station.id, action)
 
     def _follow(self, action: str, payload: Payload, ruling: Payload) -> None:
+        if action != "BootNotification":  # A backend that deals with a station has accepted it.
+            self._station.set_registered(True)
         if action == "TransactionEvent":  # Where the backend says nothing, the station's own verdict stands.
             ruling = {"idTokenInfo": {"status": "Accepted"}} | ruling
         followers = v16.FOLLOWERS if self._station.version == "ocpp1.6" else v2.FOLLOWERS
