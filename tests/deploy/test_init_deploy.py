@@ -41,7 +41,9 @@ def test_a_built_wheel_is_enough_and_packs_itself_again(tmp_path):
     """From a checkout that has been run in, to what the image would install."""
     checkout, site = tmp_path / "checkout", tmp_path / "site"
     for name in (*PACKAGES, "config", "deploy"):
-        shutil.copytree(ROOT / name, checkout / name, ignore=shutil.ignore_patterns("__pycache__", "data", "data-*"))
+        shutil.copytree(
+            ROOT / name, checkout / name, ignore=shutil.ignore_patterns("__pycache__", "data", "data-*")
+        )
     for name in ("pyproject.toml", "README.md", "LICENSE", "constraints.txt"):
         shutil.copy(ROOT / name, checkout)
     for name in ("deploy/secrets/token", "config/data/record.sqlite", "config/.fleetreserve-1.contact"):

@@ -9,7 +9,7 @@ import yaml
 from deploy.grafana.generate import FOLDER, dashboards
 from fleetreserve.monitoring.alarms import KINDS
 from fleetreserve.monitoring.metrics import METRICS
-from tests.deploy.rig import DEPLOY, background, prometheus
+from tests.deploy.rig import DEPLOY, background, http, prometheus
 from tests.support import COMMAND, ROOT, program, wait_for
 
 ALERTS = DEPLOY / "prometheus" / "alerts.yml"
@@ -74,6 +74,8 @@ def test_every_query_returns_data_from_the_demo(tmp_path):
         with prometheus(config, tmp_path) as server:
             wait_for(lambda: server.values("increase(fleetreserve_ticks_total[1m]) > 2"), 70)
             wait_for(lambda: server.values("count_over_time(fleetreserve_power_watts[1m]) > 1"))
+            http.get(f"http://{address}/api/v1/earnings")  # Unasked, they are worked out after a minute.
+            wait_for(lambda: server.values("fleetreserve_earnings_eur"))
             variables = {"$instance": address, "$__rate_interval": "1m", "$__range": "30m"}
 
             def filled(expression, charger="cp1"):

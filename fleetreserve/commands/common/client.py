@@ -24,7 +24,7 @@ from fleetreserve.runtime.text import printable
 _READ_TIMEOUT_S = 15.0
 _WRITE_TIMEOUT_S = 120.0
 _HEALTH_ANSWERS = (b"ok\n", b"the loop has stalled\n")
-_NO_CONTACT = "No service of this file has left a contact file that you can read; another user's needs sudo."
+_NO_CONTACT = "No contact file names its service either. If that is running, give this command as its user."
 
 
 class NotRunning(InputError):

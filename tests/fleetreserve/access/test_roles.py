@@ -14,9 +14,11 @@ from tests.fleetreserve.operator.rig import TOKEN, running, write_config
 # What the manual promises, apart from what the routes state. The first pattern that matches applies.
 PROMISED = {
     r"GET /(|healthz|readyz|static/\{name\})": "nothing",
+    r"GET /me(|/|/\{name\})": "nothing",
+    r"\w+ /me/.*": "link",
     r"GET /(metrics|openapi\.json)": "view",
     r"GET (status|chargers|chargers/\{id\}(/history)?|periods|baselines|bids|history|events)": "view",
-    r"GET (report|report\.html|whoami|sites|earnings|onboarding/knocks|withdrawals)": "view",
+    r"GET (report|report\.html|whoami|sites|earnings|onboarding/knocks|bids/withdrawals)": "view",
     r"POST stop": "stop",
     r"\w+ (tokens.*|reload|drivers/\{\w+\}/export)": "administer",
     r"GET .*": "read",
@@ -25,7 +27,8 @@ PROMISED = {
     r".*": "operate",
 }
 ADMITTED = {
-    "nothing": {"nobody", "wrong", "contact", "read", "operate", "administer", "configured"},
+    "nothing": {"nobody", "wrong", "link", "contact", "read", "operate", "administer", "configured"},
+    "link": {"link"},
     "view": {"read", "operate", "administer", "configured"},
     "read": {"read", "operate", "administer", "configured"},
     "stop": {"contact", "operate", "administer", "configured"},
@@ -53,7 +56,9 @@ def promised(verb, path):
 async def secrets_of(rig, path):
     named = {role: await new_token(rig, role, role) for role in ("read", "operate", "administer")}
     contact = next(find_contacts(path))[0].secret
-    return {"nobody": None, "wrong": "frt_0", "contact": contact, **named, "configured": TOKEN}
+    driver = (await rig.client.post("drivers", json={"name": "Ann"})).json()["id"]
+    link = (await rig.client.post(f"drivers/{driver}/link")).json()["url"].partition("#")[2]
+    return {"nobody": None, "wrong": "frt_0", "link": link, "contact": contact, **named, "configured": TOKEN}
 
 
 async def status(rig, verb, path, secret, **headers):
@@ -72,14 +77,14 @@ async def test_every_route_admits_the_promised_roles_alone(tmp_path, built, host
         await rig.run()
         secrets, table, wrong = await secrets_of(rig, path), routes(built[0]), []
         assert len(table) > 40
+        if reads_are_open:  # That changes nothing for the holder of a token.
+            secrets = {caller: secrets[caller] for caller in ("nobody", "link", "contact")}
         for verb, route in table:
-            if f"{route.path}/".startswith(LINK_PREFIX):
-                continue
             need = promised(verb, route.path)
             admitted = ADMITTED["nothing" if need == "view" and reads_are_open else need]
             for caller, secret in secrets.items():
                 found = await status(rig, verb, route.path, secret, Host=host)
-                refusal = 401 if caller in ("nobody", "wrong") else 403
+                refusal = 401 if caller in ("nobody", "wrong", "link") or need == "link" else 403
                 if found in (401, 403, 500) if caller in admitted else found != refusal:
                     wrong.append((verb, route.path, caller, found))
         assert wrong == []
