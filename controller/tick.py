@@ -14,8 +14,7 @@ from controller.estimation.observer import Evidence
 from controller.estimation.snapshot import Snapshot, State
 from controller.fleet.interfaces import Symptom
 from controller.inputs import Mode
-from controller.reserve.bids import PRODUCT_PREFIXES as PRODUCT_PREFIXES
-from controller.reserve.bids import Bid
+from controller.reserve.bids import PRODUCT_PREFIXES, Bid
 from controller.reserve.declarations import Declaration
 from controller.reserve.energy_management import NO_RESERVOIR, Reservoir
 from controller.reserve.response import Response

@@ -132,6 +132,3 @@ def _delivery_from(columns: dict[str, Floats]) -> Delivery:
     if "declared_ms" in known:
         fields["declared_utc_s"] = columns["declared_ms"] / 1000
     return Delivery(**fields, injected=columns["injected"] == 1, available=columns["available"] != 0)
-
-
-_bids_of_ticks = bids_of_ticks

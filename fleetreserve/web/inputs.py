@@ -7,7 +7,6 @@ from typing import Annotated, Literal, Self
 from fastapi import Query, Request
 from pydantic import (
     BaseModel,
-    BeforeValidator,
     ConfigDict,
     Field,
     PlainValidator,
@@ -65,7 +64,6 @@ def _parse_edge(value: object) -> float | str:
         raise ValueError(f"{error}, or one of {NAMES_IN_WORDS}") from None
 
 
-Moment = Annotated[datetime, BeforeValidator(_parse_moment)]
 Edge = Annotated[float | str, PlainValidator(_parse_edge), WithJsonSchema({"type": "string"})]
 """The start or the end of a span: UTC seconds, or a name such as `yesterday`. `utc_span` settles it."""
 From = Annotated[

@@ -181,6 +181,8 @@ async def test_a_schedule_has_its_own_prices_or_else_the_configured_one(tmp_path
     (tmp_path / "sold.csv").write_text("\n".join(("start,end,kw,price_eur_mw_h", *rows)))
     async with running(write_config(tmp_path, bid='schedule = "sold.csv"\nprice_eur_mw_h = 8')) as rig:
         periods = await rig.get("periods", count=3)
+        (tmp_path / "sold.csv").write_text("start,kw,price_sek_mw_h\n2025-06-16T14:00Z,1,90\n")
+        assert "'price_sek_mw_h' is not used" in (await rig.client.post("reload")).json()["warnings"][0]
     assert [(each["source"], each["price_eur_mw_h"]) for each in periods[:2]] == [
         ("schedule", 0),
         ("schedule", 8),
