@@ -98,6 +98,7 @@ async def test_the_validators_money_is_split_by_the_capacity_that_each_held(tmp_
 async def test_energy_losses_and_cycles_are_those_of_the_emulated_battery_or_unknown(tmp_path):
     async with running(write_config(tmp_path, chargers=2, bid=PRICED)) as rig:
         rig.chargers.inject(1, "silence")
+        rig.clock.advance(60)  # Its one reading is stale before the first tick.
         bank, grid_kwh, socs = rig.chargers.bank, [], [rig.chargers.bank.soc[0]]
         for rig.dial.value in [50.1] * 50 + [50.0] * 3 + [49.9] * 50 + [50.0] * 3:
             await rig.run()
