@@ -109,25 +109,10 @@ class Service:
         self._stack = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
-        from fleetreserve.web.app import build_app
-        from fleetreserve.web.phone.site import PhoneSite
-        from fleetreserve.web.server import serve
-
+        """Whatever is started is stopped in the reverse order, so the record closes last."""
         config = self._first_config
         async with AsyncExitStack() as stack:
-            self.recorder = Recorder(
-                config.service.data_dir, self.clock, **dict(config.record), settles=config.uplink is None
-            )
-            stack.push_async_callback(asyncio.to_thread, self.recorder.close)
-            gather_sessions(self.recorder)
-            # A gateway learns the habits at its own chargers.
-            past = past_sessions(self.recorder.path, self.clock.utc(), not_named_with=SEPARATOR)
-            memory = Memory(self.recorder, SessionHistory(self.recorder))
-            habits = Habits(config.caution(), past)
-            self.fleet = Fleet(self.clock, memory=memory, habits=habits)
-            prefix = "" if config.uplink is None else config.uplink.id + SEPARATOR
-            self.people = await stack.enter_async_context(People(self.fleet, self.recorder, habits, prefix))
-            stack.callback(self.fleet.save_sessions)
+            await self._restore_fleet(config, stack)
             self.devices = Devices(config, self.fleet, self.recorder)
             self.controller = self._build_controller(config)
             uplink = self._build_decider(config)
@@ -137,42 +122,16 @@ class Service:
                 self.fleet, self.recorder, self.loop.period_s, lambda: self.reloader.config, sells=self._sells
             )
             self._build_operations_and_view(config)
-            await stack.enter_async_context(self.bookkeeper.running())
-            self._partners.append(self.bookkeeper)
             self._connect_record(config)
-            self._partners.append(
-                Backends(self.fleet, self.devices.ocpp.proxies, has_gateways=bool(config.gateway))
-            )
-            desk = Desk(self.reloader, self._path, self.devices, Knocks(self.clock), self.operations)
-            self.devices.ocpp.on_unknown = desk.knocks.hear
-            webhook = Webhook(self.view, self.recorder, lambda: self.reloader.config.webhook)
-            self._partners.append(await stack.enter_async_context(webhook))
-            tokens = Tokens(self.recorder, self.clock, self.operations, lambda: self.view.settings().token)
-            drivers = DriverOperations(self.people, self.operations, self.recorder)
-            self.phone = PhoneSite(config.drivers, self.view, drivers, self.bookkeeper.of_vehicle)
-            await stack.enter_async_context(self.phone.listening(tokens))
-            app = build_app(
-                self.view,
-                self.phone,
-                tokens,
-                self.operations,
-                RemoteCommands(self.fleet, self.recorder),
-                self.reloader,
-                desk,
-            )
-            self.http_address = await stack.enter_async_context(serve(app, config.service.http))
-            if self._path is not None:
-                contact = (self._path, config.service.data_dir, self.http_address, tokens.contact_secret)
-                await stack.enter_async_context(leaving_contact(*contact))
+            await self._start_reporting(config, stack)
+            await self._serve_http(config, stack)
             await self._start_telecontrol(config, stack)
             stack.push_async_callback(self.devices.stop)
             await self._start_mqtt(config, stack)
             await self.devices.start()
             self.recorder.event("start", self._product.name, injected=self._injected is not None)
             stack.callback(self.recorder.event, "stop")
-            if config.market is not None and self._sells:
-                market = MarketDesk(config.market, self._product, self.operations, self.recorder, self.clock)
-                self._partners.append(await stack.enter_async_context(market))
+            await self._start_market(config, stack)
             if uplink is not None:
                 await stack.enter_async_context(uplink)
             self.progress.touch()
@@ -232,6 +191,21 @@ class Service:
             return
         self._totals.add(tick, self.clock.monotonic() - began_s, self.loop.lateness_s)
         self.progress.publish(tick)
+
+    async def _restore_fleet(self, config: Config, stack: AsyncExitStack) -> None:
+        """Opens the record, and takes the sessions, habits and drivers from it."""
+        self.recorder = Recorder(
+            config.service.data_dir, self.clock, **dict(config.record), settles=config.uplink is None
+        )
+        stack.push_async_callback(asyncio.to_thread, self.recorder.close)
+        gather_sessions(self.recorder)
+        # A gateway learns the habits at its own chargers.
+        past = past_sessions(self.recorder.path, self.clock.utc(), not_named_with=SEPARATOR)
+        memory, habits = Memory(self.recorder, SessionHistory(self.recorder)), Habits(config.caution(), past)
+        self.fleet = Fleet(self.clock, memory=memory, habits=habits)
+        prefix = "" if config.uplink is None else config.uplink.id + SEPARATOR
+        self.people = await stack.enter_async_context(People(self.fleet, self.recorder, habits, prefix))
+        stack.callback(self.fleet.save_sessions)
 
     def _build_controller(self, config: Config) -> Controller:
         meters, signal = self.devices.meters, self.devices.signal
@@ -327,17 +301,48 @@ class Service:
         utc_s = self.clock.utc() if tick is None else tick.utc_s
         self._evidence.sell(utc_s, self.operations.bids, self.controller.placed_bid)
 
+    async def _start_reporting(self, config: Config, stack: AsyncExitStack) -> None:
+        await stack.enter_async_context(self.bookkeeper.running())
+        backends = Backends(self.fleet, self.devices.ocpp.proxies, has_gateways=bool(config.gateway))
+        webhook = Webhook(self.view, self.recorder, lambda: self.reloader.config.webhook)
+        self._partners += [self.bookkeeper, backends, await stack.enter_async_context(webhook)]
+
+    async def _serve_http(self, config: Config, stack: AsyncExitStack) -> None:
+        from fleetreserve.web.app import build_app
+        from fleetreserve.web.phone.site import PhoneSite
+        from fleetreserve.web.server import serve
+
+        view, operations, recorder = self.view, self.operations, self.recorder
+        desk = Desk(self.reloader, self._path, self.devices, Knocks(self.clock), operations)
+        self.devices.ocpp.on_unknown = desk.knocks.hear
+        tokens = Tokens(recorder, self.clock, operations, lambda: view.settings().token)
+        drivers = DriverOperations(self.people, operations, recorder)
+        self.phone = PhoneSite(config.drivers, view, drivers, self.bookkeeper.of_vehicle)
+        await stack.enter_async_context(self.phone.listening(tokens))
+        commands = RemoteCommands(self.fleet, recorder)
+        app = build_app(view, self.phone, tokens, operations, commands, self.reloader, desk)
+        self.http_address = await stack.enter_async_context(serve(app, config.service.http))
+        if self._path is not None:
+            contact = (self._path, config.service.data_dir, self.http_address, tokens.contact_secret)
+            await stack.enter_async_context(leaving_contact(*contact))
+
+    async def _start_market(self, config: Config, stack: AsyncExitStack) -> None:
+        if config.market is not None and self._sells:
+            market = MarketDesk(config.market, self._product, self.operations, self.recorder, self.clock)
+            self._partners.append(await stack.enter_async_context(market))
+
     async def _start_telecontrol(self, config: Config, stack: AsyncExitStack) -> None:
         if config.telecontrol is not None and (signal := self.devices.buyer_signal) is not None:
-            controller = self.controller
-            parts = (
+            self.telecontrol = Telecontrol(
+                config.telecontrol,
+                signal,
                 self.operations,
                 self._product,
-                lambda: controller.placed_bid,
+                lambda: self.controller.placed_bid,
                 self.progress,
                 self.recorder,
+                self.clock,
             )
-            self.telecontrol = Telecontrol(config.telecontrol, signal, *parts, self.clock)
             self._partners.append(await stack.enter_async_context(self.telecontrol))
 
     async def _start_mqtt(self, config: Config, stack: AsyncExitStack) -> None:
