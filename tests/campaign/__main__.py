@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tests.campaign import checks
 from tests.campaign.evidence import read
-from tests.campaign.plan import draw
+from tests.campaign.plan import draw, with_backend
 from tests.campaign.stage import Stage
 
 
@@ -25,7 +25,9 @@ def report(folder):
         f"seed {run.seed}: {len(run.hosts) - 1} gateways, {len(run.faults)} faults, "
         f"{len(evidence.ticks)} ticks ({delivered} delivered, "
         f"{len(list(checks.under_deliveries(evidence)))} certainly not), "
-        f"{len(list(checks.reachable_departures(evidence)))} reachable departures"
+        f"{len(list(checks.reachable_departures(evidence)))} reachable departures, "
+        f"{len(evidence.said)} billing messages, "
+        f"{len(list(checks.without_a_backend(evidence)))} samples with only the backend away"
     )
     found = list(checks.findings(evidence))
     print(*found, f"{'FAIL' if found else 'pass'}; the evidence is in {folder}", sep="\n")
@@ -43,6 +45,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--minutes", type=float, default=10)
     parser.add_argument("--gateways", type=int, choices=range(5), help="default: the seed modulo 3")
+    parser.add_argument("--only-backend", action="store_true", help="nothing fails but the billing backend")
     parser.add_argument("--out", type=Path, help="a new folder for the evidence; default: a temporary one")
     parser.add_argument("--check", type=Path, metavar="DIR", help="only judge an earlier run's evidence")
     options = parser.parse_args()
@@ -57,8 +60,9 @@ def main():
         parser.error(f"--out: {folder} is not an empty folder")
     folder.mkdir(parents=True, exist_ok=True)
     logging.basicConfig(filename=folder / "emulators.log", format="%(asctime)s %(name)s %(message)s")
+    plan = draw(options.seed, 60 * options.minutes, options.gateways)
     try:
-        asyncio.run(play(draw(options.seed, 60 * options.minutes, options.gateways), folder))
+        asyncio.run(play(with_backend(plan, alone=options.only_backend), folder))
     except (KeyboardInterrupt, asyncio.CancelledError):
         return "interrupted"
     return report(folder)

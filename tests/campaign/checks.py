@@ -5,9 +5,10 @@ for each allowance.
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from itertools import pairwise
 
+from tests.campaign.billing import content, is_billed, missing
 from tests.campaign.plan import (
     DELAY_S,
     EFFICIENCY,
@@ -28,6 +29,11 @@ RESUME_S = 3.0
 """From a charger's first contact until its first setpoint."""
 BAND = 0.1
 """Of the bid: an error within it counts as delivery."""
+RECOVERY_S = 20.0
+"""From the end of a fault until a charger has to be back under control."""
+LEVEL_KW = 0.1
+"""A command is rounded to a tenth of an ampere."""
+BACKEND = ("backend", "backend-link")
 LINK_FAULTS = ("cut", "cut_in", "cut_out", "reset")
 
 
@@ -230,6 +236,85 @@ def chains(evidence):
             yield evidence.run.end, chain.host, chain.fault or "no tick of its record is chained"
 
 
+def without_a_backend(evidence):
+    """Each tick and proxied car for which the backend was away, and nothing else had lately failed."""
+    ahead_s = SILENT_S + GATEWAY_S
+    outages = [fault for fault in evidence.run.faults if fault.target in BACKEND]
+    for charger in (charger for charger in evidence.run.chargers if charger.proxied):
+        path = {charger.id, charger.host, "controller"}
+        if charger.host != "controller":
+            path |= {"broker", "controller-broker", f"{charger.host}-broker"}
+        others = [fault for fault in evidence.run.faults if fault.target in path]
+        for time in (tick.time for tick in evidence.ticks):
+            # The return of the backend, with all that is then due, must cost nothing either.
+            away = any(fault.start <= time <= fault.end + SILENT_S for fault in outages)
+            excused = any(fault.start - ahead_s <= time <= fault.end + RECOVERY_S for fault in others)
+            rows = evidence.rows(charger.id, time - ahead_s, time + ahead_s)
+            if away and not excused and all(row.plugged for row in rows):
+                yield time, charger
+
+
+def backend_outages(evidence):
+    """The car stays measured, and the device gets its setpoints."""
+    window_s = SILENT_S + GATEWAY_S
+    for time, charger in without_a_backend(evidence):
+        sample = evidence.samples.get(time, {}).get(charger.id)
+        if sample is None or math.isnan(sample.power_kw) or math.isnan(sample.setpoint_kw):
+            yield time, charger.id, "left the reserve while the backend was away"
+            continue
+        near = (each.get(charger.id) for at, each in evidence.samples.items() if abs(at - time) <= window_s)
+        asked_kw = [each.setpoint_kw for each in near if each and not math.isnan(each.setpoint_kw)]
+        told_kw = evidence.rows(charger.id, time, time)[0].command_kw
+        if not min(asked_kw) - LEVEL_KW <= told_kw <= max(asked_kw) + LEVEL_KW:
+            yield time, charger.id, f"stayed at {told_kw} kW while the backend was away"
+
+
+def lost_bills(evidence):
+    """Later messages may still have been on their way when the run was stopped."""
+    for call in missing(evidence.said, evidence.ledger, evidence.run.start + evidence.run.length_s):
+        yield call["time"], call["id"], f"its {call['action']} was answered, and never reached the backend"
+
+
+def _entered(evidence):
+    return [entry for entry in evidence.ledger if is_billed(entry["action"], entry["params"])]
+
+
+def false_bills(evidence):
+    """A repeat is harmless if it names its transaction. In 1.6 a repeated start is a second transaction."""
+    unused = Counter(map(content, evidence.said))
+    for entry in _entered(evidence):
+        if content(entry) not in unused:
+            yield entry["time"], entry["id"], f"the backend has a {entry['action']} that it never sent"
+        elif entry["action"] == "StartTransaction":
+            unused[content(entry)] -= 1
+            if unused[content(entry)] < 0:
+                yield entry["time"], entry["id"], "its start has been billed twice"
+    given = [(content(entry), entry["answer"]) for entry in _entered(evidence)]
+    for call in evidence.said:
+        decided = call["action"] in ("Authorize", "StartTransaction") and "answer" in call
+        if decided and (content(call), call["answer"]) not in given:
+            yield call["time"], call["id"], f"the answer to its {call['action']} was not the backend's"
+    for entry in (entry for entry in evidence.ledger if entry["action"] == "fault"):
+        yield entry["time"], entry["id"], f"the backend could not read a message: {entry['params']}"
+
+
+def order_of_bills(evidence):
+    """The latest message may come again, since its answer may have been lost."""
+    places = defaultdict(list)
+    for place, call in enumerate(evidence.said):
+        places[content(call)].append(place)
+    reached = defaultdict(int)
+    for entry in (entry for entry in _entered(evidence) if content(entry) in places):
+        if later := [place for place in places[content(entry)] if place >= reached[entry["id"]]]:
+            reached[entry["id"]] = later[0]
+        else:
+            yield (
+                entry["time"],
+                entry["id"],
+                f"its {entry['action']} reached the backend after a later message",
+            )
+
+
 CHECKS = (
     charger_limits,
     soc_limits,
@@ -240,6 +325,10 @@ CHECKS = (
     hidden_under_delivery,
     recovery,
     chains,
+    backend_outages,
+    lost_bills,
+    false_bills,
+    order_of_bills,
 )
 
 

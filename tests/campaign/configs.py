@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 from tests.campaign import plan as given
 from tests.campaign.proxy import Proxy
+from tests.interop.peer import upstream
 from tests.support import free_port
 
 _METER = {"driver": "modbus", "profile": "eastron-sdm630", "host": "127.0.0.1"}
@@ -13,8 +14,9 @@ _METER = {"driver": "modbus", "profile": "eastron-sdm630", "host": "127.0.0.1"}
 class Wiring:
     """`tables` are what the processes are told, `bench` what the emulators are."""
 
-    def __init__(self, plan, broker_port):
-        self.proxies, self.tables, self.http, self._vehicles = {}, {}, {}, {}
+    def __init__(self, plan, broker_port, backend_port):
+        self.tables, self.http, self._vehicles = {}, {}, {}
+        self.proxies = {"backend-link": Proxy(backend_port)}
         self.bench = {"meter": [], "site": [], "charger": []}
         for host in plan.hosts:
             self.http[host], ocpp_port = free_port(), free_port()
@@ -47,7 +49,7 @@ class Wiring:
 
     def write(self, folder):
         for name, tables in (*self.tables.items(), ("bench", self.bench)):
-            (folder / f"{name}.toml").write_text(_toml(tables))
+            (folder / f"{name}.toml").write_text(toml(tables))
 
     def _add(self, host, table, told, emulated):
         self.tables[host][table].append(told)
@@ -81,13 +83,14 @@ class Wiring:
             proxy = self.proxies[charger.id] = Proxy(ocpp_port)
             entry |= {} if charger.model == "2.1" else {"min_interval_s": given.MIN_INTERVAL_S}
             entry["emulate"] |= {"version": charger.model, "url": f"ws://127.0.0.1:{proxy.port}"}
-            self._add(charger.host, "charger", entry, entry)
+            relayed = {"upstream": upstream(self.proxies["backend-link"].port, on_outage="hold")}
+            self._add(charger.host, "charger", entry | relayed if charger.proxied else entry, entry)
         else:
             entry["host"] = "127.0.0.1"
             self._add(charger.host, "charger", *(entry | port for port in self._modbus_ports(charger.id)))
 
 
-def _toml(tables):
+def toml(tables):
     return "".join(
         f"[[{name}]]\n{_keys(entry)}" if isinstance(table, list) else f"[{name}]\n{_keys(entry)}"
         for name, table in tables.items()

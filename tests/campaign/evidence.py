@@ -19,6 +19,10 @@ class Evidence:
     ticks: list
     samples: dict
     """By a tick's time and a charger's id: what the record has of it."""
+    said: list
+    """The proxied stations' billing messages."""
+    ledger: list
+    """All that the backend has been told."""
 
     def __post_init__(self):
         self._times = {name: [row.time for row in rows] for name, rows in self.devices.items()}
@@ -47,6 +51,10 @@ def _table(path):
             yield SimpleNamespace(time=time, **text, **{k: float(v or math.nan) for k, v in cells.items()})
 
 
+def _lines(path):
+    return [json.loads(line) for line in path.read_text().splitlines()]
+
+
 def read(folder):
     devices, samples = defaultdict(list), defaultdict(dict)
     for row in _table(folder / "devices.csv"):
@@ -54,4 +62,11 @@ def read(folder):
     for row in _table(folder / "chargers.csv"):
         samples[row.time][row.id.rpartition(":")[2]] = row
     run = json.loads((folder / "run.json").read_text(), object_hook=lambda keys: SimpleNamespace(**keys))
-    return Evidence(run=run, devices=devices, ticks=list(_table(folder / "delivery.csv")), samples=samples)
+    return Evidence(
+        run=run,
+        devices=devices,
+        ticks=list(_table(folder / "delivery.csv")),
+        samples=samples,
+        said=_lines(folder / "said.jsonl"),
+        ledger=_lines(folder / "ledger.jsonl"),
+    )

@@ -4,7 +4,7 @@ Times count from the moment at which every charger is online and the cars plug i
 """
 
 import random
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 # The defaults, cut to about a third. Modbus has the shorter watchdog, as docs/control.md advises for sites.
 WATCHDOG_S = {"ocpp": 12, "modbus": 9}
@@ -16,6 +16,8 @@ EFFICIENCY = 0.9
 MIN_SOC, MAX_SOC = 0.2, 0.8
 FROZEN_S = 4
 LONGEST_DELAY_S = 3.0
+ALIGNED_S = 5
+"""The backend asks for clock-aligned values this often, so that every outage has some to keep."""
 CALM_S = 8.0
 """The end of a run has no fault."""
 
@@ -28,6 +30,10 @@ MODELS = {
     "sunspec-der": (10.0, True, False, {"driver": "modbus", "profile": "sunspec-der"}),
 }
 KINDS = ("kill", "stop", "cut", "cut_out", "cut_in", "reset", "delay", "freeze", "flood", "fill_disk")
+BACKEND_FAULTS = (
+    *(("backend", kind) for kind in ("kill", "stop")),
+    *(("backend-link", kind) for kind in ("cut", "cut_out", "cut_in", "reset")),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +56,8 @@ class Charger:
     soc: float
     target_soc: float
     departure_s: float | None
+    proxied: bool = False
+    """Its process relays it to the backend."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,6 +130,26 @@ def draw(seed, length_s, gateways=None):
         sites=tuple(sites),
         steps=tuple(steps),
         faults=_faults(rng, length_s, hosts, chargers, sites),
+    )
+
+
+def with_backend(plan, *, alone=False):
+    """Adds a billing backend and its faults. If `alone`, nothing else fails."""
+    rng = random.Random(f"backend {plan.seed}")
+    ocpp = [charger for charger in plan.chargers if MODELS[charger.model][3]["driver"] == "ocpp"]
+    direct = rng.sample(ocpp, len(ocpp) // 4)
+    # The cars are authorised first: without the backend no session could begin.
+    faults, deck, at_s, pace = [], [], rng.uniform(8, 10), min(plan.length_s / 150, 1)
+    while at_s < plan.length_s - CALM_S - 3:
+        deck = deck or rng.sample(BACKEND_FAULTS, len(BACKEND_FAULTS))
+        target, kind = deck.pop()
+        for_s = min(rng.uniform(8, 8 + 22 * pace), plan.length_s - CALM_S - at_s)
+        faults.append(Fault(kind=kind, target=target, at_s=round(at_s, 1), for_s=round(for_s, 1)))
+        at_s += for_s + rng.uniform(2, 2 + 12 * pace)
+    return replace(
+        plan,
+        chargers=tuple(replace(each, proxied=each in ocpp and each not in direct) for each in plan.chargers),
+        faults=(*(() if alone else plan.faults), *faults),
     )
 
 

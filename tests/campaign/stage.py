@@ -8,6 +8,7 @@ import resource
 import signal
 import time
 from dataclasses import asdict
+from functools import partial
 
 import httpx
 
@@ -16,59 +17,29 @@ from fleetreserve.config import load_config
 from fleetreserve.record.export import write_chargers, write_delivery
 from fleetreserve.record.reading import open_record
 from fleetreserve.record.verification import verify_record
+from tests.campaign.billing import Said, missing
 from tests.campaign.configs import Wiring
+from tests.campaign.plan import ALIGNED_S
+from tests.campaign.programs import Program
+from tests.interop.peer import Backend
 from tests.mosquitto import Mosquitto
-from tests.support import COMMAND
 
 PATIENCE_S = 90
 """For everything to come under control, at the start and after the last fault."""
-
-
-class Program:
-    """`fleetreserve run` or `gateway`. Its log goes through a pipe, so that a full disk does not lose it."""
-
-    def __init__(self, folder, name):
-        self._command = [*COMMAND, "run" if name == "controller" else "gateway", folder / f"{name}.toml"]
-        self._log = folder / f"{name}.log"
-        self.process = None
-
-    async def start(self):
-        pipe, merged = asyncio.subprocess.PIPE, asyncio.subprocess.STDOUT
-        self.process = await asyncio.create_subprocess_exec(*self._command, stdout=pipe, stderr=merged)
-        self._copying = asyncio.create_task(self._copy(self.process.stdout))
-
-    async def _copy(self, output):
-        with self._log.open("ab", buffering=0) as log:
-            while data := await output.read(65536):
-                log.write(data)
-
-    def send(self, number):
-        if self.process is not None and self.process.returncode is None:
-            self.process.send_signal(number)
-
-    async def end(self, number):
-        """Its exit code."""
-        self.send(number)
-        if self.process is None:
-            return None
-        await self._copying
-        return await self.process.wait()
-
-    def limit_files(self, size):
-        """At zero, the kernel refuses each of its writes to a file."""
-        if self.process.returncode is None:
-            with contextlib.suppress(ProcessLookupError):
-                resource.prlimit(self.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
 
 
 class Stage:
     def __init__(self, plan, folder):
         self.plan, self.folder = plan, folder
         self.broker = Mosquitto(folder / "broker")
-        self.wiring = Wiring(plan, self.broker.port)
+        self.backend = Backend(folder, "ocpp-rpc", ALIGNED_S)
+        self.wiring = Wiring(plan, self.broker.port, self.backend.port)
         self.wiring.write(folder)
         self.rig, _ = build_rig(load_config(folder / "bench.toml"))
         self.programs = {host: Program(folder, host) for host in plan.hosts}
+        self.said = Said()
+        for charger in (charger for charger in plan.chargers if charger.proxied):
+            self.rig.stations[charger.id].tap = partial(self.said.note, charger.id)
         self.journal = {"faults": [], "grid": [], "troubles": [], "start": time.time()}
         self._frequency_hz, self._frozen = 50.0, set()
 
@@ -77,6 +48,8 @@ class Stage:
             async with contextlib.AsyncExitStack() as stack:
                 if len(self.plan.hosts) > 1:
                     stack.enter_context(self.broker)
+                await self.backend.start()
+                stack.push_async_callback(self.backend.end, signal.SIGKILL)
                 for proxy in self.wiring.proxies.values():
                     await stack.enter_async_context(proxy)
                 log = stack.enter_context((self.folder / "devices.csv").open("w", newline=""))
@@ -138,6 +111,8 @@ class Stage:
                 lost.remove(name)
         if lost:
             return f"{', '.join(sorted(lost))} not under control"
+        if any(missing(self.said.calls, self.backend.ledger(), self.journal["start"] + self.plan.length_s)):
+            return "the backend lacks billing messages"
         return any(g["backfill_due"] for g in status.get("gateways", ())) and "the backfill is not done"
 
     async def _drive_grid(self):
@@ -174,7 +149,7 @@ class Stage:
     @contextlib.asynccontextmanager
     async def _in_force(self, fault):
         kind, target = fault.kind, fault.target
-        program = self.programs.get(target)
+        program = self.backend if target == "backend" else self.programs.get(target)
         match kind:
             case "kill" if program:
                 if (code := await program.end(signal.SIGKILL)) != -signal.SIGKILL:
@@ -222,6 +197,7 @@ class Stage:
             if "Traceback" in (self.folder / f"{host}.log").read_text():
                 self.journal["troubles"].append(f"{host}.log has a traceback")
         self.journal["chains"] = [self._chain_of(host) for host in self.plan.hosts]
+        self.said.write(self.folder / "said.jsonl")
         run = asdict(self.plan) | self.journal
         (self.folder / "run.json").write_text(json.dumps(run))
         with open_record(self.folder / "controller-data" / "record.sqlite") as record:

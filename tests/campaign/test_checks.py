@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+from copy import deepcopy
 from types import SimpleNamespace as Line
 
 import pytest
@@ -19,6 +20,7 @@ def evidence():
     """For a minute at 49.8 Hz, `giver` delivers the bid of 8 kW while `leaver` charges for its trip."""
     usual = {"host": "controller", "site": "yard", "max_charge_kw": 11, "max_discharge_kw": 11}
     usual |= {"watchdog_s": 12, "stops": False, "fed_by_polls": False, "assured_kw": 6, "capacity_kwh": 1.5}
+    usual |= {"proxied": True}
     chargers = [
         Line(**usual, id="giver", soc=0.6, target_soc=0.2, departure_s=None),
         Line(**usual, id="leaver", soc=0.3, target_soc=0.35, departure_s=LENGTH_S),
@@ -28,11 +30,12 @@ def evidence():
         same = {"plugged": 1, "command_kw": kw, "power_kw": kw}
         devices[name] = [Line(time=t, command_age_s=t % 4, soc=soc + soc_per_s * t, **same) for t in times]
         for time in times:
-            samples[time][name] = Line(power_kw=kw, state="active")
+            samples[time][name] = Line(setpoint_kw=kw, power_kw=kw, state="active")
     devices["leaver"][-1].plugged = 0
     run = Line(
         start=-1,
         end=LENGTH_S,
+        length_s=LENGTH_S,
         bid_kw=8,
         chargers=chargers,
         sites=[Line(id="yard", import_kw=15, export_kw=5, other_load_kw=3)],
@@ -42,7 +45,16 @@ def evidence():
         chains=[Line(host="controller", fault=None, ticks=LENGTH_S)],
     )
     ticks = [Line(time=time, frequency_hz=49.8, baseline_kw=6, power_kw=-2, available=1) for time in times]
-    return Evidence(run=run, devices=devices, ticks=ticks, samples=samples)
+    said = [
+        {"time": time, "id": "leaver", "action": action, "params": params, "answer": answer}
+        for time, action, params, answer in (
+            (0, "Authorize", {"idTag": "A"}, {"idTagInfo": {"status": "Accepted"}}),
+            (1, "StartTransaction", {"meterStart": 0}, {"transactionId": 7}),
+            (30, "MeterValues", {"meterValue": [{"sampledValue": [{"context": "Sample.Clock"}]}]}, {}),
+            (59, "StopTransaction", {"transactionId": 7, "meterStop": 100}, {}),
+        )
+    ]
+    return Evidence(run=run, devices=devices, ticks=ticks, samples=samples, said=said, ledger=deepcopy(said))
 
 
 def doctor(lines, **values):
@@ -167,6 +179,55 @@ def test_a_service_that_does_not_come_back_or_never_delivers(evidence):
 def test_a_chain_that_is_broken_or_empty(evidence, found):
     doctor(evidence.run.chains, **found)
     assert fails(checks.chains, evidence)
+
+
+@pytest.mark.parametrize("lost", ["its measurement", "its commands"])
+def test_a_car_that_leaves_the_reserve_with_the_backend(evidence, lost):
+    fault(evidence, "stop", "backend", 25, 45)
+    assert not fails(checks.backend_outages, evidence)
+    if lost == "its measurement":
+        evidence.samples[30]["giver"].power_kw = math.nan
+    else:
+        doctor(evidence.devices["giver"][30:35], command_kw=0)
+    assert fails(checks.backend_outages, evidence)
+    fault(evidence, "cut", "leaver", 28, 32)
+    assert fails(checks.backend_outages, evidence)
+    fault(evidence, "cut", "giver", 28, 32)
+    assert not fails(checks.backend_outages, evidence)
+
+
+@pytest.mark.parametrize("place", range(4))
+def test_a_message_that_is_lost_once_its_station_has_had_an_answer(evidence, place):
+    del evidence.ledger[place]
+    assert fails(checks.lost_bills, evidence)
+    del evidence.said[place]["answer"]
+    assert not list(checks.findings(evidence))
+
+
+@pytest.mark.parametrize(("place", "failing"), [(1, True), (2, False), (3, False)])
+def test_only_a_repeated_start_makes_a_second_bill(evidence, place, failing):
+    evidence.ledger.insert(place, evidence.ledger[place])
+    assert fails(checks.false_bills, evidence) == bool(list(checks.findings(evidence))) == failing
+
+
+@pytest.mark.parametrize(
+    ("place", "change"),
+    [
+        (0, {"answer": {"idTagInfo": {"status": "Blocked"}}}),
+        (1, {"answer": {"transactionId": 8}}),
+        (3, {"params": {"transactionId": 7, "meterStop": 101}}),
+        (2, {"action": "fault"}),
+    ],
+)
+def test_an_invented_answer_or_a_changed_message(evidence, place, change):
+    evidence.ledger[place] |= change
+    assert fails(checks.false_bills, evidence)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 3, 2), (0, 1, 2, 3, 2)])
+def test_a_message_that_comes_after_a_later_one(evidence, order):
+    evidence.ledger[:] = [evidence.ledger[place] for place in order]
+    assert fails(checks.order_of_bills, evidence)
 
 
 def test_the_checks_load_nothing_of_the_product():

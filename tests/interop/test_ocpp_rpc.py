@@ -2,10 +2,10 @@
 
 import asyncio
 import contextlib
-import struct
 
 import pytest
 
+from tests.interop.meter import Meter
 from tests.interop.peer import node, strict_chargers
 from tests.support import COMMAND, free_port, until
 
@@ -47,22 +47,6 @@ capacity_kwh = 60
 target_soc = 0.3
 departure = "07:30"
 """
-
-
-class Meter:
-    """Answers any read of input registers with the frequency at address 70, as an SDM630 has it."""
-
-    hz = 50.0
-
-    async def serve(self, reader, writer):
-        with contextlib.suppress(asyncio.IncompleteReadError, ConnectionError), contextlib.closing(writer):
-            while True:
-                number, _, _, unit, code, start, count = struct.unpack(
-                    ">HHHBBHH", await reader.readexactly(12)
-                )
-                registers = bytes(140) + struct.pack(">f", self.hz) + bytes(256)
-                data = registers[2 * start : 2 * (start + count)]
-                writer.write(struct.pack(">HHHBBB", number, 0, 3 + len(data), unit, code, len(data)) + data)
 
 
 @contextlib.asynccontextmanager
