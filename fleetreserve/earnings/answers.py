@@ -5,9 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from controller.clock import iso
+from fleetreserve.earnings.figures import Figures
 from fleetreserve.earnings.ledger import Remark
 from fleetreserve.earnings.split import PARTS, Money
-from fleetreserve.earnings.statement import Figures, Line, Statement
+from fleetreserve.earnings.statement import Line, Statement
 from markets.reports.origin import EMULATED
 from markets.reports.times import local, local_time
 

@@ -9,7 +9,8 @@ from typing import Any, Literal, NamedTuple, TextIO, TypeAlias
 from drivers.files.csv import write_csv
 from fleetreserve import SOFTWARE
 from fleetreserve.earnings import answers
-from fleetreserve.earnings.statement import Figures, Line, Statement, added
+from fleetreserve.earnings.figures import Figures
+from fleetreserve.earnings.statement import Line, Statement, added
 from fleetreserve.record.origin import read_origin
 from markets.reports.times import local_time, localised
 

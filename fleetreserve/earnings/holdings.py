@@ -4,7 +4,6 @@ import sqlite3
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import orjson
@@ -13,6 +12,7 @@ from controller.arrays import Floats, Ints, rows_where
 from controller.battery import to_battery
 from controller.fleet.table import Fleet
 from controller.tick import Tick
+from fleetreserve.earnings.figures import USAGE
 from fleetreserve.record.reading import Record
 from fleetreserve.record.schema import EARNINGS_FORMAT, roster_id
 from fleetreserve.record.sold import OUTAGE_S
@@ -21,22 +21,6 @@ QUARTER_MS = 900_000
 """Midnight falls on a quarter hour of UTC in every zone, so no quarter hour is part of two days."""
 
 
-class Usage(NamedTuple):
-    """In whole numbers, so that sums do not depend on their order. These are columns of `shares`."""
-
-    held_wh: int = 0
-    """The capacity that it held while reserve was sold, times the time."""
-    charged_wh: int = 0
-    discharged_wh: int = 0
-    """On the grid's side."""
-    losses_wh: int = 0
-    microcycles: int = 0
-    plugged_ms: int = 0
-    measured_ms: int = 0
-    """The part of that time in which its power was known."""
-
-
-HELD = Usage._fields.index("held_wh")
 _WH_PER_KWS = 1000 / 3600
 
 
@@ -51,7 +35,7 @@ class Block:
     """Each session's connector, as a place in the roster."""
     plug_in_ms: Ints
     usage: Floats
-    """A row for each field of `Usage`."""
+    """A row for each of `USAGE`."""
 
 
 def held_kw(tick: Tick) -> Floats:
@@ -71,7 +55,7 @@ class Tally:
         self._first_ms = self._last_ms = 0
         self._roster: Sequence[tuple[str, int]] = ()
         self._sessions = self._plug_in_ms = np.zeros(0, np.int64)
-        self._usage = np.zeros((len(Usage._fields), 0))
+        self._usage = np.zeros((len(USAGE), 0))
         self._left: list[tuple[Ints, Ints, Floats]] = []
         """The rows, plug-in times and usage of the sessions that have ended within the block."""
 
@@ -109,7 +93,7 @@ class Tally:
     def _begin(self, utc_ms: int, tick: Tick) -> None:
         added = (0, tick.sessions.size - self._sessions.size)  # Rows never move, and none is ever removed.
         self._sessions, self._plug_in_ms = np.pad(self._sessions, added), np.pad(self._plug_in_ms, added)
-        self._usage = np.zeros((len(Usage._fields), tick.sessions.size))
+        self._usage = np.zeros((len(USAGE), tick.sessions.size))
         self._first_ms, self._roster, self._left = utc_ms, tick.roster, []
 
     def _entries(self, rows: Ints) -> tuple[Ints, Ints, Floats]:
@@ -156,7 +140,7 @@ def read_blocks(record: Record, start_ms: int, end_ms: int) -> Iterator[Block]:
     for first_ms, until_ms, roster, data in record.database.execute(query, (start_ms, end_ms)).fetchall():
         if roster not in rosters:
             rosters[roster] = record.roster(roster)
-        raw, fields = zlib.decompress(data), len(Usage._fields)
+        raw, fields = zlib.decompress(data), len(USAGE)
         count = len(raw) // (4 + 8 + 4 * fields)
         yield Block(
             first_ms=first_ms,

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import orjson
 
+from fleetreserve.earnings.figures import FIGURES
 from fleetreserve.earnings.holdings import Block, store_block
-from fleetreserve.earnings.split import FIGURES, Account, Money, Quarter, SessionKey
+from fleetreserve.earnings.split import Account, Money, Quarter, SessionKey
 from fleetreserve.record.reading import Record
 from fleetreserve.record.retention import Pruning
 from fleetreserve.record.schema import EARNINGS_FORMAT, earner

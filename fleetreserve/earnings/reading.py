@@ -5,7 +5,8 @@ from typing import Any
 
 from controller.clock import iso
 from fleetreserve.earnings.answers import line_fields, vehicle_fields
-from fleetreserve.earnings.statement import SUMS, Figures, by_month, days_of_vehicle, summed
+from fleetreserve.earnings.figures import Figures
+from fleetreserve.earnings.statement import SUMS, by_month, days_of_vehicle, summed
 from fleetreserve.record.reading import Record
 from fleetreserve.record.schema import EARNINGS_FORMAT, earner
 

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Floats, Ints
-from fleetreserve.earnings.holdings import HELD, QUARTER_MS, Block, Usage
+from fleetreserve.earnings.figures import HELD, USAGE
+from fleetreserve.earnings.holdings import QUARTER_MS, Block
 
 
 class Quarter(NamedTuple):
@@ -54,7 +55,6 @@ class Money(NamedTuple):
 PARTS = ("revenue", "penalty", "net", "operator", "unassigned", "vehicles")
 SessionKey = tuple[str, int, int]
 """The charger, the connector and the time of plug-in in ms."""
-FIGURES = ("earned_ct", *Usage._fields)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +87,7 @@ def account(quarters: Sequence[Quarter], blocks: Sequence[Block], until_ms: floa
     The figures of any span are the difference of two of these, so they add up however a day is cut.
     """
     sessions, places = _sessions(blocks)
-    usage, earned_eur = np.zeros((len(Usage._fields), len(sessions))), np.zeros(len(sessions))
+    usage, earned_eur = np.zeros((len(USAGE), len(sessions))), np.zeros(len(sessions))
     holders: dict[int, list[tuple[Ints, Floats]]] = {}
     for block, own in zip(blocks, places, strict=True):
         np.add.at(usage.T, own, block.usage.T * _passed(block.first_ms, block.end_ms, until_ms))

@@ -8,9 +8,10 @@ from typing import NamedTuple, TypeVar
 
 import orjson
 
+from fleetreserve.earnings.figures import FIGURES, Figures
 from fleetreserve.earnings.holdings import read_blocks
 from fleetreserve.earnings.ledger import Day, Detail, Remark, WorkedDay, earners, stored_days, stored_detail
-from fleetreserve.earnings.split import FIGURES, Money, account
+from fleetreserve.earnings.split import Money, account
 from fleetreserve.record.reading import Record
 
 SUMS = ", ".join(f"sum({name})" for name in FIGURES)
@@ -18,20 +19,6 @@ SUMS = ", ".join(f"sum({name})" for name in FIGURES)
 _OF_DAYS = f"{SUMS}, sum(plug_in_ms >= day_ms) FROM shares WHERE day_ms IN (SELECT value FROM json_each(?))"
 # Stretches without a price that are closer than this are named as one.
 _NAMED_AS_ONE_MS = 2500
-
-
-class Figures(NamedTuple):
-    """Of a vehicle: `FIGURES`, and how many sessions began."""
-
-    earned_ct: int = 0
-    held_wh: int = 0
-    charged_wh: int = 0
-    discharged_wh: int = 0
-    losses_wh: int = 0
-    microcycles: int = 0
-    plugged_ms: int = 0
-    measured_ms: int = 0
-    sessions: int = 0
 
 
 _Sum = TypeVar("_Sum", Money, Figures)

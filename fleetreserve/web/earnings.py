@@ -57,8 +57,8 @@ def earnings_routes(service: ServiceView) -> APIRouter:
         return open_span(*asked_span(service, start, end, day, month))
 
     def shortcomings() -> list[str]:
-        failure = books.failure and f"These figures are not up to date: {books.failure}."
-        return [*filter(None, (failure, books.behind and _CATCHING_UP))]
+        stale = [f"These figures are not up to date: {books.failure}."] if books.failure else []
+        return stale + [_CATCHING_UP] * books.behind
 
     @router.get("/earnings", response_model=Earnings | VehicleEarnings, dependencies=[needs("view")])
     async def get_earnings(

@@ -362,6 +362,8 @@ async def test_nothing_is_settled_from_a_record_that_lacks_ticks_which_wait_for_
             await rig.run(2)
             assert "earnings_failing" in [alarm.kind for alarm in rig.service.view.alarms.current]
         await rig.run(18)
+        assert await rig.service.recorder.saved(30)
+        assert count(tmp_path / "data", "days") == 0
         assert (await rig.get("earnings"))["net_eur"] == 6.0
         assert rig.service.bookkeeper.failure is None
 

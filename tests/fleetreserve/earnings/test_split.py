@@ -4,14 +4,15 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fleetreserve.earnings.holdings import HELD, QUARTER_MS, Block, Usage
+from fleetreserve.earnings.figures import HELD, USAGE
+from fleetreserve.earnings.holdings import QUARTER_MS, Block
 from fleetreserve.earnings.split import Quarter, account, apportion
 
 ROSTER = [(f"cp{n}", 1) for n in range(7)]
 
 
 def block(number, held_wh):
-    usage = np.zeros((len(Usage._fields), len(held_wh)))
+    usage = np.zeros((len(USAGE), len(held_wh)))
     usage[HELD] = held_wh
     rows = np.arange(len(held_wh))
     span = {"first_ms": number * QUARTER_MS, "end_ms": (number + 1) * QUARTER_MS}
