@@ -15,7 +15,8 @@ _ALIASES = {
     "max_discharge_kw": ("discharge kw",),
     "password": ("ocpp password", "authorization key", "auth key"),
     "site": ("site id",),
-    "upstream.url": ("upstream", "backend", "backend url"),
+    "upstream": ("backend",),
+    "upstream.url": ("backend url",),
     "upstream.password": ("backend password",),
 }  # fmt: skip
 

@@ -78,7 +78,10 @@ def warnings(config: Config, bids: BidBook, now_utc_s: float) -> list[str]:
         found.append(f"the file's entry outranks the onboarded one, which can be removed: {_some(shadowed)}")
     if scheduled and all(bid.end_utc_s <= now_utc_s for bid in scheduled):
         found.append("every bid in the schedule is in the past")
-    if config.bid.schedule is None and not (sold_kw or bids.automatic or config.uplink):
+    sells = config.bid.schedule is not None or sold_kw or bids.automatic
+    if config.market is not None and sells:
+        found.append("[bid] is delivered in any hour for which the market has no result")
+    if not (sells or config.uplink or config.market):
         found.append("there is no bid, so the vehicles are only charged")
     if any(meter.driver == "trace" for meter in config.meter[1:]) and config.meter[0].driver != "trace":
         found.append("a replayed trace is the fallback of a real meter")

@@ -21,7 +21,9 @@ def register(app: typer.Typer) -> None:
         settings = load_checked(config)
         product, fleet = settings.product.product(), Fleet(SystemClock())
         Devices(settings, fleet, MemoryStore())
-        found = warnings(settings, settings.bid.book(product), fleet.clock.utc())
+        found: list[str] = []
+        book = settings.bid.book(product, found.append)
+        found += warnings(settings, book, fleet.clock.utc())
         counts = {
             "chargers": len(settings.charger),
             "meters": len(settings.meter),

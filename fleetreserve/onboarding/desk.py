@@ -2,7 +2,7 @@
 
 import asyncio
 import pickle
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -41,12 +41,27 @@ class Port(Protocol):
     def ocpp_address(self) -> HostPort | None: ...
 
 
-def _plan_in_slices(surroundings: Surroundings, request: Named | Spreadsheet) -> tuple[Plan, list[bytes]]:
-    """Runs in the worker. Chargers and their specs come in slices, to be unpacked between ticks."""
-    made, zone = plan(surroundings, request), surroundings.config.service.zone
-    items = [*made.entries, *(spec for entry in made.entries for spec in entry.specs(zone))]
-    slices = [pickle.dumps(items[n : n + _PER_SLICE]) for n in range(0, len(items), _PER_SLICE)]
-    return replace(made, entries=[]), slices
+def _slices(items: Sequence[object]) -> Iterator[bytes]:
+    """A whole fleet would hold up a tick, so it crosses to the worker and back a slice at a time."""
+    return (pickle.dumps(items[n : n + _PER_SLICE]) for n in range(0, len(items), _PER_SLICE))
+
+
+def _plan_in_worker(
+    bare: Surroundings, chargers: list[bytes], request: Named | Spreadsheet
+) -> tuple[Plan, list[bytes]]:
+    own = [charger for packed in chargers for charger in pickle.loads(packed)]
+    made = plan(replace(bare, config=bare.config.with_chargers(own, frozenset())), request)
+    specs = [spec for entry in made.entries for spec in entry.specs(bare.config.service.zone)]
+    return replace(made, entries=[]), list(_slices([*made.entries, *specs]))
+
+
+async def _planned(surroundings: Surroundings, request: Named | Spreadsheet) -> tuple[Plan, list[bytes]]:
+    chargers = []
+    for packed in _slices(surroundings.config.charger):
+        chargers.append(packed)
+        await asyncio.sleep(0)
+    bare = replace(surroundings, config=surroundings.config.with_chargers([], frozenset()))
+    return await in_worker(partial(_plan_in_worker, bare, chargers, request))
 
 
 class Desk:
@@ -83,7 +98,7 @@ class Desk:
         self, request: Named | Spreadsheet, action: str, who: str, dry_run: bool = False
     ) -> Outcome:
         surroundings, data_dir = Surroundings.of(self.config, self._path), self.config.service.data_dir
-        made, slices = await in_worker(partial(_plan_in_slices, surroundings, request))
+        made, slices = await _planned(surroundings, request)
         outcome = made.outcome
         if dry_run or not outcome.changes:
             return outcome

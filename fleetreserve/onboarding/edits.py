@@ -6,7 +6,7 @@ from typing import Literal
 
 from controller.errors import InputError
 from drivers.files.chargers import charger_list, read_chargers
-from fleetreserve.onboarding.keys import Typed, charger_keys, value_of
+from fleetreserve.onboarding.keys import Typed, charger_keys, values_of
 
 DEFAULTS_ROW = "*"
 _SHOWN_PROBLEMS = 10
@@ -25,8 +25,8 @@ class Edit:
     """For a spreadsheet, the column that each value came from."""
 
     def at(self, key: str = "") -> str:
-        if key in self.columns:
-            return f"{self.place}, column {self.columns[key]!r}"
+        if column := self.columns.get(key) or self.columns.get(key.removesuffix(".url")):
+            return f"{self.place}, column {column!r}"
         return f"{self.place}: {key}" if key else self.place
 
 
@@ -40,7 +40,8 @@ def refuse(problems: Sequence[str]) -> None:
 
 def typed_values(settings: Mapping[str, Typed]) -> dict[str, object]:
     """Keys and values as they were typed into a flag or a form."""
-    kind, values = charger_list(charger_keys()), {}
+    kind = charger_list(charger_keys())
+    values: dict[str, object] = {}
     for name, typed in settings.items():
         key = kind.key_named(name)
         if key is None:
@@ -48,7 +49,7 @@ def typed_values(settings: Mapping[str, Typed]) -> dict[str, object]:
         if key == "id":
             raise InputError("id: cannot be set; remove the charger and add it under its new id")
         try:
-            values[key] = value_of(key, typed)
+            values |= values_of(key, typed)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
     return values
@@ -97,10 +98,11 @@ class Spreadsheet:
         numbers: dict[str, int] = {}
         problems = []
         for number, row in cells.items():
-            place, values = f"{self.filename}: row {number}", {}
+            place = f"{self.filename}: row {number}"
+            values: dict[str, object] = {}
             for key, text in row.items():
                 try:
-                    values[key] = value_of(key, text)
+                    values |= values_of(key, text)
                 except InputError as error:
                     problems.append(f"{place}, column {headings[key]!r}: {error}")
             if "id" not in values:

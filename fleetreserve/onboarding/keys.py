@@ -73,7 +73,16 @@ def charger_keys() -> dict[str, Kind]:
     return keys
 
 
-def value_of(key: str, typed: Typed) -> object:
+def values_of(key: str, typed: Typed) -> dict[str, object]:
+    """One key's value, except that `upstream` takes an address as well as yes or no."""
+    if key != "upstream":
+        return {key: _value_of(key, typed)}
+    if isinstance(typed, str) and "://" in typed:
+        return {"upstream.url": typed.strip()}
+    return {key: False} if _value_of(key, typed) is False else {key: None, "upstream.url": None}
+
+
+def _value_of(key: str, typed: Typed) -> object:
     """As TOML would hold it; None for an empty cell. Errors do not quote it, as it may be a password."""
     kind = charger_keys()[key]
     if not isinstance(typed, str):

@@ -1,6 +1,7 @@
 """Works out and checks what some edits would do, and changes nothing. It is too slow for the event loop."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from functools import cache
 from pathlib import Path
@@ -26,10 +27,10 @@ _ADVISED_PASSWORD_BYTES = 16
 
 @dataclass(frozen=True, kw_only=True)
 class Surroundings:
-    """What a charger has to fit into. It is quick to pickle, whatever the fleet's size."""
+    """What a charger has to fit into."""
 
     config: Config
-    """Of its chargers only those on Modbus, which may clash over an address."""
+    """With the file's own chargers alone."""
     folder: Path
     """What paths are relative to."""
     in_file: frozenset[str]
@@ -38,11 +39,12 @@ class Surroundings:
 
     @classmethod
     def of(cls, config: Config, path: Path | None) -> Self:
-        wired = [charger for charger in config.charger if isinstance(charger, ModbusEntry)]
+        onboarded = config.onboarded
+        own = [charger for charger in config.charger if charger.id not in onboarded]
         return cls(
-            config=config.model_copy(update={"charger": wired}),
+            config=config.with_chargers(own, frozenset()),
             folder=path.absolute().parent if path else Path(),
-            in_file=frozenset(charger.id for charger in config.charger) - config.onboarded,
+            in_file=frozenset(charger.id for charger in own),
             fed=frozenset(entry.charger for entry in config.vehicle_data),
         )
 
@@ -86,7 +88,8 @@ def plan(surroundings: Surroundings, request: Named | Spreadsheet) -> Plan:
     refuse([problem for edit in edits for problem in _of_standing(edit, before, surroundings)])
     kept = [edit for edit in edits if edit.action != "remove"]
     # First with the passwords in clear, so that a slip is reported before the slow hashing.
-    _check(kept, [_edited(edit, before.get(edit.id)) for edit in kept], surroundings)
+    if drafts := _checked_alone(kept, before, surroundings):
+        _check_together([*_untouched(before, edits, surroundings), *drafts], kept, surroundings.config)
     after, outcome, hasher = dict(before), Outcome(warnings=notes), _Hasher(len(kept))
     for edit in edits:
         old = before.get(edit.id)
@@ -135,11 +138,13 @@ def _entry(table: Table, surroundings: Surroundings) -> ChargerEntry:
     return _ENTRY.validate_python(table, context={"folder": surroundings.folder})
 
 
-def _check(edits: Sequence[Edit], tables: Sequence[Table], surroundings: Surroundings) -> None:
-    """All that a start of the service would refuse."""
+def _checked_alone(
+    edits: Sequence[Edit], before: dict[str, Table], surroundings: Surroundings
+) -> list[ChargerEntry]:
     config, entries, problems = surroundings.config, [], []
     sites = [site.id for site in config.site]
-    for edit, table in zip(edits, tables, strict=True):
+    for edit in edits:
+        table = _edited(edit, before.get(edit.id))
         try:
             entry = _entry(table, surroundings)
         except ValidationError as invalid:
@@ -152,9 +157,22 @@ def _check(edits: Sequence[Edit], tables: Sequence[Table], surroundings: Surroun
         if entry.driver == "mqtt" and config.mqtt is None:
             problems.append(f"{edit.at('driver')}: needs [mqtt] in the configuration")
     refuse(problems)
-    edited = {edit.id for edit in edits}
-    wired = [c for c in config.charger if c.id not in edited and isinstance(c, ModbusEntry)]
-    wired += [entry for entry in entries if isinstance(entry, ModbusEntry)]
+    return entries
+
+
+def _untouched(
+    before: dict[str, Table], edits: Sequence[Edit], surroundings: Surroundings
+) -> list[ChargerEntry]:
+    entries, left_out = [*surroundings.config.charger], surroundings.in_file | {edit.id for edit in edits}
+    for table in (table for name, table in before.items() if name not in left_out):
+        with suppress(ValidationError):  # One that needs mending must not keep another from being mended.
+            entries.append(_entry(table, surroundings))
+    return entries
+
+
+def _check_together(entries: Sequence[ChargerEntry], edits: Sequence[Edit], config: Config) -> None:
+    """What the drivers would refuse at a start, such as two chargers at one address."""
+    wired = [entry for entry in entries if isinstance(entry, ModbusEntry)]
     meters = [meter for meter in config.meter if isinstance(meter, ModbusMeter)]
     site_meters = [site.meter for site in config.site if isinstance(site.meter, ModbusSiteMeter)]
     try:
@@ -179,6 +197,7 @@ def _causes(edit: Edit, table: Table, invalid: ValidationError) -> list[str]:
             cause = "is required; give it here, or as a default" if edit.columns else "is required"
         elif error["type"] == "extra_forbidden":
             cause = f"is not a key of the driver {table['driver']}"
+            cause += "; rename the column to leave it out" if key in edit.columns else ""
         elif isinstance(text := given.get(key), str):
             cause = cause.replace(f"{text!r} ", "")
         causes.append(f"{edit.at(key)}: {cause}")
@@ -191,7 +210,9 @@ def _relocated(message: str, edits: Sequence[Edit]) -> str:
         if message.startswith(named := f"charger {edit.id!r}: "):
             key, _, cause = message.removeprefix(named).partition(": ")
             return (
-                f"{edit.at(key)}: {cause}" if key in edit.values else f"{edit.place}: {message[len(named) :]}"
+                f"{edit.at(key)}: {cause}"
+                if key in edit.values and key != "upstream"
+                else f"{edit.place}: {message[len(named) :]}"
             )
     return message
 

@@ -5,22 +5,25 @@ import base64
 import socket
 from urllib.parse import quote
 
+import pytest
 from websockets.asyncio.client import connect
+from websockets.asyncio.server import serve
 from websockets.exceptions import InvalidStatus
 
 from tests.fleetreserve.operator.rig import running, write_config
+from tests.support import until
 
 KEY = bytes(range(200, 220))
 
 
-async def admitted(rig, name, password=None):
+async def admitted(rig, name, password=None, stay_until=lambda: True):
     login = password and {
         "Authorization": f"Basic {base64.b64encode(name.encode() + b':' + password).decode()}"
     }
     url = f"ws://{rig.service.devices.ocpp_address}/{quote(name, safe='')}"
     try:
         async with connect(url, subprotocols=["ocpp1.6"], additional_headers=login, proxy=None):
-            return True
+            return bool(await until(stay_until))
     except InvalidStatus:
         return False
 
@@ -31,7 +34,21 @@ async def post(rig, route, status=200, **body):
     return response.json()
 
 
-async def test_from_no_charger_to_a_fleet_that_outlives_a_restart(tmp_path, caplog):
+@pytest.fixture
+async def backend():
+    """Its address, and the path and login of each connection."""
+    logins = []
+
+    async def note(link):
+        logins.append((link.request.path, base64.b64decode(link.request.headers["Authorization"].split()[1])))
+        await link.wait_closed()
+
+    async with serve(note, "127.0.0.1", 0, subprotocols=["ocpp1.6"]) as server:
+        yield f"ws://127.0.0.1:{server.sockets[0].getsockname()[1]}/x", logins
+
+
+async def test_from_no_charger_to_a_fleet_that_outlives_a_restart(tmp_path, caplog, backend):
+    backend_url, backend_logins = backend
     path = write_config(tmp_path, chargers=0)
     sound = path.read_text()
     async with running(path) as rig:
@@ -51,8 +68,12 @@ async def test_from_no_charger_to_a_fleet_that_outlives_a_restart(tmp_path, capl
         await post(rig, "change", 422, ids=["new"], settings={"password": {"file": "fleet.toml"}})
         assert [knock["id"] for knock in (await rig.get("onboarding/knocks"))["knocks"]] == [odd["id"]]
 
-        sheet = b"id,kw,password,upstream\na,11,a-secret-of-charger-a,ws://127.0.0.1:1/x\nb,11,,\n"
-        await post(rig, "import", content=base64.b64encode(sheet).decode())
+        sheet = (
+            f"id,kw,password,backend,backend password\na,11,a-secret-of-a,{backend_url},a-secret-of-x\nb,11"
+        )
+        await post(rig, "import", content=base64.b64encode(sheet.encode()).decode())
+        assert await admitted(rig, "a", b"a-secret-of-a", stay_until=lambda: backend_logins)
+        assert backend_logins[0] == ("/x/a", b"a:a-secret-of-x")
         assert await admitted(rig, "b")
         await post(rig, "remove", ids=["b"])
         assert not await admitted(rig, "b")
@@ -60,7 +81,7 @@ async def test_from_no_charger_to_a_fleet_that_outlives_a_restart(tmp_path, capl
         assert "as it was" in (await rig.client.post("reload")).json()["message"]
         assert [c["id"] for c in await rig.get("chargers", search="bay")] == ["new"]
         told = f"{await rig.get('onboarding/chargers')} {await rig.events('audit')} {caplog.text}"
-        assert "chargers-adopt" in told and "ws://127.0.0.1:1/x" in told
+        assert "chargers-adopt" in told and backend_url in told
         assert "a-secret-of" not in told and "scrypt" not in told
     async with running(path) as rig:
         assert [(c["id"], c["name"]) for c in await rig.get("chargers")] == [("new", "Bay 7"), ("a", None)]

@@ -119,6 +119,11 @@ def test_only_a_hash_is_kept_and_a_second_import_changes_nothing(path):
         ("id,kw,profile\na,11,\nb,11,none", "row 3, column 'profile': no OCPP profile"),
         ("id,kw,host\na,11,\nb,11,box", "row 3, column 'host': is not a key of the driver ocpp"),
         ("id,kw,driver\na,11,\nb,11,mqtt", "row 3, column 'driver': needs .mqtt."),
+        (
+            f"id,kw,upstream\na,11,no\nb,11,ws://b:{SECRET}@host",
+            "row 3, column 'upstream': must hold no login",
+        ),
+        ("id,kw,backend url,upstream.id\na,1,ws://h,x\nb,1,ws://h,x", "row 3: upstream: 'a' has the same id"),
         ("id,kw,max_dischrge_kw\na,11,11", "row 1, column 3: .* did you mean max_discharge_kw"),
         ("id,kw,power_kw\na,11,11", "row 1: the columns 'kw' and 'power_kw' both give"),
         (f"a,11,{SECRET}", "has no header row"),
@@ -134,7 +139,16 @@ def test_one_bad_cell_refuses_the_whole_sheet(path, rows, message):
     assert not settings(path)
 
 
+def test_a_clash_with_an_earlier_charger_is_refused(path):
+    imported(path, "id,kw,upstream\na,11,wss://backend.example/ocpp")
+    with pytest.raises(InputError, match="row 2: upstream: 'a' has the same id"):
+        imported(path, "id,kw,upstream.url,upstream.id\nb,11,wss://backend.example/ocpp,a")
+    offline.apply(path, Named(ids=["a"], action="change", settings={"upstream": "no"}))
+    assert settings(path)["a"]["upstream"] is False
+
+
 def test_off_loopback_a_charger_needs_a_password(path):
+    write_config(path.parent, chargers=0, more=SITE)
     path.write_text(path.read_text().replace('listen = "127.0.0.1:0"', 'listen = "0.0.0.0:0"'))
     with pytest.raises(InputError, match="row 3: has no password or certificate"):
         imported(path, SHEET)
