@@ -9,80 +9,19 @@ import json
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import httpx
 import numpy as np
-import psutil
 
 from benchmarks.inputs import frequency_hz
-from benchmarks.ocpp_load.chargers import PASSWORD
+from benchmarks.ocpp_load.service import LIMIT_S, start_service
 from benchmarks.processes import allow_sockets, ask, start
 from benchmarks.result import Result
-from controller.clock import iso
-from drivers.files.csv import write_csv
-from fleetreserve.demo.fleet import free_ports
 from fleetreserve.record.reading import open_record
 
 _CONNECT_S = 45
-_LIMIT_S = 90
-_POLL_S = 5
-
-
-def _configuration(count: int, http: int, ocpp: int) -> str:
-    head = f"""
-        service.http = "127.0.0.1:{http}"
-        ocpp.listen = "127.0.0.1:{ocpp}"
-        bid.kw = {0.7 * 11 * count}
-        meter = [{{ driver = "trace", file = "trace.csv" }}]
-    """
-    return head + "".join(
-        f"""
-        [[charger]]
-        id = "cp{number}"
-        driver = "ocpp"
-        password = "{PASSWORD}"
-        max_charge_kw = 11
-        max_discharge_kw = 11
-        vehicle = {{ target_soc = 0.8, departure = {iso(time.time() // 1 + 40_000)} }}
-        """
-        for number in range(count)
-    )
-
-
-class _Watcher:
-    """Polls the service as a page and a Prometheus server would."""
-
-    def __init__(self, client: httpx.Client, pid: int) -> None:
-        self._client, self.process = client, psutil.Process(pid)
-        self._scraped_s = 0.0
-        self.rss_mb: list[float] = []
-
-    def until(self, condition: Callable[[dict[str, Any]], bool], limit_s: float) -> dict[str, Any]:
-        deadline_s = time.monotonic() + limit_s
-        while True:
-            time.sleep(0.5)
-            try:
-                status: dict[str, Any] = self._client.get("/api/v1/status").json()
-            except httpx.ConnectError:
-                if time.monotonic() > deadline_s:
-                    raise
-                continue
-            if time.monotonic() - self._scraped_s >= _POLL_S:
-                self._scraped_s = time.monotonic()
-                self._client.get("/metrics").raise_for_status()
-                self._client.get("/api/v1/chargers").raise_for_status()
-                self.rss_mb.append(self.process.memory_info().rss / 1e6)
-            if condition(status) or time.monotonic() > deadline_s:
-                return status
-
-    def until_second(self, second: int) -> dict[str, Any]:
-        return self.until(
-            lambda status: status["ticks"] + status["missed_ticks"] >= second, second + _LIMIT_S
-        )
 
 
 def run(quick: bool = False) -> list[Result]:
@@ -92,13 +31,7 @@ def run(quick: bool = False) -> list[Result]:
     values = [*[50.0] * _CONNECT_S, *replayed_hz, *[49.8, 49.8, 50.2, 50.2] * (steps // 2), *[49.95] * 300]
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        write_csv(folder / "trace.csv", ("time", "hz"), ((iso(1.7e9 + n), hz) for n, hz in enumerate(values)))
-        http, ocpp = free_ports(2)
-        (folder / "fleet.toml").write_text(_configuration(count, http, ocpp))
-        service = start(stack, sys.executable, "-m", "fleetreserve", "run", folder / "fleet.toml")
-        client = httpx.Client(base_url=f"http://127.0.0.1:{http}", timeout=_LIMIT_S, trust_env=False)
-        watcher = _Watcher(stack.enter_context(client), service.pid)
-        watcher.until_second(1)
+        watcher, ocpp = start_service(stack, folder, count, values)
         load = start(stack, sys.executable, "-m", "benchmarks.ocpp_load.fleet", ocpp, count)
 
         def record_bytes() -> int:
@@ -128,7 +61,7 @@ def run(quick: bool = False) -> list[Result]:
             )
             return bool(commanded >= count == status["connectors"]["active"] and on_target)
 
-        back = watcher.until(under_control, _LIMIT_S)
+        back = watcher.until(under_control, LIMIT_S)
         back_s = time.monotonic() - dropped_s
 
     missed, active = after["missed_ticks"] - before["missed_ticks"], after["connectors"]["active"]

@@ -9,6 +9,8 @@ import base64
 import random
 import sys
 import time
+from collections.abc import Sequence
+from typing import Any
 
 import orjson
 import uvloop
@@ -47,7 +49,10 @@ class Station(WSListener):
         self.car = car
 
     def on_ws_frame(self, transport: WSTransport, frame: WSFrame) -> None:
-        if frame.msg_type != WSMsgType.TEXT or (text := frame.get_payload_as_bytes())[1:2] != b"2":
+        if frame.msg_type != WSMsgType.TEXT:
+            return
+        if (text := frame.get_payload_as_bytes())[1:2] != b"2":
+            self.car.answered()
             return
         _, call, action, payload = orjson.loads(text)
         if action == "UpdateDynamicSchedule":
@@ -55,7 +60,9 @@ class Station(WSListener):
         elif action == "SetChargingProfile":
             period = payload["chargingProfile"]["chargingSchedule"][0]["chargingSchedulePeriod"][0]
         else:
-            transport.send(WSMsgType.TEXT, orjson.dumps([4, call, "NotImplemented", "", {}]))
+            answer = self.car.answer(action, payload)
+            reply = [4, call, "NotImplemented", "", {}] if answer is None else [3, call, answer]
+            transport.send(WSMsgType.TEXT, orjson.dumps(reply))
             return
         if "setpoint" in period:
             self.car.power_w, now = period["setpoint"], time.time()
@@ -80,9 +87,9 @@ class Car:
             except (OSError, WSError, TimeoutError):
                 await asyncio.sleep(random.uniform(1, 3))
                 continue
-            while opening:
-                transport.send(WSMsgType.TEXT, orjson.dumps([2, str(len(opening)), *opening.pop(0)]))
             self.transport = transport
+            while opening:
+                self.call(orjson.dumps([2, str(len(opening)), *opening.pop(0)]))
             await transport.wait_disconnected()
             self.transport = None
 
@@ -91,10 +98,21 @@ class Car:
         if self.transport is not None:
             watts = self.power_w + random.gauss(0, 20) * (self.power_w != 0)
             values = (sequence, stamp, sequence, stamp, max(watts, 0), max(-watts, 0), self.soc)
-            self.transport.send(WSMsgType.TEXT, _SAMPLE % values)
+            self.call(_SAMPLE % values)
+
+    def call(self, frame: bytes) -> None:
+        if self.transport is not None:
+            self.transport.send(WSMsgType.TEXT, frame)
+
+    def answered(self) -> None:
+        """A call of its own has had its reply."""
+
+    def answer(self, action: str, payload: dict[str, Any]) -> dict[str, Any] | None:
+        """To a call that is no setpoint. None if it is not implemented."""
+        return None
 
 
-async def _report(cars: list[Car]) -> None:
+async def keep_reporting(cars: Sequence[Car]) -> None:
     start_s = time.monotonic()
     for slot in range(2**62):
         await asyncio.sleep(max(start_s + slot / _SLOTS - time.monotonic(), 0))
@@ -106,7 +124,10 @@ async def _report(cars: list[Car]) -> None:
 async def main(port: int, count: int) -> None:
     random.seed(1)
     cars = [Car(number) for number in range(count)]
-    tasks = [asyncio.create_task(job) for job in (_report(cars), *(car.stay_connected(port) for car in cars))]
+    tasks = [
+        asyncio.create_task(job)
+        for job in (keep_reporting(cars), *(car.stay_connected(port) for car in cars))
+    ]
     while line := await asyncio.to_thread(sys.stdin.readline):
         if line.strip() == "drop":
             for car in cars:
