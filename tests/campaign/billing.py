@@ -20,6 +20,7 @@ def is_billed(action, params):
 def content(call):
     """Without its sequence number, which has to allow for the samples that are left out."""
     params = {key: value for key, value in call["params"].items() if key != "seqNo"}
+    params = json.loads(json.dumps(params), parse_int=float)  # The backend's ledger has 1.0 as 1.
     return call["id"], call["action"], json.dumps(params, sort_keys=True)
 
 
