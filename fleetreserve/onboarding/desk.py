@@ -2,7 +2,7 @@
 
 import asyncio
 import pickle
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Protocol
 from controller.errors import InputError
 from drivers.config.base import HostPort
 from drivers.config.onboarded import write_onboarded
-from fleetreserve.config import Config
+from fleetreserve.config import ChargerEntry, Config
 from fleetreserve.onboarding.adoption import adoption
 from fleetreserve.onboarding.edits import Named, Spreadsheet
 from fleetreserve.onboarding.keys import Typed
@@ -20,7 +20,8 @@ from fleetreserve.onboarding.plan import Outcome, Plan, Surroundings, plan
 from fleetreserve.operations.operations import Operations
 from fleetreserve.runtime.worker import in_worker
 
-_PER_SLICE = 100
+_PER_SLICE = 200
+_BETWEEN_SLICES_S = 0.05
 
 
 class InForce(Protocol):
@@ -41,9 +42,13 @@ class Port(Protocol):
     def ocpp_address(self) -> HostPort | None: ...
 
 
-def _slices(items: Sequence[object]) -> Iterator[bytes]:
-    """A whole fleet would hold up a tick, so it crosses to the worker and back a slice at a time."""
-    return (pickle.dumps(items[n : n + _PER_SLICE]) for n in range(0, len(items), _PER_SLICE))
+def _slices(chargers: Sequence[ChargerEntry]) -> list[Sequence[ChargerEntry]]:
+    """A whole fleet would hold up a tick, so it is packed, unpacked and put in force a slice at a time."""
+    return [chargers[n : n + _PER_SLICE] for n in range(0, len(chargers), _PER_SLICE)]
+
+
+def _with_specs(chargers: Sequence[ChargerEntry], config: Config) -> bytes:
+    return pickle.dumps([*chargers, *(spec for each in chargers for spec in each.specs(config.service.zone))])
 
 
 def _plan_in_worker(
@@ -51,14 +56,15 @@ def _plan_in_worker(
 ) -> tuple[Plan, list[bytes]]:
     own = [charger for packed in chargers for charger in pickle.loads(packed)]
     made = plan(replace(bare, config=bare.config.with_chargers(own, frozenset())), request)
-    specs = [spec for entry in made.entries for spec in entry.specs(bare.config.service.zone)]
-    return replace(made, entries=[]), list(_slices([*made.entries, *specs]))
+    # A site is shared out anew whenever it gains a charger, so its chargers go together.
+    entries = sorted(made.entries, key=lambda entry: entry.site or "")
+    return replace(made, entries=[]), [_with_specs(part, bare.config) for part in _slices(entries)]
 
 
 async def _planned(surroundings: Surroundings, request: Named | Spreadsheet) -> tuple[Plan, list[bytes]]:
     chargers = []
-    for packed in _slices(surroundings.config.charger):
-        chargers.append(packed)
+    for part in _slices(surroundings.config.charger):
+        chargers.append(pickle.dumps(part))
         await asyncio.sleep(0)
     bare = replace(surroundings, config=surroundings.config.with_chargers([], frozenset()))
     return await in_worker(partial(_plan_in_worker, bare, chargers, request))
@@ -105,9 +111,25 @@ class Desk:
         # On disk first, so that no charger is steered that a restart would forget.
         await asyncio.to_thread(write_onboarded, data_dir, made.after)
         try:
-            await self._in_force.amend(slices, set(outcome.removed) - surroundings.in_file)
+            await self._put_in_force(slices, outcome, surroundings.in_file)
         except InputError:
             await asyncio.to_thread(write_onboarded, data_dir, made.before)
             raise
         await self._operations.commit(f"chargers-{action}", who, outcome.message(), changes=outcome.changes)
         return outcome
+
+    async def _put_in_force(self, slices: list[bytes], outcome: Outcome, in_file: frozenset[str]) -> None:
+        """All of it, or on InputError none. An outcome that removes chargers has no slices."""
+        before = self.config
+        if outcome.removed:
+            await self._in_force.amend([], set(outcome.removed) - in_file)
+        try:
+            for packed in slices:
+                await self._in_force.amend([packed], ())
+                await asyncio.sleep(_BETWEEN_SLICES_S)
+        except InputError:
+            if self.config is not before:
+                changed = set(outcome.changed)
+                former = [charger for charger in before.charger if charger.id in changed]
+                await self._in_force.amend([_with_specs(former, before)], set(outcome.added))
+            raise

@@ -1,6 +1,5 @@
 """Onboarding in the running service, with logins over real sockets."""
 
-import asyncio
 import base64
 import socket
 from urllib.parse import quote
@@ -10,6 +9,9 @@ from websockets.asyncio.client import connect
 from websockets.asyncio.server import serve
 from websockets.exceptions import InvalidStatus
 
+from controller.errors import InputError
+from fleetreserve.onboarding import offline
+from fleetreserve.onboarding.edits import Named
 from tests.fleetreserve.operator.rig import running, write_config
 from tests.support import until
 
@@ -88,12 +90,31 @@ async def test_from_no_charger_to_a_fleet_that_outlives_a_restart(tmp_path, capl
         assert await admitted(rig, "new", KEY)
 
 
-async def test_a_change_that_cannot_be_put_in_force_is_taken_back(tmp_path):
+async def test_a_change_that_fails_half_way_is_taken_back(tmp_path, monkeypatch):
+    path = write_config(tmp_path, chargers=0)
+    (tmp_path / "data").mkdir()
+    offline.apply(path, Named(ids=["old"], action="put", settings={"kw": 7}))
+    kept = (tmp_path / "data" / "chargers.json").read_bytes()
+    async with running(path) as rig:
+        configure = rig.service.devices.ocpp.configure
+
+        def refuse_the_last(chargers):
+            if len(chargers) == 301:
+                raise InputError("a profile has changed on disk")
+            configure(chargers)
+
+        monkeypatch.setattr(rig.service.devices.ocpp, "configure", refuse_the_last)
+        sheet = "id,kw,site\nold,22\n" + "".join(f"c{n},11\n" for n in range(300))
+        await post(rig, "import", 422, content=base64.b64encode(sheet.encode()).decode())
+        assert [charger["id"] for charger in await rig.get("chargers")] == ["old"]
+        assert rig.fleet.find("old").spec.max_charge_kw == 7
+    assert (tmp_path / "data" / "chargers.json").read_bytes() == kept
+
+
+async def test_a_port_that_no_charger_needs_may_be_taken(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         path = write_config(tmp_path, chargers=0)
         listen = f'listen = "127.0.0.1:{taken.getsockname()[1]}"'
         path.write_text(path.read_text().replace('listen = "127.0.0.1:0"', listen))
         async with running(path) as rig:
             assert (await rig.get("onboarding/knocks"))["listen"] is None
-            await post(rig, "import", 422, content=base64.b64encode(b"id,kw\na,11").decode())
-            assert '"a"' not in await asyncio.to_thread((tmp_path / "data" / "chargers.json").read_text)
