@@ -253,9 +253,10 @@ class CentralSystem:
         proxy = self.proxies.by_charger.get(station.id)
         version = request.version if proxy is None else await proxy.admit(request)
         if version is None or station.leaving or station.backend is not proxy:
-            self._refuse(
-                transport, HTTPStatus.SERVICE_UNAVAILABLE, station.id, "its backend cannot take it now"
-            )
+            # The proxy has logged why, and the station will knock many more times.
+            self.counters[counters.REFUSED_LOGINS] += 1
+            if not transport.is_closing():
+                transport.write(handshake.refusal(HTTPStatus.SERVICE_UNAVAILABLE))
         elif not transport.is_closing() and not opening.overflowed:
             transport.write(handshake.acceptance(request, version))
             (proxy or station).attach(transport, version).data_received(opening.rest)

@@ -56,6 +56,8 @@ def _in_words(error: Exception) -> str:
         return f"its certificate is not trusted: {error.verify_message}"
     if isinstance(error, ConnectionClosed):
         return "the connection was closed"
+    if isinstance(error, EOFError) or isinstance(error.__cause__, EOFError | ConnectionError):
+        return "it closes the connection without answering"  # As a load balancer with nothing behind it does.
     if isinstance(error, TimeoutError):
         return "it does not answer"
     if isinstance(error, OSError) and not isinstance(error, ssl.SSLError):

@@ -112,8 +112,9 @@ class Proxy:
             version = self._version_for(request)
         finally:
             self._logins.remove(request)
-        if version is None:
-            self._offline_because = self._offline_because or "its backend is away"
+        if version is None and not self._offline_because:
+            self._offline_because = f"its backend cannot take it: {self.state.trouble or 'it is not ready'}"
+            log.warning("Charger %r is kept offline, because %s", self._station.id, self._offline_because)
             self._station.publish()
         return version
 

@@ -21,7 +21,7 @@ class Backend:
     def __init__(self, versions=VERSIONS[::-1], ssl=None):
         self.versions, self.ssl, self.port = versions, ssl, 0
         self.answers, self.frames, self.logins, self.replies = {}, [], [], {}
-        self.socket = self.server = None
+        self.socket = self.server = self.redirects_to = None
         self._ids, self._transactions = itertools.count(), itertools.count(7001)
         self._arrived = asyncio.Event()
 
@@ -50,6 +50,10 @@ class Backend:
     def _check(self, connection, request):
         login = base64.b64decode(request.headers.get("Authorization", "Basic ")[6:]).decode()
         self.logins.append((request.path, login))
+        if self.redirects_to:
+            response = connection.respond(HTTPStatus.FOUND, "")
+            response.headers["Location"] = self.redirects_to
+            return response
         return connection.respond(HTTPStatus.UNAUTHORIZED, "") if login.endswith(":wrong") else None
 
     async def _serve(self, socket):

@@ -1,17 +1,33 @@
 """Relaying while the backend is there."""
 
+import asyncio
+import contextlib
 import json
+import sqlite3
 import ssl
 
 import pytest
 import trustme
 
+from controller.clock import iso
 from controller.errors import InputError
 from drivers.ocpp.central_system import check
 from drivers.ocpp.settings import OcppSettings
 from drivers.ocpp.upstream import guard, target
+from drivers.ocpp.upstream.store import FILE_NAME
 from tests.drivers.ocpp.backend import PASSWORD, Backend
-from tests.drivers.ocpp.rig import NOW, SILENCE, V16, V21, V201, VERSIONS, Error, charger, validate
+from tests.drivers.ocpp.rig import (
+    NOW,
+    SILENCE,
+    START_UTC_S,
+    V16,
+    V21,
+    V201,
+    VERSIONS,
+    Error,
+    charger,
+    validate,
+)
 from tests.drivers.ocpp.rig import PASSWORD as OWN_PASSWORD
 from tests.support import until
 
@@ -368,3 +384,36 @@ def test_a_bad_url_is_refused_without_showing_it(url):
     with pytest.raises(ValueError, match="url") as refusal:
         charger(upstream={"url": url})
     assert "secret" not in str(refusal.value)
+
+
+async def test_a_redirect_is_not_followed(proxied):
+    elsewhere = await Backend().start()
+    proxied.backend.redirects_to = elsewhere.table["url"]
+    await proxied.proxying()
+    assert await proxied.is_kept_out()
+    assert not elsewhere.logins
+    await elsewhere.stop()
+
+
+async def test_a_stations_queue_is_thinned_by_the_times_of_its_samples(proxied):
+    script = await proxied.charging()
+    await set_interval(proxied, V16, "10")
+    for second in range(25):
+        await script.meter(second, timestamp=iso(START_UTC_S - 100 + second))
+    assert proxied.billed_watts() == [0, 10, 20]
+
+
+async def test_a_renumbered_event_waits_until_its_number_is_on_disk(proxied):
+    script = await proxied.charging(V201)
+    await set_interval(proxied, V201, "60")
+    for _ in range(3):
+        await proxied.sample(script, 1000)
+    with contextlib.closing(sqlite3.connect(proxied.data_dir / FILE_NAME)) as database:
+        database.execute("BEGIN IMMEDIATE")
+        ended = asyncio.create_task(script.event("Ended", seqNo=4))
+        await until(lambda: not proxied.value("plugged"))
+        await proxied.backend.call("ClearCache")
+        assert proxied.backend.calls()[-1][1]["eventType"] == "Updated"
+        database.rollback()
+    await ended
+    assert proxied.backend.calls()[-1][1]["seqNo"] == 2

@@ -153,6 +153,14 @@ async def test_cars_share_the_stations_maximum(proxied):
     assert (told(script), told(script, 2)) == (10, 0)
 
 
+async def test_one_cars_pause_does_not_become_its_neighbours_fallback(proxied):
+    await proxied.proxying(max_discharge_kw=0, connectors=2)
+    script = await proxied.charging()
+    await script.command(11)
+    await cap(proxied, script, {0: 0}, unit="A", purpose="TxProfile")
+    assert (told(script), fallback(script)) == (0, [6])
+
+
 async def test_a_transactions_cap_outlives_our_restart_and_ends_with_the_transaction(proxied):
     script = await proxied.charging()
     assert await cap(proxied, script, {0: 5000}, purpose="TxProfile", transactionId=1) == "Rejected"

@@ -5,6 +5,7 @@ import sqlite3
 
 import pytest
 
+from controller.fleet.interfaces import Symptom
 from drivers.ocpp.upstream import proxy, store
 from tests.drivers.ocpp.rig import NOW, SILENCE, V16, V21, V201, VERSIONS, Error, charger
 from tests.support import until
@@ -236,9 +237,14 @@ async def test_another_version_waits_until_what_is_held_has_gone_in_its_own(prox
     await proxied.outage()
     await script.stop()
     await proxied.hang_up(script)
-    assert await proxied.is_kept_out(V201)
-    await proxied.recovery()
-    await proxied.connect(V201)
+    versions = []
+    proxied.backend.answers["StopTransaction"] = lambda _: (
+        versions.append(proxied.backend.socket.subprotocol) or {}
+    )
+    await proxied.backend.start()
+    while await proxied.is_kept_out(V201):
+        pass
+    assert versions == [V16]
     assert proxied.backend.socket.subprotocol == V201
 
 
@@ -251,3 +257,59 @@ async def test_removing_the_upstream_loses_nothing(proxied):
     proxied.configure(charger(upstream=proxied.backend.table))
     await proxied.recovery()
     assert billing(proxied)[-1] == "StopTransaction"
+
+
+async def test_calls_that_did_not_wait_for_each_other_are_held_in_their_order(proxied):
+    script = await proxied.charging()
+    proxied.backend.answers["StopTransaction"] = SILENCE
+    await send(script, "StopTransaction", STOP, "x1")
+    await send(script, "MeterValues", {"connectorId": 1, "meterValue": []}, "x2")
+    await send(script, "ReportChargingProfiles", {}, "x3")
+    await script.reply_to("x3")
+    proxied.pass_time(1.1)
+    await script.reply_to("x2")
+    await proxied.outage()
+    proxied.backend.answers.clear()
+    await proxied.recovery()
+    assert billing(proxied)[-2:] == ["StopTransaction", "MeterValues"]
+
+
+async def test_what_a_lost_connection_has_asked_is_neither_done_nor_answered_on_the_next(proxied):
+    script = await proxied.charging(GetLocalListVersion=SILENCE)
+    first = await proxied.backend.send("GetLocalListVersion", {})
+    await proxied.backend.send("Reset", {"type": "Hard"})
+    await proxied.backend.call("ClearChargingProfile", id=101)
+    await proxied.outage()
+    await proxied.backend.start()
+    await until(lambda: proxied.proxy.state.state == "connected")
+    await script.socket.send(json.dumps([3, first, {"listVersion": 4}]))
+    await proxied.backend.call("ClearCache")
+    assert not script.got("Reset")
+    assert proxied.backend.replies == {}
+
+
+async def test_nothing_follows_a_held_boot_until_the_backend_accepts_it(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    await script.boot()
+    await script.stop()
+    proxied.backend.answers["BootNotification"] = {"status": "Pending", "interval": 5, "currentTime": NOW}
+    await proxied.backend.start()
+    await until(lambda: proxied.pass_time(0.2) or proxied.proxy.state.is_stuck)
+    assert "StopTransaction" not in billing(proxied)
+    proxied.backend.answers.clear()
+    await until(lambda: proxied.pass_time(0.2) or not proxied.proxy.state.held)
+    assert billing(proxied)[-2:] == ["BootNotification", "StopTransaction"]
+
+
+async def test_a_sleeping_car_is_not_stopped_while_no_new_transaction_could_be_authorised(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    proxied.fleet.find("cp1").remote.notice(Symptom.ASLEEP)
+    await script.settle()
+    assert not script.got("RemoteStopTransaction")
+    await proxied.backend.start()
+    await until(lambda: proxied.proxy.is_reachable)
+    proxied.fleet.find("cp1").remote.notice(Symptom.ASLEEP)
+    await script.settle()
+    assert script.got("RemoteStopTransaction")
