@@ -1,5 +1,6 @@
 """What an operator asks for, as one edit per charger: from a spreadsheet, a command or the page."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -10,6 +11,8 @@ from fleetreserve.onboarding.keys import Typed, charger_keys, values_of
 
 DEFAULTS_ROW = "*"
 _SHOWN_PROBLEMS = 10
+# A row of totals would otherwise become a charger with the power of them all.
+_FOOTER = re.compile(r"((grand )?totals?|sum|summe|somme|gesamt|totaal|yhteensä):?|[-=_`]{3,}", re.I)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,17 +84,22 @@ class Spreadsheet:
     sheet: str | None = None
 
     def edits(self) -> tuple[list[Edit], list[str]]:
-        """Also notes on what was left out. An empty cell takes the default that was given, else the row's."""
+        """Also notes on what was left out. An empty cell takes the default that was given, else that of `*`."""
         try:
             sheet = read_chargers(self.content, charger_keys(), self.sheet)
         except InputError as error:
             raise InputError(f"{self.filename}: {error}") from None
-        rows = self._rows(sheet.rows, sheet.headings)
+        footers = [number for number, row in sheet.rows.items() if _FOOTER.fullmatch(row["id"])]
+        notes = [
+            *sheet.notes,
+            *(f"row {n} looks like a footer, and is left out" for n in footers[:5]),
+        ]
+        rows = self._rows({n: row for n, row in sheet.rows.items() if n not in footers}, sheet.headings)
         shared = rows.pop(DEFAULTS_ROW).values if DEFAULTS_ROW in rows else {}
         defaults = _filled(shared) | _filled(typed_values(self.defaults))
         if not rows:
-            raise InputError(f"{self.filename}: has defaults, but no charger")
-        return [_with_defaults(row, defaults) for row in rows.values()], sheet.notes
+            raise InputError(f"{self.filename}: has no charger")
+        return [_with_defaults(row, defaults) for row in rows.values()], notes
 
     def _rows(self, cells: Mapping[int, Mapping[str, str]], headings: Mapping[str, str]) -> dict[str, Edit]:
         rows: dict[str, Edit] = {}

@@ -64,6 +64,7 @@ def workbook(*rows):
             ["ID", "Name", "kW", "Password", "Site", "vehicle.target_soc"],
             ["007", "Café 1", 7.4, SECRET, "yard", 0.8],
             ["cp-b", None, 11],
+            ["Total", None, 18.4],
         ),
     ],
     ids=["plain", "utf-16", "german", "xlsx"],
