@@ -84,7 +84,7 @@ class Spreadsheet:
     sheet: str | None = None
 
     def edits(self) -> tuple[list[Edit], list[str]]:
-        """Also notes on what was left out. An empty cell takes the default that was given, else that of `*`."""
+        """Also notes on what was left out. A default that was given outranks that of the row `*`."""
         try:
             sheet = read_chargers(self.content, charger_keys(), self.sheet)
         except InputError as error:

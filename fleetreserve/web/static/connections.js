@@ -9,7 +9,7 @@ function backend({ chargers, connected, away, held, held_without_backend, set_as
   const stuck = set_aside || held_without_backend;
   return [
     ...(stuck ? ["critical", "needs attention"] : away ? ["warning", "away"] : connected ? ["good", "connected"] : ["plain", "idle"]),
-    `${number(connected)} of ${counted(chargers, "charger")} are relayed now.`,
+    `Relayed now: ${number(connected)} of ${counted(chargers, "charger")}.`,
     held && `Held for later: ${counted(held, "billing message")}.`,
     held_without_backend && `Held for chargers that have no backend any more: ${number(held_without_backend)}.`,
     set_aside && `Set aside: ${counted(set_aside, "message")}.`,

@@ -146,6 +146,7 @@ async def test_five_thousand_chargers_on_a_phone(tmp_path):
 
 async def test_stacked_products_and_declarations(tmp_path):
     more = '[product]\nname = "fcr-n"\nbaseline = "declared"\n'
+    more += '[market]\nparty = "44X-EXAMPLE-BSP1"\noutbox = "outbox"\n'
     async with running(write_config(tmp_path, bid="kw = 4\nfcr_d_down_kw = 2", more=more)) as rig:
         await rig.run(6)
         async with browsing(rig, f"#token={TOKEN}") as (page, _):
@@ -160,6 +161,17 @@ async def test_stacked_products_and_declarations(tmp_path):
             await expect(page.locator("#withdrawals button")).to_have_text(["Withdraw FCR-D up"])
             await page.click("#withdrawals button")
             await until(lambda: not rig.operations.submitted())
+            await expect(page.locator("#connections")).to_contain_text("MarketIn order")
+
+            newer = {"start": "2025-06-16T12:00:00Z", "end": "2025-06-16T13:00:00Z", "fcr_d_up_kw": 3}
+            assert (await rig.client.post("bids", json={"bids": [newer]})).status_code == 200
+            for button in ("Withdrawn bids", "Undo", "Replace them"):
+                await (
+                    page.locator("body:not(:has(dialog[open])), dialog[open]")
+                    .get_by_role("button", name=button)
+                    .click()
+                )
+            await until(lambda: [bid.fcr_d_up_kw for bid in rig.operations.submitted()] == [7])
 
 
 # Every control on show, by what it is, with its box. Counts are no part of what a control is.
