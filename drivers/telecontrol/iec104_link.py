@@ -59,12 +59,14 @@ class Iec104Server:
             send_queue_size=1,  # A slow master then gets the newest values, not a backlog of old ones.
             receive_queue_size=_WAITING_REQUESTS,
         )
-        session = Session(settings, self._station, self._clock, peer.who)
+        session = Session(settings, self._station, self._clock, peer)
         # One speaker at a time, so that an older value never follows a newer one.
         turn, wake = asyncio.Lock(), asyncio.Event()
+        unsaved = asyncio.Queue[Request](_WAITING_REQUESTS)
         self._wakes.add(wake)
         tasks = [
-            asyncio.create_task(self._answer(link, session, turn, peer.who)),
+            asyncio.create_task(self._answer(link, session, turn, unsaved, peer.who)),
+            asyncio.create_task(self._confirm(link, session, turn, unsaved)),
             asyncio.create_task(self._report(link, session, turn, wake)),
             asyncio.create_task(link.wait_closing()),
         ]
@@ -82,7 +84,9 @@ class Iec104Server:
         if not peer.has_left:
             raise BrokenPeer(f"it sent a faulty frame, or did not acknowledge within {settings.t1_s:g} s")
 
-    async def _answer(self, link: Any, session: Session, turn: asyncio.Lock, who: str) -> None:
+    async def _answer(
+        self, link: Any, session: Session, turn: asyncio.Lock, unsaved: asyncio.Queue[Request], who: str
+    ) -> None:
         while True:
             if (request := Request.parse(bytes(await link.receive()))) is None:
                 raise BrokenPeer("it sent a message without a whole header")
@@ -90,7 +94,20 @@ class Iec104Server:
                 self._station.note_refusal(who, "request", "data transfer has not been started")
                 continue
             async with turn:
-                for message in await session.answer(request):
+                messages = session.answer(request)
+                for message in messages or ():
+                    await link.send(message)
+            if messages is None:
+                await unsaved.put(request)
+
+    async def _confirm(
+        self, link: Any, session: Session, turn: asyncio.Lock, unsaved: asyncio.Queue[Request]
+    ) -> None:
+        """Apart from `_answer`, so that the master's values and next commands do not wait for the disk."""
+        while True:
+            messages = await session.answer_when_saved(await unsaved.get())
+            async with turn:
+                for message in messages if link.is_enabled else ():
                     await link.send(message)
 
     async def _report(self, link: Any, session: Session, turn: asyncio.Lock, wake: asyncio.Event) -> None:

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 from controller.clock import Clock
 from drivers.telecontrol import asdu
 from drivers.telecontrol.asdu import Cause, Command, Request
-from drivers.telecontrol.outstation import Outstation, Refused, Write
+from drivers.telecontrol.outstation import Connection, Outstation, Refused, Write
 from drivers.telecontrol.point import Point, Raw
 from drivers.telecontrol.settings import TelecontrolSettings
 
@@ -49,9 +49,15 @@ class _Selection(NamedTuple):
     at_s: float
 
 
+def _executed(request: Request) -> list[bytes]:
+    return [request.mirrored(Cause.CONFIRMATION), request.mirrored(Cause.TERMINATION)]
+
+
 class Session:
-    def __init__(self, settings: TelecontrolSettings, station: Outstation, clock: Clock, who: str) -> None:
-        self._settings, self._station, self._clock, self._who = settings, station, clock, who
+    def __init__(
+        self, settings: TelecontrolSettings, station: Outstation, clock: Clock, connection: Connection
+    ) -> None:
+        self._settings, self._station, self._clock, self._connection = settings, station, clock, connection
         self._zone = ZoneInfo(settings.timezone)
         points = settings.points()
         self._readable = {point.address: point for point in points if point.read}
@@ -75,20 +81,31 @@ class Session:
         messages += self._report([point for point in points if not point.is_switch], Cause.PERIODIC)
         return messages + self._report([point for point in points if point.is_switch], Cause.BACKGROUND)
 
-    async def answer(self, request: Request) -> list[bytes]:
+    def answer(self, request: Request) -> list[bytes] | None:
+        """None for a command that is in force, and whose answer must come from `answer_when_saved`."""
         rule = _RULES.get(request.type)
         if rule and rule.broadcast and request.common_address == asdu.BROADCAST:
             request = request._replace(common_address=self._settings.common_address)
         try:
             self._check_header(request, rule)
             if request.type in asdu.COMMAND_SIZES:
-                return await self._command(request)
+                return self._command(request)
             return self._read(request) if request.type == asdu.READ else self._station_command(request)
         except Refused as error:
-            what = "write" if request.type in asdu.COMMAND_SIZES else "request"
-            self._station.note_refusal(self._who, what, str(error))
-            cause = Cause.DEACTIVATED if request.cause == Cause.DEACTIVATION else Cause.CONFIRMATION
-            return [request.mirrored(error.cause if isinstance(error, _Unknown) else cause, negative=True)]
+            return self._refuse(request, error)
+
+    async def answer_when_saved(self, request: Request) -> list[bytes]:
+        try:
+            await self._station.until_saved()
+        except Refused as error:
+            return self._refuse(request, error)
+        return _executed(request)
+
+    def _refuse(self, request: Request, error: Refused) -> list[bytes]:
+        what = "write" if request.type in asdu.COMMAND_SIZES else "request"
+        self._station.note_refusal(self._connection.who, what, str(error))
+        cause = Cause.DEACTIVATED if request.cause == Cause.DEACTIVATION else Cause.CONFIRMATION
+        return [request.mirrored(error.cause if isinstance(error, _Unknown) else cause, negative=True)]
 
     def _check_header(self, request: Request, rule: _Rule | None) -> None:
         if rule is None:
@@ -127,7 +144,7 @@ class Session:
                 return [request.with_element(ours).mirrored(Cause.CONFIRMATION)]
         return [confirmed]
 
-    async def _command(self, request: Request) -> list[bytes]:
+    def _command(self, request: Request) -> list[bytes] | None:
         if (point := self._writable.get(request.address)) is None:
             raise _Unknown(
                 Cause.UNKNOWN_OBJECT_ADDRESS, f"nothing can be written at address {request.address}"
@@ -147,8 +164,8 @@ class Session:
             self._selected[point.address] = _Selection(command.value, self._clock.monotonic())
             return [request.mirrored(Cause.CONFIRMATION)]
         self._check_selection(point, command, selection)
-        await self._station.write([Write(point, command.value)], self._who)
-        return [request.mirrored(Cause.CONFIRMATION), request.mirrored(Cause.TERMINATION)]
+        is_done = self._station.write([Write(point, command.value)], self._connection)
+        return _executed(request) if is_done else None
 
     def _check_time(self, point: Point, command: Command) -> None:
         if not command.time:

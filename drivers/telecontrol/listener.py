@@ -10,7 +10,7 @@ from typing import Self
 
 from controller.errors import InputError
 from drivers.config.base import HostPort
-from drivers.telecontrol.outstation import Outstation
+from drivers.telecontrol.outstation import Connection, Outstation
 from drivers.telecontrol.settings import TelecontrolSettings
 from drivers.token_bucket import TokenBucket
 
@@ -25,12 +25,12 @@ class BrokenPeer(Exception):
     """It does not keep to the protocol, so the connection ends. The message says how."""
 
 
-class Peer:
-    """One connection."""
+class Peer(Connection):
+    """A connection with its socket."""
 
     def __init__(self, protocol: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         self.address = HostPort(*writer.get_extra_info("peername")[:2])
-        self.who = f"{protocol} {self.address.host}"
+        super().__init__(f"{protocol} {self.address.host}")
         self.has_left = False
         self._reader, self._writer = reader, writer
         self._reads = TokenBucket(time.monotonic, _READS_PER_S, _READS_AT_ONCE)

@@ -60,7 +60,8 @@ class ModbusServer:
             while True:
                 async with asyncio.timeout(self._settings.idle_s):
                     _, unit, transaction, request = self._framer.decode(await self._next_frame(peer))
-                    reply = await self._answer(unit, request, peer.who)
+                reply = await self._answer(unit, request, peer)
+                async with asyncio.timeout(self._settings.idle_s):
                     await peer.write(self._framer.encode(reply, unit, transaction))
         except TimeoutError:
             raise BrokenPeer(f"no request was completed in {self._settings.idle_s:g} s") from None
@@ -72,7 +73,7 @@ class ModbusServer:
             raise BrokenPeer("it sent something other than Modbus TCP")
         return header + await peer.readexactly(length)
 
-    async def _answer(self, unit: int, request: bytes, who: str) -> bytes:
+    async def _answer(self, unit: int, request: bytes, peer: Peer) -> bytes:
         function = request[0]
         try:
             if self._settings.unit not in (None, unit):
@@ -80,7 +81,8 @@ class ModbusServer:
             if function in (_READ_HOLDING, _READ_INPUT):
                 return self._read(request)
             if function in (_WRITE_ONE, _WRITE_MANY):
-                await self._station.write(self._writes(*_written_words(request)), who)
+                if not self._station.write(self._writes(*_written_words(request)), peer):
+                    await self._station.until_saved()
                 return request[:5]
             raise _Illegal(ExcCodes.ILLEGAL_FUNCTION, f"function {function} is not served")
         except _Illegal as error:
@@ -88,7 +90,7 @@ class ModbusServer:
         except Refused as error:
             code, cause = _CODES.get(type(error), ExcCodes.DEVICE_FAILURE), str(error)
         self._station.note_refusal(
-            who, "write" if function in (_WRITE_ONE, _WRITE_MANY) else "request", cause
+            peer.who, "write" if function in (_WRITE_ONE, _WRITE_MANY) else "request", cause
         )
         return bytes((function | 0x80, code))
 

@@ -6,6 +6,13 @@ from typing import NamedTuple, Protocol
 from drivers.telecontrol.point import Point
 
 
+class Connection:
+    """One connection of a peer. It equals no other, not even one from the same address."""
+
+    def __init__(self, who: str) -> None:
+        self.who = who
+
+
 class Write(NamedTuple):
     point: Point
     value: float
@@ -35,8 +42,14 @@ class Outstation(Protocol):
     def check(self, write: Write) -> None:
         """Raises BadValue."""
 
-    async def write(self, writes: Sequence[Write], who: str) -> None:
-        """Raises Refused. One value that is out of range, or comes too often, refuses them all."""
+    def write(self, writes: Sequence[Write], connection: Connection) -> bool:
+        """Puts them in force. False if they may be confirmed only after `until_saved`.
+
+        Raises Refused. One value that is refused takes the others with it, except for those that give up.
+        """
+
+    async def until_saved(self) -> None:
+        """Waits until the capacity and the enable are on disk. Raises Refused if the disk fails."""
 
     def note_refusal(self, who: str, what: str, cause: str) -> None:
         """`what` is `connection`, `write` or `request`."""

@@ -61,7 +61,7 @@ class Point(Settings):
     """IEC 104 sends a change at once only if it is larger than this, in our unit."""
     min: float | None = Field(default=None, ge=-1e7, le=1e7)
     """The least that may be written, in our sign and unit. Default: -1 for `signal`, minus `max` for
-    `signal_kw`, and 0 for a capacity."""
+    `signal_kw`, and 0 for a capacity. A capacity of 0 is taken whatever this is."""
     max: float | None = Field(default=None, ge=-1e7, le=1e7)
     """The most that may be written. It is required for whatever is in kW."""
     needs_select: bool = False

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from controller.clock import Clock
 from controller.fleet.interfaces import Reading
 from controller.reserve.bids import NO_BID, Bid
+from drivers.telecontrol.heartbeat import Heartbeats
+from drivers.telecontrol.outstation import Connection
 from drivers.telecontrol.settings import TelecontrolSettings
 
 
@@ -18,7 +20,7 @@ class BuyerSignal:
         """As last written."""
         self.sold: Callable[[], Bid] = lambda: NO_BID
         """What a signal in kW is a share of."""
-        self._clock = clock
+        self._clock, self._heartbeats = clock, Heartbeats()
         self._has_heartbeat, self._in_kw = "heartbeat" in settings.written, "signal_kw" in settings.written
         self._beat_s = self._confirmed_s = -math.inf
         self._value = math.nan
@@ -36,14 +38,18 @@ class BuyerSignal:
         """As it was written, or NaN."""
         return self._value if self.alive else math.nan
 
-    def beat(self, value: float) -> None:
+    def beat(self, value: float, connection: Connection) -> None:
         """Only a change counts: a converter goes on repeating the last value of a system that has died."""
-        if value == self.heartbeat:
+        self.heartbeat = value
+        if not self._heartbeats.has_changed(value, connection):
             return
-        self.heartbeat, self._beat_s = value, self._clock.monotonic()
+        self._beat_s = self._clock.monotonic()
         if self._beat_s - self._confirmed_s > self.timeout_s:
             self._value = math.nan  # A heartbeat that returns does not bring back the signal of before.
         self._confirmed_s = self._beat_s
+
+    def end(self, connection: Connection) -> None:
+        self._heartbeats.end(connection)
 
     def write(self, value: float) -> None:
         self._value, self._confirmed_s = value, self._clock.monotonic()

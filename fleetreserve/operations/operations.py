@@ -7,7 +7,7 @@ The exception is a SOC, energy or capacity for a gateway's connector, which wait
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Coroutine, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -117,6 +117,8 @@ class Operations:
         """A connector of None is all of the charger's, also those it has yet to report."""
         fleet.set_out_of_service(self._out)
         self.mode: Mode = recorder.get(_MODE) or "running"
+        self.other_hold: Callable[[], str | None] = lambda: None
+        """Why the reserve is paused whatever the mode, if it is."""
 
     @property
     def bids(self) -> BidBook:
@@ -141,19 +143,32 @@ class Operations:
 
     async def submit_bids(self, bids: Sequence[Bid | Entry], *, who: str) -> Receipt:
         """All or none. In its own auctions, each outranks the configured bids and replaces submitted ones."""
+        return await self.place_bids(bids, who=who)
+
+    def place_bids(
+        self, bids: Sequence[Bid | Entry], *, who: str, even_unsaved: bool = False
+    ) -> Coroutine[None, None, Receipt]:
+        """The part of `submit_bids` that does not wait. It returns the rest, which must be awaited.
+
+        With `even_unsaved`, the bids are taken while the record cannot be written.
+        """
         entries = [bid if isinstance(bid, Entry) else Entry.of(bid) for bid in bids]
         result = self._submitted.adding(entries)
-        self._check_writable()
+        self._check_writable(even_unsaved=even_unsaved)
         warnings = straddling([entry.bid for entry in entries], self._product, self._fleet.clock.utc())
         if self._submitted.forgets_price(entries):
             warnings.append("a bid has no price and takes none from another, so its time counts as unpriced")
         self._submitted.keep(result)
         sold = self._submitted.in_force(entries)
         entries.sort(key=lambda entry: entry.bid.start_utc_s)
-        receipt = await self.commit(
-            "submit-bids", who, f"submitted {_in_words(entries)}", bids=self._rows(entries)
-        )
-        return replace(receipt, warnings=(*warnings, *await self._capacity_warnings(sold)))
+        message = f"submitted {_in_words(entries)}"
+        self._audit("submit-bids", who, message, bids=self._rows(entries))
+
+        async def receipt() -> Receipt:
+            await self._until_saved()
+            return Receipt(message=message, warnings=(*warnings, *await self._capacity_warnings(sold)))
+
+        return receipt()
 
     async def withdraw_bids(
         self,
@@ -299,26 +314,35 @@ class Operations:
         return await self._set_mode("paused", "pause", who, "the reserve is paused; vehicles still charge")
 
     async def resume(self, *, who: str) -> Receipt:
-        return await self._set_mode("running", "resume", who, "the reserve is running")
+        message = "the reserve is running"
+        if hold := self.other_hold():
+            message = f"the operator's hold is lifted, but the reserve stays paused: {hold}"
+        return await self._set_mode("running", "resume", who, message)
 
     async def emergency_stop(self, *, who: str) -> Receipt:
         message = "emergency stop: every charger is held at 0 kW until resume"
         return await self._set_mode("stopped", "emergency-stop", who, message)
 
-    def _check_writable(self) -> None:
+    def _check_writable(self, *, even_unsaved: bool = False) -> None:
         if self._refusal is not None:
             raise InputError(self._refusal)
-        if (failure := self._recorder.failure) is not None:
+        if (failure := self._recorder.failure) is not None and not even_unsaved:
             raise NotSaved(f"nothing was changed, because the record cannot be written: {failure}")
 
     async def commit(self, action: str, who: str, message: str, **detail: object) -> Receipt:
         """Enters a change that has been made in the audit log, and waits until both are on disk."""
+        self._audit(action, who, message, **detail)
+        await self._until_saved()
+        return Receipt(message=message)
+
+    def _audit(self, action: str, who: str, message: str, **detail: object) -> None:
         log.info("%s by %r: %r", action, who, message)
         self._recorder.event("audit", action, who=who, message=message, **detail)
+
+    async def _until_saved(self) -> None:
         if not await self._recorder.saved():
             cause = self._recorder.failure or "the disk is too slow"
             raise NotSaved(f"the change is in force but not yet saved, so a restart may undo it: {cause}")
-        return Receipt(message=message)
 
     async def _set_mode(self, mode: Mode, action: str, who: str, message: str) -> Receipt:
         fleet = self._fleet

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from controller.clock import Clock
 from fleetreserve.record.writer import Recorder
 
-SUMMARY_EVERY_S = 900.0
+# With the time to notice and to save it, a line is on disk within a minute of the first event that it covers.
+SUMMARY_EVERY_S = 55.0
 _MAX_STREAMS = 100
 _NUMBER = re.compile(r"-?\d[\d.,e+-]*")
 """Refusals that differ only in their numbers are of one kind."""
@@ -29,7 +30,7 @@ class _Stream:
 
 
 class Audit:
-    """The first event of a stream is entered at once, and the rest as a line each quarter of an hour."""
+    """The first event of a stream is entered at once, and the rest in a line within a minute."""
 
     def __init__(self, recorder: Recorder, clock: Clock) -> None:
         self._recorder, self._clock = recorder, clock

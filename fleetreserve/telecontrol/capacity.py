@@ -65,12 +65,13 @@ class SoldCapacity:
                 entries.append(Entry(replace(bid, **sizes), settling(sizes)))
         return entries
 
-    async def submit(self, entries: list[Entry], who: str) -> None:
-        """Returns when they are in force. Waiting for the disk could outlast a master's timeout."""
-        task = asyncio.create_task(self._operations.submit_bids(entries, who=who))
-        await asyncio.sleep(0)  # An operation takes effect, or is refused, before it first waits.
-        if task.done() and isinstance(error := task.exception(), InputError):
-            raise Refused(str(error))
+    def submit(self, entries: list[Entry], who: str, *, even_unsaved: bool) -> None:
+        """Puts them in force. The receipt waits for a forecast, which could outlast a master's timeout."""
+        try:
+            receipt = self._operations.place_bids(entries, who=who, even_unsaved=even_unsaved)
+        except InputError as error:
+            raise Refused(str(error)) from None
+        task = asyncio.create_task(receipt)
         self._saving.add(task)
         task.add_done_callback(self._log_outcome)
 

@@ -16,7 +16,7 @@ from drivers.config.base import HostPort
 from drivers.telecontrol.listener import Listener, Peer
 from drivers.telecontrol.modbus_server import ModbusServer
 from drivers.telecontrol.names import SIGNALS
-from drivers.telecontrol.outstation import Write
+from drivers.telecontrol.outstation import Connection, Write
 from drivers.telecontrol.point import Point
 from drivers.telecontrol.settings import TelecontrolSettings
 from drivers.telecontrol.signal import BuyerSignal
@@ -32,6 +32,7 @@ from fleetreserve.telecontrol.writes import Writes, check
 _WATCH_EVERY_S = 0.5
 # A Modbus master may connect anew for each poll.
 _AWAY_AFTER_S = 60.0
+_HOLD = "buyer has disabled the reserve, and only the buyer can enable it again"
 _ECHOES = {"enable": "enable", "heartbeat_echo": "heartbeat"}
 
 
@@ -58,6 +59,7 @@ class Telecontrol:
         self._capacity = SoldCapacity(operations, product, clock, placed_bid, settings.capacity_lead_s)
         self._writes = Writes(settings, signal, self._capacity, self._audit, recorder, clock)
         signal.sold = lambda: self._capacity.at(clock.utc())
+        operations.other_hold = lambda: None if self._writes.enabled else f"the {_HOLD}"
         self._point_count, self._written = len(settings.points()), settings.written
         self._values: TickValues | None = None
         self._publish: Callable[[], None] = lambda: None
@@ -105,9 +107,13 @@ class Telecontrol:
     def check(self, write: Write) -> None:
         check(write)
 
-    async def write(self, writes: Sequence[Write], who: str) -> None:
-        await self._writes.apply(writes, who)
+    def write(self, writes: Sequence[Write], connection: Connection) -> bool:
+        is_done = self._writes.apply(writes, connection)
         self.counters["writes"] += len(writes)
+        return is_done
+
+    async def until_saved(self) -> None:
+        await self._writes.until_saved()
 
     def note_refusal(self, who: str, what: str, cause: str) -> None:
         self.counters[f"refused_{what}s"] += 1
@@ -142,10 +148,7 @@ class Telecontrol:
         if not self._is_connected() and running_s > _AWAY_AFTER_S:
             yield "buyer_away", "Nobody is connected to the telecontrol servers, so the buyer gets no values"
         if not self._writes.enabled:
-            yield (
-                "buyer_disabled",
-                "The buyer has disabled the reserve, and only the buyer can enable it again",
-            )
+            yield "buyer_disabled", f"The {_HOLD}"
 
     def _listener(
         self, protocol: str, address: HostPort, serve: Callable[[Peer], Awaitable[None]]
@@ -155,6 +158,7 @@ class Telecontrol:
             try:
                 await serve(peer)
             finally:
+                self._signal.end(peer)
                 self._connected_s = self._clock.monotonic()
 
         self.listeners[protocol] = Listener(protocol, address, self._settings, self, attend)

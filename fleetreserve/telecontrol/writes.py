@@ -4,19 +4,25 @@ import math
 from collections.abc import Sequence
 
 from controller.clock import Clock
-from controller.fleet.interfaces import Store
 from drivers.telecontrol.names import CAPACITIES, SIGNALS
-from drivers.telecontrol.outstation import BadValue, TooOften, Write
+from drivers.telecontrol.outstation import BadValue, Connection, Refused, TooOften, Write
 from drivers.telecontrol.settings import TelecontrolSettings
 from drivers.telecontrol.signal import BuyerSignal
 from drivers.token_bucket import TokenBucket
+from fleetreserve.record.writer import Recorder
 from fleetreserve.telecontrol.audit import Audit
 from fleetreserve.telecontrol.capacity import SoldCapacity
 
 _DISABLED = "telecontrol/disabled"
+_SAVED = frozenset((*CAPACITIES, "enable"))
 _BURST_S = 2.0
 # Each change of a capacity or the enable is kept in the record for good.
 _CHANGES_PER_MINUTE, _CHANGES_AT_ONCE = 6, 20
+
+
+def _gives_up(name: str, value: float) -> bool:
+    """No limit applies to that. It cannot be a change more often than what it undoes."""
+    return name in _SAVED and value == 0
 
 
 def check(write: Write) -> None:
@@ -25,7 +31,7 @@ def check(write: Write) -> None:
         raise BadValue(f"the value for {point.name} is not a number")
     if point.write == "enable" and value not in (0, 1):
         raise BadValue(f"enable is 0 or 1, not {value:g}")
-    if not least <= value <= most:
+    if not (least <= value <= most or _gives_up(point.name, value)):
         raise BadValue(f"{point.name} = {value:g} lies outside {least:g} to {most:g}")
 
 
@@ -38,18 +44,19 @@ class Writes:
         signal: BuyerSignal,
         capacity: SoldCapacity,
         audit: Audit,
-        store: Store,
+        recorder: Recorder,
         clock: Clock,
     ) -> None:
-        self._signal, self._capacity, self._audit, self._store = signal, capacity, audit, store
+        self._signal, self._capacity, self._audit, self._recorder = signal, capacity, audit, recorder
         rate = settings.max_writes_per_s
         self._rates = {
             name: TokenBucket(clock.monotonic, rate, max(rate * _BURST_S, 2)) for name in settings.written
         }
         self._changes = TokenBucket(clock.monotonic, _CHANGES_PER_MINUTE / 60, _CHANGES_AT_ONCE)
-        if "enable" not in settings.written and store.get(_DISABLED):
-            store.put(_DISABLED, None)
-        self.enabled = not store.get(_DISABLED)
+        self._changes_made = self._changes_saved = 0
+        if "enable" not in settings.written and recorder.get(_DISABLED):
+            recorder.put(_DISABLED, None)
+        self.enabled = not recorder.get(_DISABLED)
 
     def in_force(self, name: str) -> float:
         if name in CAPACITIES:
@@ -58,31 +65,64 @@ class Writes:
             return self._signal.in_force
         return float(self.enabled) if name == "enable" else self._signal.heartbeat
 
-    async def apply(self, writes: Sequence[Write], who: str) -> None:
-        for write in writes:
-            check(write)
+    def apply(self, writes: Sequence[Write], connection: Connection) -> bool:
+        """As `Outstation.write`. A repeat also waits for the disk if what it repeats is not there yet."""
         values = {write.point.name: write.value for write in writes}
+        try:
+            for write in writes:
+                check(write)
+            self._check_rates(values)
+            self._change(values, connection.who)
+        except Refused as error:
+            if not (given_up := {name: value for name, value in values.items() if _gives_up(name, value)}):
+                raise
+            self._change(given_up, connection.who)
+            raise type(error)(f"{error}; the 0 for {' and '.join(given_up)} holds all the same") from None
         for name, value in values.items():
-            # Switching off is never refused, and cannot come more often than switching on.
-            if (name, value) != ("enable", 0) and not self._rates[name].take():
+            if name == "heartbeat":
+                self._signal.beat(value, connection)
+            elif name in SIGNALS:
+                self._signal.write(value)
+            if name not in _SAVED:
+                self._audit.written(connection.who, name, value)
+        return _SAVED.isdisjoint(values) or self._changes_saved == self._changes_made
+
+    async def until_saved(self) -> None:
+        made, recorder = self._changes_made, self._recorder
+        if self._changes_saved < made and (recorder.failure is not None or not await recorder.saved()):
+            cause = recorder.failure or "the disk is too slow"
+            raise Refused(f"it is in force but not confirmed, since a restart may undo it: {cause}")
+        self._changes_saved = max(self._changes_saved, made)
+
+    def _check_rates(self, values: dict[str, float]) -> None:
+        for name, value in values.items():
+            if not (_gives_up(name, value) or self._rates[name].take()):
                 raise TooOften(f"{name} is written more often than telecontrol.max_writes_per_s allows")
+
+    def _change(self, values: dict[str, float], who: str) -> None:
+        """Sets the capacity and the enable. Switching off comes first, so that nothing can prevent it."""
+        if values.get("enable") == 0:
+            self._set_enabled(False, who)
         capacities = {name: kw for name, kw in values.items() if name in CAPACITIES}
         bids = self._capacity.changes(capacities) if capacities else []
-        switches_on = values.get("enable") == 1 and not self.enabled
-        if (bids or switches_on) and not self._changes.take():
-            raise TooOften(f"the capacity and the enable may change {_CHANGES_PER_MINUTE} times a minute")
+        sold = {name: kw for name, kw in capacities.items() if kw}
+        sells = bool(bids and sold and self._capacity.changes(sold))
+        if sells or (values.get("enable") == 1 and not self.enabled):
+            if (failure := self._recorder.failure) is not None:
+                raise Refused(f"the record cannot be written: {failure}")
+            if not self._changes.take():
+                raise TooOften(f"the capacity and the enable may change {_CHANGES_PER_MINUTE} times a minute")
         if bids:
-            await self._capacity.submit(bids, who)
-        if "enable" in values:
-            self._set_enabled(bool(values["enable"]), who)
-        for name in values.keys() & {*SIGNALS, "heartbeat"}:
-            (self._signal.beat if name == "heartbeat" else self._signal.write)(values[name])
-            self._audit.written(who, name, values[name])
+            self._capacity.submit(bids, who, even_unsaved=not sells)
+            self._changes_made += 1
+        if values.get("enable") == 1:
+            self._set_enabled(True, who)
 
     def _set_enabled(self, enabled: bool, who: str) -> None:
         if enabled == self.enabled:
             return
         self.enabled = enabled
-        self._store.put(_DISABLED, None if enabled else True)
+        self._recorder.put(_DISABLED, None if enabled else True)
         state = "enable" if enabled else "disable"
         self._audit.enter(f"telecontrol-{state}", who, f"the buyer has {state}d the reserve")
+        self._changes_made += 1

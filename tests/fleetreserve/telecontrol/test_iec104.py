@@ -10,6 +10,7 @@ from pytest import approx
 
 from drivers.telecontrol.asdu import COMMAND_SIZES, Request
 from drivers.telecontrol.iec104_session import Session
+from drivers.telecontrol.outstation import Connection
 from tests.controller.rig import NOON
 from tests.fleetreserve.telecontrol.rig import (
     AFRR,
@@ -79,7 +80,8 @@ async def test_each_faulty_request_gets_its_own_negative_answer_and_changes_noth
         ):
             assert await master.causes(asdu) == [cause | NEGATIVE], asdu.hex(" ")
         assert math.isnan((await rig.run(3)).signal) and drawn_kw(rig) == 0
-        assert await master.causes(setpoint(30, 1)) == await master.causes(setpoint(20, 1)) == DONE
+        for asdu in (setpoint(30, 1), setpoint(30, 2), setpoint(20, 1)):
+            assert await master.causes(asdu) == DONE
         await rig.run(3)
         assert drawn_kw(rig) == approx(10, abs=0.05)
 
@@ -90,14 +92,15 @@ async def test_any_request_is_answered_and_no_signal_outside_its_range_comes_of_
     async with running(tmp_path, table, AFRR) as rig:
         station, settings, rng = rig.service.telecontrol, rig.service.reloader.config.telecontrol, Random(1)
         session, sizes = (
-            Session(settings, station, rig.clock, "iec104 test"),
+            Session(settings, station, rig.clock, Connection("iec104 test")),
             {**COMMAND_SIZES, 100: 1, 102: 0},
         )
         for _ in range(3000):
             kind = rng.choice([*sizes, 101, 103, 104, 107, rng.randrange(256)])
             element = rng.randbytes(sizes.get(kind, rng.randrange(10)))
             asdu = request(kind, element, rng.randrange(5), rng.choice([5, 6, 6, 6, 8, rng.randrange(256)]))
-            assert await session.answer(Request.parse(asdu))
+            parsed = Request.parse(asdu)
+            assert session.answer(parsed) or await session.answer_when_saved(parsed)
             assert not abs(station.read(settings.point[0])) > 1
         assert station.counters["writes"] > 5
 
@@ -197,7 +200,7 @@ async def test_a_command_is_refused_unless_its_time_is_now(tmp_path, utc_s):
 
 
 async def test_a_master_that_stops_reading_is_dropped_and_holds_up_nobody(tmp_path):
-    async with running(tmp_path, "t1_s = 2\nt2_s = 1\nk = 3\ncyclic_s = 1\n") as rig:
+    async with running(tmp_path, "t1_s = 1\nt2_s = 0.5\nk = 3\ncyclic_s = 1\n") as rig:
         stuck = await Iec.started(rig)
         for step in range(10):
             rig.dial.value = 50 + step / 100

@@ -2,6 +2,7 @@
 
 import math
 
+import pytest
 from pytest import approx
 
 from tests.fleetreserve.telecontrol.buyer import mbpoll, scada
@@ -38,6 +39,7 @@ async def test_two_addresses_are_enough_to_serve_the_five_default_points(tmp_pat
         assert math.isnan((await mbpoll(rig.ports["modbus"], "-t 3:float -B -r 0"))[0])
 
 
+@pytest.mark.usefixtures("no_http")
 async def test_c104_reads_each_type_with_its_time_and_steers_the_fleet_by_each_kind_of_command(tmp_path):
     table = 'preset = "none"\ntime_tags = "all"\n' + "".join(
         (
@@ -55,7 +57,8 @@ async def test_c104_reads_each_type_with_its_time_and_steers_the_fleet_by_each_k
     )
     async with running(tmp_path, table, AFRR) as rig, scada(rig.ports["iec104"]) as buyer:
         await buyer.values(lambda values: values[5] == 0)
-        assert await buyer.write(12, 1, kind="int16") and await buyer.write(11, -0.5, kind="normalized")
+        assert await buyer.write(12, 1, kind="int16") and await buyer.write(12, 2, kind="int16")
+        assert await buyer.write(11, -0.5, kind="normalized")
         assert not await buyer.write(13, 0.02, utc_s=rig.clock.utc())
         assert not await buyer.write(13, 0.02, select=True, utc_s=rig.clock.utc() - 60)
         assert not await buyer.write(13, 0.04, select=True, utc_s=rig.clock.utc())
@@ -77,6 +80,7 @@ async def test_c104_reads_each_type_with_its_time_and_steers_the_fleet_by_each_k
         await buyer.values(lambda values: (values[5], values[6]) == (0, 1))
 
 
+@pytest.mark.usefixtures("no_http")
 async def test_mbpoll_reads_and_writes_with_the_low_word_first(tmp_path):
     table = 'word_order = "low-first"\nunit = 7\n' + "".join(
         (
@@ -98,3 +102,16 @@ async def test_mbpoll_reads_and_writes_with_the_low_word_first(tmp_path):
         assert await mbpoll(port, "-a 7 -t 4 -r 102", 0) == []
         await rig.run(3)
         assert drawn_kw(rig) == approx(0, abs=0.05)
+
+
+@pytest.mark.usefixtures("no_http")
+async def test_mbpoll_keeps_the_heartbeat_alive_with_a_new_connection_for_each_write(tmp_path):
+    table = point(11, write="signal") + point(12, write="heartbeat", type="uint16")
+    async with running(tmp_path, table, AFRR, ticks=0) as rig:
+        await mbpoll(rig.ports["modbus"], "-t 4:float -B -r 20", 0.5)
+        for bits, kw in (((0, 1, 0, 1), 5), ((1, 1, 1), 0)):
+            for bit in bits:
+                assert await mbpoll(rig.ports["modbus"], "-t 4 -r 22", bit) == []
+                rig.clock.advance(5)
+            await rig.run(3)
+            assert drawn_kw(rig) == approx(kw, abs=0.05)
