@@ -2,8 +2,8 @@
 FROM python:3.11-slim-bookworm AS build
 # What pip installs, since the project is on no package index.
 ARG PACKAGE=.
-# For telecontrol by IEC 104: --build-arg EXTRAS=[iec104]
-ARG EXTRAS=""
+# For telecontrol by IEC 104. To leave it out: --build-arg EXTRAS=
+ARG EXTRAS="[iec104]"
 WORKDIR /src
 # .dockerignore lets only the package through.
 COPY . .
