@@ -1,6 +1,5 @@
 """The wheel, installed apart from the checkout, and its commands on a calendar that a test can turn."""
 
-import contextlib
 import os
 import site
 import subprocess
@@ -9,6 +8,7 @@ import time
 import venv
 from pathlib import Path
 
+from tests.deploy.rig import background
 from tests.support import ROOT
 
 _SHIFTED_CLOCK = """
@@ -21,7 +21,7 @@ time.time = lambda: real() + shift_s
 class Installed:
     def __init__(self, home: Path):
         self.bin = home / "env" / "bin"
-        self.env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+        self.env = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
         venv.create(home / "env", symlinks=True)
         build = [sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", home]
         subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
@@ -47,14 +47,6 @@ class Installed:
         assert done.returncode == 0, done.stderr
         return done.stdout
 
-    @contextlib.contextmanager
-    def running(self, folder: Path, *args: str):
-        process = subprocess.Popen([self.bin / "fleetreserve", *args], cwd=folder, env=self.env)
-        try:
-            yield process
-        finally:
-            process.terminate()
-            try:
-                process.wait(30)
-            finally:
-                process.kill()
+    def running(self, folder: Path, command: str, *args: str):
+        line = [self.bin / "fleetreserve", command, *args]
+        return background(line, folder / f"{command}.log", cwd=folder, env=self.env)
