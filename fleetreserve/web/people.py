@@ -44,10 +44,14 @@ def driver_routes(phone: PhoneSite) -> APIRouter:
 
     @router.get("/drivers", response_model=list[DriverShown], dependencies=[needs("read")])
     async def list_drivers(
-        offset: Annotated[int, Query(ge=0)] = 0, limit: Annotated[int | None, Query(ge=0)] = None
+        search: Annotated[str, Query(max_length=200, description="Words of name or vehicle.")] = "",
+        offset: Annotated[int, Query(ge=0)] = 0,
+        limit: Annotated[int | None, Query(ge=0)] = None,
     ) -> Response:
-        """By name. The header `X-Total-Count` says how many there are."""
+        """By name. The header `X-Total-Count` says how many match."""
         everyone = sorted(drivers.people.directory, key=lambda driver: driver.name.casefold())
+        for word in set(search.casefold().split()):
+            everyone = [driver for driver in everyone if word in f"{driver.name} {driver.vehicle}".casefold()]
         listed = []
         for number, driver in enumerate(everyone[offset:][:limit], 1):
             listed.append(shown(drivers, driver))
