@@ -215,7 +215,8 @@ async def test_sites_partners_and_the_role_of_the_token(tmp_path):
     async with running(write_config(tmp_path, more=more)) as rig:
         await rig.run(3)
         token = (await rig.client.post("tokens", json={"name": "guest", "role": "read"})).json()["token"]
-        await rig.client.post("drivers", json={"name": VENDOR})
+        for name in (VENDOR, "Ada"):
+            await rig.client.post("drivers", json={"name": name})
         knock = Request(charger_id=VENDOR[:30], key=b"", offered=(), login=None)
         rig.service.devices.ocpp.on_unknown(knock, "10.0.0.7")
         async with browsing(rig, "#sites") as (page, _):
@@ -226,7 +227,9 @@ async def test_sites_partners_and_the_role_of_the_token(tmp_path):
             await page.click("#drivers-problem >> text=Enter token")
             await page.fill("[name=token]", token)
             await page.keyboard.press("Enter")
-            await expect(page.locator("#drivers")).to_contain_text(VENDOR)
+            await expect(page.locator("#drivers tr")).to_contain_text([VENDOR, "Ada"])
+            await page.fill("#drivers-search", "ada")
+            await expect(page.locator("#drivers-count")).to_have_text("1–1 of 1")
             await page.click("#tabs >> text=Setup")
             await expect(page.locator("#knocks")).to_contain_text(knock.charger_id)
             for control in ("#stop", "#knocks button", "#reload"):
