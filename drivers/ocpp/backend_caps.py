@@ -1,10 +1,13 @@
 """A billing backend's charging profiles, kept by us and worked out as a station would. They are only caps."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self, TypeAlias
 
+import numpy as np
+
+from controller.arrays import Bools, Floats
 from controller.clock import DAY_S
 from drivers.ocpp.transport.messages import Payload, number, table, tables, text, timestamp, whole
 
@@ -16,6 +19,9 @@ PURPOSES: dict[str, Purpose] = {
     "TxProfile": "transaction",
 }
 MAX_PERIODS = 1024
+"""In all the profiles of one station."""
+# So that a time which was worked out as a period's start falls within that period.
+_ROUNDING_S = 1e-3
 _RECURS_S = {"Daily": DAY_S, "Weekly": 7 * DAY_S}
 
 
@@ -31,19 +37,23 @@ class Cap(NamedTuple):
     def within(self, other: "Cap") -> "Cap":
         return Cap(*map(min, self, other))
 
-    def shared_by(self, count: int) -> "Cap":
-        return Cap._make([*(limit / count for limit in self[:4]), self.phases])
-
     def __str__(self) -> str:
         limits = zip(self[:4], ("A", "W", "A of discharge", "W of discharge"), strict=True)
         return " and ".join(f"{limit:g} {unit}" for limit, unit in limits if limit < math.inf)
 
 
 NO_CAP = Cap()
-NOTHING = Cap(amps=0.0, watts=0.0)
 Steps: TypeAlias = tuple[tuple[float, Cap], ...]
 """Each cap with the time from which it holds. The first holds now, and its time is minus infinity."""
 UNCAPPED: Steps = ((-math.inf, NO_CAP),)
+
+
+class UnattendedCaps(NamedTuple):
+    """Those that are to hold on the station if our commands run out."""
+
+    of_any_car: Steps
+    by_evse: Mapping[int, Steps]
+    """Of the running transactions that have others."""
 
 
 class Transaction(NamedTuple):
@@ -76,7 +86,7 @@ def _time(values: Payload, name: str) -> float | None:
     return utc_s
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Profile:
     written: Payload
     """As the backend has sent it."""
@@ -93,7 +103,9 @@ class Profile:
     """None counts from the start of the transaction."""
     recurs_s: float | None
     duration_s: float
-    periods: tuple[tuple[float, Cap], ...]
+    starts_s: Floats
+    caps: Floats
+    """A row for each period, and a column for each field of `Cap`."""
 
     @classmethod
     def read(cls, written: Payload, evse: int, received_utc_s: float, transaction: str | None) -> Self:
@@ -112,6 +124,9 @@ class Profile:
             start_utc_s = received_utc_s
         recurs_s = _RECURS_S.get(text(written.get("recurrencyKind")), DAY_S) if kind == "Recurring" else None
         duration_s = number(schedule.get("duration"))
+        starts_s, caps = zip(
+            *sorted((number(p.get("startPeriod")) or 0.0, _cap(p, unit)) for p in periods), strict=True
+        )
         return cls(
             written=written,
             evse=evse,
@@ -124,7 +139,8 @@ class Profile:
             start_utc_s=start_utc_s,
             recurs_s=recurs_s,
             duration_s=math.inf if duration_s is None else duration_s,
-            periods=tuple(sorted((number(p.get("startPeriod")) or 0.0, _cap(p, unit)) for p in periods)),
+            starts_s=np.array(starts_s, float),
+            caps=np.array(caps, float),
         )
 
     def updated(self, update: Payload, utc_s: float) -> Self:
@@ -138,50 +154,57 @@ class Profile:
         once = self.start_utc_s is not None and self.recurs_s is None
         return utc_s >= self.valid_utc_s[1] or (once and utc_s >= (self.start_utc_s or 0) + self.duration_s)
 
-    def at(self, utc_s: float, began_utc_s: float | None) -> Cap | None:
-        """None while it does not apply. Counting from an unknown start, any of its periods may be due."""
-        if not self.valid_utc_s[0] <= utc_s < self.valid_utc_s[1]:
-            return None
-        if (start_s := self._start_s(utc_s, began_utc_s)) is None:
-            return lowest(cap for _, cap in self.periods)
-        if not 0 <= utc_s - start_s < self.duration_s:
-            return None
-        return next((cap for from_s, cap in reversed(self.periods) if start_s + from_s <= utc_s), None)
+    def during(self, times_s: Floats, transaction: Transaction | None) -> tuple[Bools, Floats]:
+        """When it applies, and its caps at these times. A car that is yet to come gets the first period."""
+        start_s = self._start_s(transaction)
+        offsets_s = np.zeros_like(times_s) if start_s is None else times_s - start_s + _ROUNDING_S
+        if self.recurs_s is not None:
+            offsets_s = np.where(offsets_s < 0, offsets_s, offsets_s % self.recurs_s)
+        periods = np.searchsorted(self.starts_s, offsets_s, side="right") - 1
+        valid = (self.valid_utc_s[0] <= times_s) & (times_s < self.valid_utc_s[1])
+        return valid & (periods >= 0) & (offsets_s >= 0) & (offsets_s < self.duration_s), self.caps[periods]
 
-    def changes(self, utc_s: float, until_utc_s: float, began_utc_s: float | None) -> Iterator[float]:
-        """Every time in this span at which `at` may change, and perhaps some outside it."""
-        yield from self.valid_utc_s
-        start_s = self._start_s(utc_s, began_utc_s)
-        while start_s is not None and start_s < until_utc_s:
-            yield from (start_s + s for s in (0.0, self.duration_s, *(from_s for from_s, _ in self.periods)))
-            start_s = None if self.recurs_s is None else start_s + self.recurs_s
+    def changes_s(self, utc_s: float, transaction: Transaction | None) -> Floats:
+        """Every time in the coming day at which it may change, among others."""
+        if (start_s := self._start_s(transaction)) is None:
+            return np.array(self.valid_utc_s)
+        starts_s = [start_s]
+        if self.recurs_s is not None:
+            start_s += max(utc_s - start_s, 0.0) // self.recurs_s * self.recurs_s
+            starts_s = [start_s, start_s + self.recurs_s]
+        offsets_s = np.append(self.starts_s, (0.0, self.duration_s))
+        return np.append(np.add.outer(starts_s, offsets_s), self.valid_utc_s)
 
-    def _start_s(self, utc_s: float, began_utc_s: float | None) -> float | None:
-        start_s = began_utc_s if self.start_utc_s is None else self.start_utc_s
-        if start_s is not None and self.recurs_s is not None and utc_s > start_s:
-            start_s += (utc_s - start_s) // self.recurs_s * self.recurs_s
-        return start_s
-
-
-def lowest(caps: Iterable[Cap]) -> Cap:
-    return Cap(*map(min, NO_CAP, *caps, NO_CAP))
+    def _start_s(self, transaction: Transaction | None) -> float | None:
+        if self.start_utc_s is not None or transaction is None:
+            return self.start_utc_s
+        return transaction.began_utc_s or self.received_utc_s
 
 
-def _winner(profiles: Iterable[Profile], utc_s: float, began_utc_s: float | None) -> Cap | None:
-    """Within a purpose the highest stack level that applies wins, and an EVSE's own before the station's."""
-    for profile in sorted(profiles, key=lambda profile: (profile.level, profile.evse), reverse=True):
-        if (cap := profile.at(utc_s, began_utc_s)) is not None:
-            return cap
-    return None
+def _stacked(profiles: Iterable[Profile], times_s: Floats, transaction: Transaction | None) -> Floats:
+    """The highest stack level that applies wins, and an EVSE's own before the station's.
+
+    A transaction's profile takes the place of the default.
+    """
+    caps = np.tile(np.array(NO_CAP, float), (times_s.size, 1))
+    for profile in sorted(profiles, key=lambda p: (p.purpose == "transaction", p.level, p.evse)):
+        applies, own = profile.during(times_s, transaction)
+        caps[applies] = own[applies]
+    return caps
 
 
-def of_station(profiles: Iterable[Profile], utc_s: float) -> Cap:
-    return _winner((p for p in profiles if p.purpose == "station"), utc_s, None) or NO_CAP
+def of_station(profiles: Iterable[Profile], times_s: Floats) -> Floats:
+    return _stacked((profile for profile in profiles if profile.purpose == "station"), times_s, None)
 
 
-def of_evse(profiles: list[Profile], utc_s: float, evse: int, transaction: Transaction | None) -> Cap:
-    """A transaction's profile takes the place of the default. The station's maximum is not in this."""
-    began_utc_s = transaction and transaction.began_utc_s
-    own = (p for p in profiles if transaction and p.evse == evse and p.transaction == transaction.id)
-    defaults = (p for p in profiles if p.purpose == "default" and p.evse in (0, evse))
-    return _winner(own, utc_s, began_utc_s) or _winner(defaults, utc_s, began_utc_s) or NO_CAP
+def of_evse(profiles: list[Profile], times_s: Floats, evse: int, transaction: Transaction | None) -> Floats:
+    """The station's maximum is not in this."""
+    own = [p for p in profiles if transaction and p.evse == evse and p.transaction == transaction.id]
+    defaults = [p for p in profiles if p.purpose == "default" and p.evse in (0, evse)]
+    return _stacked([*defaults, *own], times_s, transaction)
+
+
+def as_steps(times_s: Floats, caps: Floats) -> Steps:
+    changed = np.append(True, (caps[1:] != caps[:-1]).any(axis=1))
+    starts_s = [-math.inf, *times_s[changed][1:].tolist()]
+    return tuple(zip(starts_s, map(Cap._make, caps[changed].tolist()), strict=True))

@@ -63,7 +63,7 @@ def check(
             except InputError as error:
                 raise InputError(f"{place}: {error}") from None
             if (
-                other := addresses.setdefault(target.address(upstream, charger.id), charger.id)
+                other := addresses.setdefault(target.account(upstream.url, upstream, charger.id), charger.id)
             ) != charger.id:
                 raise InputError(f"{place}: upstream: {other!r} has the same id at that backend")
         if guarded and not any(secrets_of(charger)):
@@ -208,6 +208,7 @@ class CentralSystem:
     def sweep(self) -> None:
         """One pass over the stations stands in for a timer on every call and connection."""
         now_s, turn = self._shared.clock.monotonic(), self._shared.turn
+        self.proxies.sweep(now_s, self._shared.clock.utc())
         turn.ends_s = time.monotonic() + _OVERRUN_S
         for station in self.stations.values():
             try:
@@ -218,7 +219,6 @@ class CentralSystem:
             except Exception:
                 log.exception("Charger %r: failed on its timers; disconnecting it", station.id)
                 station.disconnect()
-        self.proxies.sweep(now_s, self._shared.clock.utc())
         self._see_off()
         turn.ends_s = time.monotonic() + SWEEP_S + _OVERRUN_S
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 from controller.fleet.connector import Connector
@@ -31,6 +32,9 @@ class CommandLimits:
         self._station, self._connector, self._search = station, connector, search
         self._scale: _Scale | None = None
         self.caps = UNCAPPED
+        self.standing_kw = 0.0
+        """The most that the transaction's standing caps allow, in place of the fallback profile."""
+        self._ahead: tuple[object, tuple[Curtailment, ...]] = (None, ())
 
     @property
     def form(self) -> Form:
@@ -64,9 +68,18 @@ class CommandLimits:
         )
 
     def _curtailments(self, now_kw: float) -> tuple[Curtailment, ...]:
-        spans = zip(self.caps[1:], [*(start_s for start_s, _ in self.caps[2:]), math.inf], strict=False)
-        later = [(start_s, end_s, self._allowed_kw(cap)[0]) for (start_s, cap), end_s in spans]
-        return tuple(Curtailment(start_s, end_s, kw / now_kw) for start_s, end_s, kw in later if kw < now_kw)
+        """A device is described often, and a schedule may be long, so they are kept."""
+        if len(self.caps) == 1:
+            return ()
+        if self._ahead[0] != (terms := (self.caps, self.form, now_kw)):
+            allowed_kw = {cap: self._allowed_kw(cap)[0] for cap in {cap for _, cap in self.caps}}
+            spans = pairwise([*self.caps[1:], (math.inf, NO_CAP)])
+            later = ((start_s, end_s, allowed_kw[cap]) for (start_s, cap), (end_s, _) in spans)
+            self._ahead = (
+                terms,
+                tuple(Curtailment(s, end_s, kw / now_kw) for s, end_s, kw in later if kw < now_kw),
+            )
+        return self._ahead[1]
 
     def describe(self, device: Device, *, follows_curves: bool) -> Device:
         """`device` with what follows from the present form."""
@@ -94,11 +107,17 @@ class CommandLimits:
             loan_s=math.ceil(loan_life_s(spec, self._paced_s()))
             if expires and form.kind != "Relative"
             else None,
-            fallback_kw=station.fallback_kw if form.spares_the_fallback else math.inf,
+            fallback_kw=self._fallback_kw(),
             by_current=form.unit == "A",
             phases=station.phases(),
             local_droop=follows_curves and self._paced_s() <= watchdog_s / 2,
         )
+
+    def _fallback_kw(self) -> float | None:
+        if not self.form.spares_the_fallback:
+            return math.inf
+        fallback_kw = self._station.fallback_kw
+        return None if fallback_kw is None else max(fallback_kw, self.standing_kw)
 
     def why_no_discharge(self) -> str:
         """Empty if it can be told to."""

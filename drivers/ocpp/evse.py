@@ -43,6 +43,8 @@ class Evse:
         """In lower case, by the number of the plug: a 2.x EVSE may have several."""
         self.bidirectional_offered = self.token_accepted = False
         self._needs_awaiting_soc: Payload | None = None
+        self.declined_s = -math.inf
+        """When its car last stopped taking what it was offered."""
         self.has_own_meter = False
         self.fault = ""
         """The station's own code and words."""
@@ -124,6 +126,9 @@ class Evse:
             state in ("suspendedevse", "evconnected") or bool(self.starter.resuming)
         )
         self.sampling.set_suspended(state in ("suspendedevse", "suspendedev", "evconnected"))
+        if state != before and state == "suspendedev" and self.smart_charging.accepted_kw != 0:
+            self.declined_s = self.station.shared.clock.monotonic()
+            self._review_caps()
         if state != before and "evconnected" in (state, before):
             self.starter.status_changed()
             self.publish()
@@ -182,6 +187,8 @@ class Evse:
             self.save()
             self.publish()
         else:
+            if self.unconfirmed:
+                self.starter.doubt_the_car()
             self.end()
 
     def end(self) -> None:
@@ -211,6 +218,7 @@ class Evse:
         self.sampling.restart()
         self.foreign.forget()
         self.station.pacing.set_sending(self.number, False)
+        self.declined_s = -math.inf
         self._review_caps()
 
     def _review_caps(self) -> None:

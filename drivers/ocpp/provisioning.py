@@ -7,12 +7,12 @@ from collections import Counter, deque
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from controller.clock import DAY_S
-from drivers.ocpp import charging_profiles, requests, variables
-from drivers.ocpp.backend_caps import NO_CAP, Steps
+from drivers.ocpp import requests, variables
+from drivers.ocpp.backend_caps import Steps
 from drivers.ocpp.evse import Evse
 from drivers.ocpp.forms import Capabilities, Form, fallback_forms
 from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
+from drivers.ocpp.standing_caps import StandingCaps
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport.messages import Payload
 from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Answer, Link, reason_code
@@ -24,7 +24,6 @@ _CRASHES_TO_SKIP = 2
 # The wait before the fallback profile is tried again doubles from the first to the second.
 _RETRY_S = (10.0, 900.0)
 _SLOWER_SAMPLES_S = (5, 10, 30)
-_MOST_PERIODS = 6
 
 
 class Provisioning:
@@ -42,7 +41,7 @@ class Provisioning:
         self._retry_s = _RETRY_S[0]
         self._installed: tuple[float, Steps] | None = None
         """The share and the caps that the station's fallback profile is for."""
-        self._takes_schedules = True
+        self._standing = StandingCaps(station, evses)
         self._refused_forms: set[Form] = set()
         """Of the fallback profile, in the present round of tries."""
         self._first_choice: Form | None = None
@@ -51,7 +50,7 @@ class Provisioning:
     @property
     def fallback_installed(self) -> bool:
         """The station holds a fallback profile for its present share and caps."""
-        return self._installed == (self._evses[1].connector.share_kw, self._station.fallback_caps)
+        return self._installed == (self._evses[1].connector.share_kw, self._standing.for_the_fallback())
 
     @property
     def finished(self) -> bool:
@@ -71,6 +70,7 @@ class Provisioning:
 
     def lose_fallback(self) -> None:
         self._installed = None
+        self._standing.forget()
         self._report_fallback(math.inf)
 
     def follow_station(self) -> None:
@@ -111,6 +111,7 @@ class Provisioning:
             self._crashes[self._asking] += 1
         self._done.discard("recheck")
         self._installed = None  # Some stations restart, and lose their profiles, without a boot message.
+        self._standing.forget()
         self.cancel()
 
     def sweep(self, now_s: float) -> None:
@@ -144,12 +145,13 @@ class Provisioning:
         for name, step, wanted in (
             ("read", self._read, station.profile.read_configuration and not looping),
             ("fallback", self._install_fallback, not (station.shared.passive or self.fallback_installed)),
+            ("caps", self._install_standing_caps, not station.shared.passive and station.backend is not None),
             ("sampling", self._ask_for_samples, not station.shared.passive and not looping),
             ("recheck", self._recheck, True),
         ):
             if wanted and name not in self._done:
                 await step(link)
-                if name != "fallback":  # That one is done only while it is installed.
+                if name not in ("fallback", "caps"):  # Those are done only while they are installed.
                     self._done.add(name)
 
     async def _read(self, link: Link) -> None:
@@ -165,37 +167,11 @@ class Provisioning:
 
     def fallback_request(self, link: Link, form: Form) -> tuple[Payload, float]:
         """The profile that holds once our commands have expired, and the power that it allows."""
-        station, connector = self._station, self._evses[1].connector
-        supply = station.supply(connector)
-        # The form of the commands may be in watts, whereas a share in amps is for all the wired phases.
-        on_all_phases = (
-            len(connector.spec.phases) / supply.phases
-            if form.unit == "A" and not connector.spec.site
-            else 1.0
-        )
-        share_kw = connector.site_share * connector.spec.unattended_kw * on_all_phases
-        # A day back covers a station that keeps local time.
-        behind_s = station.clock_behind_s()
-        self._starts_utc_s = station.shared.clock.utc() - max(behind_s, 0.0) - DAY_S
-        start_utc_s = max(int(self._starts_utc_s), 0)
-        periods: list[Payload] = []
-        for from_utc_s, cap in self._cap_steps(form):
-            capped = supply.under(cap)
-            allowed_kw = math.inf if cap == NO_CAP else capped.allowed_kw(form, cap.amps, cap.watts)
-            period = capped.power_period(form, capped.in_unit(min(share_kw, allowed_kw), form))
-            from_s = math.ceil(max(from_utc_s - behind_s - start_utc_s, 0))
-            if not periods or period != periods[-1] | {"startPeriod": 0}:
-                periods.append(period | {"startPeriod": from_s})
-        request = charging_profiles.set_charging_profile(
-            link.version, form, 0, *periods, start_utc_s=start_utc_s, duration_s=None
-        )
-        limit = max(period["limit"] for period in periods)
-        return request, limit / 1000 if form.unit == "W" else limit * connector.spec.kw_per_amp
+        self._starts_utc_s = self._standing.start_utc_s()
+        return self._standing.request(link, form, None, self._standing.for_the_fallback(), self._starts_utc_s)
 
-    def _cap_steps(self, form: Form) -> Steps:
-        """The backend's caps go into the fallback profile, so that they hold without us too."""
-        steps = self._station.fallback_caps
-        return steps[: _MOST_PERIODS if form.kind == "Absolute" and self._takes_schedules else 1]
+    async def _install_standing_caps(self, link: Link) -> None:
+        self._resume_at(await self._standing.install(link, self._ask))
 
     async def _install_fallback(self, link: Link) -> None:
         station, self._installed = self._station, None
@@ -210,8 +186,12 @@ class Provisioning:
                 return
             if reason_code(answer.payload) != RATE_LIMIT_EXCEEDED:
                 self._refused_forms.add(forms[0])
-                if len(forms) == 1 and self._takes_schedules and len(station.fallback_caps) > 1:
-                    self._takes_schedules = False  # Some stations take only one period.
+                if (
+                    len(forms) == 1
+                    and self._standing.takes_schedules
+                    and len(self._standing.for_the_fallback()) > 1
+                ):
+                    self._standing.takes_schedules = False  # Some stations take only one period.
                     self._refused_forms.clear()
         self._refused_forms.clear()
         if self._retry_s == _RETRY_S[0]:
@@ -225,7 +205,7 @@ class Provisioning:
 
     async def _offer_fallback(self, link: Link, form: Form) -> Answer:
         station, connector = self._station, self._evses[1].connector
-        spec, terms = connector.spec, (connector.share_kw, station.fallback_caps)
+        spec, terms = connector.spec, (connector.share_kw, self._standing.for_the_fallback())
         request, fallback_kw = self.fallback_request(link, form)
         if station.fallback_kw is not None:  # Until it answers, the station may hold either.
             self._report_fallback(max(station.fallback_kw, fallback_kw))
@@ -278,6 +258,13 @@ class Provisioning:
             for name in wanted:
                 if await self._set_measurands(link, [*granted, name]) in ("Accepted", "RebootRequired"):
                     granted.append(name)
+            if wanted[0] == station.profile.measurands[0] and wanted[0] not in granted:
+                await self._make_room_for(link, wanted[0], granted)
+
+    async def _make_room_for(self, link: Link, needed: str, backends: list[str]) -> None:
+        """The backend's list may fill the station's. Its last that is no energy then gives way."""
+        if spare := [name for name in backends if not name.startswith("Energy.")]:
+            await self._set_measurands(link, [*(name for name in backends if name != spare[-1]), needed])
 
     async def _set_measurands(self, link: Link, names: list[str]) -> str:
         return await self._write(link, variables.MEASURANDS, ",".join(names))

@@ -39,11 +39,16 @@ def _is_websocket_url(url: str) -> str:
     return url
 
 
+_Url = Annotated[str, Field(max_length=2000), AfterValidator(_is_websocket_url)]
+
+
 class Upstream(Settings):
     """A billing backend, to which the charger's messages are relayed."""
 
-    url: Annotated[str, Field(max_length=2000), AfterValidator(_is_websocket_url)] | None = None
+    url: _Url | None = None
     """`/` and the id are added to it. Without it, a charger's table adds to `ocpp.upstream`."""
+    former_url: _Url | None = None
+    """Where the same backend used to be. What was held and noted for that address then goes to `url`."""
     id: str | None = Field(default=None, pattern=r"^[^:\x00-\x1f]{1,100}$")
     """The charger's id at the backend. Default: its own."""
     password: Secret | None = None

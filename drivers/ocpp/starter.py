@@ -149,6 +149,8 @@ class Starter:
             self._judge(reason, by_card=by_card)
         elif self.resuming and self.resuming != "pause" and reason in BY_A_PERSON:
             self._evse.end()
+        if reason == "evdisconnected":
+            self.doubt_the_car()
         on_purpose = reason in (BY_A_PERSON | VAGUE) - {"evdisconnected"}
         if on_purpose and not self.resuming and self._evse.status != "available":
             self.stop_on_purpose()
@@ -176,6 +178,11 @@ class Starter:
     def let_go(self) -> None:
         self.resuming, self._woken, self._undisturbed_s = None, False, -math.inf
         self._judge_at_s = self._learn_at_s = self._wake_again_s = math.inf
+
+    def doubt_the_car(self) -> None:
+        """Another may have taken its place unseen, and must not be started with this driver's tag."""
+        if not self.resuming:
+            self.id_tag = None
 
     def car_left(self) -> None:
         self.id_tag, self.tries, self._short_lived, self._began_s = None, 0, 0, -math.inf

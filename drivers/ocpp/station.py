@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 from drivers.config.charger import MAX_CONNECTORS
 from drivers.ocpp import requests
-from drivers.ocpp.backend_caps import UNCAPPED, Steps
+from drivers.ocpp.backend_caps import UNCAPPED, Steps, UnattendedCaps
 from drivers.ocpp.backend_state import Backend
 from drivers.ocpp.evse import OUT_OF_ORDER, Evse
 from drivers.ocpp.forms import Capabilities, fallback_forms
@@ -109,16 +109,16 @@ class Station(StationState):
 
     def set_backend(self, backend: Backend | None) -> None:
         self.backend, self.registered = backend, True
-        self.set_caps(dict.fromkeys(self.evses, UNCAPPED), UNCAPPED)
+        self.set_caps(dict.fromkeys(self.evses, UNCAPPED), UnattendedCaps(UNCAPPED, {}))
         self.provisioning.reset()
         if backend is not None:
             backend.review_caps()
 
-    def set_caps(self, by_evse: Mapping[int, Steps], of_the_fallback: Steps) -> None:
+    def set_caps(self, by_evse: Mapping[int, Steps], unattended: UnattendedCaps) -> None:
         for number, steps in by_evse.items():
             self.evses[number].smart_charging.set_caps(steps)
-        if of_the_fallback != self.fallback_caps:
-            self.fallback_caps = of_the_fallback
+        if unattended != self.unattended_caps:
+            self.unattended_caps = unattended
             self.share_changed()
 
     def set_registered(self, registered: bool) -> None:
@@ -218,6 +218,8 @@ class Station(StationState):
             if isinstance(evse.transaction_id, str if version == "ocpp1.6" else int):
                 evse.end()
             evse.unconfirmed = evse.active
+            if not evse.active:
+                evse.starter.doubt_the_car()
             evse.smart_charging.begin_again()
         self._connected_s = link.now()
         self.wake_at(self._connected_s + BOOT_WAIT_S)
@@ -358,7 +360,8 @@ class Station(StationState):
         for evse in self.evses.values():
             evse.starter.release(link)
         limited = (
-            self.evses[1].connector.share_kw < self._spec.max_charge_kw or self.fallback_caps != UNCAPPED
+            self.evses[1].connector.share_kw < self._spec.max_charge_kw
+            or self.unattended_caps.of_any_car != UNCAPPED
         )
         if limited and not self.provisioning.fallback_installed:
             # A last try. As it may fail too, our commands stay until they expire.

@@ -5,7 +5,8 @@ from collections.abc import Mapping
 
 from controller.fleet.connector import Connector
 from controller.fleet.interfaces import LEAST_PILOT_A, MOST_AC_KW, MOST_ON_ONE_PHASE_KW
-from drivers.ocpp.backend_caps import UNCAPPED
+from drivers.config.charger import MAX_CONNECTORS
+from drivers.ocpp.backend_caps import UNCAPPED, UnattendedCaps
 from drivers.ocpp.backend_state import Backend
 from drivers.ocpp.backlog import Backlog
 from drivers.ocpp.charging_profiles import Supply
@@ -37,7 +38,7 @@ class StationState:
         """The billing backend that it is relayed to."""
         self.registered = True
         """False from its boot until its backend has accepted that."""
-        self.fallback_caps = UNCAPPED
+        self.unattended_caps = UnattendedCaps(UNCAPPED, {})
         self.out_of_order = self.fault = ""
         """The status of the station as a whole, in lower case, if it keeps it from working; and its words."""
         self.awaits_reboot = ""
@@ -83,8 +84,9 @@ class StationState:
         return forms(self.version or "ocpp1.6", self.capabilities, profile, terms)
 
     def own_profile_ids(self) -> set[int]:
-        """All that our commands and our fallback profile may have."""
+        """All that our commands, our fallback profile and a transaction's standing caps may have."""
         first_ids = {form.first_id for form in self.forms()} - {OTHER_FIRST_IDS[0]} | self.first_ids_in_use()
+        first_ids |= {first + MAX_CONNECTORS for first in first_ids if self.backend is not None}
         return {first + number for first in first_ids for number in range(self.evse_count() + 1)}
 
     def phases(self) -> int | None:

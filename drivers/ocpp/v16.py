@@ -77,6 +77,11 @@ def _status(station: Station, payload: Payload) -> Payload:
     return {}
 
 
+def may_charge(verdict: Payload) -> bool:
+    """A tag that is in use elsewhere is valid, and many stations let its car charge."""
+    return is_accepted(verdict) or verdict.get("status") == "ConcurrentTx"
+
+
 def _started_evse(station: Station, payload: Payload) -> tuple[Evse | None, list[str]]:
     """Also what tells this start from any other."""
     evse = station.evse(whole(payload.get("connectorId"))) or station.only_evse()
@@ -98,7 +103,7 @@ def _follow_start(station: Station, payload: Payload, result: Payload) -> None:
         station.deviation("a transaction on no possible connector")
     elif transaction_id is None or (transaction_id, key) == (evse.transaction_id, evse.start_key):
         return
-    elif is_accepted(table(result.get("idTagInfo"))):
+    elif may_charge(table(result.get("idTagInfo"))):
         if evse.transaction_id is not None:
             evse.ended_ids.append(evse.transaction_id)
         for each in station.evses.values():  # A backend may use an id again.

@@ -4,7 +4,7 @@ from drivers.ocpp.evse import OUT_OF_ORDER, Evse
 from drivers.ocpp.station import Follower, Handler, Station
 from drivers.ocpp.transport.messages import Payload, table, tables, text, whole
 from drivers.ocpp.transport.rpc import is_accepted
-from drivers.ocpp.v16 import accept_boot, constant, decided_by, heartbeat
+from drivers.ocpp.v16 import accept_boot, constant, decided_by, heartbeat, may_charge
 
 _CHARGE_ONLY = ["AC_single_phase", "AC_two_phase", "AC_three_phase", "DC"]
 _BIDIRECTIONAL = [*_CHARGE_ONLY, "AC_BPT", "DC_BPT"]
@@ -126,7 +126,7 @@ def follow_event(station: Station, payload: Payload, result: Payload) -> None:
         return
     if not current and event != "Started" and transaction_id in evse.ended_ids:
         return
-    if verdict and not is_accepted(verdict):
+    if verdict and not may_charge(verdict):
         # A stranger's card held to a running transaction is refused without ending it.
         if not (current and evse.token_accepted):
             evse.bar(transaction_id)

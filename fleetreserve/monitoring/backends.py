@@ -52,7 +52,7 @@ class Backends:
         if names := [name for name, backend in states.items() if backend.is_stuck]:
             yield f"The billing messages of {listed(names)} are stuck: {states[names[0]].trouble}"
         if orphaned := self._proxies.held_without_backend:
-            yield f"Billing messages are held for chargers with no upstream now: {listed(list(orphaned))}"
+            yield f"Billing messages are held for a backend that no charger has now: {listed(list(orphaned))}"
         if (store := self._proxies.store) is None:
             return
         if store.failure:

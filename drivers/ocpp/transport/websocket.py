@@ -81,6 +81,9 @@ class WebSocket(asyncio.Protocol):
     def frame_dropped(self, why: str) -> None:
         raise NotImplementedError
 
+    def frame_too_long(self, why: str) -> None:
+        self.frame_dropped(why)
+
     def write(self, opcode: int, payload: bytes) -> None:
         if not self.transport.is_closing():
             self.transport.write(frame(opcode, payload))
@@ -125,7 +128,7 @@ class WebSocket(asyncio.Protocol):
                 break
             if size > self._max_bytes:
                 at, self._skip_bytes, self._fragments = start, size, None
-                self.frame_dropped(f"a frame of {size} bytes")
+                self.frame_too_long(f"a frame of {size} bytes")
                 continue
             if start + size > end:
                 break
@@ -164,7 +167,7 @@ class WebSocket(asyncio.Protocol):
             self._fragments += payload
             if len(self._fragments) > self._max_bytes:
                 self._fragments = None
-                self.frame_dropped("fragments of too long a message")
+                self.frame_too_long("fragments of too long a message")
             elif head & _FINAL:
                 message, self._fragments = bytes(self._fragments), None
                 self.message_received(message)

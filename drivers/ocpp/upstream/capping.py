@@ -1,17 +1,18 @@
 """Owns the backend's profiles for one station, and hands each EVSE its caps of the coming day."""
 
 import math
-from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 
+import numpy as np
+
+from controller.arrays import Floats
 from controller.clock import DAY_S
 from controller.fleet.interfaces import LEAST_PILOT_A
 from drivers.ocpp import backend_caps
-from drivers.ocpp.backend_caps import NOTHING, Cap, Profile, Steps, Transaction, lowest
+from drivers.ocpp.backend_caps import MAX_PERIODS, Profile, Steps, Transaction, UnattendedCaps, as_steps
 from drivers.ocpp.evse import Evse
 from drivers.ocpp.station import Station
-from drivers.ocpp.upstream.store import Done, UpstreamStore
+from drivers.ocpp.upstream.store import Done, Notes
 
 MAX_PROFILES = 64
 _TOPIC = "profiles"
@@ -19,8 +20,7 @@ _TOPIC = "profiles"
 _STARTS_WITHIN_S = 600.0
 _REVIEW_S = 3600.0
 _CLOCK_ERROR_S = 10.0
-# Working out more would hold up the tick. Later ones come into view as time passes.
-_MAX_CHANGES = 100
+_AMPS, _WATTS, _DISCHARGE, _LIMITS = 0, 1, slice(2, 4), slice(4)
 
 
 def transaction_of(evse: Evse) -> Transaction | None:
@@ -30,35 +30,33 @@ def transaction_of(evse: Evse) -> Transaction | None:
     return Transaction("" if evse.transaction_id is None else str(evse.transaction_id), evse.began_utc_s)
 
 
-def _steps(times_s: Iterable[float], cap_at: Callable[[float], Cap]) -> Steps:
-    steps: list[tuple[float, Cap]] = []
-    for utc_s in times_s:
-        cap = cap_at(utc_s)
-        if not steps or cap != steps[-1][1]:
-            steps.append((utc_s if steps else -math.inf, cap))
-    return tuple(steps)
+def _shared(maximum: Floats, cars: Floats) -> Floats:
+    share = maximum.copy()
+    share[:, _LIMITS] /= np.maximum(cars, 1)[:, None]
+    return share
 
 
 class Capping:
-    def __init__(self, station: Station, store: UpstreamStore) -> None:
-        self._station, self._store = station, store
-        self.profiles = [Profile.read(*saved) for saved in store.noted(station.id, _TOPIC) or ()]
+    def __init__(self, station: Station, notes: Notes) -> None:
+        self._station, self._notes = station, notes
+        self.profiles = [Profile.read(*saved) for saved in notes.get(_TOPIC) or ()]
         self.due_utc_s = -math.inf if self.profiles else math.inf
-        """When a cap may next change by itself."""
+        """When the caps have to be worked out again."""
 
     def add(self, profile: Profile, done: Done) -> bool:
         """It replaces one with its id, or with its place in the stack. False if there are too many."""
         place = (profile.evse, profile.purpose, profile.level)
         others = [p for p in self.profiles if p.id != profile.id and (p.evse, p.purpose, p.level) != place]
-        if len(others) >= MAX_PROFILES:
+        profiles = [*others, profile]
+        if len(profiles) > MAX_PROFILES or sum(p.starts_s.size for p in profiles) > MAX_PERIODS:
             return False
-        self._keep([*others, profile], done)
-        self.review()
+        self._keep(profiles, done)
+        self.due_utc_s = -math.inf
         return True
 
     def remove(self, profiles: list[Profile], done: Done | None = None) -> None:
         self._keep([profile for profile in self.profiles if profile not in profiles], done)
-        self.review()
+        self.due_utc_s = -math.inf
 
     def review(self) -> None:
         """To be called when a transaction begins or ends, and once `due_utc_s` has passed."""
@@ -70,18 +68,16 @@ class Capping:
         current = [kept for profile in self.profiles if (kept := self._now(profile, running, utc_s))]
         if current != self.profiles:
             self._keep(current)
-        starts_s = {None, *(transaction.began_utc_s for transaction in running.values())}
-        until_s = utc_s + DAY_S
-        changes_s = {s for p in current for began_s in starts_s for s in p.changes(utc_s, until_s, began_s)}
-        times_s = [utc_s, *sorted(s for s in changes_s if utc_s < s < until_s)[:_MAX_CHANGES]]
-        self.due_utc_s = min([*times_s[1:2], utc_s + _REVIEW_S]) if current else math.inf
-        own = {number: _steps(times_s, partial(self._own, number, running)) for number in station.evses}
-        station.set_caps(own, _steps(times_s, partial(self._unattended, running)))
+        changes_s = [p.changes_s(utc_s, each) for p in current for each in (None, *running.values())]
+        times_s = np.unique(np.concatenate([[utc_s], *changes_s]))
+        times_s = times_s[(utc_s <= times_s) & (times_s < utc_s + DAY_S)]
+        self.due_utc_s = min([*times_s[1:2].tolist(), utc_s + _REVIEW_S]) if current else math.inf
+        station.set_caps(*self._work_out(times_s, running))
 
     def _keep(self, profiles: list[Profile], done: Done | None = None) -> None:
         self.profiles = profiles
         saved = [(p.written, p.evse, p.received_utc_s, p.transaction) for p in profiles]
-        self._store.note(self._station.id, _TOPIC, saved, done)
+        self._notes.put(_TOPIC, saved, done)
 
     def _now(self, profile: Profile, running: dict[int, Transaction], utc_s: float) -> Profile | None:
         """None once it is over. A transaction's profile is tied to its id as soon as that is known."""
@@ -111,25 +107,42 @@ class Capping:
                 return replace(profile, evse=number, transaction=transaction.id)
         return profile if utc_s < profile.received_utc_s + _STARTS_WITHIN_S else None
 
-    def _own(self, number: int, running: dict[int, Transaction], utc_s: float) -> Cap:
-        """The cars share the station's maximum equally. If that is too little for each, the first ones do."""
-        maximum = backend_caps.of_station(self.profiles, utc_s)
-        least_w = LEAST_PILOT_A * self._station.evses[number].connector.spec.kw_per_amp * 1000
-        room_for = max(min(maximum.amps / LEAST_PILOT_A, maximum.watts / least_w, len(running) + 1) // 1, 1)
-        queue = sorted(running, key=lambda each: (running[each].began_utc_s or 0.0, each))
-        served = [*queue, *([] if number in running else [number])][: int(room_for)]
-        share = maximum.shared_by(len(served)) if number in served else NOTHING
-        return share.within(backend_caps.of_evse(self.profiles, utc_s, number, running.get(number)))
+    def _work_out(
+        self, times_s: Floats, running: dict[int, Transaction]
+    ) -> tuple[dict[int, Steps], UnattendedCaps]:
+        """The cars share the station's maximum equally. If that is too little for each, they take turns."""
+        evses, maximum = self._station.evses, backend_caps.of_station(self.profiles, times_s)
+        for_any_car = {n: backend_caps.of_evse(self.profiles, times_s, n, None) for n in evses}
+        own = for_any_car | {
+            n: backend_caps.of_evse(self.profiles, times_s, n, t) for n, t in running.items()
+        }
+        room = np.maximum(np.floor(np.minimum(self._cars_that_fit(maximum), len(evses))), 1)
+        served, cars = {}, np.zeros(times_s.size)
+        for number in sorted(running, key=lambda n: (evses[n].declined_s, running[n].began_utc_s or 0.0, n)):
+            served[number] = (cars < room) & (self._cars_that_fit(own[number]) > 0)
+            cars += served[number]
 
-    def _unattended(self, running: dict[int, Transaction], utc_s: float) -> Cap:
-        """The fallback profile is one for all EVSEs and for any car that may come."""
-        evses = self._station.evses
-        caps = [backend_caps.of_station(self.profiles, utc_s).shared_by(len(evses))]
-        caps += [backend_caps.of_evse(self.profiles, utc_s, number, None) for number in evses]
-        for number, transaction in running.items():
-            cap = backend_caps.of_evse(self.profiles, utc_s, number, transaction)
-            if len(evses) > 1:  # One car's pause must not strand its neighbour.
-                least_w = LEAST_PILOT_A * evses[number].connector.spec.kw_per_amp * 1000
-                cap = cap._replace(amps=max(cap.amps, LEAST_PILOT_A), watts=max(cap.watts, least_w), phases=3)
-            caps.append(cap)
-        return lowest(caps)._replace(discharge_amps=math.inf, discharge_watts=math.inf)
+        def capped(number: int, sharers: Floats) -> Floats:
+            caps = np.minimum(own[number], _shared(maximum, sharers))
+            waits = ~served.get(number, cars < room) & (self._cars_that_fit(own[number]) > 0)
+            caps[waits, _AMPS] = 0.0
+            return caps
+
+        commanded = {n: as_steps(times_s, capped(n, cars + (n not in running))) for n in evses}
+        # Nobody shares anew without us, so each car that may yet come has its part set aside.
+        all_evses = np.full(times_s.size, float(len(evses)))
+        any_car = np.minimum.reduce([_shared(maximum, all_evses), *for_any_car.values()])
+        of_any_car = _charging_steps(times_s, any_car)
+        by_evse = {n: _charging_steps(times_s, capped(n, room)) for n in running if running[n].id}
+        return commanded, UnattendedCaps(of_any_car, {n: s for n, s in by_evse.items() if s != of_any_car})
+
+    def _cars_that_fit(self, caps: Floats) -> Floats:
+        """At their least current, on all the wired phases."""
+        least_w = LEAST_PILOT_A * self._station.evses[1].connector.spec.kw_per_amp * 1000
+        fit: Floats = np.minimum(caps[:, _AMPS] / LEAST_PILOT_A, caps[:, _WATTS] / least_w)
+        return fit
+
+
+def _charging_steps(times_s: Floats, caps: Floats) -> Steps:
+    caps[:, _DISCHARGE] = math.inf
+    return as_steps(times_s, caps)

@@ -13,6 +13,7 @@ from typing import Protocol, cast
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.asyncio.connection import broadcast
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
+from websockets.frames import CloseCode
 from websockets.typing import Subprotocol
 
 from drivers.ocpp.transport.rpc import Version
@@ -36,8 +37,8 @@ class Owner(Protocol):
     def login(self) -> dict[str, str]: ...
     def opened(self, version: Version) -> None: ...
     def received(self, raw: bytes) -> None: ...
-    def failed(self) -> None:
-        """The connection is lost, or an attempt has come to nothing."""
+    def failed(self, *, too_long: bool) -> None:
+        """The connection is lost, perhaps over a message's size, or an attempt has come to nothing."""
 
 
 class _Connect(connect):
@@ -116,14 +117,17 @@ class Connection:
     async def _keep_open(self) -> None:
         wait_s = _RETRY_S[0]
         while True:
-            began_s, was_open = time.monotonic(), False
+            began_s, was_open, too_long = time.monotonic(), False, False
             try:
                 async with self._connect() as socket:
                     was_open = self._take(socket)
                     trouble = await self._read(socket) if was_open else "it chose another version of OCPP"
             except (OSError, WebSocketException, EOFError, UnicodeError) as error:
                 trouble = _in_words(error)
+                goodbye = error.rcvd if isinstance(error, ConnectionClosed) and error.rcvd_then_sent else None
+                too_long = goodbye is not None and goodbye.code == CloseCode.MESSAGE_TOO_BIG
             self._fail(self._dropped_for or trouble)
+            self._owner.failed(too_long=too_long)
             if was_open and time.monotonic() - began_s > _STABLE_S:
                 wait_s = _RETRY_S[0]
             self._hurried.clear()
@@ -177,4 +181,3 @@ class Connection:
             log.info("Charger %r: its backend is away: %s", self._name, trouble)
         self._socket, self.version, self.trouble, self._dropped_for = None, None, trouble, ""
         self._attempted.set()
-        self._owner.failed()

@@ -110,11 +110,11 @@ class Downward:
     def _start_with_profile(self, link: StationLink, backend: Backend, message: Message) -> None:
         rest = dict(message.payload or {})
         number = whole(rest.get("evseId", rest.get("connectorId"))) or 0
-        withdraw = self._profiles.for_next_transaction(table(rest.pop("chargingProfile")), number)
+        profile = table(rest.pop("chargingProfile"))
 
         def watch(result: Payload) -> None:
-            if not is_accepted(result):
-                withdraw()
+            if is_accepted(result):
+                self._profiles.for_next_transaction(profile, number)
 
         self._pass_on(link, backend, message, frames.call(message.id, message.name, rest), watch)
 

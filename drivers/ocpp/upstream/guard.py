@@ -9,11 +9,16 @@ _WAY_TO_US = re.compile(
     r"authorizationkey|basicauth|securityprofile|securityctrlr\.identity|networkconfiguration"
     r"|(chargebox|chargepoint|chargingstation|station|cp|cb|ocpp)(id|identity|identifier)$|^identity$"
     r"|(backend|backoffice|centralsystem|csms|ocpp|server|websocket|endpoint|connection|^cs|^ws)"
-    r"\w*(url|(?<!sec)(?<!d)uri|host|password|endpoint|(address|(?<!re)(?<!sup)port|path|user|username)\d*$)"
-    r"|^(url|uri|endpoint|password)$"
+    r"\w*(url|(?<!sec)(?<!d)uri|host|password|endpoint|address|path|user|(?<!re)(?<!sup)port)"
+    r"|^(url|uri|endpoint|(chargepoint|chargebox|station|cp)?password)$"
+)
+_OTHER_SERVERS = re.compile(
+    r"(?<!poi)(?<!clie)(?<!accou)ntp|modbus|mqtt|receipt|payment|ftp|syslog|firmware|diagnos"
 )
 _PASSWORD = re.compile(r"authorizationkey|basicauthpassword")
-_OUR_CONTROL = {"smartchargingctrlr.enabled", "sampleddatactrlr.enabled", "smartchargingenabled"}
+_OUR_SWITCHES = re.compile(r"(smartcharging|sampleddata|v2xcharging)(ctrlr\.)?enabled")
+# In a V2X transaction these take the place of the sample settings that we keep.
+_V2X_SAMPLING = re.compile(r"v2xchargingctrlr\.\w*txupdated")
 _ADDRESS = re.compile(r"\bwss?:(\\*/){2}", re.IGNORECASE)
 _ROOTS_OF_TLS = ("CentralSystemRootCertificate", "CSMSRootCertificate")
 
@@ -33,10 +38,12 @@ def is_password(name: str) -> bool:
 
 
 def is_guarded(name: str, value: object) -> bool:
-    if name in _OUR_CONTROL:
+    if _OUR_SWITCHES.fullmatch(name):
         return text(value).lower() != "true"
-    variable = name.rpartition(".")[2]
-    return bool(_WAY_TO_US.search(name) or _WAY_TO_US.search(variable) or _ADDRESS.search(str(value)))
+    if _V2X_SAMPLING.match(name) or _ADDRESS.search(str(value)):
+        return True
+    names_the_way = _WAY_TO_US.search(name) or _WAY_TO_US.search(name.rpartition(".")[2])
+    return bool(names_the_way and not _OTHER_SERVERS.search(name))
 
 
 def refusal(action: str, payload: Payload, *, over_tls: bool, has_certificate: bool) -> Payload | None:

@@ -20,15 +20,17 @@ from drivers.ocpp.transport.rpc import is_accepted
 from drivers.ocpp.upstream import counters
 from drivers.ocpp.upstream.connection import Connection
 from drivers.ocpp.upstream.kinds import Kind, kind_of
-from drivers.ocpp.upstream.store import SET_ASIDE_NAME, UpstreamStore
+from drivers.ocpp.upstream.retries import Retries
+from drivers.ocpp.upstream.store import SET_ASIDE_NAME, Notes
 
 log = logging.getLogger(__name__)
 _KEPT = (Kind.BILLING, Kind.NOTICE)
-# The waits before a held message is offered again. A backend's own trouble may take a while to pass.
-_RETRIES_S = {"InternalError": (5, 10, 30, 60, 120, 300, 300), "GenericError": (5, 10, 30, 60, 120)}
-_OTHER_RETRIES_S = (5, 10)
+SAMPLE_PATIENCE_S = 1.0
 _BOOT_RETRY_S = (5.0, 300.0)
-_UNANSWERED_NOTICES = _STUCK_AFTER = 2
+_READ_AGAIN_S = 5.0
+_STUCK_AFTER = 3
+# A start waits for a backlog that is moving for up to this many timeouts, which is more than a station would.
+_TIMEOUTS_IN_LINE = 4
 
 
 class Caller:
@@ -36,9 +38,6 @@ class Caller:
 
     def answered(self, answer: Message, raw: bytes) -> None:
         """By the backend."""
-
-    def holding(self) -> None:
-        """The call is going into the store."""
 
     def stand_in(self) -> None:
         """The call is held, or of no use later: our own answer is due."""
@@ -62,7 +61,9 @@ class Call:
     """In the store."""
     blocked: bool = False
     """Something has to reach the disk before it may be sent."""
-    tries: int = 0
+    fingerprint: Callable[[], str] | None = None
+    """Tells a billing message from any other."""
+    retries: Retries | None = None
 
 
 class Outbox:
@@ -70,23 +71,28 @@ class Outbox:
 
     def __init__(
         self,
-        charger_id: str,
+        notes: Notes,
         upstream: Upstream,
         connection: Connection,
-        store: UpstreamStore,
         clock: Clock,
         counted: Counter[str],
         on_change: Callable[[], None],
     ) -> None:
-        self._id, self._upstream, self._connection, self._store = charger_id, upstream, connection, store
+        self._store, self._account = notes
+        self._upstream, self._connection = upstream, connection
         self._clock, self._counted, self._on_change = clock, counted, on_change
-        self._held = store.held[charger_id]
+        self._held = self._store.held[self._account]
         self._live: deque[Call] = deque()
         self._oldest: Call | None = None
         """The oldest held call, once it has been read."""
         self._open: Call | None = None
         self.sent_s = clock.monotonic()
-        self.is_closed = self._disk_is_busy = False
+        self._answered_s = -math.inf
+        self.is_slow = False
+        """Its latest answer took longer than a station is kept waiting for a sample's."""
+        self.is_closed = self._awaits_the_disk = self._is_refusing = False
+        self._removing = 0
+        self._unremoved: list[int] = []
         self._retry_at_s = -math.inf
 
     @property
@@ -95,7 +101,11 @@ class Outbox:
 
     @property
     def is_empty(self) -> bool:
-        return not (self._held or self._live or self._open)
+        return not (self._held or self._live or self._open or self._unremoved)
+
+    @property
+    def _disk_is_busy(self) -> bool:
+        return bool(self._awaits_the_disk or self._removing or self._unremoved)
 
     @property
     def may_hold(self) -> bool:
@@ -113,9 +123,9 @@ class Outbox:
         if self.is_full:
             return "its store is full"
         call = self._oldest
-        return (
-            f"its backend does not take a held {call.action}" if call and call.tries >= _STUCK_AFTER else ""
-        )
+        if call is None or call.retries is None or call.retries.count < _STUCK_AFTER:
+            return ""
+        return f"its backend does not take a held {call.action}"
 
     @property
     def has_room_to_spare(self) -> bool:
@@ -145,22 +155,31 @@ class Outbox:
         self.is_closed = True
         self.station_left()
 
-    def connection_failed(self) -> None:
+    def connection_failed(self, *, too_long: bool = False) -> None:
         if (call := self._open) is not None:
             self._open = None
             if call.number is None and call.caller is not None:
                 self._live.appendleft(call)
+            elif call.number is not None:
+                self._without_answer(call, "MessageTooBig" if too_long else "")
         for call in list(self._live):
             self._do_without(call, "its backend is away")
 
     def sweep(self, now_s: float) -> None:
+        while self._unremoved:
+            self._remove(self._unremoved.pop())
         timeout_s = self._upstream.timeout_s
         for call in (*filter(None, (self._open,)), *self._live):
             waited_s = now_s - call.since_s
-            if waited_s > timeout_s or (waited_s > call.patience_s and self.may_hold):
-                self._do_without(call, f"its backend has not answered in {timeout_s:g} s")
-        if self._open is not None and now_s - self.sent_s > timeout_s:
-            self._unanswered(self._open)
+            if now_s - max(call.since_s, self._answered_s) > timeout_s:
+                self._do_without(call, self.obstacle or f"its backend has not answered in {timeout_s:g} s")
+            elif waited_s > _TIMEOUTS_IN_LINE * timeout_s or (waited_s > call.patience_s and self.may_hold):
+                self._do_without(call, "its backend has yet to take the messages that are held for it")
+        if (open_call := self._open) is not None:
+            # Each try may become a second copy at a backend that is only slow.
+            patience = 1 if open_call.retries is None else open_call.retries.patience
+            if now_s - self.sent_s > patience * timeout_s:
+                self._unanswered(open_call)
         self.pump()
 
     def answer_received(self, answer: Message, raw: bytes) -> None:
@@ -168,6 +187,8 @@ class Outbox:
         if call is None or str(answer.id) != str(call.id):
             return
         self._open, caller, call.caller = None, call.caller, None
+        self._answered_s = self._clock.monotonic()
+        self.is_slow = self._answered_s - self.sent_s > SAMPLE_PATIENCE_S
         if caller is not None:
             self._counted[counters.RELAYED_UP] += 1
             self._release(call)
@@ -195,17 +216,19 @@ class Outbox:
             return None
         oldest = next(iter(self._held))
         if self._oldest is None or self._oldest.number != oldest:
-            self._disk_is_busy = True
+            self._awaits_the_disk = True
             self._store.read(oldest, partial(self._was_read, oldest))
             return None
         return self._oldest
 
     def _was_read(self, number: int, raw: bytes | None) -> None:
-        self._disk_is_busy = False
+        self._awaits_the_disk = False
         if raw is None:
-            self._retry_at_s = self._clock.monotonic() + _OTHER_RETRIES_S[0]
+            self._retry_at_s = self._clock.monotonic() + _READ_AGAIN_S
         elif (message := messages.parse(raw)) is None:
-            self._store.remove(self._id, number)  # It could not be written, and the station still has it.
+            self._store.remove(
+                self._account, number
+            )  # It could not be written, and the station still has it.
         else:
             kind = Kind.BILLING if kind_of(message.name) is Kind.BILLING else Kind.NOTICE
             self._oldest = Call(id=message.id, action=message.name, raw=raw, kind=kind, number=number)
@@ -223,7 +246,6 @@ class Outbox:
             return
         if call.kind in _KEPT and self.may_hold and not self.is_full:
             self._hold(call)
-            caller.holding()
             return
         call.caller = None
         if call.action == "DataTransfer" and call is not self._open and self.has_room_to_spare:
@@ -242,7 +264,9 @@ class Outbox:
                 self._do_without(each, "its backend is away")
 
     def _hold(self, call: Call) -> None:
-        call.number = self._store.hold(self._id, call.raw, partial(self._was_held, call))
+        call.number = self._store.hold(
+            self._account, call.raw, call.fingerprint and call.fingerprint(), partial(self._was_held, call)
+        )
         self._counted[counters.HELD] += 1
         if call is self._open:
             self._oldest = call
@@ -259,43 +283,55 @@ class Outbox:
 
     def _judge(self, call: Call, answer: Message) -> None:
         """The station had its answer long ago, so it falls to us to do what it would have done."""
-        now_s = self._clock.monotonic()
-        if answer.kind == messages.RESULT:
-            if call.action == "BootNotification" and not is_accepted(answer.payload or {}):
-                interval_s = number((answer.payload or {}).get("interval")) or 0.0
-                call.tries += 1
-                self._retry_at_s = now_s + min(max(interval_s, _BOOT_RETRY_S[0]), _BOOT_RETRY_S[1])
-                return
+        now_s, result = self._clock.monotonic(), answer.payload or {}
+        call.retries = retries = call.retries or Retries(call.raw, now_s)
+        if answer.kind == messages.RESULT and call.action == "BootNotification" and not is_accepted(result):
+            retries.count += 1
+            interval_s = number(result.get("interval")) or 0.0
+            self._retry_at_s = now_s + min(max(interval_s, _BOOT_RETRY_S[0]), _BOOT_RETRY_S[1])
+        elif answer.kind == messages.RESULT:
             self._counted[counters.DELIVERED_LATE] += 1
+            self._is_refusing = False
             self._release(call)
         elif call.kind is Kind.NOTICE:
             self._release(call)
-        elif call.tries < len(waits_s := _RETRIES_S.get(answer.name, _OTHER_RETRIES_S)):
-            self._retry_at_s = now_s + waits_s[call.tries]
-            call.tries += 1
+        elif (wait_s := retries.after_error(answer.name, others_refused=self._is_refusing)) is not None:
+            self._retry_at_s = now_s + wait_s
         else:
-            entry = {"time": iso(self._clock.utc()), "charger": self._id, "error": answer.name}
-            self._disk_is_busy = True
-            self._store.put_aside({**entry, "frame": call.raw.decode()}, partial(self._was_put_aside, call))
+            self._is_refusing = True
+            self._put_aside(call, answer.name)
+
+    def _without_answer(self, call: Call, error: str) -> None:
+        """The connection has been lost or given up over a held call. That may be the call's own doing."""
+        now_s = self._clock.monotonic()
+        call.retries = retries = call.retries or Retries(call.raw, now_s)
+        if retries.after_silence(now_s) and not error:
+            return
+        if call.kind is Kind.NOTICE:
+            self._release(call)
+        else:
+            self._put_aside(call, error or "NoAnswer")
+
+    def _put_aside(self, call: Call, error: str) -> None:
+        entry = {"time": iso(self._clock.utc()), "backend": self._account, "error": error}
+        self._awaits_the_disk = True
+        self._store.put_aside({**entry, "frame": call.raw.decode()}, partial(self._was_put_aside, call))
 
     def _was_put_aside(self, call: Call, saved: bool | None) -> None:
-        self._disk_is_busy = False
+        self._awaits_the_disk = False
         if not saved:
             self._retry_at_s = self._clock.monotonic() + _BOOT_RETRY_S[1]
             return
-        log.error(
-            "Charger %r: its backend refuses a held %r; it is in %s", self._id, call.action, SET_ASIDE_NAME
-        )
+        log.error("%r refuses a held %r, which is now in %s", self._account, call.action, SET_ASIDE_NAME)
         self._counted[counters.SET_ASIDE] += 1
         self._release(call)
 
     def _unanswered(self, call: Call) -> None:
         """Some backends ignore what they do not know. One that ignores a bill is taken to be away."""
-        self._open = None
-        if call.kind in (Kind.OTHER, Kind.FLEETING):
-            return
-        call.tries += 1
-        if call.kind is Kind.NOTICE and call.tries >= _UNANSWERED_NOTICES:
+        if call.kind in (Kind.OTHER, Kind.FLEETING) or (
+            call.kind is Kind.NOTICE and call.retries is not None and call.action != "BootNotification"
+        ):
+            self._open = None
             self._release(call)
         else:
             self._connection.drop(f"it has not answered a call in {self._upstream.timeout_s:g} s")
@@ -303,11 +339,18 @@ class Outbox:
     def _release(self, call: Call) -> None:
         """The next is sent only once this is off the disk, so that a crash repeats one message at most."""
         if call.number is not None:
-            self._disk_is_busy, self._oldest = True, None
-            self._store.remove(self._id, call.number, self._was_removed)
+            self._oldest = None
+            self._remove(call.number)
             call.number = None
 
-    def _was_removed(self, _: object) -> None:
-        self._disk_is_busy = False
+    def _remove(self, number: int) -> None:
+        self._removing += 1
+        self._store.remove(self._account, number, partial(self._was_removed, number))
+
+    def _was_removed(self, number: int, removed: bool | None) -> None:
+        """One that stayed on disk would come again after a restart, out of its order."""
+        self._removing -= 1
+        if not removed:
+            self._unremoved.append(number)
         self.pump()
         self._on_change()

@@ -1,5 +1,6 @@
 """Answers the backend's calls about charging profiles in the station's place."""
 
+import contextlib
 import logging
 from collections.abc import Callable
 from functools import partial
@@ -37,21 +38,18 @@ class ProfileCalls:
             try:
                 profile = self._new(payload) if action == "SetChargingProfile" else self._updated(payload)
                 if not self._capping.add(profile, partial(_once_saved, answer)):
-                    raise ValueError("it has too many profiles already")
+                    raise ValueError("it has too many profiles or periods already")
             except ValueError as error:
                 log.info("Charger %r: rejected a profile of its backend: %s", self._station.id, error)
                 answer({"status": "Rejected"})
         return action in self.ACTIONS
 
-    def for_next_transaction(self, written: Payload, number: int) -> Callable[[], None]:
-        """The profile of a remote start. Returns what withdraws it. A bad one is ignored, as OCPP says."""
-        try:
+    def for_next_transaction(self, written: Payload, number: int) -> None:
+        """The profile of a remote start that the station has accepted. A bad one is ignored, as OCPP says."""
+        with contextlib.suppress(ValueError):
             profile = Profile.read(written, number, self._station.shared.clock.utc(), None)
-        except ValueError:
-            return lambda: None
-        if profile.purpose == "transaction":
-            self._capping.add(profile, lambda _: None)
-        return lambda: self._capping.remove([p for p in self._capping.profiles if p.written is written])
+            if profile.purpose == "transaction":
+                self._capping.add(profile, lambda _: None)
 
     def _new(self, payload: Payload) -> Profile:
         station = self._station
@@ -76,6 +74,7 @@ class ProfileCalls:
         raise ValueError("it updates no Dynamic profile")
 
     def _clear(self, payload: Payload, answer: Answer) -> bool:
+        """It goes on if it cannot touch ours, since the station may hold profiles from before our time."""
         criteria = table(payload.get("chargingProfileCriteria")) or payload
         profile_id = whole(payload.get("id", payload.get("chargingProfileId")))
         if profile_id is None:
@@ -89,8 +88,10 @@ class ProfileCalls:
             spares_ours = profile_id not in self._station.own_profile_ids()
         if found:
             self._capping.remove(found, partial(_once_saved, answer))
+            if spares_ours and (link := self._station.link) is not None:
+                link.tell("ClearChargingProfile", payload)
         elif spares_ours:
-            return False  # The station may hold one from before we stood between them.
+            return False
         else:
             answer({"status": "Unknown"})
         return True

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections import Counter
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from drivers.ocpp.upstream.store import FILE_NAME, UpstreamStore
 
 log = logging.getLogger(__name__)
 _GOODBYE_S = 0.5
+_FOR_CAPS_S = 0.08
 
 
 class Proxies:
@@ -27,9 +29,10 @@ class Proxies:
 
     @property
     def held_without_backend(self) -> dict[str, int]:
-        """By charger: what is kept until it has a backend again."""
-        held = self.store.held if self.store else {}
-        return {name: len(own) for name, own in held.items() if own and name not in self.by_charger}
+        """By account: what is kept until a charger has that backend again."""
+        held = {account: len(own) for account, own in self.store.held.items() if own} if self.store else {}
+        served = {proxy.account for proxy in self.by_charger.values()} if held else ()
+        return {account: count for account, count in held.items() if account not in served}
 
     def open_store(self) -> UpstreamStore:
         if self.store is None:
@@ -58,9 +61,13 @@ class Proxies:
             proxy.close()
 
     def sweep(self, now_s: float, utc_s: float) -> None:
+        """A whole fleet's caps may change in one second. Those that there is no time for wait a sweep."""
+        caps_until_s = time.monotonic() + _FOR_CAPS_S
         for name, proxy in self.by_charger.items():
             try:
-                proxy.sweep(now_s, utc_s)
+                proxy.sweep(now_s)
+                if time.monotonic() < caps_until_s:
+                    proxy.follow_caps(utc_s)
             except Exception:
                 log.exception("Charger %r: its proxy failed on its timers", name)
 

@@ -21,7 +21,7 @@ from drivers.ocpp.upstream.downward import Downward
 from drivers.ocpp.upstream.outbox import Outbox
 from drivers.ocpp.upstream.profile_calls import ProfileCalls
 from drivers.ocpp.upstream.station_link import StationLink
-from drivers.ocpp.upstream.store import UpstreamStore
+from drivers.ocpp.upstream.store import VERSION, Notes, UpstreamStore
 from drivers.ocpp.upstream.upward import Upward
 from drivers.ocpp.upstream.wishes import Wishes
 
@@ -31,6 +31,7 @@ LOGIN_PATIENCE_S = 4.0
 # Long enough for a station to have judged a card by itself. Its other cars then come back under control.
 OFFLINE_FOR_A_CARD_S = 60.0
 _EARLY_CALLS = 16
+_UNREAD_SHOWN_S = 3600.0
 
 
 class _Visit:
@@ -52,16 +53,17 @@ class Proxy:
         self, station: Station, upstream: Upstream, store: UpstreamStore, counted: Counter[str]
     ) -> None:
         self.upstream = upstream
-        self.wishes = Wishes(station.id, store, upstream.sample_s)
-        self._station, self._store, self._counted = station, store, counted
-        self._clock = station.shared.clock
+        self.account = target.account(upstream.url, upstream, station.id)
+        if upstream.former_url is not None:
+            store.move(target.account(upstream.former_url, upstream, station.id), self.account)
+        self._station, self._counted, self._clock = station, counted, station.shared.clock
+        self._notes = notes = Notes(store, self.account)
+        self.wishes = Wishes(notes, upstream.sample_s)
         address, tls = target.address(upstream, station.id), target.tls_context(upstream)
         self._connection = Connection(station.id, address, tls, self)
-        self._outbox = Outbox(
-            station.id, upstream, self._connection, store, self._clock, counted, self._settle
-        )
-        self._upward = Upward(station, self._outbox, self.wishes, store, counted, self._disconnect)
-        self._capping = Capping(station, store)
+        self._outbox = Outbox(notes, upstream, self._connection, self._clock, counted, self._settle)
+        self._upward = Upward(station, self._outbox, self.wishes, notes, counted, self._disconnect)
+        self._capping = Capping(station, notes)
         profiles = ProfileCalls(station, self._capping, self._upward.report)
         self._downward = Downward(station, profiles, self.wishes, counted)
         self._link: StationLink | None = None
@@ -73,6 +75,7 @@ class Proxy:
         self._station_password: bytes | None = None
         self._offline_until_s = -math.inf
         self._offline_because = ""
+        self._unread_until_s = -math.inf
 
     @property
     def is_reachable(self) -> bool:
@@ -82,6 +85,8 @@ class Proxy:
     @property
     def state(self) -> BackendState:
         held, trouble, obstacle = self._outbox.held, self._connection.trouble, self._outbox.obstacle
+        if self._clock.monotonic() < self._unread_until_s:
+            obstacle = obstacle or "the charger has sent a message that is too long to be read"
         if self._connection.version is not None:
             return BackendState("connected", held, obstacle, is_stuck=bool(obstacle))
         if held and not self._can_log_in():
@@ -132,9 +137,11 @@ class Proxy:
             self.received(raw)
         return link
 
-    def sweep(self, now_s: float, utc_s: float) -> None:
+    def follow_caps(self, utc_s: float) -> None:
         if utc_s >= self._capping.due_utc_s:
             self._capping.review()
+
+    def sweep(self, now_s: float) -> None:
         if not self._outbox.is_empty:
             self._outbox.sweep(now_s)
         if self._link is None:
@@ -157,6 +164,9 @@ class Proxy:
         else:
             link.deviation(f"the error {message.name!r} for one of our answers")
 
+    def station_overflowed(self) -> None:
+        self._unread_until_s = self._clock.monotonic() + _UNREAD_SHOWN_S
+
     def station_left(self, link: StationLink) -> None:
         if link is self._link:
             self._link = None
@@ -169,7 +179,7 @@ class Proxy:
         """What is held goes in the version that it was written in."""
         if self._logins and not self._outbox.held:
             return self._logins[-1].versions
-        return [self._store.noted(self._station.id, "version") or "ocpp1.6"]
+        return [self._notes.get(VERSION) or "ocpp1.6"]
 
     def login(self) -> dict[str, str]:
         return target.login(self.upstream, self._station.id, self._station_password)
@@ -200,26 +210,26 @@ class Proxy:
         else:
             self._downward.called(link, visit, message, raw)
 
-    def failed(self) -> None:
+    def failed(self, *, too_long: bool) -> None:
         if self._visit is not None:
             self._visit.is_over = True
         if not self._outbox.may_hold and self._link is not None:
             self._disconnect("", "its backend is away")
-        self._outbox.connection_failed()
+        self._outbox.connection_failed(too_long=too_long)
 
     def _version_for(self, request: Request) -> Version | None:
         is_kept_out = self._clock.monotonic() < self._offline_until_s
         if self._connection.version is not None and not self._outbox.held:
             version = self._connection.version
         elif self._outbox.may_hold and not (is_kept_out or self._outbox.is_full):
-            version = self._store.noted(self._station.id, "version")
+            version = self._notes.get(VERSION)
         else:
             return None
         return version if version in request.versions else None
 
     def _note_version(self, version: Version) -> None:
-        if version != self._store.noted(self._station.id, "version"):
-            self._store.note(self._station.id, "version", version)
+        if version != self._notes.get(VERSION):
+            self._notes.put(VERSION, version)
 
     def _disconnect(self, action: str, why: str) -> None:
         """It is kept out too: each new try would use up one of its attempts at the message."""

@@ -5,18 +5,18 @@ import math
 from collections import deque
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import orjson
 
 from drivers.ocpp.transport import messages
-from drivers.ocpp.transport.messages import Message, Payload, text
+from drivers.ocpp.transport.messages import Message, Payload, table, text, whole
 from drivers.ocpp.transport.rpc import CLOSED, Answered, Link, LinkContext, Peer, Version, is_accepted
 from drivers.ocpp.upstream import frames
-from drivers.ocpp.upstream.connection import MAX_MESSAGE_BYTES
 
 PassBack: TypeAlias = Callable[[Message, bytes], None]
 """Takes the station's answer, with the id that the backend has used."""
+MAX_STATION_BYTES = 2**23
 _LATE_ANSWERS = 8
 _TRIGGER_LASTS_S = 10.0
 # Our ids count up from a random number, and no connection lives to make this many calls.
@@ -28,7 +28,14 @@ class Relay(Protocol):
     def station_sent(self, link: "StationLink", message: Message, raw: bytes) -> None:
         """A message that is never answered."""
 
+    def station_overflowed(self) -> None: ...
     def station_left(self, link: "StationLink") -> None: ...
+
+
+class _Trigger(NamedTuple):
+    action: str
+    evse: int | None
+    until_s: float
 
 
 class Triggers:
@@ -36,28 +43,32 @@ class Triggers:
 
     def __init__(self, now: Callable[[], float]) -> None:
         self._now = now
-        self._due: deque[tuple[str, float]] = deque(maxlen=128)
+        self._due: deque[_Trigger] = deque(maxlen=128)
 
     def expect(self, request: Payload) -> Callable[[Payload], None]:
         """Returns what is to be given the station's answer."""
-        entry = (text(request.get("requestedMessage")), self._now() + _TRIGGER_LASTS_S)
-        self._due.append(entry)
+        evse = whole(table(request.get("evse")).get("id", request.get("connectorId")))
+        trigger = _Trigger(text(request.get("requestedMessage")), evse, self._now() + _TRIGGER_LASTS_S)
+        self._due.append(trigger)
 
         def answered(answer: Payload) -> None:
-            if not is_accepted(answer) and entry in self._due:
-                self._due.remove(entry)
+            if not is_accepted(answer) and trigger in self._due:
+                self._due.remove(trigger)
 
         return answered
 
-    def expects(self, action: str) -> bool:
-        while self._due and self._due[0][1] < self._now():
+    def expected(self, action: str, evse: int | None = None) -> _Trigger | None:
+        while self._due and self._due[0].until_s < self._now():
             self._due.popleft()
-        return bool(self._due) and any(name == action for name, _ in self._due)
+        for trigger in self._due:
+            if trigger.action == action and (evse is None or trigger.evse in (None, evse)):
+                return trigger
+        return None
 
-    def take(self, action: str) -> bool:
-        if expected := self.expects(action):
-            self._due.remove(next(entry for entry in self._due if entry[0] == action))
-        return expected
+    def take(self, action: str, evse: int | None = None) -> bool:
+        if trigger := self.expected(action, evse):
+            self._due.remove(trigger)
+        return trigger is not None
 
 
 class StationLink(Link):
@@ -79,7 +90,7 @@ class StationLink(Link):
         self._last_passed_back: tuple[str | int | None, str] = (None, "")
         self._patience_s = math.inf  # A backend counts on one open call, so none of ours gives way either.
         if "max_frame_bytes" not in shared.settings.model_fields_set:
-            self._max_bytes = MAX_MESSAGE_BYTES  # A transaction's end may carry all its samples.
+            self._max_bytes = MAX_STATION_BYTES  # A transaction's end may carry all its samples.
 
     def call(self, action: bytes, payload: bytes, answered: Answered) -> None:
         if action == b"TriggerMessage":
@@ -105,6 +116,10 @@ class StationLink(Link):
             self._send(raw)
         elif message.id == backends_id:
             self._send(raw if line_id == backends_id else frames.with_id(raw, line_id))
+
+    def frame_too_long(self, why: str) -> None:
+        super().frame_too_long(why)
+        self._relay.station_overflowed()
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)

@@ -14,7 +14,7 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import orjson
 
@@ -25,11 +25,13 @@ FILE_NAME, SET_ASIDE_NAME = "upstream.sqlite", "upstream-refused.jsonl"
 FORMAT = 1
 MAX_HELD_BYTES, MAX_SET_ASIDE_BYTES = 2**30, 2**26
 _SCHEMA = f"""
-CREATE TABLE IF NOT EXISTS held (id INTEGER PRIMARY KEY, charger TEXT NOT NULL, frame BLOB NOT NULL);
-CREATE TABLE IF NOT EXISTS notes (charger TEXT, topic TEXT, value BLOB, PRIMARY KEY (charger, topic));
+CREATE TABLE IF NOT EXISTS held (id INTEGER PRIMARY KEY, account TEXT NOT NULL, frame BLOB NOT NULL);
+CREATE TABLE IF NOT EXISTS notes (account TEXT, topic TEXT, value BLOB, PRIMARY KEY (account, topic));
 PRAGMA user_version = {FORMAT};
 """
+_NOTE = "INSERT OR REPLACE INTO notes VALUES (?, ?, ?)"
 _BATCH = 2000
+LAST_HELD, VERSION = "last held", "version"
 
 Done: TypeAlias = Callable[[Any], None]
 """Called on the event loop once the work is on disk: with its result, or with None if it has failed."""
@@ -46,7 +48,7 @@ class UpstreamStore:
         """Without a folder nothing outlives the process, so nothing may be held."""
         self.failure = ""
         self.held: defaultdict[str, dict[int, int]] = defaultdict(dict)
-        """By charger: the sizes of its messages by their numbers, the oldest first."""
+        """By account, which is a charger at one backend: its messages' sizes by number, oldest first."""
         self.set_aside = 0
         """Messages in the file of those that a backend has refused."""
         self._folder, self._held_bytes, self._last_number = folder, 0, 0
@@ -69,23 +71,47 @@ class UpstreamStore:
     def is_full(self) -> bool:
         return self._held_bytes >= MAX_HELD_BYTES
 
-    def noted(self, charger: str, topic: str) -> Any:
-        return self._notes.get((charger, topic))
+    def noted(self, account: str, topic: str) -> Any:
+        return self._notes.get((account, topic))
 
-    def note(self, charger: str, topic: str, value: object, done: Done | None = None) -> None:
-        self._notes[charger, topic] = value
-        row = (charger, topic, orjson.dumps(value))
-        self._submit(lambda db: db.execute("INSERT OR REPLACE INTO notes VALUES (?, ?, ?)", row), done)
+    def note(self, account: str, topic: str, value: object, done: Done | None = None) -> None:
+        self._notes[account, topic] = value
+        row = (account, topic, orjson.dumps(value))
+        self._submit(lambda db: db.execute(_NOTE, row), done)
 
-    def hold(self, charger: str, frame: bytes, done: Done) -> int:
-        """Returns the message's number."""
+    def hold(self, account: str, frame: bytes, fingerprint: str | None, done: Done) -> int:
+        """Returns the message's number. Once it is stored, its fingerprint is noted as `LAST_HELD`."""
         self._last_number = number = self._last_number + 1
-        self.held[charger][number] = len(frame)
+        self.held[account][number] = len(frame)
         self._held_bytes += len(frame)
-        self._submit(
-            lambda db: db.execute("INSERT INTO held VALUES (?, ?, ?)", (number, charger, frame)), done
-        )
+
+        def work(db: sqlite3.Connection) -> bool:
+            db.execute("INSERT INTO held VALUES (?, ?, ?)", (number, account, frame))
+            if fingerprint is not None:
+                db.execute(_NOTE, (account, LAST_HELD, orjson.dumps(fingerprint)))
+            return True
+
+        def stored(saved: bool | None) -> None:
+            if saved and fingerprint is not None:
+                self._notes[account, LAST_HELD] = fingerprint
+            done(saved)
+
+        self._submit(work, stored)
         return number
+
+    def move(self, former: str, account: str) -> None:
+        """The same backend has a new address. What is already noted under that one stands."""
+
+        def work(db: sqlite3.Connection) -> None:
+            db.execute("UPDATE held SET account = ? WHERE account = ?", (account, former))
+            db.execute("UPDATE OR IGNORE notes SET account = ? WHERE account = ?", (account, former))
+            db.execute("DELETE FROM notes WHERE account = ?", (former,))
+
+        if former != account and (former, VERSION) in self._notes:
+            self.held[account] = dict(sorted((self.held.pop(former, {}) | self.held[account]).items()))
+            for _, topic in [key for key in self._notes if key[0] == former]:
+                self._notes.setdefault((account, topic), self._notes.pop((former, topic)))
+            self._submit(work, None)
 
     def read(self, number: int, done: Done) -> None:
         def work(db: sqlite3.Connection) -> bytes:
@@ -93,13 +119,13 @@ class UpstreamStore:
 
         self._submit(work, done)
 
-    def remove(self, charger: str, number: int, done: Done | None = None) -> None:
+    def remove(self, account: str, number: int, done: Done | None = None) -> None:
         def work(db: sqlite3.Connection) -> bool:
             db.execute("DELETE FROM held WHERE id = ?", (number,))
             self._has_deleted = True
             return True
 
-        self._held_bytes -= self.held[charger].pop(number, 0)
+        self._held_bytes -= self.held[account].pop(number, 0)
         self._submit(work, done)
 
     def put_aside(self, entry: dict[str, object], done: Done) -> None:
@@ -138,13 +164,13 @@ class UpstreamStore:
             database.executescript(
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = ON; {_SCHEMA}"
             )
-            for number, charger, size in database.execute(
-                "SELECT id, charger, length(frame) FROM held ORDER BY id"
+            for number, account, size in database.execute(
+                "SELECT id, account, length(frame) FROM held ORDER BY id"
             ):
-                self.held[charger][number], self._last_number = size, number
+                self.held[account][number], self._last_number = size, number
                 self._held_bytes += size
-            for charger, topic, value in database.execute("SELECT charger, topic, value FROM notes"):
-                self._notes[charger, topic] = orjson.loads(value)
+            for account, topic, value in database.execute("SELECT account, topic, value FROM notes"):
+                self._notes[account, topic] = orjson.loads(value)
         except (sqlite3.Error, ValueError):
             database.close()
             raise
@@ -173,10 +199,12 @@ class UpstreamStore:
                     return
 
     def _carry_out(self, database: sqlite3.Connection, jobs: list[tuple[_Work, Done | None]]) -> None:
+        changes = database.total_changes
         try:
             with database:
                 results = [work(database) for work, _ in jobs]
-            self.failure = ""
+            if database.total_changes != changes:
+                self.failure = ""
         except sqlite3.Error as error:
             if not self.failure:
                 log.error("%s cannot be written: %s", FILE_NAME, error)
@@ -198,7 +226,23 @@ class UpstreamStore:
     def _tidy(self, database: sqlite3.Connection) -> None:
         """The log would keep the tags of delivered messages. The operator clears the alarm by the file."""
         with contextlib.suppress(sqlite3.Error, OSError):
+            if self.failure:
+                database.execute(f"PRAGMA user_version = {FORMAT}")  # Any write shows that it has passed.
+                self.failure = ""
             if self._has_deleted:
                 self._has_deleted = bool(database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0])
             if self.set_aside and self._folder and not (self._folder / SET_ASIDE_NAME).exists():
                 self.set_aside = 0
+
+
+class Notes(NamedTuple):
+    """One account's part of the store's notes."""
+
+    store: UpstreamStore
+    account: str
+
+    def get(self, topic: str) -> Any:
+        return self.store.noted(self.account, topic)
+
+    def put(self, topic: str, value: object, done: Done | None = None) -> None:
+        self.store.note(self.account, topic, value, done)

@@ -29,6 +29,12 @@ def address(upstream: Upstream, charger_id: str) -> str:
     return urlunsplit(parts._replace(path=path))
 
 
+def account(url: str | None, upstream: Upstream, charger_id: str) -> str:
+    """Names a charger at one backend, in the store and in alarms. A URL's query may hold a secret."""
+    parts = urlsplit(url or "")
+    return f"{parts.netloc.lower()}{parts.path.rstrip('/')}/{upstream.id or charger_id}"
+
+
 def login(upstream: Upstream, charger_id: str, station_password: bytes | None) -> dict[str, str]:
     """The header for HTTP Basic, if there is a password."""
     own = upstream.password.get_secret_value().encode() if upstream.password else None

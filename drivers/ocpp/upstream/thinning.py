@@ -69,3 +69,14 @@ class Thinning:
         if len(self._passed) > self._most_series:
             del self._passed[next(iter(self._passed))]
         return True
+
+
+def thinned_stop(stop: Payload, asked_s: float | None, sampled_s: float) -> Payload | None:
+    """A 1.6 station may repeat all its samples at the end. None if there are no more than were asked for."""
+    thinning, entries, kept = Thinning(1), tables(stop.get("transactionData")), []
+    for entry in entries:
+        sample = plain_sample("MeterValues", {"meterValue": entry})
+        is_plain = sample is not None and timestamp(sample.written) is not None and entry is not entries[-1]
+        if sample is None or not is_plain or thinning.is_due(sample, 0.0, asked_s, sampled_s):
+            kept.append(entry)
+    return stop | {"transactionData": kept} if len(kept) < len(entries) else None

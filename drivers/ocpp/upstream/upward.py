@@ -18,10 +18,10 @@ from drivers.ocpp.transport.rpc import is_accepted
 from drivers.ocpp.upstream import counters, frames
 from drivers.ocpp.upstream.kinds import Kind, kind_of
 from drivers.ocpp.upstream.numbering import Numbering
-from drivers.ocpp.upstream.outbox import Call, Caller, Outbox
+from drivers.ocpp.upstream.outbox import SAMPLE_PATIENCE_S, Call, Caller, Outbox
 from drivers.ocpp.upstream.station_link import StationLink
-from drivers.ocpp.upstream.store import UpstreamStore
-from drivers.ocpp.upstream.thinning import Thinning, plain_sample
+from drivers.ocpp.upstream.store import LAST_HELD, Notes
+from drivers.ocpp.upstream.thinning import Thinning, plain_sample, thinned_stop
 from drivers.ocpp.upstream.wishes import HEARTBEAT, Wishes
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,9 @@ _OURS = ("ReportChargingProfiles", "PullDynamicScheduleUpdate")
 _COPIED = ("NotifyEVChargingNeeds", "NotifyEVChargingSchedule")
 _SAMPLES = ("MeterValues", "TransactionEvent")
 # A waiting station sends no samples, so it waits longer only for an answer that a driver may be shown.
-_PATIENCE_S, _PATIENCE_AT_THE_END_S = 1.0, 5.0
+_PATIENCE_AT_THE_END_S = 5.0
+# For a backend that cannot keep up with our samples, and has never said how many it wants.
+_USUAL_SAMPLE_S = 60
 _MOST_TRANSACTIONS = 64
 
 
@@ -57,9 +59,6 @@ class _Waiting(Caller):
     def answered(self, answer: Message, raw: bytes) -> None:
         self.upward.pass_back(self, answer, raw)
 
-    def holding(self) -> None:
-        self.upward.note_held(self)
-
     def stand_in(self) -> None:
         self.upward.stand_in(self)
 
@@ -73,16 +72,16 @@ class Upward:
         station: Station,
         outbox: Outbox,
         wishes: Wishes,
-        store: UpstreamStore,
+        notes: Notes,
         counted: Counter[str],
         disconnect: Callable[[str, str], None],
     ) -> None:
         """`disconnect` takes the action that could not be answered, and why."""
-        self._station, self._outbox, self._wishes, self._store = station, outbox, wishes, store
+        self._station, self._outbox, self._wishes, self._notes = station, outbox, wishes, notes
         self._counted, self._disconnect = counted, disconnect
         self._thinning = Thinning(2 * _MOST_TRANSACTIONS)
-        self._numbering = Numbering(store.noted(station.id, "numbers"), _MOST_TRANSACTIONS)
-        self._statuses: dict[str, str] = dict(store.noted(station.id, "statuses") or {})
+        self._numbering = Numbering(notes.get("numbers"), _MOST_TRANSACTIONS)
+        self._statuses: dict[str, str] = dict(notes.get("statuses") or {})
         self._ruling: _Waiting | None = None
         self._may_repeat = False
         self.passed_back_id: str | int | None = None
@@ -101,6 +100,7 @@ class Upward:
             link.answer_with(lambda: frames.result(message.id, self._own_answer(action, payload)))
             if action in _COPIED:
                 self._copy(message.id, action, raw)
+            self._keep_the_heartbeat()
             return
         kind = self._kind(action, payload)
         awaits_ruling = kind is Kind.RULING or action == "BootNotification"
@@ -113,8 +113,7 @@ class Upward:
             message
         ):
             link.answer_with(lambda: frames.result(message.id, {}))
-            if link.now() - self._outbox.sent_s >= self._wishes.heartbeat_s and self._outbox.is_empty:
-                self.report("Heartbeat", {})  # The station sends none while it is busy with our samples.
+            self._keep_the_heartbeat()
         elif awaits_ruling and (first := self._ruling) and first.message[2:4] == message[2:4]:
             first.repeats.append(message.id)  # A second start would become a second bill.
         else:
@@ -123,16 +122,13 @@ class Upward:
     def pass_back(self, waiting: _Waiting, answer: Message, raw: bytes) -> None:
         action, result = waiting.message.name, answer.payload or {}
         is_result = answer.kind == messages.RESULT
-        if is_result:
+        if is_result and (action == "BootNotification" or self._notes.get("known") is None):
+            # One that came to us without a reboot was accepted before, if its backend deals with it.
             self._note_known(action != "BootNotification" or is_accepted(result))
         if is_result and action == "BootNotification" and is_accepted(result):
             self._wishes.ask(HEARTBEAT, result.get("interval"))
         self.passed_back_id = waiting.message.id
         self._answer(waiting, raw, result if is_result else None)
-
-    def note_held(self, waiting: _Waiting) -> None:
-        if waiting.kind is Kind.BILLING:
-            self._store.note(self._station.id, "last held", _fingerprint(waiting.message))
 
     def stand_in(self, waiting: _Waiting) -> None:
         """With nothing in it that only the backend could say."""
@@ -176,38 +172,48 @@ class Upward:
             self._ruling = waiting
         elif waiting.kind is not Kind.OTHER:
             ends = message.name == "StopTransaction" or payload.get("eventType") == "Ended"
-            call.patience_s = _PATIENCE_AT_THE_END_S if ends else _PATIENCE_S
+            call.patience_s = _PATIENCE_AT_THE_END_S if ends else SAMPLE_PATIENCE_S
+        if waiting.kind is Kind.BILLING:
+            call.fingerprint = partial(_fingerprint, message)
         if message.name == "NotifyReport" and self._wishes.disguise(payload):
             call.raw = frames.call(message.id, message.name, payload)
+        elif message.name == "StopTransaction" and (stop := thinned_stop(payload, *self._intervals_s())):
+            call.raw = frames.call(message.id, message.name, stop)
         if (place := _place_in_transaction(message)) is not None:
             passed = self._numbering.take(*place)
             if passed != place[1]:
                 # After a crash, a number that is given twice would make the backend drop an event.
                 call.raw, call.blocked = frames.with_sequence_number(message, raw, passed), True
             unblock = (lambda _: self._outbox.unblock(call)) if call.blocked else None
-            self._store.note(self._station.id, "numbers", self._numbering.passed, unblock)
+            self._notes.put("numbers", self._numbering.as_json(), unblock)
         self._outbox.add(call)
+
+    def _keep_the_heartbeat(self) -> None:
+        """A station sends none while it is busy with us."""
+        silent_s = self._station.shared.clock.monotonic() - self._outbox.sent_s
+        if silent_s >= self._wishes.heartbeat_s and self._outbox.is_empty:
+            self.report("Heartbeat", {})
 
     def _copy(self, message_id: str | int, action: str, raw: bytes) -> None:
         self._outbox.add(Call(id=message_id, action=action, raw=raw, kind=Kind.FLEETING, caller=Caller()))
 
     def _kind(self, action: str, payload: Payload) -> Kind:
-        if action == "BootNotification" and self._store.noted(self._station.id, "known"):
+        if action == "BootNotification" and self._notes.get("known"):
             return Kind.NOTICE  # The backend has accepted this station before.
         if action == "TransactionEvent" and v2.needs_authorisation(self._station, payload):
             return Kind.RULING
         return kind_of(action)
 
     def _note_known(self, known: bool) -> None:
-        if known != self._store.noted(self._station.id, "known"):
-            self._store.note(self._station.id, "known", known)
+        if known != self._notes.get("known"):
+            self._notes.put("known", known)
 
     def _is_ours_to_answer(self, link: StationLink, action: str, payload: Payload) -> bool:
         """Whether we have asked for a message that tells the backend nothing new."""
         if action not in ("BootNotification", "Heartbeat", "StatusNotification"):
             return False
         is_news = action == "StatusNotification" and self._note_status(payload)
-        if action == "BootNotification" and not link.our_triggers.expects(action):
+        if action == "BootNotification" and not link.our_triggers.expected(action):
             self._statuses.clear()  # After a real boot the backend expects them all again.
         if is_news or link.backends_triggers.take(action):
             return False
@@ -221,36 +227,44 @@ class Upward:
             return False
         if place in self._statuses or len(self._statuses) < 2 * _MOST_TRANSACTIONS:
             self._statuses[place] = status
-            self._store.note(self._station.id, "statuses", self._statuses)
+            self._notes.put("statuses", self._statuses)
         return True
 
     def _is_surplus(self, link: StationLink, message: Message) -> bool:
         if (sample := plain_sample(message.name, message.payload or {})) is None:
             return False
         place = _place_in_transaction(message)
-        if (place and self._numbering.is_repeat(*place)) or link.backends_triggers.take(message.name):
+        if (place and self._numbering.is_owed(*place)) or link.backends_triggers.take(
+            message.name, sample.evse
+        ):
             return False
-        if sample.triggered and not link.our_triggers.take(message.name):
+        if sample.triggered and not link.our_triggers.take(message.name, sample.evse):
             return False
-        sampled_s = self._station.capabilities.sample_s or 1.0
         # A station that has to be polled sends no periodic samples, so ours must stand in for them.
         in_lieu = self._wishes.sample_s is not None and any(
             e.sampling.polled for e in self._station.evses.values()
         )
         is_periodic = in_lieu or not sample.triggered
-        if is_periodic and self._thinning.is_due(sample, link.now(), self._wishes.sample_s, sampled_s):
+        if is_periodic and self._thinning.is_due(sample, link.now(), *self._intervals_s()):
             return False
         self._counted[counters.THINNED] += 1
-        if place is not None:
-            self._numbering.skip(*place)
+        if place is not None and self._numbering.skip(*place):
+            self._notes.put("numbers", self._numbering.as_json())
         return True
+
+    def _intervals_s(self) -> tuple[float | None, float]:
+        """The backend's between two samples, if it is known, and the station's."""
+        asked_s = self._wishes.sample_s
+        if asked_s is None and self._outbox.is_slow and self._outbox.held:
+            asked_s = _USUAL_SAMPLE_S
+        return asked_s, self._station.capabilities.sample_s or 1.0
 
     def _is_held(self, message: Message) -> bool:
         """Our answer to the last held message may have been lost with the connection, or in a crash."""
         if not self._may_repeat or kind_of(message.name) is not Kind.BILLING:
             return False
         self._may_repeat = False
-        return bool(self._store.noted(self._station.id, "last held") == _fingerprint(message))
+        return bool(self._notes.get(LAST_HELD) == _fingerprint(message))
 
     def _own_answer(self, action: str, payload: Payload) -> Payload:
         result = self._station.answer(action, payload) or {}

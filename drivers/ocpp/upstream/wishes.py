@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from drivers.ocpp import variables
 from drivers.ocpp.transport.messages import Payload, tables, text, whole
 from drivers.ocpp.upstream import guard
-from drivers.ocpp.upstream.store import Done, UpstreamStore
+from drivers.ocpp.upstream.store import Done, Notes
 
 HEARTBEAT = "HeartbeatInterval"
 _KEYS = {
@@ -26,9 +26,9 @@ def key_of(item: Payload) -> str | None:
 
 
 class Wishes:
-    def __init__(self, charger_id: str, store: UpstreamStore, configured_sample_s: int | None) -> None:
-        self._id, self._store, self._configured_s = charger_id, store, configured_sample_s
-        saved = store.noted(charger_id, _TOPIC) or {}
+    def __init__(self, notes: Notes, configured_sample_s: int | None) -> None:
+        self._notes, self._configured_s = notes, configured_sample_s
+        saved = notes.get(_TOPIC) or {}
         self._asked: dict[str, str] = saved.get("asked", {})
         self._found: dict[str, str] = saved.get("found", {})
         """What the station held before we changed it. Empty text: it was asked, and did not say."""
@@ -91,4 +91,4 @@ class Wishes:
 
     def _save(self, done: Done | None = None) -> None:
         self.sample_s = self._sample_s()
-        self._store.note(self._id, _TOPIC, {"asked": self._asked, "found": self._found}, done)
+        self._notes.put(_TOPIC, {"asked": self._asked, "found": self._found}, done)

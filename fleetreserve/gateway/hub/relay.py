@@ -29,7 +29,12 @@ class Relay(Relayed, StatementRelay):
         self._finding: Finding | None = None
         self._pace: dict[str, float] = {}
         self._attached = True
-        self.backend: BackendState | None = None
+        self._backend: BackendState | None = None
+
+    @property
+    def backend(self) -> BackendState | None:
+        """Unknown while its gateway is out of touch."""
+        return self._backend if self._attached else None
 
     async def send(self, command: Command, tag: str | None) -> Outcome:
         connector = self._connector
@@ -54,7 +59,7 @@ class Relay(Relayed, StatementRelay):
         connector = self._connector
         self.learnt = note.learnt
         known = note.backend is not None and note.backend.state in get_args(State)
-        self.backend = BackendState(**dict(note.backend)) if note.backend and known else None
+        self._backend = BackendState(**dict(note.backend)) if note.backend and known else None
         self.commands = tuple(command for command in COMMANDS if command in note.commands)
         device = replace(connector.device, firmware=note.firmware, serial=note.serial)
         pace = {

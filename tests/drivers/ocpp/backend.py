@@ -21,7 +21,7 @@ class Backend:
     def __init__(self, versions=VERSIONS[::-1], ssl=None):
         self.versions, self.ssl, self.port = versions, ssl, 0
         self.answers, self.frames, self.logins, self.replies = {}, [], [], {}
-        self.socket = self.server = self.redirects_to = None
+        self.socket = self.server = self.redirects_to = self.max_size = None
         self._ids, self._transactions = itertools.count(), itertools.count(7001)
         self._arrived = asyncio.Event()
 
@@ -37,6 +37,7 @@ class Backend:
             subprotocols=list(self.versions),
             process_request=self._check,
             ssl=self.ssl,
+            max_size=self.max_size,
         )
         self.port = self.server.sockets[0].getsockname()[1]
         return self

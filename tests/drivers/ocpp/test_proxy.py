@@ -8,12 +8,15 @@ import ssl
 
 import pytest
 import trustme
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from controller.clock import iso
 from controller.errors import InputError
 from drivers.ocpp.central_system import check
 from drivers.ocpp.settings import OcppSettings
 from drivers.ocpp.upstream import guard, target
+from drivers.ocpp.upstream.numbering import Numbering
 from drivers.ocpp.upstream.store import FILE_NAME
 from tests.drivers.ocpp.backend import PASSWORD, Backend
 from tests.drivers.ocpp.rig import (
@@ -171,29 +174,29 @@ async def test_sequence_numbers_have_no_gap_across_our_restart(proxied):
 
 
 async def test_the_backend_finds_the_stations_settings_as_it_left_them(proxied):
-    settings = {
+    values = {
         "MeterValueSampleInterval": "30",
         "MeterValuesSampledData": "Voltage",
         "AuthorizationKey": "k",
     }
 
     def read(request):
-        keys = [key for key in request.get("key", settings) if key in settings]
-        return {"configurationKey": [{"key": key, "readonly": False, "value": settings[key]} for key in keys]}
+        keys = [key for key in request.get("key", values) if key in values]
+        return {"configurationKey": [{"key": key, "readonly": False, "value": values[key]} for key in keys]}
 
     def change(request):
-        settings[request["key"]] = request["value"]
+        values[request["key"]] = request["value"]
         return {"status": "Accepted"}
 
     script = await proxied.charging(GetConfiguration=read, ChangeConfiguration=change)
-    assert settings["MeterValueSampleInterval"] == "1"
-    assert settings["MeterValuesSampledData"].startswith("Voltage,Power.Active.Import")
+    assert values["MeterValueSampleInterval"] == "1"
+    assert values["MeterValuesSampledData"].startswith("Voltage,Power.Active.Import")
     found = await proxied.backend.call("GetConfiguration")
     assert [item["value"] for item in found["configurationKey"]] == ["30", "Voltage", ""]
 
     await proxied.backend.call("ChangeConfiguration", key="MeterValuesSampledData", value="Temperature")
     await script.settle()
-    assert settings["MeterValuesSampledData"].startswith("Temperature,Power.Active.Import")
+    assert values["MeterValuesSampledData"].startswith("Temperature,Power.Active.Import")
 
 
 async def test_what_we_trigger_stays_with_us_and_what_the_backend_triggers_does_not(proxied):
@@ -229,6 +232,8 @@ async def test_the_backend_hears_heartbeats_while_we_keep_all_samples(proxied):
         ("AuthorizationKey", "0123456789abcdef"),
         ("securityprofile", "2"),
         ("BackOffice-URL-wired", "anything"),
+        ("BackOffice-Path-wired", "x"),
+        ("ChargePointPassword", "x"),
         ("Cst_BackendUrl", ""),
         ("CentralSystemURI", "x"),
         ("ChargeBoxIdentity", "other"),
@@ -249,6 +254,9 @@ async def test_the_backend_cannot_move_a_16_station_away(proxied, key, value):
         "ConnectionTimeOut",
         "StopTransactionOnInvalidId",
         "QRCodeUrl",
+        "NtpServerUri",
+        "ReceiptServerUrl",
+        "ModbusServerPort",
     ],
 )
 def test_ordinary_settings_are_not_guarded(key):
@@ -267,11 +275,13 @@ async def test_of_several_variables_only_the_harmless_reach_a_2x_station(proxied
         harmless,
         variable("OCPPCommCtrlr", "NetworkConfigurationPriority", "2"),
         variable("SmartChargingCtrlr", "Enabled", "false"),
+        variable("V2XChargingCtrlr", "Enabled", "false"),
+        variable("V2XChargingCtrlr", "TxUpdatedInterval", "300"),
     ]
     result = await proxied.backend.call("SetVariables", setVariableData=items)
     validate(V201, "SetVariables", "Response", result)
     statuses = [each["attributeStatus"] for each in result["setVariableResult"]]
-    assert statuses == ["Rejected", "Accepted", "Rejected", "Rejected"]
+    assert statuses == ["Rejected", "Accepted", *["Rejected"] * 4]
     assert script.got("SetVariables")[-1] == {"setVariableData": [harmless]}
 
     assert await proxied.backend.call("SetNetworkProfile", configurationSlot=1) == {"status": "Rejected"}
@@ -358,11 +368,11 @@ async def test_a_backend_is_trusted_only_by_its_authority(proxied, tmp_path, tru
 
 
 def test_a_chargers_table_adds_to_the_common_one_unless_it_names_another_backend():
-    settings = OcppSettings(upstream={"url": "ws://a/x", "password": "for-a"})
-    assert target.upstream_of(charger(), settings) == settings.upstream
-    assert target.upstream_of(charger(upstream=False), settings) is None
-    assert target.upstream_of(charger(upstream={"id": "7"}), settings).url == "ws://a/x"
-    assert target.upstream_of(charger(upstream={"url": "ws://b"}), settings).password is None
+    common = OcppSettings(upstream={"url": "ws://a/x", "password": "for-a"})
+    assert target.upstream_of(charger(), common) == common.upstream
+    assert target.upstream_of(charger(upstream=False), common) is None
+    assert target.upstream_of(charger(upstream={"id": "7"}), common).url == "ws://a/x"
+    assert target.upstream_of(charger(upstream={"url": "ws://b"}), common).password is None
 
 
 @pytest.mark.parametrize(
@@ -417,3 +427,62 @@ async def test_a_renumbered_event_waits_until_its_number_is_on_disk(proxied):
         database.rollback()
     await ended
     assert proxied.backend.calls()[-1][1]["seqNo"] == 2
+
+
+@settings(max_examples=100)
+@given(st.permutations(range(1, 12)), st.sets(st.integers(1, 11)))
+def test_events_in_any_order_get_numbers_without_a_gap_or_a_clash(order, periodic):
+    numbering, given_numbers = Numbering(None, 1), {}
+    for number in (0, *order, 12):
+        if number in periodic and not numbering.is_owed("t", number):
+            numbering.skip("t", number)
+        else:
+            given_numbers[number] = numbering.take("t", number)
+    assert [given_numbers[number] for number in sorted(given_numbers)] == list(range(len(given_numbers)))
+
+
+async def test_a_stop_holds_only_the_samples_that_the_backend_asked_for(proxied):
+    script = await proxied.charging()
+    await set_interval(proxied, V16, "3000")
+    entries = [
+        {"timestamp": iso(START_UTC_S + s), "sampledValue": [{"value": str(s), "measurand": "x" * 80}]}
+        for s in range(7200)
+    ]
+    entries[5]["sampledValue"][0]["context"] = "Sample.Clock"
+    await script.call(
+        "StopTransaction", transactionId=7001, meterStop=1, timestamp=NOW, transactionData=entries
+    )
+    assert proxied.backend.calls()[-1][1]["transactionData"] == [entries[s] for s in (0, 5, 3000, 6000, 7199)]
+
+
+async def test_a_message_that_is_too_long_to_read_raises_the_alarm(proxied):
+    await proxied.backend.start()
+    await proxied.serve(charger(upstream=proxied.backend.table), max_frame_bytes=1024)
+    script = await proxied.charging()
+    await script.socket.send(json.dumps([2, "x", "StopTransaction", {"reason": "x" * 2000}]))
+    await until(lambda: proxied.proxy.state.is_stuck)
+
+
+async def test_power_stays_in_a_list_of_measurands_that_the_backend_has_filled(proxied):
+    accepted = []
+
+    def change(request):
+        fits = request["value"].count(",") < 3
+        accepted.extend([request["value"]] * fits)
+        return {"status": "Accepted" if fits else "Rejected"}
+
+    script = await proxied.charging(ChangeConfiguration=change)
+    theirs = "Voltage,Temperature,Energy.Active.Import.Register"
+    await proxied.backend.call("ChangeConfiguration", key="MeterValuesSampledData", value=theirs)
+    await script.settle()
+    assert accepted[-1] == "Voltage,Energy.Active.Import.Register,Power.Active.Import"
+
+
+async def test_a_trigger_for_one_connector_is_not_used_up_by_anothers_sample(proxied):
+    await proxied.proxying(connectors=2)
+    script = await proxied.charging()
+    await set_interval(proxied, V16, "0")
+    await proxied.backend.call("TriggerMessage", requestedMessage="MeterValues", connectorId=2)
+    for connector in (1, 2):
+        await script.meter(connector, connector=connector)
+    assert proxied.billed_watts() == [2]

@@ -2,12 +2,13 @@
 
 import math
 
+import numpy as np
 import pytest
 
 from controller.clock import iso
 from controller.fleet.interfaces import Vehicle
 from drivers.ocpp import backend_caps
-from drivers.ocpp.backend_caps import Profile, Transaction
+from drivers.ocpp.backend_caps import Cap, Profile, Transaction
 from tests.drivers.ocpp.rig import START_UTC_S, V16, V21, V201, VERSIONS, validate
 from tests.support import until
 
@@ -47,9 +48,16 @@ def told(script, connector=1):
         if action == "UpdateDynamicSchedule":
             return request["scheduleUpdate"]["setpoint"]
         if action == "SetChargingProfile" and request.get("connectorId", request.get("evseId")) == connector:
-            profile = [p for p in script.profiles() if p["connector"] == connector][-1]
+            profile = [p for p in script.profiles() if p["connector"] == connector and p["stackLevel"]][-1]
             return profile.get("setpoint", profile["limit"])
     return None
+
+
+def standing(script, connector=1):
+    """What its transaction gets when our commands run out."""
+    profile = [p for p in script.profiles() if p["connector"] == connector and not p["stackLevel"]][-1]
+    assert profile["chargingProfilePurpose"] == "TxProfile"
+    return [period["limit"] for period in profile["chargingSchedulePeriod"]]
 
 
 def fallback(script):
@@ -80,6 +88,7 @@ async def test_a_clear_removes_the_backends_profile_and_not_ours(proxied, versio
     assert await proxied.backend.call("ClearChargingProfile", **criteria) == {"status": "Accepted"}
     assert await proxied.backend.call("ClearChargingProfile", **criteria) == {"status": "Unknown"}
     assert not script.got("ClearChargingProfile")
+    proxied.pass_time(0)
     assert proxied.value("max_charge_kw") == 11
 
 
@@ -153,12 +162,73 @@ async def test_cars_share_the_stations_maximum(proxied):
     assert (told(script), told(script, 2)) == (10, 0)
 
 
-async def test_one_cars_pause_does_not_become_its_neighbours_fallback(proxied):
+@pytest.mark.parametrize(("default_a", "own_a"), [(0, 10), (12, 0)])
+async def test_without_us_a_transaction_keeps_its_cap_and_the_next_car_gets_the_default(
+    proxied, default_a, own_a
+):
+    await proxied.proxying(max_discharge_kw=0)
+    script = await proxied.charging()
+    await cap(proxied, script, {0: default_a}, unit="A", id=1)
+    await cap(proxied, script, {0: own_a}, unit="A", id=2, purpose="TxProfile")
+    assert (standing(script), fallback(script)) == ([own_a], [default_a])
+    assert proxied.value("fallback_kw") == pytest.approx(0.69 * max(default_a, own_a))
+
+    await proxied.backend.call("ClearChargingProfile", id=2)
+    proxied.pass_time(0)
+    await script.settle()
+    ours = script.profiles()[0]["id"]
+    assert script.got("ClearChargingProfile") == [{"id": 2}, {"id": ours}]
+
+
+async def test_a_relative_default_counts_from_each_start(proxied):
+    script = await proxied.charging()
+    await cap(proxied, script, {0: 8000, 4 * HOUR_S: 0}, chargingProfileKind="Relative")
+    assert (standing(script), fallback(script)) == ([8000, 0], [8000])
+
+
+async def test_a_station_with_one_stack_level_gets_its_cars_cap_as_the_fallback(proxied):
+    levels = {"configurationKey": [{"key": "ChargeProfileMaxStackLevel", "value": "0"}]}
+    script = await proxied.charging(GetConfiguration=levels)
+    await cap(proxied, script, {0: 5000}, purpose="TxProfile")
+    assert fallback(script) == [5000]
+    await script.stop()
+    proxied.pass_time(0)
+    await script.settle()
+    assert fallback(script) == [11000]
+
+
+@pytest.mark.parametrize("first_car", ["is paused by the backend", "is full"])
+async def test_a_small_maximum_goes_to_the_car_that_can_use_it(proxied, first_car):
     await proxied.proxying(max_discharge_kw=0, connectors=2)
     script = await proxied.charging()
-    await script.command(11)
-    await cap(proxied, script, {0: 0}, unit="A", purpose="TxProfile")
-    assert (told(script), fallback(script)) == (0, [6])
+    await script.start(2)
+    await cap(proxied, script, {0: 10}, 0, unit="A", purpose="ChargePointMaxProfile")
+    assert (standing(script), fallback(script)) == ([10], [0])
+    if first_car == "is full":
+        await script.status("SuspendedEV")
+    else:
+        await cap(proxied, script, {0: 0}, id=2, unit="A", purpose="TxProfile")
+    proxied.pass_time(0)
+    for connector in (1, 2):
+        await script.command(11, connector)
+    assert (told(script), told(script, 2), standing(script), standing(script, 2)) == (0, 10, [0], [10])
+
+
+async def test_a_remote_start_that_is_rejected_leaves_the_running_cap(proxied):
+    script = await proxied.charging(RemoteStartTransaction={"status": "Rejected"})
+    await cap(proxied, script, {0: 5000}, purpose="TxProfile")
+    profile = written(V16, {0: 9000}, purpose="TxProfile")
+    await proxied.backend.call("RemoteStartTransaction", connectorId=1, idTag="TAG", chargingProfile=profile)
+    proxied.pass_time(0)
+    assert proxied.value("max_charge_kw") == 5
+
+
+async def test_a_cap_behind_many_steps_is_planned_for_and_too_many_are_rejected(proxied):
+    script = await proxied.charging()
+    proxied.fleet.find("cp1").set_vehicle(Vehicle(departure_utc_s=START_UTC_S + 5 * HOUR_S))
+    await cap(proxied, script, {s: 11000 + s for s in range(1000)} | {HOUR_S: 0})
+    assert proxied.value("ready_utc_s") == START_UTC_S + HOUR_S
+    assert await cap(proxied, script, dict.fromkeys(range(30), 5000), id=2, level=1) == "Rejected"
 
 
 async def test_a_transactions_cap_outlives_our_restart_and_ends_with_the_transaction(proxied):
@@ -166,6 +236,7 @@ async def test_a_transactions_cap_outlives_our_restart_and_ends_with_the_transac
     assert await cap(proxied, script, {0: 5000}, purpose="TxProfile", transactionId=1) == "Rejected"
     await cap(proxied, script, {0: 5000}, purpose="TxProfile", transactionId=7001)
     await proxied.restart()
+    proxied.pass_time(0)
     assert proxied.value("max_charge_kw") == 5
     await (await proxied.connect(V16)).stop(7001)
     assert proxied.value("max_charge_kw") == 11
@@ -187,6 +258,7 @@ async def test_a_21_backend_can_cap_discharge_update_and_list_its_profile(proxie
     await script.command(-11)
     assert told(script) == -2000
     await proxied.backend.call("UpdateDynamicSchedule", chargingProfileId=101, scheduleUpdate={"limit": 4000})
+    proxied.pass_time(0)
     assert (proxied.value("max_charge_kw"), proxied.value("max_discharge_kw")) == (4, 2)
 
     await proxied.backend.call("GetChargingProfiles", requestId=5, chargingProfile={})
@@ -232,5 +304,5 @@ def test_profiles_combine_as_on_a_station(hours, watts):
         Profile.read(written(V16, {0: 1000}, level=1, **daily, **until_then), 0, START_UTC_S, None),
         Profile.read(written(V16, {0: 3000}, **own), 1, START_UTC_S, "7"),
     ]
-    found = backend_caps.of_evse(profiles, START_UTC_S + hours * HOUR_S, 1, Transaction("7", START_UTC_S))
-    assert found.watts == watts
+    times_s = np.array([START_UTC_S + hours * HOUR_S], float)
+    assert Cap(*backend_caps.of_evse(profiles, times_s, 1, Transaction("7", START_UTC_S))[0]).watts == watts

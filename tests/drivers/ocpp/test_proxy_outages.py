@@ -1,5 +1,6 @@
 """While the backend is away, slow or unwilling."""
 
+import contextlib
 import json
 import sqlite3
 
@@ -7,6 +8,8 @@ import pytest
 
 from controller.fleet.interfaces import Symptom
 from drivers.ocpp.upstream import proxy, store
+from drivers.ocpp.upstream.retries import Retries
+from tests.drivers.ocpp.backend import Backend
 from tests.drivers.ocpp.rig import NOW, SILENCE, V16, V21, V201, VERSIONS, Error, charger
 from tests.support import until
 
@@ -169,6 +172,7 @@ async def test_a_station_that_its_backend_never_accepted_is_not_accepted_by_us(p
     await proxied.proxying()
     script = await proxied.connect(V16)
     await script.boot()
+    await script.status("Available")
     await proxied.outage()
     await send(script, "BootNotification", {"chargePointVendor": "Acme", "chargePointModel": "One"})
     assert await is_disconnected(script)
@@ -208,6 +212,28 @@ async def test_what_cannot_be_stored_is_not_acknowledged(proxied, tmp_path):
     await send(script, "StopTransaction", STOP)
     assert await is_disconnected(script)
     assert proxied.proxy.state.held == 0
+
+    await proxied.backend.start()
+    await (await proxied.connect(V16)).call("StopTransaction", **STOP)
+    assert billing(proxied)[-1] == "StopTransaction"
+
+
+async def test_nothing_overtakes_a_delivered_message_that_is_still_on_disk(proxied, tmp_path):
+    script = await proxied.charging()
+    await proxied.outage()
+    for watts in (1, 2):
+        await proxied.sample(script, watts)
+    with contextlib.closing(sqlite3.connect(tmp_path / store.FILE_NAME)) as database:
+        database.execute(
+            "CREATE TRIGGER full BEFORE DELETE ON held BEGIN SELECT RAISE(FAIL, 'disk full'); END"
+        )
+        await proxied.backend.start()
+        await until(lambda: proxied.central.proxies.store.failure)
+        await proxied.backend.call("ClearCache")
+        assert proxied.billed_watts() == [1]
+        database.execute("DROP TRIGGER full")
+        await until(lambda: proxied.pass_time(0) or not database.execute("SELECT * FROM held").fetchall())
+    assert proxied.billed_watts() == [1, 2]
 
 
 async def test_the_plain_disconnect_of_the_specification(proxied):
@@ -253,10 +279,64 @@ async def test_removing_the_upstream_loses_nothing(proxied):
     await proxied.outage()
     await script.stop()
     proxied.configure(charger())
-    assert proxied.central.proxies.held_without_backend == {"cp1": 1}
+    assert proxied.central.proxies.held_without_backend == {
+        f"127.0.0.1:{proxied.backend.port}/billing/cp1": 1
+    }
     proxied.configure(charger(upstream=proxied.backend.table))
     await proxied.recovery()
     assert billing(proxied)[-1] == "StopTransaction"
+
+
+async def test_held_bills_go_to_another_address_only_if_it_is_the_same_backend(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    await script.stop()
+    former, proxied.backend = proxied.backend.table["url"], await Backend().start()
+    proxied.configure(charger(upstream=proxied.backend.table))
+    await (await proxied.connect(V16)).boot()
+    assert billing(proxied) == ["BootNotification"]
+    proxied.configure(charger(upstream=proxied.backend.table | {"former_url": former}))
+    await proxied.delivered()
+    assert billing(proxied) == ["BootNotification", "StopTransaction"]
+
+
+async def test_refused_samples_do_not_each_hold_up_the_bill(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    for watts in (1, 2, 3):
+        await proxied.sample(script, watts)
+    await script.stop()
+    proxied.backend.answers["MeterValues"] = Error("InternalError")
+    await proxied.backend.start()
+    await until(lambda: proxied.pass_time(0.2) or not proxied.proxy.state.held)
+    assert (proxied.billed_watts(), billing(proxied)[-1]) == ([1, 1, 1, 2, 3], "StopTransaction")
+
+
+async def test_a_message_that_is_too_long_for_the_backend_is_set_aside(proxied, tmp_path):
+    script = await proxied.charging()
+    await proxied.outage()
+    await script.call("StopTransaction", **STOP, reason="x" * 2000)
+    await proxied.sample(script, 1)
+    proxied.backend.max_size = 1000
+    await proxied.recovery()
+    assert proxied.billed_watts() == [1]
+    assert "MessageTooBig" in (tmp_path / store.SET_ASIDE_NAME).read_text()
+
+
+async def test_a_start_waits_for_as_long_as_the_backlog_moves(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    for watts in (1, 2, 3):
+        await proxied.sample(script, watts)
+    proxied.backend.answers["MeterValues"] = lambda _: proxied.pass_time(10) or {}
+    await proxied.backend.start()
+    assert await script.start() == "Accepted"
+
+
+def test_a_silent_backend_gets_ever_longer_and_is_given_up_only_after_an_hour():
+    retries = Retries(b'[2,"1","StopTransaction",{}]', 0.0)
+    assert [retries.after_silence(60.0 * n) and retries.patience for n in range(9)] == [2, 4, *[8] * 7]
+    assert not retries.after_silence(3600.0)
 
 
 async def test_calls_that_did_not_wait_for_each_other_are_held_in_their_order(proxied):

@@ -11,6 +11,7 @@ from controller.fleet.session import Override
 from controller.inputs import TickInputs
 from controller.reserve.products import PRODUCTS
 from drivers.config.charger import MAX_CONNECTORS
+from drivers.ocpp.starter import OWN_TAG
 from tests.drivers.ocpp.rig import NOW, START_UTC_S, V16, V21, V201, VERSIONS, charger
 from tests.drivers.ocpp.test_commands import says
 from tests.support import until
@@ -446,3 +447,25 @@ async def test_two_connectors_that_sample_at_the_same_moment_are_both_measured(r
         for connector in (1, 2):
             await cp.meter(3000, connector=connector, timestamp=iso(rig.clock.utc()))
     assert (rig.value("power_at_s"), rig.value("power_at_s", connector=2)) == (8, 8)
+
+
+@pytest.mark.parametrize(
+    ("reason", "offline", "tag"),
+    [
+        ("Local", "", "TAG"),
+        ("EVDisconnected", "", OWN_TAG),
+        ("Local", "before", OWN_TAG),
+        ("Local", "after", OWN_TAG),
+    ],
+)
+async def test_a_drivers_tag_is_used_again_only_for_a_car_that_is_known_to_have_stayed(
+    rig, reason, offline, tag
+):
+    script = await rig.charging(V16)
+    stop = {"transactionId": script.transaction, "meterStop": 0, "timestamp": NOW, "reason": reason}
+    script = await rig.connect(V16) if offline == "before" else script
+    await script.call("StopTransaction", **stop)
+    script = await rig.connect(V16) if offline == "after" else script
+    await script.status("Preparing")
+    await rig.fleet.find("cp1").remote.operate("start")
+    assert script.got("RemoteStartTransaction") == [{"connectorId": 1, "idTag": tag}]
