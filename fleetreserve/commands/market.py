@@ -45,10 +45,10 @@ def bids(
         float | None, typer.Option(metavar="EUR", help="For FCR-D down on top.")
     ] = None,
     start: Annotated[
-        str | None, typer.Option("--from", metavar="TIME", help="Default: the start of the file's first day.")
+        str | None, typer.Option("--from", metavar="TIME", help="Default: the file's first row.")
     ] = None,
     end: Annotated[
-        str | None, typer.Option("--to", metavar="TIME", help="Default: the end of the file's last day.")
+        str | None, typer.Option("--to", metavar="TIME", help="Default: the file's last row.")
     ] = None,
     resend: Annotated[bool, typer.Option("--resend", help="Write unchanged bids too.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what would be written.")] = False,
@@ -67,7 +67,7 @@ def bids(
     from drivers.files.bids import read_bid_file
     from drivers.files.tables.times import parse_time
     from fleetreserve.commands.common.local_time import span_of_flags
-    from fleetreserve.commands.common.market_config import load_market
+    from fleetreserve.commands.common.market_config import fleet_span_kw, load_market
     from fleetreserve.market.bidding import Request, write_bids
     from fleetreserve.market.ledger import Ledger
     from fleetreserve.operations.auctions import FIELDS, settling
@@ -98,6 +98,7 @@ def bids(
         end_utc_s=end_s,
         prices_eur_mw_h=dict(zip(reserves, prices, strict=False)),
         resend=resend,
+        fleet_span_kw=fleet_span_kw(config, warnings.append),
     )
     with closing(Ledger(market.data_dir)) as ledger:
         plan = write_bids(ledger, market.settings, request, utc_s, dry_run=dry_run)
@@ -192,8 +193,9 @@ def dismiss(config: ConfigFile, as_json: JsonFlag = False) -> None:
     from fleetreserve.market.ledger import Ledger
     from fleetreserve.market.order_book import OrderBook
 
-    with closing(Ledger(load_market(config).data_dir)) as ledger, ledger.transaction():
-        rejections = OrderBook(ledger, time.time()).rejections()
+    market = load_market(config)
+    with closing(Ledger(market.data_dir)) as ledger, ledger.transaction():
+        rejections = OrderBook(ledger, market.settings, time.time()).rejections()
         for rejection in rejections:
             ledger.dismiss(rejection.answer)
     if as_json:

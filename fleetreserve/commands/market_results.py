@@ -13,12 +13,13 @@ from controller.clock import iso
 from controller.errors import InputError
 from fleetreserve.commands.common.market_config import Market
 from fleetreserve.commands.common.output import print_json, print_notes, print_table
-from fleetreserve.market.desk import LOOK_EVERY_S, service_is_running
-from fleetreserve.market.entering import not_entered, stored_in_record
+from fleetreserve.market.entering import from_stored, not_entered, stored_in_record
 from fleetreserve.market.inbox import Inbox, Reading, read_file
 from fleetreserve.market.ledger import Ledger
 from fleetreserve.market.outbox import hand_over
-from fleetreserve.market.position import Position, in_words, read_position
+from fleetreserve.market.position import Position, read_position
+from fleetreserve.market.watcher import LOOK_EVERY_S, service_is_running
+from fleetreserve.market.wording import in_words
 from fleetreserve.runtime.text import printable
 from markets.documents.rules import Slot
 
@@ -39,9 +40,15 @@ def read_once(market: Market, paths: list[Path], as_json: bool) -> bool:
     """False for an open rejection: one in these paths, or without any paths, any at all."""
     with closing(Ledger(market.data_dir)) as ledger:
         readings = [*_read_files(market, ledger, paths)]
-        for inbox in _inboxes(market, ledger, paths):
+        inboxes = _inboxes(market, ledger, paths)
+        for inbox in inboxes:
             readings += inbox.look(time.time())
         outcome = _settle(market, ledger, readings)
+    if all(reading.outcome in ("unrelated", "incomplete") for reading in readings):
+        folders = ", ".join(str(inbox.folder) for inbox in inboxes)
+        cause = f"{folders} holds no acknowledgement or result" if folders else "market.inbox is not set"
+        notes = [f"nothing was read, since {cause}", *outcome.position.notes]
+        outcome = outcome._replace(position=replace(outcome.position, notes=notes))
     if as_json:
         print_json(_fields(outcome))
     else:
@@ -96,11 +103,13 @@ def _settle(market: Market, ledger: Ledger, readings: list[Reading]) -> _Outcome
     try:
         acknowledgements = hand_over(ledger, market.settings.outbox)
     except InputError as error:
-        errors.append(f"{error}; the acknowledgements are kept, and are written once it can be")
+        errors.append(f"{error}; any acknowledgements are kept, and are written once it can be")
     deadline_s = time.monotonic() + ENTERED_WITHIN_S
     while True:
-        position = read_position(ledger, market.settings, market.product, time.time())
-        waiting = list(not_entered(position.sold, stored_in_record(market.data_dir), market.product))
+        utc_s = time.time()
+        position = read_position(ledger, market.settings, market.product, utc_s)
+        entered = from_stored(stored_in_record(market.data_dir), market.product, utc_s)
+        waiting = list(not_entered(position, entered, utc_s))
         if not waiting:
             break
         if not service_is_running(market.data_dir):

@@ -1,7 +1,8 @@
 """Brings the bids at Fingrid into line with a schedule, with one document for each day that differs."""
 
 import math
-from collections import Counter
+import os
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
@@ -14,17 +15,18 @@ from controller.clock import iso
 from controller.errors import InputError
 from controller.reserve.bids import Schedule
 from controller.reserve.products import Product
-from fleetreserve.market.ledger import Ledger
+from fleetreserve.market.inbox import Inbox
+from fleetreserve.market.ledger import Ledger, ScheduleRun
 from fleetreserve.market.order_book import OrderBook
 from fleetreserve.market.outbox import hand_over, stage
 from fleetreserve.market.settings import MarketSettings
+from fleetreserve.market.versions import outside_of
+from fleetreserve.market.wording import spans_in_words
 from markets.documents import rules
 from markets.documents.outgoing import BidDocument, Offer, bid_xml
 from markets.documents.rules import HOUR_S, Reserve, Slot, hours_of, market_day
 from markets.documents.sizing import Pricing, size_hour
 
-_SPILL_S = 2 * HOUR_S
-"""How far a Finnish or a UTC day reaches into the market day beside it."""
 _HURRY_S = 600
 
 
@@ -37,11 +39,13 @@ class Request:
     """Those that the schedule speaks of. Bids for the others are left alone."""
     start_utc_s: float = -math.inf
     end_utc_s: float = math.inf
-    """Where these are infinite, the schedule's own days count."""
+    """Where these are infinite, the schedule's own ends count."""
     prices_eur_mw_h: Mapping[Reserve, float | None] = field(default_factory=dict)
     """Asked in place of the schedule's prices."""
     resend: bool = False
     """Unchanged bids are written too, under the ids that they have."""
+    fleet_span_kw: float = math.inf
+    """From all chargers discharging at their rating to all of them charging."""
 
 
 class Change(NamedTuple):
@@ -52,7 +56,7 @@ class Change(NamedTuple):
 @dataclass(kw_only=True)
 class Plan:
     changes: dict[date, list[Change]] = field(default_factory=dict)
-    """For each day whose gate is open."""
+    """For each day that differs."""
     documents: list[BidDocument] = field(default_factory=list)
     unchanged: int = 0
     offered_mw_h: float = 0.0
@@ -65,16 +69,24 @@ def write_bids(
     ledger: Ledger, settings: MarketSettings, request: Request, utc_s: float, *, dry_run: bool = False
 ) -> Plan:
     """All of the documents are noted in the ledger, or none."""
+    plan = Plan(notes=_read_answers(ledger, settings, utc_s))
     with ledger.transaction(writing=not dry_run):
-        book = OrderBook(ledger, utc_s)
-        plan = _plan(book, settings, request, utc_s)
+        book, run = OrderBook(ledger, settings, utc_s), _run(request, utc_s, plan.notes)
+        outside = outside_of(run, ledger.schedules(utc_s), utc_s)
+        slots = {Slot(hour_s, reserve) for hour_s in run.hours for reserve in run.reserves}
+        slots |= {slot for slot in outside.dropped if _within_flags(slot, request)}
+        _compare(book, settings, request, slots, plan, utc_s)
+        plan.notes += _left_alone(book, slots, outside.kept | outside.dropped)
+        plan.notes += _rejections(book, slots)
         if dry_run:
             return plan
+        ledger.add_schedule(run)
         for document in plan.documents:
             ledger.add_sent(document)
-            content = bid_xml(document, party=settings.party, sender=settings.sender or settings.party)
-            ledger.add_outgoing(document.file_name, content)
-        _answer_rejections(ledger, book, plan)
+            ledger.add_outgoing(document.file_name, bid_xml(document))
+        for rejection in OrderBook(ledger, settings, utc_s).rejections():
+            # What the schedule speaks for and has not written again, it no longer wants.
+            ledger.waive(rejection.answer, (offer.id for offer in rejection.missing if offer.slot in slots))
         stage(ledger, settings.outbox)
     new = {document.file_name for document in plan.documents}
     for path in hand_over(ledger, settings.outbox):
@@ -83,64 +95,93 @@ def write_bids(
     return plan
 
 
-def _answer_rejections(ledger: Ledger, book: OrderBook, plan: Plan) -> None:
-    written = {document.day: document.id for document in plan.documents}
-    for rejection in book.rejections():
-        if rejection.day in written:
-            ledger.set_replacement(rejection.answer, written[rejection.day])
-        elif rejection.day in plan.changes and rejection.answer.replacement is None:
-            ledger.dismiss(rejection.answer)  # The schedule no longer wants what was rejected.
+def _read_answers(ledger: Ledger, settings: MarketSettings, utc_s: float) -> list[str]:
+    """With no service running, a rejection may lie unread. Returns a note if the inbox cannot be read."""
+    try:
+        if settings.inbox is not None:
+            Inbox(settings.inbox, ledger, settings, answers_only=True).look(utc_s)
+    except InputError as error:
+        return [f"{error}; rejections in it are not taken into account"]
+    return []
 
 
-def _plan(book: OrderBook, settings: MarketSettings, request: Request, utc_s: float) -> Plan:
-    plan, (start_s, end_s) = Plan(), _span(request)
-    standing = book.standing()
-    comparison = _Comparison(book, settings, request, plan)
-    for day in _open_days(request, start_s, end_s, utc_s, plan.notes):
-        hours = [hour_s for hour_s in hours_of(day) if start_s <= hour_s <= end_s - HOUR_S]
-        slots = [Slot(hour_s, reserve) for hour_s in hours for reserve in request.reserves]
-        plan.changes[day] = changes = [change for slot in slots for change in comparison.changes(slot)]
-        plan.notes += _left_alone(standing, day, hours, request.reserves)
-        if changes:
-            plan.documents.append(_document(book, day, changes, utc_s))
-        if changes and (left_s := rules.gate_closure_utc_s(day) - utc_s) < _HURRY_S:
-            plan.notes.append(f"{day}: Fingrid must have the document within {left_s:.0f} s")
-    return plan
-
-
-def _left_alone(
-    standing: dict[Slot, list[Offer]], day: date, hours: list[int], reserves: Sequence[Reserve]
-) -> list[str]:
-    """Notes on this day's bids that the schedule does not speak of, which may be an oversight."""
-    counts: Counter[str] = Counter()
-    for slot, offers in standing.items():
-        if slot.start_utc_s in hours and slot.reserve not in reserves:
-            counts[f"for {slot.reserve} stand, since the file has no column for it; zeros cancel them"] += (
-                len(offers)
-            )
-        elif slot.start_utc_s in hours_of(day) and slot.start_utc_s not in hours:
-            counts["in other hours stand; to cancel them, take them in with --from and --to"] += len(offers)
-    return [f"{day}: {count} bids {text}" for text, count in sorted(counts.items())]
-
-
-def _span(request: Request) -> tuple[float, float]:
-    """The time for which the schedule is the whole truth: by default, the market days that it touches."""
+def _run(request: Request, utc_s: float, notes: list[str]) -> ScheduleRun:
+    """The hours from the schedule's first row to its last whose gate is open."""
     bids = request.schedule.bids
     if not bids:
         raise InputError(f"{request.source}: has no bids")
-    first_s, last_s = bids[0].start_utc_s, bids[-1].end_utc_s
-    first_day, last_day = hours_of(market_day(first_s)), hours_of(market_day(last_s - 0.001))
-    start_s, end_s = float(first_day.start), float(last_day.stop)
-    # A schedule in Finnish or UTC days must not cancel the day that it only reaches into.
-    if first_day != last_day and first_day.stop - first_s <= _SPILL_S:
-        start_s = first_s // HOUR_S * HOUR_S
-    if first_day != last_day and last_s - last_day.start <= _SPILL_S:
-        end_s = math.ceil(last_s / HOUR_S) * HOUR_S
-    start_s = request.start_utc_s if math.isfinite(request.start_utc_s) else start_s
-    end_s = request.end_utc_s if math.isfinite(request.end_utc_s) else end_s
-    if math.ceil(start_s / HOUR_S) >= end_s // HOUR_S:
+    start_s, end_s = request.start_utc_s, request.end_utc_s
+    start_s = start_s if math.isfinite(start_s) else bids[0].start_utc_s // HOUR_S * HOUR_S
+    end_s = end_s if math.isfinite(end_s) else math.ceil(bids[-1].end_utc_s / HOUR_S) * HOUR_S
+    first_s, stop_s = math.ceil(start_s / HOUR_S) * HOUR_S, int(end_s // HOUR_S) * HOUR_S
+    if first_s >= stop_s:
         raise InputError(f"{request.source}: there is no whole hour from {iso(start_s)} to {iso(end_s)}")
-    return start_s, end_s
+    days = _open_days(request, first_s, stop_s, utc_s, notes)
+    hours = range(max(first_s, hours_of(days[0]).start), min(stop_s, hours_of(days[-1]).stop), HOUR_S)
+    source = ascii(os.path.realpath(request.source))  # A file's name need not be valid text.
+    return ScheduleRun(source=source, hours=hours, reserves=request.reserves)
+
+
+def _within_flags(slot: Slot, request: Request) -> bool:
+    return request.start_utc_s <= slot.start_utc_s and slot.end_utc_s <= request.end_utc_s
+
+
+def _compare(
+    book: OrderBook, settings: MarketSettings, request: Request, slots: set[Slot], plan: Plan, utc_s: float
+) -> None:
+    comparison = _Comparison(book, settings, request, plan)
+    for slot in sorted(slots, key=lambda slot: (slot.start_utc_s, request.reserves.index(slot.reserve))):
+        for change in comparison.changes(slot):
+            plan.changes.setdefault(market_day(slot.start_utc_s), []).append(change)
+    for day, changes in plan.changes.items():
+        plan.documents.append(_document(book, settings, day, changes, utc_s))
+        if (left_s := rules.gate_closure_utc_s(day) - utc_s) < _HURRY_S:
+            plan.notes.append(f"{day}: Fingrid must have the document within {left_s:.0f} s")
+    every = [change for changes in plan.changes.values() for change in changes]
+    if cancelled := [offer.slot for kind, offer in every if kind == "cancel"]:
+        plan.notes.append(f"this cancels bids for {spans_in_words(cancelled)}")
+    plan.notes += _above_rating(book.standing() | comparison.wanted, slots, request.fleet_span_kw)
+
+
+def _above_rating(offers: dict[Slot, list[Offer]], slots: set[Slot], span_kw: float) -> list[str]:
+    needed_kw: Counter[int] = Counter()
+    for slot, own in offers.items():
+        directions = 2 if slot.reserve == "fcr-n" else 1
+        needed_kw[slot.start_utc_s] += directions * sum(offer.kw for offer in own)
+    above = [slot for slot in slots if offers[slot] and needed_kw[slot.start_utc_s] > span_kw]
+    if not above:
+        return []
+    most_kw = max(needed_kw[slot.start_utc_s] for slot in above)
+    return [
+        f"the up and down bids add up to as much as {most_kw:,} kW, but the chargers span only"
+        f" {span_kw:,.0f} kW: {spans_in_words(above)}"
+    ]
+
+
+def _left_alone(book: OrderBook, slots: set[Slot], of_earlier: set[Slot]) -> list[str]:
+    """Notes on the bids near the schedule that it does not speak for, which may be an oversight."""
+    hours, reserves = {slot.start_utc_s for slot in slots}, {slot.reserve for slot in slots}
+    days = set(map(market_day, hours))
+    found: dict[str, list[Slot]] = defaultdict(list)
+    for slot in book.standing().keys() - slots:
+        if slot.start_utc_s in hours and slot.reserve not in reserves:
+            found["bids stand for which the file has no column; zeros cancel them"].append(slot)
+        elif slot in of_earlier or market_day(slot.start_utc_s) in days:
+            found["bids in other hours stand; to cancel them, take them in with --from and --to"].append(slot)
+    for party, own in book.of_other_parties.items():
+        if near := [slot for slot in own if market_day(slot.start_utc_s) in days]:
+            found[f"bids were written for the party {party}; if Fingrid has them, cancel them in Vaksi"] = (
+                near
+            )
+    return [f"{text}: {spans_in_words(own)}" for text, own in sorted(found.items())]
+
+
+def _rejections(book: OrderBook, slots: set[Slot]) -> Iterator[str]:
+    for rejection in book.rejections():
+        if elsewhere := [offer.slot for offer in rejection.missing if offer.slot not in slots]:
+            yield f"{rejection} (This schedule does not mend {spans_in_words(elsewhere)}.)"
+        elif rejection.missing:
+            yield f"{rejection} (This schedule takes their place.)"
 
 
 def _open_days(request: Request, start_s: float, end_s: float, utc_s: float, notes: list[str]) -> list[date]:
@@ -165,11 +206,19 @@ def _named(days: list[date]) -> str:
     return str(days[0]) if len(days) == 1 else f"{days[0]} to {days[-1]}"
 
 
-def _document(book: OrderBook, day: date, changes: list[Change], utc_s: float) -> BidDocument:
+def _document(
+    book: OrderBook, settings: MarketSettings, day: date, changes: list[Change], utc_s: float
+) -> BidDocument:
     # Fingrid takes a change only from a document that is newer than the one before, to the second.
     after_s = [sent.created_utc_s + 1 for sent in book.documents.values() if sent.day == day]
-    offers = [change.offer for change in changes]
-    return BidDocument(id=uuid4().hex, day=day, created_utc_s=max([int(utc_s), *after_s]), offers=offers)
+    return BidDocument(
+        id=uuid4().hex,
+        party=settings.party,
+        sender=settings.sent_by,
+        day=day,
+        created_utc_s=max([int(utc_s), *after_s]),
+        offers=[change.offer for change in changes],
+    )
 
 
 class _Comparison:
@@ -178,20 +227,24 @@ class _Comparison:
     def __init__(self, book: OrderBook, settings: MarketSettings, request: Request, plan: Plan) -> None:
         self._settings, self._request, self._plan = settings, request, plan
         self._standing, self._never_placed = book.standing(), book.never_placed()
-        self._cancelled = book.unconfirmed_cancellations() if request.resend else {}
+        self._cancelled = book.unconfirmed_cancellations()
+        self._repeated = set(book.offered) if request.resend else book.in_doubt()
+        self.wanted: dict[Slot, list[Offer]] = {}
 
     def changes(self, slot: Slot) -> Iterator[Change]:
         standing, differing = list(self._standing.get(slot, ())), []
-        for wanted in self._wanted(slot):
+        self.wanted[slot] = self._wanted(slot)
+        for wanted in self.wanted[slot]:
             same = next((offer for offer in standing if replace(offer, id="") == wanted), None)
             if same is None:
                 differing.append(wanted)
                 continue
             standing.remove(same)
             self._plan.unchanged += 1
-            if self._request.resend:
+            if same.id in self._repeated:
                 yield Change("repeat", same)
-        yield from (Change("cancel", offer) for offer in self._cancelled.get(slot, ()))
+        unconfirmed = self._cancelled.get(slot, ())
+        yield from (Change("cancel", offer) for offer in unconfirmed if offer.id in self._repeated)
         yield from (Change("cancel", replace(offer, kw=0)) for offer in standing[len(differing) :])
         # Should a rejected document have got through after all, its ids make this an update of it.
         spare_ids = (offer.id for offer in self._never_placed.get(slot, ()))

@@ -15,7 +15,8 @@ import orjson
 from controller.errors import InputError
 from controller.reserve.bids import Bid, BidBook, both_ways
 from controller.reserve.products import Product
-from fleetreserve.market.position import Sold
+from fleetreserve.market.awards import Sold
+from fleetreserve.market.position import Position
 from fleetreserve.operations.auctions import Entry
 from fleetreserve.record.reading import open_record
 from markets.documents.rules import Slot, reserves_of
@@ -27,11 +28,18 @@ def as_stored(sold: dict[Slot, Sold], product: Product) -> dict[str, Any]:
     return {"product": product.name, "hours": [[*slot, *amount] for slot, amount in sold.items()]}
 
 
-def not_entered(sold: dict[Slot, Sold], stored: Any, product: Product) -> dict[Slot, Sold]:
-    """The bids of another product do not outlast a restart, and so do not count."""
+def from_stored(stored: Any, product: Product, utc_s: float) -> dict[Slot, Sold]:
+    """Without ended hours, and without the bids of another product, which do not outlast a restart."""
     rows = stored["hours"] if stored and stored["product"] == product.name else []
     entered = {Slot(start_s, reserve): Sold(kw, price) for start_s, reserve, kw, price in rows}
-    return {slot: amount for slot, amount in sold.items() if entered.get(slot) != amount}
+    return {slot: amount for slot, amount in entered.items() if slot.end_utc_s > utc_s}
+
+
+def not_entered(position: Position, entered: dict[Slot, Sold], utc_s: float) -> dict[Slot, Sold]:
+    """A sale that the results no longer bear out goes to 0 kW. One that a lost ledger had stays."""
+    undone = {slot: Sold() for slot in entered if slot.start_utc_s in position.hours_with_results}
+    wanted = sorted((undone | position.sold).items())
+    return {slot: amount for slot, amount in wanted if slot.end_utc_s > utc_s and entered.get(slot) != amount}
 
 
 def stored_in_record(data_dir: Path) -> Any:

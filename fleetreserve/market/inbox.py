@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Literal
 from uuid import uuid4
 
-from controller.clock import iso
+from controller.clock import DAY_S, iso
 from controller.errors import InputError
 from fleetreserve.market.ledger import Ledger
+from fleetreserve.market.outbox import folder_fault
 from fleetreserve.market.settings import MarketSettings
 from markets.documents.incoming import Acknowledgement, FaultyResult, Result, read_document
 from markets.documents.outgoing import acknowledgement_name, acknowledgement_xml
@@ -33,7 +34,9 @@ class Reading:
         return f"{self.path}: {self.detail}"
 
 
-def read_file(ledger: Ledger, settings: MarketSettings, path: Path, utc_s: float) -> Reading:
+def read_file(
+    ledger: Ledger, settings: MarketSettings, path: Path, utc_s: float, *, answers_only: bool = False
+) -> Reading:
     """Raises InputError only if the ledger fails, in which case nothing of the file has been kept."""
     try:
         with path.open("rb") as file:
@@ -46,6 +49,8 @@ def read_file(ledger: Ledger, settings: MarketSettings, path: Path, utc_s: float
         return Reading(path=path, outcome="incomplete", detail=str(error))
     except InputError as error:
         return Reading(path=path, outcome="faulty", detail=str(error))
+    if answers_only and not isinstance(document, Acknowledgement):
+        return Reading(path=path, outcome="unrelated", detail="is a result")
     with ledger.transaction():
         if isinstance(document, Acknowledgement):
             return _take_answer(ledger, settings, path, document, utc_s)
@@ -56,20 +61,26 @@ def _take_answer(
     ledger: Ledger, settings: MarketSettings, path: Path, answer: Acknowledgement, utc_s: float
 ) -> Reading:
     ours = ledger.has_sent(answer.document)
-    if settings.own_bids_only and answer.document is not None and not ours:
+    if not ours and answer.receiver not in settings.parties:
+        detail = f"is for the party {answer.receiver[:20]!r}, and not for {settings.party}"
+        return Reading(path=path, outcome="unrelated", detail=detail)
+    if not ours and answer.document is not None and settings.is_shared(answer.receiver):
         return Reading(path=path, outcome="unrelated", detail="answers a document that was not written here")
     verdict = f"a rejection: {answer.reason}" if answer.rejects else "an acceptance"
     return Reading(
         path=path,
         outcome="read" if ledger.add_answer(answer, utc_s) else "repeated",
-        detail=verdict if ours else f"for a document that was not written here, {verdict}",
+        detail=verdict
+        if ours or answer.document is None
+        else f"for a document that was not written here, {verdict}",
         acknowledgement=answer,
     )
 
 
 def _take_result(ledger: Ledger, path: Path, result: Result | FaultyResult, utc_s: float) -> Reading:
     fault = result.cause if isinstance(result, FaultyResult) else None
-    if new := ledger.add_result(result, utc_s):
+    new, awaited = ledger.add_result(result, utc_s), _is_awaited(result, utc_s)
+    if new and awaited:
         own_id = uuid4().hex
         content = acknowledgement_xml(result.heading, own_id, utc_s, fault=fault)
         ledger.add_outgoing(acknowledgement_name(result.heading, own_id), content)
@@ -82,14 +93,25 @@ def _take_result(ledger: Ledger, path: Path, result: Result | FaultyResult, utc_
             f"; its {sum(award.kw for award in past) / 1000:g} MW h up to"
             f" {iso(max(award.slot.end_utc_s for award in past))} have ended, and are not entered"
         )
+    if new and not awaited:
+        detail += "; it is too old to be acknowledged"
     return Reading(path=path, outcome="read" if new else "repeated", detail=detail)
+
+
+def _is_awaited(result: Result | FaultyResult, utc_s: float) -> bool:
+    """Whether Fingrid may still want its acknowledgement. A result is made on the eve of its day."""
+    end_s = result.end_utc_s if isinstance(result, Result) else result.heading.created_utc_s + 2 * DAY_S
+    return utc_s < end_s + DAY_S
 
 
 class Inbox:
     """A folder that is looked at again and again. A file is read anew only if it has changed or was cut."""
 
-    def __init__(self, folder: Path, ledger: Ledger, settings: MarketSettings) -> None:
-        self._folder, self._ledger, self._settings = folder, ledger, settings
+    def __init__(
+        self, folder: Path, ledger: Ledger, settings: MarketSettings, *, answers_only: bool = False
+    ) -> None:
+        self.folder, self._ledger, self._settings = folder, ledger, settings
+        self._answers_only = answers_only
         self._seen: dict[Path, tuple[tuple[int, ...], Reading]] = {}
 
     def faulty(self) -> list[Reading]:
@@ -108,7 +130,7 @@ class Inbox:
             settled = abs(time.time() - stat.st_mtime) > SETTLING_S
             if before and seen_version == version and not (before.outcome == "incomplete" and settled):
                 continue
-            reading = read_file(self._ledger, self._settings, path, utc_s)
+            reading = read_file(self._ledger, self._settings, path, utc_s, answers_only=self._answers_only)
             if reading.outcome == "incomplete" and settled:
                 reading = replace(reading, outcome="faulty")
             self._seen[path] = version, reading
@@ -122,8 +144,7 @@ class Inbox:
         """The newest first."""
         found = {}
         try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            with os.scandir(self._folder) as entries:
+            with os.scandir(self.folder) as entries:
                 for entry in entries:
                     hidden = entry.name.startswith(".") or entry.name.lower().endswith(_IN_TRANSIT)
                     try:
@@ -132,5 +153,5 @@ class Inbox:
                     except OSError:  # It has been moved away since it was listed.
                         continue
         except OSError as error:
-            raise InputError(f"{self._folder}: the inbox cannot be read: {error.strerror}") from None
+            raise InputError(f"{self.folder}: the inbox cannot be read: {folder_fault(error)}") from None
         return dict(sorted(found.items(), key=lambda item: (-item[1].st_mtime_ns, item[0])))

@@ -5,7 +5,7 @@ The commands and the service share it from different processes, so each change i
 
 import hashlib
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date
@@ -17,15 +17,18 @@ import orjson
 from controller.errors import InputError
 from markets.documents.incoming import Acknowledgement, Award, FaultyResult, Heading, Result
 from markets.documents.outgoing import BidDocument, Offer
+from markets.documents.rules import HOUR_S, Reserve, market_day
 
 FOLDER = "market"
 _FILE_NAME = "ledger.sqlite"
 _VERSION = 1
 _BUSY_S = 10.0
 _TABLES = (
-    "sent (number INTEGER PRIMARY KEY, id TEXT UNIQUE, day TEXT, created_s INTEGER, offers BLOB)",
+    "sent (number INTEGER PRIMARY KEY, id TEXT UNIQUE, party TEXT, sender TEXT, day TEXT, created_s INTEGER,"
+    " offers BLOB)",
+    "schedules (number INTEGER PRIMARY KEY, source TEXT, start_s INTEGER, end_s INTEGER, reserves BLOB)",
     "answers (number INTEGER PRIMARY KEY, digest TEXT UNIQUE, document TEXT, read_s REAL, body BLOB,"
-    " dismissed INTEGER DEFAULT 0, replacement TEXT)",
+    " suspects BLOB, dismissed INTEGER DEFAULT 0, waived BLOB DEFAULT '[]')",
     # A faulty result has no end, and is kept only so that it is answered once.
     "results (number INTEGER PRIMARY KEY, digest TEXT UNIQUE, end_s INTEGER, read_s REAL, body BLOB)",
     "outgoing (name TEXT PRIMARY KEY, content BLOB, staged INTEGER DEFAULT 0)",
@@ -39,9 +42,20 @@ class Answer:
     number: int
     acknowledgement: Acknowledgement
     read_utc_s: float
+    suspects: Sequence[str]
+    """If it names no document, those that had no answer when it was read."""
     dismissed: bool
-    replacement: str | None
-    """The bid document that was written to mend this rejection."""
+    waived: frozenset[str]
+    """The rejected bids that a later schedule no longer wanted."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScheduleRun:
+    """The hours and products for which a schedule was bid."""
+
+    source: str
+    hours: range
+    reserves: Sequence[Reserve]
 
 
 def _digest(document: object) -> str:
@@ -103,36 +117,60 @@ class Ledger:
         return cursor.fetchone()[0], cursor.connection.total_changes
 
     def add_sent(self, document: BidDocument) -> None:
-        row = (document.id, str(document.day), document.created_utc_s, orjson.dumps(document.offers))
-        self._execute("INSERT INTO sent VALUES (NULL, ?, ?, ?, ?)", *row)
+        heading = (document.id, document.party, document.sender, str(document.day), document.created_utc_s)
+        offers = orjson.dumps(document.offers)
+        self._execute("INSERT INTO sent VALUES (NULL, ?, ?, ?, ?, ?, ?)", *heading, offers)
 
     def sent(self, first_day: date) -> list[BidDocument]:
         """In the order in which they were written."""
-        query = "SELECT id, day, created_s, offers FROM sent WHERE day >= ? ORDER BY number"
+        query = "SELECT id, party, sender, day, created_s, offers FROM sent WHERE day >= ? ORDER BY number"
         return [
             BidDocument(
                 id=name,
+                party=party,
+                sender=sender,
                 day=date.fromisoformat(day),
                 created_utc_s=created_s,
                 offers=[Offer(**offer) for offer in orjson.loads(offers)],
             )
-            for name, day, created_s, offers in self._execute(query, str(first_day))
+            for name, party, sender, day, created_s, offers in self._execute(query, str(first_day))
         ]
 
     def has_sent(self, document: str | None) -> bool:
         return self._execute("SELECT 1 FROM sent WHERE id = ?", document).fetchone() is not None
 
+    def add_schedule(self, run: ScheduleRun) -> None:
+        row = (run.source, run.hours.start, run.hours.stop, orjson.dumps(run.reserves))
+        self._execute("INSERT INTO schedules VALUES (NULL, ?, ?, ?, ?)", *row)
+
+    def schedules(self, ending_after_utc_s: float) -> list[ScheduleRun]:
+        """In the order in which they were bid."""
+        query = "SELECT source, start_s, end_s, reserves FROM schedules WHERE end_s > ? ORDER BY number"
+        return [
+            ScheduleRun(source=source, hours=range(start_s, end_s, HOUR_S), reserves=orjson.loads(reserves))
+            for source, start_s, end_s, reserves in self._execute(query, ending_after_utc_s)
+        ]
+
     def add_answer(self, answer: Acknowledgement, utc_s: float) -> bool:
         """False if it has been read before."""
-        insert = "INSERT OR IGNORE INTO answers (digest, document, read_s, body) VALUES (?, ?, ?, ?)"
-        return (
-            self._execute(insert, _digest(answer), answer.document, utc_s, orjson.dumps(answer)).rowcount > 0
+        suspects = self._unanswered(market_day(utc_s)) if answer.document is None else []
+        row = (_digest(answer), answer.document, utc_s, orjson.dumps(answer), orjson.dumps(suspects))
+        insert = (
+            "INSERT OR IGNORE INTO answers (digest, document, read_s, body, suspects) VALUES (?, ?, ?, ?, ?)"
         )
+        return self._execute(insert, *row).rowcount > 0
+
+    def _unanswered(self, after_day: date) -> list[str]:
+        query = (
+            "SELECT id FROM sent WHERE day > ?"
+            " AND NOT EXISTS (SELECT 1 FROM answers WHERE document = sent.id) ORDER BY number"
+        )
+        return [name for (name,) in self._execute(query, str(after_day))]
 
     def answers(self, first_day: date, read_since_utc_s: float) -> list[Answer]:
         """Those to the documents from that day on, and any others that were read since then."""
         query = (
-            "SELECT number, body, read_s, dismissed, replacement FROM answers"
+            "SELECT number, body, read_s, suspects, dismissed, waived FROM answers"
             " WHERE document IN (SELECT id FROM sent WHERE day >= ?) OR read_s >= ? ORDER BY number"
         )
         return [
@@ -140,10 +178,11 @@ class Ledger:
                 number=number,
                 acknowledgement=Acknowledgement(**orjson.loads(body)),
                 read_utc_s=read_s,
+                suspects=orjson.loads(suspects),
                 dismissed=bool(dismissed),
-                replacement=replacement,
+                waived=frozenset(orjson.loads(waived)),
             )
-            for number, body, read_s, dismissed, replacement in self._execute(
+            for number, body, read_s, suspects, dismissed, waived in self._execute(
                 query, str(first_day), read_since_utc_s
             )
         ]
@@ -151,8 +190,9 @@ class Ledger:
     def dismiss(self, answer: Answer) -> None:
         self._execute("UPDATE answers SET dismissed = 1 WHERE number = ?", answer.number)
 
-    def set_replacement(self, answer: Answer, document: str) -> None:
-        self._execute("UPDATE answers SET replacement = ? WHERE number = ?", document, answer.number)
+    def waive(self, answer: Answer, bids: Iterable[str]) -> None:
+        waived = orjson.dumps(sorted(answer.waived.union(bids)))
+        self._execute("UPDATE answers SET waived = ? WHERE number = ?", waived, answer.number)
 
     def add_result(self, result: Result | FaultyResult, utc_s: float) -> bool:
         """False if it has been read before."""

@@ -16,8 +16,14 @@ def _hidden(outbox: Path, name: str) -> Path:
     return outbox / f".{name}.tmp"
 
 
+def folder_fault(error: OSError) -> str:
+    """The endpoint's folders are never made here, since a wrong or unmounted one would then look healthy."""
+    missing = isinstance(error, FileNotFoundError)
+    return "it does not exist; correct the path, or mount or make it" if missing else str(error.strerror)
+
+
 def _unwritable(outbox: Path, error: OSError) -> InputError:
-    return InputError(f"{outbox}: the outbox cannot be written: {error.strerror}")
+    return InputError(f"{outbox}: the outbox cannot be written: {folder_fault(error)}")
 
 
 def stage(ledger: Ledger, outbox: Path) -> None:
@@ -25,7 +31,6 @@ def stage(ledger: Ledger, outbox: Path) -> None:
     waiting = ledger.outgoing(staged=False)
     try:
         for name, content in waiting:
-            outbox.mkdir(parents=True, exist_ok=True)
             with _hidden(outbox, name).open("wb") as file:
                 file.write(content)
                 file.flush()
@@ -39,7 +44,11 @@ def stage(ledger: Ledger, outbox: Path) -> None:
 
 
 def hand_over(ledger: Ledger, outbox: Path) -> list[Path]:
-    """Returns the files that have appeared."""
+    """Returns the files that have appeared. A missing outbox is an error even while nothing waits."""
+    try:
+        os.scandir(outbox).close()
+    except OSError as error:
+        raise _unwritable(outbox, error) from None
     with ledger.transaction(writing=False):
         if not (ledger.outgoing(staged=False) or ledger.outgoing(staged=True)):
             return []

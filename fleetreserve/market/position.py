@@ -1,33 +1,30 @@
-"""What is sold for each hour that has not ended, whatever the order in which the documents were read."""
+"""What is sold for each hour that has not ended, and what about it needs attention."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence, Set
+from dataclasses import dataclass, field
 
-from controller.clock import DAY_S, iso
+from controller.clock import DAY_S
 from controller.reserve.products import Product
+from fleetreserve.market.awards import Awarded, Sold, awarded_by, hours_in
 from fleetreserve.market.ledger import Ledger
 from fleetreserve.market.order_book import OrderBook, Rejection
 from fleetreserve.market.settings import MarketSettings
+from fleetreserve.market.wording import in_words
 from fleetreserve.runtime.text import listed
 from markets.documents import rules
-from markets.documents.incoming import Award, Result, plain_id
 from markets.documents.rules import HOUR_S, Slot, hours_of, market_day
+from markets.documents.sizing import MAX_HOUR_KW
 
 ANSWER_WITHIN_S = 900
 RESULT_AHEAD_S = 2 * HOUR_S
-
-
-class Sold(NamedTuple):
-    kw: float = 0.0
-    price_eur_mw_h: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Position:
     sold: dict[Slot, Sold] = field(default_factory=dict)
     """In order of time. It has 0 kW where the market has decided against us, and nothing where it is open."""
+    hours_with_results: Set[int] = frozenset()
+    """Also those whose results have nothing for this fleet."""
     rejections: Sequence[Rejection] = ()
     standing_bids: int = 0
     """Those that await their result."""
@@ -37,19 +34,13 @@ class Position:
     notes: Sequence[str] = ()
 
 
-class _Stated(NamedTuple):
-    rank: tuple[float, ...]
-    """Of the document that says so. The higher one is the later word."""
-    award: Award
-
-
 def read_position(ledger: Ledger, settings: MarketSettings, product: Product, utc_s: float) -> Position:
     with ledger.transaction(writing=False):
-        book, last_result_s = OrderBook(ledger, utc_s), ledger.last_result_utc_s()
-        results = list(_ours(_latest_revisions(ledger.results(utc_s)), book, settings))
+        book, results = OrderBook(ledger, settings, utc_s), ledger.results(utc_s)
+        last_result_s = ledger.last_result_utc_s()
     reserves, standing = rules.reserves_of(product), book.standing()
-    awarded, disputed = _awarded(results)
-    decided = {hour_s for result in results for hour_s in range(result.start_utc_s, result.end_utc_s, HOUR_S)}
+    awarded = awarded_by(results, book.offered, settings)
+    decided = {slot.start_utc_s for slot in awarded.sold}
     unsold = [Slot(hour_s, reserve) for hour_s in decided for reserve in reserves]
     # No result comes for a day whose bids were all rejected or cancelled.
     for day in {document.day for document in book.documents.values()}:
@@ -60,15 +51,24 @@ def read_position(ledger: Ledger, settings: MarketSettings, product: Product, ut
     def ahead(slots: Iterable[Slot]) -> list[Slot]:
         return sorted(slot for slot in slots if 0 < slot.end_utc_s - utc_s < (rules.DAYS_AHEAD + 2) * DAY_S)
 
-    every = dict.fromkeys(unsold, Sold()) | awarded
+    impossible = [slot for slot, amount in awarded.sold.items() if amount.kw > MAX_HOUR_KW]
+    every = dict.fromkeys(unsold, Sold()) | awarded.sold | dict.fromkeys(impossible, Sold())
     sold = {slot: every[slot] for slot in ahead(every) if slot.reserve in reserves}
-    open_slots = ahead(slot for slot in standing if slot.start_utc_s not in decided)
+    open_slots = ahead(standing.keys() - awarded.sold.keys())
     unanswered = [sent for sent in book.unanswered() if hours_of(sent.day).start not in decided]
-    unbid = [slot for slot in sold if sold[slot].kw > sum(offer.kw for offer in standing.get(slot, ()))]
+    contradicted = _contradicted(awarded, book)
+    above = [slot for slot in sold if sold[slot].kw > sum(offer.kw for offer in standing.get(slot, ()))]
+    unbid = [slot for slot in above if slot not in contradicted]
     problems = {
-        "the daily result and the result per bid differ, and the newer one counts": ahead(disputed),
+        "the daily result and the result per bid differ, and the newer one counts": ahead(awarded.disputed),
+        "the daily result sells a product that no result per bid names": ahead(awarded.unconfirmed),
+        "a result does not match the hour, power or price that was bid from here": ahead(contradicted),
+        f"more than {MAX_HOUR_KW / 1000:g} MW is taken as a mistake, and entered as 0 kW": ahead(impossible),
+        "capacity is sold without a price, so its earnings are not counted": [
+            slot for slot, amount in sold.items() if amount.kw and amount.price_eur_mw_h is None
+        ],
         f"capacity is sold that a service for {product.name} cannot deliver": [
-            slot for slot in ahead(awarded) if awarded[slot].kw and slot.reserve not in reserves
+            slot for slot in ahead(every) if every[slot].kw and slot.reserve not in reserves
         ],
         "no result has come for bids that are about to start": [
             slot for slot in open_slots if slot.start_utc_s < utc_s + RESULT_AHEAD_S
@@ -78,6 +78,7 @@ def read_position(ledger: Ledger, settings: MarketSettings, product: Product, ut
     overdue = [f"Fingrid has not acknowledged the bids for {listed(late)}"] if late else []
     return Position(
         sold=sold,
+        hours_with_results={hour_s for result in results for hour_s in hours_in(result)},
         rejections=book.rejections(),
         standing_bids=sum(len(standing[slot]) for slot in open_slots),
         unanswered_documents=len(unanswered),
@@ -87,68 +88,24 @@ def read_position(ledger: Ledger, settings: MarketSettings, product: Product, ut
     )
 
 
-def in_words(slots: list[Slot]) -> str:
-    return listed([f"{slot.reserve} at {iso(slot.start_utc_s)}" for slot in slots])
-
-
-def _latest_revisions(results: list[Result]) -> list[Result]:
-    """A revision replaces the whole of its document. Among equals, the one that was read last counts."""
-    latest = {}
-    for result in sorted(results, key=lambda each: (each.heading.revision, each.heading.created_utc_s)):
-        heading = result.heading
-        latest[plain_id(heading.id), heading.per_bid, market_day(result.start_utc_s)] = result
-    return list(latest.values())
-
-
-def _ours(results: list[Result], book: OrderBook, settings: MarketSettings) -> Iterator[Result]:
-    for result in results:
-        # What is addressed to a service provider may be for any of its customers.
-        shared = settings.own_bids_only or result.heading.receiver != settings.party
-        awards = []
-        for award in result.awards:
-            offer = book.offered.get(award.bid or "")
-            if offer is not None and award.hour_in_doubt:
-                awards.append(replace(award, start_utc_s=offer.start_utc_s))
-            elif offer is not None or not shared:
-                awards.append(award)
-        if awards or not shared:
-            yield replace(result, awards=tuple(awards))
-
-
-def _awarded(results: list[Result]) -> tuple[dict[Slot, Sold], list[Slot]]:
-    """The bids of an hour add up, and the daily result is that sum again. Also returns where they differ."""
-    by_bid: dict[Slot, dict[str, _Stated]] = defaultdict(dict)
-    daily: dict[Slot, list[_Stated]] = {}
-    for result in sorted(results, key=_rank):
-        totals = defaultdict(list)
-        for award in result.awards:
-            stated = _Stated(_rank(result), award)
-            if award.bid is None:
-                totals[award.slot].append(stated)
-            else:
-                by_bid[award.slot][award.bid] = stated
-        daily.update(totals)
-    awarded, disputed = {}, []
-    for slot in by_bid.keys() | daily.keys():
-        accounts = [account for account in (list(by_bid[slot].values()), daily.get(slot)) if account]
-        accounts.sort(key=lambda account: max(stated.rank for stated in account))
-        older, newer = _total(accounts[0]), _total(accounts[-1])
-        if older.kw == newer.kw and newer.price_eur_mw_h is None:
-            newer = older
-        if older.kw != newer.kw or older.price_eur_mw_h not in (None, newer.price_eur_mw_h):
-            disputed.append(slot)
-        awarded[slot] = newer
-    return awarded, disputed
-
-
-def _rank(result: Result) -> tuple[float, ...]:
-    return result.heading.created_utc_s, result.heading.revision, result.heading.per_bid
-
-
-def _total(account: list[_Stated]) -> Sold:
-    awards = [stated.award for stated in account if stated.award.kw]
-    priced = [(award.kw, award.price_eur_mw_h) for award in awards if award.price_eur_mw_h is not None]
-    kw = round(sum((award.kw for award in awards), 0.0), 3)
-    if not priced:
-        return Sold(kw)
-    return Sold(kw, round(sum(part * price for part, price in priced) / sum(part for part, _ in priced), 6))
+def _contradicted(awarded: Awarded, book: OrderBook) -> set[Slot]:
+    """Where a bid of ours is sold on other terms, or more is sold on our days than all known bids explain."""
+    standing = {offer.id: offer for offers in book.standing().values() for offer in offers}
+    explained_kw = {slot: float(sum(offer.kw for offer in own)) for slot, own in book.standing().items()}
+    found = set()
+    for award in awarded.per_bid:
+        offer, price = standing.get(award.bid or ""), award.price_eur_mw_h
+        if award.bid not in book.offered:
+            explained_kw[award.slot] = explained_kw.get(award.slot, 0.0) + award.kw
+        elif (
+            offer is None
+            or offer.slot != award.slot
+            or award.kw > offer.kw
+            or (price is not None and price < offer.price_eur_mw_h)
+        ):
+            found.add(award.slot)
+    days = {document.day for document in book.documents.values()}
+    for slot, amount in awarded.sold.items():
+        if amount.kw > round(explained_kw.get(slot, 0.0), 3) and market_day(slot.start_utc_s) in days:
+            found.add(slot)
+    return found

@@ -19,7 +19,7 @@ class MarketSettings(Settings):
     sender: _Eic | None = None
     """The EIC code of a service provider that sends the bids for that party."""
     outbox: FilePath
-    """The folder for bid documents and for the acknowledgements of results."""
+    """The folder for bid documents and for the acknowledgements of results. Both folders must exist."""
     inbox: FilePath | None = None
     """The folder in which acknowledgements and results arrive. The running service watches it."""
     price_eur_mw_h: float | None = Field(default=None, ge=0, le=MAX_PRICE)
@@ -34,6 +34,14 @@ class MarketSettings(Settings):
         if self.inbox is not None and self.inbox.resolve() == self.outbox.resolve():
             raise ValueError("inbox and outbox must be different folders")
         return self
+
+    def is_shared(self, receiver: str) -> bool:
+        """Whether what is addressed so may be about other units, or a service provider's other customers."""
+        return self.own_bids_only or receiver != self.party
+
+    @property
+    def sent_by(self) -> str:
+        return self.sender or self.party
 
     @property
     def parties(self) -> tuple[str, ...]:

@@ -90,6 +90,7 @@ _RESULTS = {"ReserveAllocationResult_MarketDocument": _PER_BID, "ReserveAllocati
 @dataclass(frozen=True, kw_only=True)
 class Acknowledgement:
     id: str
+    receiver: str
     document: str | None
     """The one that it answers. None if Fingrid could not even read its id."""
     accepted: bool
@@ -152,19 +153,22 @@ def plain_id(text: str) -> str:
 
 
 def read_document(raw: bytes, parties: tuple[str, ...]) -> Acknowledgement | Result | FaultyResult:
-    """Raises `Unrelated` unless it is about FCR, from Fingrid and for one of `parties`."""
+    """Raises `Unrelated` unless it is about FCR, from Fingrid and, if a result, for one of `parties`.
+
+    An acknowledgement for anyone is returned, since it may answer a document that had a wrong code.
+    """
     root = parse_xml(raw, (_ACKNOWLEDGEMENT, *_RESULTS))
     names = _RESULTS.get(root.tag, _PER_BID)
     sender, receiver = _text(root, names.sender).upper(), _text(root, names.receiver).upper()
     if sender != FINGRID:
         raise Unrelated(f"is from {sender[:20]!r}, and not from Fingrid")
-    if receiver not in parties:
-        raise Unrelated(f"is for the party {receiver[:20]!r}, and not for {parties[0]}")
     process = _optional(root, names.process) or _optional(root, "received_MarketDocument.process.processType")
     if process and process not in _FCR_PROCESSES:
         raise Unrelated(f"is about another market than FCR: its process is {process[:20]!r}")
     if root.tag == _ACKNOWLEDGEMENT:
-        return _acknowledgement(root)
+        return _acknowledgement(root, receiver)
+    if receiver not in parties:
+        raise Unrelated(f"is for the party {receiver[:20]!r}, and not for {parties[0]}")
     heading = Heading(
         id=_id(root, names.id),
         revision=_count(root, names.revision),
@@ -180,13 +184,14 @@ def read_document(raw: bytes, parties: tuple[str, ...]) -> Acknowledgement | Res
         return FaultyResult(heading=heading, cause=str(error))
 
 
-def _acknowledgement(root: Element) -> Acknowledgement:
+def _acknowledgement(root: Element, receiver: str) -> Acknowledgement:
     codes = _reason_codes(root)
     if not codes:
         raise _fault(root, "has no Reason, so it neither accepts nor rejects")
     document = _optional(root, "received_MarketDocument.mRID")
     return Acknowledgement(
         id=plain_id(_id(root, "mRID")),
+        receiver=receiver[:_MAX_ID],
         document=plain_id(document)[:_MAX_ID] or None,
         accepted="A02" not in codes and bool(codes & {"A01", "A03"}),
         reason=_reason_text(root),

@@ -34,6 +34,8 @@ class Offer:
 @dataclass(frozen=True, kw_only=True)
 class BidDocument:
     id: str
+    party: str
+    sender: str
     day: date
     created_utc_s: int
     offers: Sequence[Offer]
@@ -45,7 +47,8 @@ class BidDocument:
         return f"FI-FCR-BID-CIM_{self.day}_{created}_{self.id}.xml"
 
 
-def bid_xml(document: BidDocument, *, party: str, sender: str) -> bytes:
+def bid_xml(document: BidDocument) -> bytes:
+    party, sender = document.party, document.sender
     root, hours = Element("ReserveBid_MarketDocument", xmlns=_BID_NAMESPACE), hours_of(document.day)
     _add(root, "mRID", str(UUID(document.id)))
     _add(root, "revisionNumber", "1")

@@ -17,6 +17,14 @@ _MARKS = {  # UTF-32 comes first, since its mark starts with that of UTF-16.
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_UNMARKED: dict[
+    tuple[bool, ...], str
+] = {  # By which of the first four bytes are zero, as XML starts in ASCII.
+    (True, True, True, False): "utf-32-be",
+    (False, True, True, True): "utf-32-le",
+    (True, False, True, False): "utf-16-be",
+    (False, True, False, True): "utf-16-le",
+}
 
 
 class Unrelated(InputError):
@@ -33,7 +41,7 @@ def _decode(raw: bytes) -> str:
     Every code and number is ASCII, so a wrong guess can only affect free text.
     """
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if wide := marked or {0: "utf-16-be", 1: "utf-16-le"}.get(raw[:2].find(0)):
+    if wide := marked or _UNMARKED.get(tuple(byte == 0 for byte in raw[:4])):
         return raw.decode(wide, "replace")
     try:
         return raw.decode("utf-8")

@@ -59,6 +59,10 @@ def market_day(utc_s: float) -> date:
     return datetime.fromtimestamp(utc_s, _MARKET_ZONE).date()
 
 
+def finnish_day(utc_s: float) -> date:
+    return datetime.fromtimestamp(utc_s, _FINNISH_ZONE).date()
+
+
 def hours_of(day: date) -> range:
     """The starts of its 23, 24 or 25 hours."""
     start, end = (datetime.combine(day + timedelta(days), time(), _MARKET_ZONE) for days in (0, 1))

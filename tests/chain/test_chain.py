@@ -77,6 +77,7 @@ async def hold(grid, frequency_hz, until_s):
 async def test_a_bid_is_sold_delivered_through_the_proxy_seen_by_the_buyer_and_priced(tmp_path):
     config, backend, iec104_port = tmp_path / "controller.toml", Backend(tmp_path), free_port()
     config.write_text(toml(configuration(backend.port, iec104_port)))
+    (tmp_path / "outbox").mkdir(), (tmp_path / "inbox").mkdir()
     rig, service = build_rig(load_config(config))[0], Program(tmp_path, "controller")
 
     async with backend, rig.running():

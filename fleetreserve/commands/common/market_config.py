@@ -1,5 +1,7 @@
 """The parts of a configuration that the `market` commands need, which hold none of the service's secrets."""
 
+import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -7,7 +9,7 @@ from controller.errors import InputError
 from controller.reserve.products import Product
 from drivers.config.base import Settings, parse_settings, read_toml
 from drivers.config.product import ProductSettings
-from fleetreserve.config import data_dir_of
+from fleetreserve.config import BenchConfig, data_dir_of, load_config
 from fleetreserve.market.settings import MarketSettings
 from markets.documents.rules import reserves_of
 
@@ -35,3 +37,15 @@ def load_market(config: Path) -> Market:
     except InputError as error:
         raise InputError(f"{config}: product.name: {error}") from None
     return Market(parsed.market, product, data_dir_of(config))
+
+
+def fleet_span_kw(config: Path, warn: Callable[[str], None]) -> float:
+    """Infinite where it is not known. A fault elsewhere in the file must not make anyone miss the gate."""
+    try:
+        whole = load_config(config, BenchConfig)
+    except InputError as error:
+        warn(f"the bids are not held against the chargers' rating: {error}")
+        return math.inf
+    if whole.gateway or not whole.charger:
+        return math.inf
+    return sum(spec.max_charge_kw + spec.max_discharge_kw for spec in whole.specs())

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from zoneinfo import ZoneInfo
 
 PARTY, FINGRID, FINLAND = "44X-EXAMPLE-BSP1", "10X1001A1001A264", "10YFI-1--------U"
+OTHER = "44X-SOMEONE-ELSE"
 CET, FINNISH, HOUR = ZoneInfo("Europe/Berlin"), ZoneInfo("Europe/Helsinki"), timedelta(hours=1)
 CODES = {"fcr-n": ("C26", "A03"), "fcr-d-up": ("C27", "A01"), "fcr-d-down": ("C27", "A02")}
 SIZES_MW = {"fcr-n": (0.1, 5), "fcr-d-up": (1, 10), "fcr-d-down": (1, 10)}

@@ -39,26 +39,30 @@ def brief(document):
 class Office:
     def __init__(self, folder, config=None, **options):
         self.folder, self.outbox, self.inbox, self.now = folder, folder / "out", folder / "in", NOW
+        self.outbox.mkdir(exist_ok=True), self.inbox.mkdir(exist_ok=True)
         self.config = config or folder / "fleet.toml"
         if config is None:
             self.config.write_text(tables(**options))
         self.settings, self.product, self.data_dir = load_market(self.config)
 
+    def reconfigure(self, old, new):
+        self.config.write_text(self.config.read_text().replace(old, new))
+        self.settings = load_market(self.config).settings
+
     def ledger(self):
         return closing(Ledger(self.data_dir))
 
-    def bid(self, *bids, dry_run=False, price=None, **options):
+    def bid(self, *bids, dry_run=False, price=None, source="bids.csv", **options):
         """The documents, as read back from the outbox. `plan` has the rest."""
         reserves = list(reserves_of(self.product))
         options = {"reserves": reserves, "prices_eur_mw_h": dict.fromkeys(reserves, price)} | options
-        request = Request(source="bids.csv", schedule=Schedule(bids), product=self.product, **options)
+        request = Request(source=source, schedule=Schedule(bids), product=self.product, **options)
         before = set(self.outbox.glob("*"))
         with self.ledger() as ledger:
             self.plan = write_bids(ledger, self.settings, request, self.now.timestamp(), dry_run=dry_run)
         return [fingrid.read_bids(path) for path in sorted(set(self.outbox.glob("*")) - before)]
 
     def deliver(self, content, name=None):
-        self.inbox.mkdir(exist_ok=True)
         path = self.inbox / (name or f"{next(_numbers)}.xml")
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         return path

@@ -5,6 +5,7 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from uuid import uuid4
 
 import pytest
 from hypothesis import given, settings
@@ -14,7 +15,7 @@ from pytest import approx
 from controller.errors import InputError
 from controller.reserve.bids import Schedule
 from fleetreserve.market import bidding
-from tests.fleetreserve.market.fingrid import HOUR, Exchange, acknowledgement, read_bids
+from tests.fleetreserve.market.fingrid import HOUR, OTHER, PARTY, Exchange, acknowledgement, read_bids
 from tests.fleetreserve.market.rig import DAY, NOW, Office, block, brief
 
 
@@ -96,7 +97,7 @@ def test_the_portfolio_limit_and_the_configured_price_apply(tmp_path):
 def test_a_fault_on_one_day_writes_nothing_for_any(office, bad, message):
     with pytest.raises(InputError, match=message):
         office.bid(block(0, 1, 100), bad)
-    assert not office.outbox.exists()
+    assert not list(office.outbox.iterdir())
     assert office.position().standing_bids == 0
 
 
@@ -148,8 +149,110 @@ def test_a_schedule_for_another_zones_day_leaves_the_days_beside_it_alone(office
     office.bid(block(0, 72, 100))
     documents = office.bid(block(24 + shift_h, 48 + shift_h, 200))
     sizes = [bid.mw for document in documents for bid in document.bids]
-    assert sizes.count(0.2) == 24
-    assert sizes.count(0) == abs(shift_h)  # The rest of the one market day that it speaks for.
+    assert sizes == [0.2] * 24
+    assert office.plan.notes[0].startswith("bids in other hours stand")
+
+
+def cancelled(documents):
+    return [(bid.start - DAY) // HOUR for document in documents for bid in document.bids if not bid.mw]
+
+
+def test_finnish_days_and_corrections_under_one_file_name_cancel_nothing(office):
+    days = [block(47, 71, 200), block(23, 47, 200), block(71, 77, 200), block(55, 56, 300)]
+    for schedule in (*days, block(47, 48, 300), block(48, 49, 300)):
+        assert cancelled(office.bid(schedule)) == []
+    assert office.position().standing_bids == 54
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "source", "expected"),
+    [
+        ((23, 47), [(24, 30), (31, 45)], "bids.csv", [23, 30, 45, 46]),
+        ((23, 47), [(24, 46)], "second.csv", [23, 46]),
+        ((4, 8), [(5, 6)], "bids.csv", [4, 6, 7]),
+        ((4, 8), [(5, 6)], "second.csv", []),
+        ((4, 6), [(9, 11)], "bids.csv", [4, 5]),
+        ((4, 6), [(9, 11)], "second.csv", []),
+        ((17, 29), [(41, 53)], "bids.csv", []),
+        ((8, 16), [(23, 24)], "bids.csv", []),
+    ],
+)
+def test_only_a_new_version_cancels_what_lies_beyond_its_ends(office, before, after, source, expected):
+    office.bid(block(*before, 200))
+    assert cancelled(office.bid(*(block(*hours, 200) for hours in after), source=source)) == expected
+
+
+def test_a_dropped_end_is_named_and_cancelled_again_after_a_rejection(office):
+    office.bid(block(0, 72, 200))
+    office.now = DAY  # The first day's gate has closed, so the new version need not have it.
+    for _ in range(2):
+        (document,) = office.bid(block(24, 70, 200))
+        assert cancelled([document]) == [70, 71]
+        assert (
+            "this cancels bids for fcr-n from 2025-06-19T20:00:00Z to 2025-06-19T22:00:00Z"
+            in office.plan.notes
+        )
+        office.read(acknowledgement(document.id, "No."))
+
+
+@pytest.mark.parametrize("other", ["hours", "product"])
+def test_a_rejection_stays_open_while_any_of_its_bids_is_missing(office, other):
+    def accept(*bids, **options):
+        for document in office.bid(*bids, price=1, **options):
+            office.read(acknowledgement(document.id))
+        return office.position().rejections
+
+    (rejected,) = office.bid(block(0, 20, 200))
+    office.read(acknowledgement(rejected.id, "No."))
+    if other == "hours":
+        assert accept(block(23, 24, 0), block(24, 47, 200))
+    else:
+        assert accept(block(0, 20, 0, fcr_d_up_kw=1000), reserves=["fcr-d-up"])
+    assert accept(block(0, 2, 200), reserves=["fcr-n"], source="part.csv")
+    assert "does not mend fcr-n from 2025-06-17T00:00:00Z to 2025-06-17T18:00:00Z" in office.plan.notes[-1]
+    assert not accept(block(0, 19, 200), reserves=["fcr-n"])
+
+
+@pytest.mark.parametrize("named", [True, False], ids=["with an id", "without"])
+def test_a_rejection_that_lies_unread_makes_the_bids_go_again(office, named):
+    (answered,) = office.bid(block(24, 26, 300))
+    office.read(acknowledgement(answered.id))
+    schedule = block(0, 2, 300), block(24, 26, 300)
+    (first,) = office.bid(*schedule)
+    office.deliver(acknowledgement(first.id if named else None, "Unreadable."))
+    (again,) = office.bid(*schedule)
+    assert again.bids == first.bids and "Unreadable." in office.plan.notes[-1]
+    assert office.bid(*schedule) == [] and office.position().rejections
+    office.read(acknowledgement(again.id))
+    assert not office.position().rejections
+
+
+def test_a_corrected_party_bids_anew_and_hears_the_rejection_of_the_wrong_one(office):
+    (wrong,) = office.bid(block(0, 2, 300))
+    office.reconfigure(PARTY, OTHER)
+    assert office.bid(block(0, 2, 300), dry_run=True) == [] and len(office.plan.documents) == 1
+    assert f"written for the party {PARTY}" in office.plan.notes[0]
+    office.read(acknowledgement(wrong.id, "Unknown party."))
+    assert office.position().rejections
+    (right,) = office.bid(block(0, 2, 300))
+    assert brief(right) == brief(wrong) and not {bid.id for bid in right.bids} & {
+        bid.id for bid in wrong.bids
+    }
+    assert not office.position().rejections
+
+
+def test_a_corrected_sender_repeats_what_has_no_answer(office):
+    (first,) = office.bid(block(0, 2, 300))
+    office.reconfigure("[market]", f'[market]\nsender = "{OTHER}"')
+    (again,) = office.bid(block(0, 2, 300))
+    assert again.bids == first.bids and office.bid(block(0, 2, 300)) == []
+
+
+def test_the_rejection_of_another_partys_or_customers_document_is_not_ours(office):
+    assert office.read(acknowledgement(uuid4(), "No.", party=OTHER)).outcome == "unrelated"
+    office.reconfigure("[market]", f'[market]\nsender = "{OTHER}"')
+    assert office.read(acknowledgement(uuid4(), "No.", party=OTHER)).outcome == "unrelated"
+    assert not office.position().rejections
 
 
 def test_other_hours_and_products_are_left_alone_when_the_request_says_so(office):
@@ -157,8 +260,9 @@ def test_other_hours_and_products_are_left_alone_when_the_request_says_so(office
     span = {"start_utc_s": (DAY + HOUR).timestamp(), "end_utc_s": (DAY + 3 * HOUR).timestamp()}
     (document,) = office.bid(block(0, 2, 200), reserves=["fcr-n"], **span)
     assert brief(document) == [(1, 0.2), (2, 0)]
-    assert "2 bids for fcr-d-up stand" in office.plan.notes[0]
-    assert "4 bids in other hours stand" in office.plan.notes[1]
+    _, hours, products = office.plan.notes
+    assert "in other hours stand" in hours and hours.count(" from 2025") == 4
+    assert products.endswith("cancel them: fcr-d-up from 2025-06-16T23:00:00Z to 2025-06-17T01:00:00Z")
 
 
 def test_what_was_rejected_is_written_again_under_the_same_ids(office):
@@ -220,11 +324,11 @@ def test_a_lost_document_is_noticed_and_can_be_sent_again(office):
 
 
 def test_bids_that_cannot_be_written_are_not_believed_to_stand(office):
-    office.outbox.write_text("a file in the folder's place")
+    office.outbox.rmdir()
     with pytest.raises(InputError, match="the outbox cannot be written"):
         office.bid(block(0, 2, 300))
     assert office.position().standing_bids == 0
-    office.outbox.unlink()
+    office.outbox.mkdir()
     assert len(office.bid(block(0, 2, 300))) == 1
 
 

@@ -29,7 +29,16 @@ def prefixed(text):
 
 @pytest.mark.parametrize("text", [RESULT, DAILY, REJECTION], ids=["per bid", "daily", "rejection"])
 def test_encodings_prefixes_and_layout_make_no_difference(text):
-    encodings = ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+    encodings = (
+        "utf-8-sig",
+        "utf-16",
+        "utf-16-le",
+        "utf-16-be",
+        "utf-32",
+        "utf-32-le",
+        "utf-32-be",
+        "cp1252",
+    )
     variants = [
         *(text.encode(encoding) for encoding in encodings),
         text.replace("UTF-8", "ISO-8859-1").encode("latin-1"),
@@ -154,10 +163,10 @@ def test_a_bid_has_the_codes_of_the_published_one(office):
 def test_the_published_answers(office):
     day = datetime(2025, 6, 29, 22, tzinfo=UTC)
     office.now = day
-    office.read(published("result-per-bid.as-published"))
-    assert office.sold(day) == {(3, "fcr-n"): (2400, 5)}
     office.read(published("result-daily-errp.as-published"))
-    assert office.sold(day) == {(h, "fcr-n"): (2400, 5) if h == 3 else (5000, 12) for h in range(24)}
+    assert office.sold(day) == {(h, "fcr-n"): (5000, 12) for h in range(24)}
+    office.read(published("result-per-bid.as-published"))  # It is the newer, and the examples do not agree.
+    assert office.sold(day) == {(3, "fcr-n"): (2400, 5)}
     assert not read(published("ack-positive.as-published")).rejects
     assert read(published("ack-negative.repaired")).reason.endswith("after deadline, GateClosure.")
     with pytest.raises(Malformed, match="line 2"):

@@ -12,10 +12,9 @@ import pytest
 from controller.errors import InputError
 from fleetreserve.market.inbox import SETTLING_S, Inbox, read_file
 from fleetreserve.market.outbox import hand_over
-from tests.fleetreserve.market.fingrid import HOUR, Bid, acknowledgement, daily_result, per_bid_result
+from tests.fleetreserve.market.fingrid import HOUR, OTHER, Bid, acknowledgement, daily_result, per_bid_result
 from tests.fleetreserve.market.rig import DAY, EVENING, NOW, Office, block
 
-OTHER = "44X-SOMEONE-ELSE"
 LATER = EVENING + timedelta(minutes=10)
 
 
@@ -70,6 +69,66 @@ def test_results_that_come_product_by_product_do_not_undo_each_other(office):
     office.read(per_bid_result([foreign(0, 0.3)], 8, created=EVENING))
     office.read(daily_result([foreign(0, 2, "fcr-d-up")], 3, created=LATER))
     assert office.sold() == {(0, "fcr-n"): (300, 8), (0, "fcr-d-up"): (2000, 3)}
+
+
+@pytest.mark.parametrize("first", [per_bid_result, daily_result])
+def test_an_hour_that_the_newer_kind_of_result_omits_is_unsold_with_a_warning(office, first):
+    bids = [foreign(0, 0.3), foreign(1, 0.2)]
+    second = daily_result if first is per_bid_result else per_bid_result
+    office.read(first(bids, created=EVENING))
+    office.read(second(bids[1:], created=LATER))
+    assert office.sold() == {(1, "fcr-n"): (200, 10)}
+    assert office.position().problems[0].endswith("the newer one counts: fcr-n at 2025-06-16T22:00:00Z")
+
+
+def test_a_revision_that_drops_a_product_outranks_the_older_daily_result(office):
+    bids = [foreign(0, 0.3), foreign(0, 2, "fcr-d-up")]
+    office.read(daily_result(bids, created=EVENING))
+    office.read(per_bid_result(bids[:1], id="r", revision=2, created=LATER))
+    assert "no result per bid names: fcr-d-up" in office.position().problems[0]
+    office.read(per_bid_result(bids, id="r", created=EVENING))
+    assert list(office.sold()) == [(0, "fcr-n")]
+
+
+@pytest.mark.parametrize("shared", ["own_bids_only = true", f'sender = "{OTHER}"'])
+def test_a_revision_without_our_bid_settles_it_as_unsold(tmp_path, shared):
+    office = Office(tmp_path, more=shared)
+    (document,) = office.bid(block(0, 1, 200))
+    heading = {"id": "r", "party": office.settings.sent_by}
+    office.read(per_bid_result([*document.bids, foreign(0, 3)], **heading))
+    office.read(per_bid_result([foreign(0, 3)], revision=2, **heading))
+    position = office.position()
+    assert (position.sold[DAY.timestamp(), "fcr-n"].kw, position.standing_bids) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("result", "change", "price"),
+    [
+        (per_bid_result, {"mw": 2}, 10),
+        (per_bid_result, {"start": DAY + HOUR}, 10),
+        (per_bid_result, {"product": "fcr-d-up"}, 10),
+        (per_bid_result, {}, 4),
+        (daily_result, {"mw": 2}, 10),
+    ],
+)
+def test_a_result_that_contradicts_our_bid_is_entered_and_is_a_problem(office, result, change, price):
+    (document,) = office.bid(block(0, 2, 200))
+    office.read(result([replace(document.bids[0], **change)], price))
+    (problem,) = office.position().problems
+    assert "does not match" in problem and len(office.sold()) == 1
+
+
+def test_a_sale_without_a_price_is_a_problem(office):
+    office.read(per_bid_result([foreign(0, 1)], ""))
+    assert office.sold() == {(0, "fcr-n"): (1000, None)}
+    assert "without a price" in office.position().problems[0]
+
+
+@pytest.mark.parametrize("mw", [1, -1], ids=["good", "faulty"])
+def test_a_result_from_long_ago_is_not_acknowledged(office, mw):
+    office.now = DAY + timedelta(days=3)
+    office.read(per_bid_result([foreign(0, mw)], created=EVENING))
+    assert office.acknowledgements() == []
 
 
 def test_the_daily_result_of_a_25_hour_day(office):
@@ -156,11 +215,11 @@ def test_each_result_is_acknowledged_once_and_a_faulty_one_negatively(office):
 
 
 def test_an_acknowledgement_stays_owed_while_the_outbox_is_unusable(office):
-    office.outbox.write_text("")
+    office.outbox.rmdir()
     with pytest.raises(InputError, match="outbox"):
         office.read(per_bid_result([foreign(0, 1)]))
     assert office.sold()
-    office.outbox.unlink()
+    office.outbox.mkdir()
     with office.ledger() as ledger:
         assert hand_over(ledger, office.outbox) == office.acknowledgements() != []
         assert hand_over(ledger, office.outbox) == []

@@ -15,9 +15,10 @@ from controller.errors import InputError
 from fleetreserve.cli import build_app
 from fleetreserve.commands import market_results
 from fleetreserve.config import load_config
-from fleetreserve.market import desk
+from fleetreserve.market import watcher
 from fleetreserve.market.inbox import Inbox
 from fleetreserve.market.status import MarketStatus
+from fleetreserve.operations import submitted_bids
 from tests.fleetreserve.market.fingrid import (
     HOUR,
     Bid,
@@ -35,12 +36,12 @@ from tests.support import ROOT, refusal, until
 
 @pytest.fixture
 def office(tmp_path, monkeypatch):
-    monkeypatch.setattr(desk, "LOOK_EVERY_S", 0.02)
+    monkeypatch.setattr(watcher, "LOOK_EVERY_S", 0.02)
     monkeypatch.setattr(market_results, "_CHECK_EVERY_S", 0.02)
     return Office(tmp_path, write_config(tmp_path, kw=4, more=tables()))
 
 
-def desk_of(rig):
+def watcher_of(rig):
     return next(partner for partner in rig.service.view.partners if partner.name == "market")
 
 
@@ -96,7 +97,7 @@ async def test_a_withdrawal_outlasts_copies_and_restarts_but_not_a_correction(of
         )
         office.deliver(text), office.deliver(daily_result(sales, created=EVENING))
         await until(lambda: len(office.acknowledgements()) == 2)
-        await desk_of(rig).look()
+        await watcher_of(rig).look()
         assert held(rig, 0) == (4, None)
     async with running(office.config, EVENING.timestamp() + 60) as rig:
         assert held(rig, 0) == held(rig, 1) == (4, None)
@@ -105,6 +106,50 @@ async def test_a_withdrawal_outlasts_copies_and_restarts_but_not_a_correction(of
         await until(lambda: held(rig, 1) == (9, 11))
         assert held(rig, 0) == (4, None)
     assert len(office.acknowledgements()) == 3
+
+
+async def test_a_sale_that_is_no_longer_ours_is_undone_but_not_one_that_a_lost_ledger_had(office):
+    path = office.deliver(per_bid_result([sale(0, 12)]))
+    async with running(office.config, EVENING.timestamp()) as rig:
+        await until(lambda: held(rig, 0) == (12, 10))
+    ledger = office.data_dir / "market/ledger.sqlite"
+    path.unlink(), ledger.rename(office.folder / "kept")
+    async with running(office.config, EVENING.timestamp()) as rig:
+        await watcher_of(rig).look()
+        assert held(rig, 0) == (12, 10)
+    (office.folder / "kept").replace(ledger)
+    office.reconfigure("[market]", "[market]\nown_bids_only = true")
+    async with running(office.config, EVENING.timestamp()) as rig:
+        await until(lambda: held(rig, 0) == (0, None))
+
+
+async def test_an_impossible_hour_and_a_refused_day_hold_up_nothing_else(office, monkeypatch):
+    office.deliver(per_bid_result([sale(0, 12), sale(1, 9e6), sale(1, 9e6)]))
+    async with running(office.config, EVENING.timestamp()) as rig:
+        await until(lambda: held(rig, 0) == (12, 10))
+        assert held(rig, 1) == (0, None) and "as a mistake" in watcher_of(rig).status()["problems"][0]
+        monkeypatch.setattr(submitted_bids, "MAX_BID_KW", 100)
+        office.deliver(per_bid_result([sale(24, 200)]))
+        await until(lambda: watcher_of(rig).status()["waiting_hours"])
+        office.deliver(per_bid_result([sale(48, 9)]))
+        await until(lambda: held(rig, 48) == (9, 10))
+        await watcher_of(rig).look()
+        await rig.run(7)
+        assert "market_not_entered" in kinds(rig) and watcher_of(rig).status()["waiting_hours"] == 24
+
+
+async def test_a_sale_above_the_forecast_needs_attention_until_it_is_corrected(office, monkeypatch):
+    bid = sale(0, 500)
+    office.deliver(per_bid_result([bid], id="r"))
+    async with running(office.config, DAY.timestamp() - 1800) as rig:
+        await rig.run(3)
+        monkeypatch.setattr(watcher, "_FORECAST_EVERY_S", 1)
+        await until(lambda: watcher_of(rig).status()["problems"])
+        await rig.run()
+        assert "market_needs_attention" in kinds(rig)
+        assert "forecast capacity" in watcher_of(rig).status()["problems"][0]
+        office.deliver(per_bid_result([bid], id="r", revision=2, accepted_mw={bid.id: 0.002}))
+        await until(lambda: held(rig, 0) == (2, 10) and not watcher_of(rig).status()["problems"])
 
 
 async def test_a_scheduled_energy_position_stays_when_its_reserve_is_not_sold(tmp_path):
@@ -127,11 +172,11 @@ async def test_a_result_waits_while_the_record_cannot_be_written(office, monkeyp
             await rig.run()
             await until(lambda: rig.service.recorder.failure)
             office.deliver(per_bid_result([sale(0, 12)]))
-            await until(lambda: desk_of(rig).status()["problems"])
+            await until(lambda: watcher_of(rig).status()["problems"])
             await rig.run(7)
             assert "market_not_entered" in kinds(rig) and held(rig, 0) == (4, None)
-            assert desk_of(rig).status()["waiting_hours"] == 24
-        await until(lambda: not desk_of(rig).status()["problems"])
+            assert watcher_of(rig).status()["waiting_hours"] == 24
+        await until(lambda: not watcher_of(rig).status()["problems"])
         await rig.run()
         assert "market_not_entered" not in kinds(rig) and held(rig, 0) == (12, 10)
 
@@ -140,28 +185,28 @@ async def test_a_rejection_raises_an_alarm_that_outlasts_a_restart_until_it_is_m
     (document,) = office.bid(block(0, 2, 900))
     async with running(office.config, NOW.timestamp()) as rig:
         office.deliver(acknowledgement(document.id, "Over the\nlimit."))
-        await until(lambda: desk_of(rig).status()["rejections"])
+        await until(lambda: watcher_of(rig).status()["rejections"])
     async with running(office.config, NOW.timestamp()) as rig:
         await rig.run()
         alarms = {alarm["kind"]: alarm["text"] for alarm in (await rig.get("status"))["alarms"]}
         assert alarms["market_rejected"] == "Fingrid rejected the bids for 2025-06-17: Over the limit."
         (mended,) = office.bid(block(0, 2, 300))
         office.deliver(acknowledgement(mended.id))
-        await until(lambda: not desk_of(rig).status()["rejections"])
+        await until(lambda: not watcher_of(rig).status()["rejections"])
         await rig.run()
         assert "market_rejected" not in kinds(rig)
 
 
 async def test_bad_files_and_an_unusable_outbox_need_attention_and_stop_no_result(office):
-    office.outbox.write_text("")
+    office.outbox.rmdir()
     bad = office.deliver('<!DOCTYPE a [<!ENTITY b "c">]><a/>')
     office.deliver(per_bid_result([sale(0, 12)]))
     async with running(office.config, EVENING.timestamp()) as rig:
-        await until(lambda: held(rig, 0) == (12, 10) and len(desk_of(rig).status()["problems"]) == 2)
+        await until(lambda: held(rig, 0) == (12, 10) and len(watcher_of(rig).status()["problems"]) == 2)
         await rig.run()
         assert "market_needs_attention" in kinds(rig)
-        bad.unlink(), office.outbox.unlink()
-        await until(lambda: not desk_of(rig).status()["problems"])
+        bad.unlink(), office.outbox.mkdir()
+        await until(lambda: not watcher_of(rig).status()["problems"])
         await rig.run()
         assert "market_needs_attention" not in kinds(rig) and len(office.acknowledgements()) == 1
 
@@ -174,7 +219,7 @@ async def test_a_folder_that_hangs_holds_up_neither_start_nor_stop(office, monke
         raise RuntimeError
 
     monkeypatch.setattr(Inbox, "look", hang)
-    monkeypatch.setattr(desk, "_PATIENCE_S", 0.05)
+    monkeypatch.setattr(watcher, "_PATIENCE_S", 0.05)
     try:
         async with running(office.config, NOW.timestamp()) as rig:
             rig.clock.advance(130)
@@ -247,6 +292,28 @@ def test_each_price_flag_and_each_column_speaks_for_its_own_product(office):
     assert bid("fcr_d_down_kw", "0", *span) == [("fcr-d-down", 0, 3)]
     with pytest.raises(InputError, match="--price: must lie from 0"):
         bid(*both, "--price=nan")
+
+
+def test_a_bid_above_the_chargers_rating_is_written_with_a_note(office):
+    def notes():
+        return market("bids", office.config, path, f"--at={iso(NOW.timestamp())}", "--json")["notes"]
+
+    path = office.folder / "bids.csv"
+    path.write_text(f"start,kw,price_eur_mw_h\n{iso(DAY.timestamp())},100,5\n")
+    assert "200 kW, but the chargers span only 66 kW" in notes()[0]
+    office.reconfigure("charge_kw = 11", "charge_kw = 50")
+    assert notes() == []
+
+
+@pytest.mark.parametrize("name", ["inbox", "outbox"])
+async def test_a_missing_folder_is_named_and_not_made(office, name):
+    assert "nothing was read" in market("results", office.config)
+    (folder := getattr(office, name)).rmdir()
+    with pytest.raises(InputError, match=f"the {name} cannot be .*: it does not exist"):
+        market("results", office.config)
+    async with running(office.config, NOW.timestamp()) as rig:
+        await until(lambda: watcher_of(rig).status()["problems"])
+    assert not folder.exists()
 
 
 def test_a_bad_file_exits_2_and_the_good_one_beside_it_is_read(office):
