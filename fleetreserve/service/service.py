@@ -26,7 +26,7 @@ from fleetreserve.config import Config
 from fleetreserve.earnings.bookkeeper import Bookkeeper
 from fleetreserve.gateway.protocol.settings import SEPARATOR
 from fleetreserve.gateway.uplink.clock import ControllerClock
-from fleetreserve.market.desk import MarketDesk
+from fleetreserve.market.watcher import MarketWatcher
 from fleetreserve.monitoring.alarm_checks import AlarmChecks
 from fleetreserve.monitoring.alarms import AlarmBoard
 from fleetreserve.monitoring.backends import Backends
@@ -328,7 +328,9 @@ class Service:
 
     async def _start_market(self, config: Config, stack: AsyncExitStack) -> None:
         if config.market is not None and self._sells:
-            market = MarketDesk(config.market, self._product, self.operations, self.recorder, self.clock)
+            market = MarketWatcher(
+                config.market, self._product, self.operations, self.view.forecast, self.recorder, self.clock
+            )
             self._partners.append(await stack.enter_async_context(market))
 
     async def _start_telecontrol(self, config: Config, stack: AsyncExitStack) -> None:
