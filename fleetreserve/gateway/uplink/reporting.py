@@ -42,7 +42,9 @@ def fleet_table(fleet: Fleet, tick: Tick) -> Table:
     table["setpoint_kw"][rows] = tick.setpoints_kw[rows]
     table["max_discharge_kw"][rows] *= tick.soc_trusted[rows]
     # A SOC that is seldom reported has been carried forward for longer than the controller may have watched.
-    carried = rows[~tick.soc_trusted[rows] & ~np.isnan(fleet.soc[rows])]
+    # One that has come since the tick is better than what the tick had, which may be a mere assumption.
+    is_newer = fleet.clock.monotonic() - fleet.soc_at_s[rows] < fleet.clock.utc() - tick.utc_s
+    carried = rows[~tick.soc_trusted[rows] & ~np.isnan(fleet.soc[rows]) & ~is_newer]
     table["soc"][carried] = tick.socs[carried]
     # A car's energy request reaches the controller as the SOC that meets it.
     asking = rows[~np.isnan(fleet.goal_kwh[rows])]
