@@ -2,6 +2,7 @@
 
 import hmac
 import logging
+import re
 import secrets
 from collections.abc import Collection
 
@@ -10,11 +11,20 @@ from controller.fleet.interfaces import Store
 from controller.fleet.table import Fleet
 
 SHARED_FROM = 3
-"""A tag in use at this many connectors at once is a default or a pool card. Two may be one household."""
+"""A tag in use at this many connectors at once is a default or a pool card, and has no habits."""
+MAX_TOKENS = 4
+"""Of one session, such as the car's MAC address and then a card."""
+AUTOCHARGE = "vid:"
 _KEY, _SHARED = "id-tags/key", "id-tags/shared"
 _MAX_SHARED = 1000
 
 log = logging.getLogger(__name__)
+
+
+def bare(id_tag: str) -> str:
+    """What all spellings of a tag or vehicle id have in common."""
+    folded = id_tag.strip().casefold()
+    return re.sub(r"[\s:*._-]", "", folded.removeprefix(AUTOCHARGE)) or folded
 
 
 class DriverNames:
@@ -35,29 +45,33 @@ class DriverNames:
         return hmac.digest(bytes.fromhex(self.key), folded, "sha256")[:12].hex()
 
     def note(self, connector: Connector, id_tag: str) -> None:
-        """The tag of the connector's present session."""
-        if connector.session is not None and connector.session.driver is None:
-            self.assign(connector, self.of(id_tag), id_tag)
+        """A tag that has authorised the connector's present session. Habits go by the first."""
+        session = connector.session
+        if session is None or session.anonymous or id_tag in session.tags or len(session.tags) >= MAX_TOKENS:
+            return
+        token = self.of(bare(id_tag))
+        tokens = tuple(dict.fromkeys((*session.tokens, token)))[:MAX_TOKENS]
+        connector.set_tokens(tokens, (*session.tags, id_tag))
+        if session.driver is None and token == tokens[0]:
+            self._name_habits(connector, self.of(id_tag))
 
-    def assign(self, connector: Connector, name: str, id_tag: str | None = None) -> None:
-        """A session keeps its first driver."""
-        session, shared = connector.session, self._shared
-        if session is None or session.driver is not None or session.anonymous or name in shared:
+    def _name_habits(self, connector: Connector, name: str) -> None:
+        if name in (shared := self._shared):
             return
         users = [c for c in self._fleet.connectors if (s := c.session) is not None and s.driver == name]
         # A car that is out of sight may have left long ago.
         if sum(not self._fleet.unconfirmed[user.row] for user in users) + 1 < SHARED_FROM:
-            connector.set_driver(name, id_tag)
+            connector.set_driver(name)
             return
         log.info(
-            "the tag at charger %r is in use at other chargers too, so it is no driver", connector.spec.id
+            "the tag at charger %r is in use at other chargers too, so it has no habits", connector.spec.id
         )
         self._store.put(_SHARED, [*shared, name][-_MAX_SHARED:])
         for user in users:
             user.set_driver(None)
 
     def unshare(self, names: Collection[str]) -> None:
-        """Drops these from the tags that name nobody."""
+        """Drops these from the tags that have no habits."""
         if (kept := [name for name in self._shared if name not in names]) != self._shared:
             self._store.put(_SHARED, kept or None)
 
@@ -68,8 +82,11 @@ class DriverNames:
         self._store.put(_KEY, key)
         self._store.put(_SHARED, None)
         for connector in self._fleet.connectors:
-            if (session := connector.session) is not None:
-                connector.set_driver(session.tag and self.of(session.tag), session.tag)
+            tags = connector.session.tags if connector.session else ()
+            connector.set_driver(None)
+            connector.set_tokens(())
+            for tag in tags:
+                self.note(connector, tag)
 
     @property
     def _shared(self) -> list[str]:

@@ -180,21 +180,30 @@ class Connector:
             self._keeper.give_soc(None)
         self._keeper.assume_soc(None)
 
-    def set_driver(self, driver: str | None, tag: str | None = None) -> None:
-        """Whose the present session is. Habits are learnt under this name, which is stored; `tag` is not."""
-        self._keeper.set_driver(driver, tag)
+    def set_driver(self, driver: str | None) -> None:
+        """The name under which the present session's habits are learnt."""
+        self._keeper.set_driver(driver)
+
+    def set_tokens(self, tokens: tuple[str, ...], tags: tuple[str, ...] = ()) -> None:
+        """The names of all that have authorised the present session. They are stored; `tags` are not."""
+        self._keeper.set_tokens(tokens, tags)
 
     def set_car(self, car: str | None) -> None:
         """The name under which a source of vehicle data knows the car."""
         self._keeper.set_car(car)
 
-    def recognise(self, vehicle_id: str | None, wishes: Wishes, *, visitor: bool = False) -> bool:
+    def recognise(
+        self, vehicle_id: str | None, wishes: Wishes, *, known_by: str | None = None, visitor: bool = False
+    ) -> bool:
         """Which registered vehicle this is, and what its driver wants. Returns whether that is news."""
-        return self._keeper.recognise(vehicle_id, wishes, visitor=visitor)
+        return self._keeper.recognise(vehicle_id, wishes, known_by=known_by, visitor=visitor)
 
-    def anonymise(self) -> None:
-        """The present session loses its names for good. It keeps its departure, target and opt-out."""
-        self._keeper.anonymise()
+    def anonymise(self, stand_in: str) -> None:
+        """The present session loses its names for good. It keeps its departure, target and opt-out.
+
+        If it has been recognised, it earns for `stand_in` from now on.
+        """
+        self._keeper.anonymise(stand_in)
 
     def forget_usual_energy(self) -> None:
         """There is reason to think that the car wants more than its driver usually takes."""

@@ -10,12 +10,12 @@ from controller.fleet.session import (
     NO_WISHES,
     GivenSoc,
     Identity,
-    Leaving,
     Override,
     Session,
     Sighting,
     Wishes,
 )
+from controller.fleet.timetable import Leaving
 
 SESSION_KEYS = "session/"
 
@@ -84,7 +84,9 @@ def session_as_json(session: Session) -> dict[str, Any]:
         "given_soc": session.given_soc and list(session.given_soc),
         "assumed_soc": session.assumed_soc,
         "driver": session.driver,
+        "tokens": list(session.tokens),
         "car": session.car,
+        "known_by": session.known_by,
         "vehicle_id": session.vehicle_id,
         "wishes": _wishes_as_json(session.wishes),
         "visitor": session.visitor,
@@ -119,7 +121,9 @@ class Memory:
             given_soc=GivenSoc(*saved["given_soc"]) if saved.get("given_soc") else None,
             assumed_soc=saved.get("assumed_soc"),
             driver=saved.get("driver"),
+            tokens=tuple(saved.get("tokens", ())),
             car=saved.get("car"),
+            known_by=saved.get("known_by"),
             vehicle_id=saved.get("vehicle_id"),
             wishes=_wishes_from_json(saved.get("wishes")),
             visitor=saved.get("visitor", False),

@@ -8,7 +8,7 @@ from controller.fleet.columns import FleetColumns
 from controller.fleet.habits import NO_EXPECTATION, Expectation
 from controller.fleet.interfaces import Curtailment, Vehicle, VehicleDefaults
 from controller.fleet.merging import first_known
-from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, NO_WISHES, Session, departure_of, usual_target
+from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, NO_WISHES, Session, departure_of
 
 # Cars report nonsense such as 0 kWh; outside this range the configured capacity stands.
 _PLAUSIBLE_KWH = (5.0, 2000.0)
@@ -70,8 +70,11 @@ def merge_needs(
     the driver's weekly plan and vehicle, and the configuration.
     """
     override, wishes = (session.override, session.wishes) if session else (NO_OVERRIDE, NO_WISHES)
-    departure_s, columns.departure_lapses_utc_s[row] = departure_of(session, defaults, utc_s)
-    columns.departure_utc_s[row] = departure_s
+    departure = departure_of(session, defaults, utc_s)
+    columns.departure_utc_s[row], columns.departure_lapses_utc_s[row] = (
+        departure.utc_s,
+        departure.lapses_utc_s,
+    )
     request_from_kwh = session.request_from_kwh if session else 0.0
     if session is not None and session.outside != NO_VEHICLE:
         car = _with_outside_word(car, session.outside)
@@ -81,11 +84,10 @@ def merge_needs(
     columns.capacity_kwh[row] = first_known(
         car.capacity_kwh if believable else None, wishes.capacity_kwh, defaults.capacity_kwh
     )
-    stated_socs = (override.target_soc, wishes.trip.target_soc, _share(car.target_soc))
+    stated_socs = (override.target_soc, departure.trip_soc, _share(car.target_soc))
     stated_soc = next((soc for soc in stated_socs if soc is not None), None)
-    usual_soc = usual_target(wishes, wishes.timezone(defaults), departure_s)
     columns.min_soc[row] = min_soc = max(defaults.min_soc, _share(car.min_soc) or 0.0)
-    columns.target_soc[row] = target_soc = first_known(stated_soc, usual_soc, defaults.target_soc)
+    columns.target_soc[row] = target_soc = first_known(stated_soc, departure.usual_soc)
     columns.max_soc[row] = max(min(defaults.max_soc, _share(car.max_soc) or 1.0), target_soc, min_soc)
     request_kwh = first_known(car.energy_request_kwh, math.nan) if stated_soc is None else math.nan
     columns.goal_kwh[row] = request_kwh + request_from_kwh
@@ -93,7 +95,9 @@ def merge_needs(
     columns.taper_soc[row] = defaults.taper_soc
     columns.charge_now[row] = override.charge_now or wishes.trip.charge_now
     stated_need = stated_soc is not None or not math.isnan(request_kwh)
-    _merge_plan(columns, row, defaults, session, utc_s, may_wait=may_wait, stated_need=stated_need)
+    _merge_plan(
+        columns, row, defaults, session, utc_s, departure.kept_soc, may_wait=may_wait, stated_need=stated_need
+    )
 
 
 def allow_for(curtailments: tuple[Curtailment, ...], columns: FleetColumns, row: int, utc_s: float) -> None:
@@ -109,6 +113,7 @@ def _merge_plan(
     defaults: VehicleDefaults,
     session: Session | None,
     utc_s: float,
+    kept_soc: float,
     *,
     may_wait: bool,
     stated_need: bool,
@@ -136,7 +141,7 @@ def _merge_plan(
     if session is not None and session.given_soc is not None and not without_soc:
         arrival_soc = session.given_soc.after(0.0, capacity_kwh)
     first_soc = arrival_soc + efficiency * first_kwh / capacity_kwh if first_kwh else 0.0
-    columns.guaranteed_soc[row] = max(first_soc, defaults.guaranteed_soc)
+    columns.guaranteed_soc[row] = max(first_soc, defaults.guaranteed_soc, kept_soc)
 
     assumed_soc = columns.assumed_soc[row]
     learnt_kwh = max(efficiency * plan.goal_kwh, (columns.guaranteed_soc[row] - assumed_soc) * capacity_kwh)

@@ -8,15 +8,12 @@ from zoneinfo import ZoneInfo
 
 from controller.fleet.habits import NO_EXPECTATION, Arrival, Expectation, PastSession
 from controller.fleet.interfaces import ConnectorSpec, Vehicle, VehicleDefaults
+from controller.fleet.timetable import LATE_DRIVER_S, Due, Leaving, Timetable
 
-LATE_DRIVER_S = 2 * 3600
-"""A car still there after its daily departure time is kept at its target this long, for a late driver."""
 MAX_UNSEEN_S = 900.0
 """After a longer time unseen, the car at a connector may well be another one."""
 _SOC_SLACK = 0.03
 _SMALLEST_KWH = 10.0
-# A car may state any departure, and calendars end.
-_LAST_UTC_S = 2.0**36
 NO_VEHICLE = Vehicle()
 
 
@@ -42,18 +39,6 @@ class Override:
 NO_OVERRIDE = Override()
 
 
-class Leaving(NamedTuple):
-    """One departure of a weekly plan. Monday is day 0."""
-
-    weekday: int
-    minute_of_day: int
-    target_soc: float | None = None
-
-    @property
-    def time_of_day(self) -> time:
-        return time(*divmod(self.minute_of_day, 60))
-
-
 @dataclass(frozen=True, kw_only=True)
 class Wishes:
     """What a registered driver wants for a session. `merge_needs` has the order of precedence."""
@@ -67,8 +52,15 @@ class Wishes:
     capacity_kwh: float | None = None
     allows_discharge: bool = True
 
-    def timezone(self, defaults: VehicleDefaults) -> tzinfo | None:
-        return ZoneInfo(self.zone) if self.zone else defaults.timezone
+    def timetable(self, zone: tzinfo | None, default_soc: float) -> Timetable:
+        return Timetable(
+            week=self.week,
+            zone=ZoneInfo(self.zone) if self.zone else zone,
+            trip_s=self.trip.departure_utc_s,
+            trip_soc=self.trip.target_soc,
+            own_soc=self.target_soc,
+            default_soc=default_soc,
+        )
 
 
 NO_WISHES = Wishes()
@@ -121,13 +113,17 @@ class Session:
     """At plug-in, where there is reason to fear less than is configured."""
     phases_seen: int = 0
     driver: str | None = None
-    """The keyed hash of the tag or token that it began with."""
-    tag: str | None = field(default=None, repr=False)
-    """That tag, in case the key changes. It is never saved."""
+    """The keyed hash of the tag or token that it began with, as it was spelt. Habits are kept under it."""
+    tokens: tuple[str, ...] = ()
+    """The keyed hashes of all that have authorised it, in that order and without their separators."""
+    tags: tuple[str, ...] = field(default=(), repr=False)
+    """Those themselves, in case the key changes. They are never saved."""
     car: str | None = None
     """The keyed hash of the id that a source of vehicle data has for the car."""
     vehicle_id: str | None = None
     """The registered vehicle that this is, if it has been recognised."""
+    known_by: str | None = None
+    """The one of `names` by which it was recognised. It stays that driver's, whoever gets the card."""
     wishes: Wishes = NO_WISHES
     visitor: bool = False
     """The vehicle whose fixed place this is has been seen elsewhere during this session."""
@@ -139,6 +135,11 @@ class Session:
     finished: bool = False
     """The car has been full or at its target."""
 
+    @property
+    def names(self) -> list[str]:
+        """All by which its driver may be recognised, the weightiest first."""
+        return [name for name in (self.driver, *self.tokens, self.car) if name is not None]
+
 
 def arrival_of(spec: ConnectorSpec, session: Session) -> Arrival:
     return Arrival(f"{spec.id}/{spec.connector}", session.driver, session.arrival_utc_s)
@@ -146,7 +147,7 @@ def arrival_of(spec: ConnectorSpec, session: Session) -> Arrival:
 
 def as_past(spec: ConnectorSpec, session: Session) -> PastSession:
     arrival_s, seen = session.arrival_utc_s, session.last_seen
-    stated_s = departure_of(session, spec.vehicle, arrival_s)[0] - arrival_s
+    stated_s = departure_of(session, spec.vehicle, arrival_s).utc_s - arrival_s
     return PastSession(
         arrival=arrival_of(spec, session),
         duration_s=seen.utc_s - arrival_s,
@@ -192,51 +193,62 @@ def same_vehicle(session: Session, found: Found, rating_kw: float, capacity_kwh:
     return True if same_name or same_request or (unseen_s <= MAX_UNSEEN_S and not surprising) else None
 
 
-def next_departure(week: tuple[Leaving, ...], zone: tzinfo | None, since_s: float) -> float:
-    """A time that the clocks repeat is its first occurrence, and one that they skip is an hour later."""
-    first_day = datetime.fromtimestamp(since_s, zone).date()
-    moments = (
-        datetime.combine(
-            first_day + timedelta((leaving.weekday - first_day.weekday()) % 7 + days),
-            leaving.time_of_day,
-            zone,
-        ).timestamp()
-        for leaving in week
-        for days in (0, 7)
-    )
-    return min(moment_s for moment_s in moments if moment_s > since_s)
+class Departure(NamedTuple):
+    """What a session is planned for."""
+
+    utc_s: float
+    """Minus infinity if it is unknown."""
+    lapses_utc_s: float
+    """When another may take its place."""
+    usual_soc: float
+    trip_soc: float | None
+    """The target that the driver has stated for this very departure."""
+    kept_soc: float = 0.0
+    """What the car keeps meanwhile, since its driver may be late for the departure before."""
 
 
-def usual_target(wishes: Wishes, zone: tzinfo | None, departure_s: float) -> float | None:
-    """That of the weekly plan for this departure, or else for its day, or else the vehicle's own."""
-    if not (wishes.week and 0 < departure_s < _LAST_UTC_S):
-        return wishes.target_soc
-    local = datetime.fromtimestamp(departure_s, zone)
-    that_day = [leaving for leaving in wishes.week if leaving.weekday == local.weekday()]
-    that_time = [leaving for leaving in that_day if leaving.time_of_day == local.time()]
-    targets = [leaving.target_soc for leaving in that_time or that_day if leaving.target_soc is not None]
-    return max(targets, default=wishes.target_soc)
-
-
-def departure_of(session: Session | None, defaults: VehicleDefaults, utc_s: float) -> tuple[float, float]:
-    """The departure, and when the next day's takes its place. An unknown departure is minus infinity."""
-    wishes = session.wishes if session else NO_WISHES
-    for word in (session.override, wishes.trip, session.outside, session.reported) if session else ():
-        if word.departure_utc_s:
-            return word.departure_utc_s, math.inf
-    if session is None:
-        since_s = utc_s
-    elif session.arrival_seen and session.arrival_utc_s <= utc_s:
-        since_s = max(session.arrival_utc_s, utc_s - LATE_DRIVER_S)
-    else:  # It may have been waiting for its driver since before we saw it.
-        since_s = utc_s - LATE_DRIVER_S
-    if wishes.week:
-        departure_s = next_departure(wishes.week, wishes.timezone(defaults), since_s)
+def departure_of(session: Session | None, defaults: VehicleDefaults, utc_s: float) -> Departure:
+    """The driver's trip has its rank once no weekly departure comes before it, and until it has passed."""
+    wishes, since_s = session.wishes if session else NO_WISHES, _awaited_since(session, utc_s)
+    trip, timetable = wishes.trip, wishes.timetable(defaults.timezone, defaults.target_soc)
+    due = timetable.due(since_s, utc_s)
+    lapses_s = math.inf if due is None else due.until_s
+    trip_soc = trip.target_soc if trip.departure_utc_s is None else None
+    if due is not None and due.is_trip and trip.target_soc is not None:
+        trip_soc = due.target_soc
+    stated_s = session and _stated_departure(session, due, since_s)
+    if defaults.plan is not None:
+        # A gateway has weighed the usual needs against what the car says, which is not known here.
+        timetable = NO_WISHES.timetable(defaults.timezone, defaults.target_soc)
+        due = due._replace(target_soc=defaults.target_soc) if due and due.is_trip else None
+    if not stated_s and due is not None:
+        return Departure(due.utc_s, lapses_s, due.target_soc, trip_soc, due.kept_soc)
+    if stated_s:
+        departure_s = stated_s
     elif isinstance(defaults.departure, time):
         departure_s = next_time_of_day(defaults.departure, defaults.timezone, since_s)
+        lapses_s = min(lapses_s, departure_s + LATE_DRIVER_S)
     else:
-        return (-math.inf if defaults.departure is None else defaults.departure), math.inf
-    return departure_s, departure_s + LATE_DRIVER_S
+        departure_s = -math.inf if defaults.departure is None else defaults.departure
+    return Departure(departure_s, lapses_s, timetable.usual_soc(departure_s), trip_soc)
+
+
+def _awaited_since(session: Session | None, utc_s: float) -> float:
+    """The driver may still come for a departure after this."""
+    if session is None:
+        return utc_s
+    if session.arrival_seen and session.arrival_utc_s <= utc_s:
+        return max(session.arrival_utc_s, utc_s - LATE_DRIVER_S)
+    return utc_s - LATE_DRIVER_S  # It may have been waiting for its driver since before we saw it.
+
+
+def _stated_departure(session: Session, due: Due | None, since_s: float) -> float | None:
+    """One that outranks the driver's timetable."""
+    if session.override.departure_utc_s or (due is not None and due.is_trip):
+        return session.override.departure_utc_s
+    stated_s = session.outside.departure_utc_s or session.reported.departure_utc_s
+    trip_s = session.wishes.trip.departure_utc_s
+    return None if stated_s and trip_s and since_s < trip_s < stated_s else stated_s
 
 
 def next_time_of_day(time_of_day: time, zone: tzinfo | None, since_s: float) -> float:

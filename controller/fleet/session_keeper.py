@@ -25,6 +25,7 @@ from controller.fleet.session import (
     Wishes,
     arrival_of,
     as_past,
+    departure_of,
     is_identified,
     same_vehicle,
 )
@@ -123,39 +124,54 @@ class SessionKeeper:
             self.session.assumed_soc = arrival_soc
             self._changed()
 
-    def set_driver(self, driver: str | None, tag: str | None) -> None:
+    def set_driver(self, driver: str | None) -> None:
         if (session := self.session) is not None and driver != session.driver and not session.anonymous:
-            session.driver, session.tag, self._columns.renamed[self._row] = driver, tag, True
+            session.driver, self._columns.renamed[self._row] = driver, True
             self._consult_habits(session)
             self._changed()
+
+    def set_tokens(self, tokens: tuple[str, ...], tags: tuple[str, ...]) -> None:
+        if (session := self.session) is not None and not session.anonymous:
+            session.tags = tags
+            if tokens != session.tokens:
+                session.tokens, self._columns.renamed[self._row] = tokens, True
+                self.save()
 
     def set_car(self, car: str | None) -> None:
         if (session := self.session) is not None and car != session.car and not session.anonymous:
             session.car, self._columns.renamed[self._row] = car, True
             self.save()
 
-    def recognise(self, vehicle_id: str | None, wishes: Wishes, *, visitor: bool) -> bool:
-        session, found = self.session, (vehicle_id, wishes, visitor)
+    def recognise(
+        self, vehicle_id: str | None, wishes: Wishes, *, known_by: str | None, visitor: bool
+    ) -> bool:
+        session, found = self.session, (vehicle_id, wishes, known_by, visitor)
         if (
             session is None
             or session.anonymous
-            or found == (session.vehicle_id, session.wishes, session.visitor)
+            or found == (session.vehicle_id, session.wishes, session.known_by, session.visitor)
         ):
             return False
-        session.vehicle_id, session.wishes, session.visitor = found
+        session.vehicle_id, session.wishes, session.known_by, session.visitor = found
         self._changed()
         return True
 
-    def anonymise(self) -> None:
+    def anonymise(self, stand_in: str) -> None:
         if (session := self.session) is not None:
-            # Of the wishes, it keeps what this one trip needs.
+            # Of the wishes, it keeps what its next departure needs.
             columns, row = self._columns, self._row
-            departure_s = float(columns.departure_utc_s[row])
-            trip = replace(session.wishes.trip, departure_utc_s=departure_s if departure_s > 0 else None)
+            departure = departure_of(session, self.spec.vehicle, self._clock.utc())
+            trip = replace(
+                session.wishes.trip,
+                departure_utc_s=departure.utc_s if departure.utc_s > 0 else None,
+                target_soc=departure.trip_soc,
+            )
             session.wishes = replace(
                 session.wishes, trip=trip, week=(), target_soc=float(columns.target_soc[row])
             )
-            session.driver = session.tag = session.car = session.vehicle_id = None
+            session.driver = session.car = session.known_by = None
+            session.tokens = session.tags = ()
+            session.vehicle_id = session.vehicle_id and stand_in
             session.anonymous = columns.renamed[row] = True
             self._changed()
 

@@ -150,7 +150,7 @@ class Charger:
         if not state.plugged:
             self._keep_fallback()
             return
-        unnamed = connector.session is not None and connector.session.driver is None
+        unnamed = connector.session is not None and not connector.session.tokens
         if unnamed and (tag := _label(state.driver, _TAG_CHARACTERS).strip()):
             self._names.note(connector, tag)
         if state.vehicle is not None:

@@ -11,7 +11,7 @@ from controller.fleet.interfaces import Store, VehicleDefaults
 from controller.fleet.outside import Quantity, Statement
 from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, NO_WISHES, Session, departure_of
 from controller.fleet.table import Fleet
-from drivers.id_tags import DriverNames
+from drivers.id_tags import DriverNames, bare
 from drivers.mqtt.vehicle_settings import VehicleData
 from drivers.mqtt.vehicle_topics import Heard, VehicleTopics
 
@@ -51,7 +51,7 @@ class VehicleFeed:
         if self._is_here(session):
             self._here_at_s = now_s
             self._offered = {n: heard for n, heard in self.topics.values.items() if self._is_news(n, heard)}
-            self._offered_car = self._names.of(self.settings.id) if self.settings.id else ""
+            self._offered_car = self._names.of(bare(self.settings.id)) if self.settings.id else ""
             self._withdrawing = False
             is_news = self._offered or self._offered_car != self._told_car
             return (connector, self._statement(session)) if is_news else None
@@ -129,5 +129,5 @@ class VehicleFeed:
             unstated = replace(
                 session, override=NO_OVERRIDE, outside=NO_VEHICLE, reported=NO_VEHICLE, wishes=NO_WISHES
             )
-            return departure_of(unstated, VehicleDefaults(departure=value, timezone=self.zone), utc_s)[0]
+            return departure_of(unstated, VehicleDefaults(departure=value, timezone=self.zone), utc_s).utc_s
         return value if value and session.arrival_utc_s < value < utc_s + _FARTHEST_DEPARTURE_S else None

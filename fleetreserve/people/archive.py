@@ -1,10 +1,9 @@
 """What the record holds of a driver: reading all of it, and erasing it."""
 
-import secrets
 import sqlite3
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import orjson
 
@@ -21,6 +20,13 @@ _OWN_SESSIONS = """
     ORDER BY plug_in_ms
 """
 _OWN_EVENTS = "kind = 'audit' AND json_extract(detail, '$.driver') = ?"
+
+
+class Erasure(TypedDict):
+    hashes: list[str]
+    """Of the driver's tags and vehicle ids."""
+    stand_in: str
+    """The id under which their sessions and earnings stay."""
 
 
 def names_in(record: Record) -> dict[str, str]:
@@ -44,18 +50,22 @@ def history_of(path: Path, driver: Driver) -> dict[str, list[dict[str, Any]]]:
     return {"sessions": sessions, "audit": audit}
 
 
-def erase(database: sqlite3.Connection, erased: Mapping[str, Collection[str]]) -> None:
-    """`erased` has the hashes of each driver's tags and vehicle ids, by the driver's id."""
-    for driver_id, hashes in erased.items():
-        forget_vehicle(database, driver_id, f"erased-{secrets.token_hex(4)}")
+def erase(database: sqlite3.Connection, erased: Mapping[str, Erasure]) -> set[str]:
+    """`erased` is by the driver's id. Returns the names under which their sessions taught habits."""
+    used: set[str] = set()
+    for driver_id, erasure in erased.items():
+        query = "SELECT DISTINCT driver FROM stays WHERE vehicle_id = ? AND driver IS NOT NULL"
+        used.update(name for (name,) in database.execute(query, (driver_id,)))
+        forget_vehicle(database, driver_id, erasure["stand_in"])
         database.execute(
             "UPDATE stays SET driver = NULL WHERE driver IN (SELECT value FROM json_each(?))",
-            (_as_list(hashes),),
+            (_as_list(erasure["hashes"]),),
         )
         database.execute(
             f"UPDATE events SET detail = json_remove(detail, '$.driver') WHERE {_OWN_EVENTS}", (driver_id,)
         )
         database.execute("DELETE FROM state WHERE key = ?", (ERASING_KEYS + driver_id,))
+    return used
 
 
 def _as_list(hashes: Collection[str]) -> str:

@@ -117,7 +117,7 @@ def parse_place(text: str) -> Place:
 
 
 class TripChange(Asked):
-    """For the present session, or else the next. What is left out stays as it is, and null clears it."""
+    """For one trip. What is left out stays as it is, and null clears it."""
 
     departure: str | None = Field(default=None, max_length=64, examples=["07:30"])
     """A time of day, meaning its next occurrence, or an ISO time. Without a zone, `service.timezone`."""

@@ -6,13 +6,15 @@ from typing import Annotated, Any, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict, Field
 
 from controller.fleet.outside import MAX_KWH, MIN_CAPACITY_KWH
-from controller.fleet.session import NO_OVERRIDE, Leaving, Override, Wishes
+from controller.fleet.session import NO_OVERRIDE, Override, Wishes
+from controller.fleet.timetable import LATE_DRIVER_S, Leaving
 
 MAX_DRIVERS = 20_000
 MAX_IDENTIFIERS = 10
 """Tags, vehicle ids and places, each."""
 MAX_LEAVINGS = 28
 MAX_NAME = 80
+_EARLY_DRIVER_S = 2 * 3600
 
 Soc = Annotated[float, Field(ge=0, le=1)]
 Capacity = Annotated[float, Field(ge=MIN_CAPACITY_KWH, le=MAX_KWH)]
@@ -36,13 +38,27 @@ class _Stored(BaseModel):
 
 
 class Trip(_Stored):
-    """The driver's word on the present session, or else on the next."""
+    """The driver's word on one departure. Without a time, it is for the present session or else the next."""
 
     departure_utc_s: _Utc | None = None
     target_soc: Soc | None = None
     charge_now: bool = False
     lapses_utc_s: _Utc
     """A session that begins after this does not get it."""
+
+    def at(self, utc_s: float) -> Self | None:
+        """What is left of it for a car that is still there. Its target ends with its departure."""
+        if self.departure_utc_s is None or utc_s < self.departure_utc_s + LATE_DRIVER_S:
+            return self
+        return (
+            self.model_copy(update={"departure_utc_s": None, "target_soc": None}) if self.charge_now else None
+        )
+
+    def after_leaving(self, left_s: float) -> Self | None:
+        """A car that leaves long before the trip is on another."""
+        if self.departure_utc_s is None or self.departure_utc_s - left_s <= _EARLY_DRIVER_S:
+            return None
+        return self.model_copy(update={"charge_now": False})
 
 
 class Driver(_Stored):

@@ -12,6 +12,7 @@ from dataclasses import replace
 from datetime import tzinfo
 from typing import Any
 
+from controller.clock import iso
 from controller.errors import InputError
 from fleetreserve.operations.operations import NotSaved, Operations, Receipt
 from fleetreserve.people.archive import history_of
@@ -34,6 +35,14 @@ def _hash_of(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
 
 
+def _in_words(trip: Trip | None) -> str:
+    if trip is None:
+        return "the usual plan applies"
+    words = [] if trip.departure_utc_s is None else [f"leaves {iso(trip.departure_utc_s)}"]
+    words += [] if trip.target_soc is None else [f"target {trip.target_soc:.0%}"]
+    return ", ".join([*words, "charge now"] if trip.charge_now else words)
+
+
 class DriverOperations:
     def __init__(self, people: People, operations: Operations, recorder: Recorder) -> None:
         self.people = people
@@ -53,8 +62,9 @@ class DriverOperations:
         """None once it has lapsed."""
         connector, trip = self.people.recogniser.connector_of(driver.id), driver.trip
         session = connector and connector.session
-        since_s = session.arrival_utc_s if session else self.people.fleet.clock.utc()
-        return trip if trip is not None and since_s < trip.lapses_utc_s else None
+        utc_s = self.people.fleet.clock.utc()
+        since_s = session.arrival_utc_s if session else utc_s
+        return trip.at(utc_s) if trip is not None and since_s < trip.lapses_utc_s else None
 
     async def add(self, change: DriverChange, *, who: str) -> tuple[str, Receipt]:
         driver = change.applied_to(self._blank(), self.people.names)
@@ -105,7 +115,8 @@ class DriverOperations:
         trip = change.applied_to(self.trip_of(driver), self.people.fleet.clock.utc(), zone)
         self._put([driver.changed(trip=trip)])
         fields = sorted(change.model_fields_set)
-        return await self._commit("set-trip", who, "a driver's trip has been changed", driver, fields)
+        receipt = await self._commit("set-trip", who, "a driver's trip has been changed", driver, fields)
+        return replace(receipt, message=f"{receipt.message}: {_in_words(trip)}")
 
     async def clear_trip(self, driver_id: str, *, who: str) -> Receipt:
         driver = self.find(driver_id)

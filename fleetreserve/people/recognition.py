@@ -57,13 +57,17 @@ class Recogniser:
             changes += self._recognise(self._fleet.connectors[self._due.pop()], self._due)
 
     def connector_of(self, driver_id: str) -> Connector | None:
-        """Where the driver's car is. Of several sessions, it is the one in sight that began last."""
+        """Where the driver's car is."""
+        return next(iter(self.connectors_of(driver_id)), None)
+
+    def connectors_of(self, driver_id: str) -> list[Connector]:
+        """One card may start several sessions. The first is the one in sight that began last."""
         fleet, found = self._fleet, []
         for row in self._rows_of.get(driver_id, ()):
             session, _, by_place = self._matches[row]
             if fleet.connectors[row].session is session and not fleet.renamed[row]:
                 found.append((not fleet.unconfirmed[row], not by_place, session.arrival_utc_s, row))
-        return fleet.connectors[max(found)[-1]] if found else None
+        return [fleet.connectors[row] for *_, row in sorted(found, reverse=True)]
 
     def _rows_concerning(self, driver_ids: set[str]) -> list[int]:
         """The sessions that were these drivers', those that may be now, and visitors at their places."""
@@ -76,15 +80,14 @@ class Recogniser:
             if (session := connector.session) is not None
             and (
                 session.vehicle_id in driver_ids
-                or session.driver in hashes
-                or session.car in hashes
+                or not hashes.isdisjoint(session.names)
                 or (session.vehicle_id is None and not session.wishes.allows_discharge)
                 or (self._prefix + connector.spec.id, connector.spec.connector) in places
             )
         ]
 
     def _note_departure(self, row: int) -> None:
-        """A trip ends with its session, unless that was a loose plug or may have ended only in our eyes."""
+        """A trip is not ended by a loose plug, nor by a session that may have ended only in our eyes."""
         match = self._matches.get(row)
         if match is None or match.session is self._fleet.connectors[row].session:
             return
@@ -93,8 +96,11 @@ class Recogniser:
         left_s = session.last_seen.utc_s
         seen = self._fleet.clock.utc() - left_s < _SEEN_LEAVING_WITHIN_S
         stayed = left_s - session.arrival_utc_s >= LOOSE_PLUG_S
-        if driver is not None and seen and stayed and session.wishes.trip != NO_OVERRIDE:
-            self._directory.put([driver.changed(trip=None)])
+        if not (driver and driver.trip and seen and stayed and session.wishes.trip != NO_OVERRIDE):
+            return
+        # The trip may be that of another car under the same card.
+        if all(self._fleet.unconfirmed[other.row] for other in self.connectors_of(driver.id)):
+            self._directory.put([driver.changed(trip=driver.trip.after_leaving(left_s))])
 
     def _recognise(self, connector: Connector, due: list[int]) -> bool:
         """Returns whether the session has changed. Rows that this puts in doubt are added to `due`."""
@@ -102,10 +108,16 @@ class Recogniser:
         if session is None or session.anonymous:
             self._match(connector.row, None)
             return False
-        if driver := directory.by_hash(session.driver) or directory.by_hash(session.car):
+        if named := self._named(session):
+            driver, name = named
             self._match(connector.row, _Match(session, driver.id, by_place=False))
             due += [row for row in self._rows_of[driver.id] if self._matches[row].by_place]
-            return connector.recognise(driver.id, self._wishes(driver, connector, session))
+            wishes = self._wishes(driver, connector, session)
+            # The car may be that of whoever has one of its tokens now, and an opt-out harms nobody.
+            holders = filter(None, map(directory.by_hash, session.names))
+            if not all(holder.allow_discharge for holder in holders):
+                wishes = replace(wishes, allows_discharge=False)
+            return connector.recognise(driver.id, wishes, known_by=name)
         self._match(connector.row, None)
         owner = directory.by_place(Place(self._prefix + connector.spec.id, connector.spec.connector))
         if owner is None:
@@ -117,6 +129,16 @@ class Recogniser:
         self._match(connector.row, _Match(session, owner.id, by_place=True))
         return connector.recognise(owner.id, self._wishes(owner, connector, session))
 
+    def _named(self, session: Session) -> tuple[Driver, str] | None:
+        """The driver, and the name that says so. A session does not change hands with its card."""
+        name, before = session.known_by, self._directory.get(session.vehicle_id)
+        if before is not None and name is not None and name != session.car and name in session.names:
+            return before, name
+        for name in session.names:  # A tag may still outrank the id from vehicle data.
+            if driver := (name == session.known_by and before) or self._directory.by_hash(name):
+                return driver, name
+        return None
+
     def _is_elsewhere(self, driver: Driver) -> bool:
         rows = self._rows_of.get(driver.id, ())
         return any(not (self._matches[row].by_place or self._fleet.unconfirmed[row]) for row in rows)
@@ -125,8 +147,8 @@ class Recogniser:
         wishes = driver.wishes(session.arrival_utc_s, self._zone)
         if connector.spec.vehicle.plan is None:
             return wishes
-        # A gateway has weighed the usual needs against what the car says, which is not known here.
-        return replace(wishes, week=(), target_soc=None, capacity_kwh=None)
+        # A gateway has weighed the capacity against what the car says, which is not known here.
+        return replace(wishes, capacity_kwh=None)
 
     def _match(self, row: int, match: _Match | None) -> None:
         if (before := self._matches.pop(row, None)) is not None:

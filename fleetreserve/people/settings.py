@@ -12,7 +12,7 @@ class DriverSettings(Settings):
     """Where drivers reach their phone page. Drivers themselves are managed with `fleetreserve drivers`."""
 
     listen: Address | None = None
-    """An address that serves the phone page and nothing else. Default: `/phone/` on `service.http`."""
+    """An address that serves the phone page and nothing else. Default: `/me/` on `service.http`."""
     public_url: str | None = Field(default=None, max_length=200)
     """What drivers' links begin with, such as the address of a reverse proxy in front of `listen`."""
 

@@ -72,12 +72,13 @@ def _change(row: int, cells: dict[str, str], headings: dict[str, str]) -> Driver
     if not cells["name"]:
         raise InputError(f"row {row}: has no name")
     values: dict[str, Any] = {}
-    for key, cell in cells.items():
+    # The columns of single days amend the weekly plan, wherever they stand.
+    for key, cell in sorted(cells.items(), key=lambda item: item[0] in DAY_NAMES):
         if key != "name" and cell.lower() in MISSING:
             continue
         try:
             if key == "week" or key in DAY_NAMES:
-                plan = cell if key == "week" else ";".join(f"{key} {time}" for time in cell.split(";"))
+                plan = cell if key == "week" else f"{key} {cell}"
                 values["week"] = week_text(parse_week(f"{values.get('week', '')};{plan}"))
             else:
                 values[key] = _value(key, cell)

@@ -5,7 +5,7 @@ from collections import defaultdict
 from itertools import groupby
 
 from controller.errors import InputError
-from controller.fleet.session import Leaving
+from controller.fleet.timetable import Leaving
 from fleetreserve.people.driver import MAX_LEAVINGS
 
 DAY_NAMES = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
@@ -16,22 +16,32 @@ _ENTRY = re.compile(
     r"(?: (?P<percent>\d{1,3}(?:[.,]\d+)?) ?%)?",
     re.ASCII,
 )
+_DAYS_OFF = re.compile(r"(?P<days>[a-z][a-z ,-]*?):? (?:off|free|frei|no|nein|none)")
 # A comma also separates days, but then it follows no time or target.
-_BETWEEN_ENTRIES = re.compile(r"[;\n]|(?:(?<=[\d%])|(?<=[ap]m)) ?,(?= ?[a-z])")
+_BETWEEN_ENTRIES = re.compile(r"[;\n]|(?:(?<=[\d%])|(?<=[ap]m)|(?<= off)) ?,(?= ?(?:[a-z]|\d\d?[:.h]\d\d))")
 
 
 def parse_week(text: str) -> tuple[Leaving, ...]:
-    """Sorted. Of two entries for the same day and time, the later counts."""
+    """Sorted. Of two entries for the same day and time, the later counts.
+
+    An entry without days has those of the entry before it, and the first is daily.
+    """
     targets: dict[tuple[int, int], float | None] = {}
+    days: list[int] | None = _days("daily")
     for written in _BETWEEN_ENTRIES.split(text.lower().replace("–", "-")):
         if not (entry := " ".join(written.split())):
             continue
-        if (found := _ENTRY.fullmatch(entry)) is None:
+        if off := _DAYS_OFF.fullmatch(entry):
+            days, days_off = None, _days(off["days"])
+            targets = {when: soc for when, soc in targets.items() if when[0] not in days_off}
+            continue
+        found = _ENTRY.fullmatch(entry)
+        if found is None or (days := _days(found["days"]) if found["days"] else days) is None:
             raise InputError(f"week: {entry[:60]!r} is not days, a time and perhaps a target, {_EXAMPLE}")
         percent = found["percent"] and float(found["percent"].replace(",", "."))
         if percent and percent > 100:
             raise InputError(f"week: {entry!r} has a target above 100%")
-        for day in _days(found["days"] or "daily"):
+        for day in days:
             targets[day, _minute_of_day(found)] = None if percent is None else round(float(percent) / 100, 4)
     if len(targets) > MAX_LEAVINGS:
         raise InputError(f"week: has more than {MAX_LEAVINGS} departures")

@@ -95,7 +95,7 @@ def driver_routes(phone: PhoneSite) -> APIRouter:
 
     @router.patch("/drivers/{id}/trip", response_model=Done, dependencies=[needs("operate")])
     async def set_trip(id: str, body: TripChange, who: Who) -> Receipt:
-        """For the present session, or else the next, as if the driver had said it."""
+        """The needs of one trip, as if the driver had said it."""
         return await drivers.set_trip(id, body, service.settings().zone, who=who)
 
     @router.delete("/drivers/{id}/trip", response_model=Done, dependencies=[needs("operate")])

@@ -38,11 +38,13 @@ class DriverShown(BaseModel):
     capacity_kwh: float | None
     allow_discharge: bool
     trip: TripShown | None
-    """The driver's word on the present session, or else on the next."""
+    """The driver's word on one trip."""
     has_link: bool
     charger: str | None
     """Where the car is plugged in, if it is."""
     connector: int | None
+    also_at: list[str]
+    """Further connectors whose sessions are this driver's, as when one card has started several."""
 
 
 class DriverAdded(Done):
@@ -58,7 +60,8 @@ class LinkMade(Done):
 
 
 def shown(drivers: DriverOperations, driver: Driver) -> dict[str, Any]:
-    connector, trip = drivers.people.recogniser.connector_of(driver.id), drivers.trip_of(driver)
+    connectors, trip = drivers.people.recogniser.connectors_of(driver.id), drivers.trip_of(driver)
+    connector = connectors[0] if connectors else None
     return {
         "id": driver.id,
         "name": driver.name,
@@ -79,4 +82,5 @@ def shown(drivers: DriverOperations, driver: Driver) -> dict[str, Any]:
         "has_link": driver.link is not None,
         "charger": connector and connector.spec.id,
         "connector": connector and connector.spec.connector,
+        "also_at": [f"{other.spec.id}/{other.spec.connector}" for other in connectors[1:]],
     }

@@ -69,6 +69,7 @@ class DriverLink:
                 if has_row:
                     connector = self._fleet.connectors[rows[place]]
                     connector.set_driver(names.driver)
+                    connector.set_tokens(names.tokens)
                     connector.set_car(names.car)
 
     def may_steer_itself(self, rows: Ints) -> bool:

@@ -8,6 +8,7 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field
 
+from drivers.id_tags import MAX_TOKENS
 from fleetreserve.gateway.protocol.channel import Wire
 from fleetreserve.gateway.protocol.copies import PARTS, Digests, Part
 from fleetreserve.gateway.protocol.notes import Number, Word
@@ -18,6 +19,7 @@ class SessionNames(NamedTuple):
     session: Number
     driver: Word | None
     car: Word | None
+    tokens: Annotated[tuple[Word, ...], Field(max_length=MAX_TOKENS)] = ()
 
 
 class DriversOrder(Wire):

@@ -68,8 +68,8 @@ class DriverCopy:
     def _note_sessions(self) -> None:
         for connector in self._people.fleet.connectors:
             session, names = connector.session, None
-            if session is not None and (session.driver or session.car):
-                names = SessionNames(session.id, session.driver, session.car)
+            if session is not None and session.names:
+                names = SessionNames(session.id, session.driver, session.car, session.tokens)
             if names != self._names.get(connector.row):
                 self._names[connector.row] = names
                 self._sessions.put(str(connector.row), names and list(names))

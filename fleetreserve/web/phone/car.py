@@ -6,7 +6,8 @@ from typing import Any
 
 from controller.estimation.snapshot import State
 from controller.fleet.connector import Connector
-from controller.fleet.session import NO_OVERRIDE, Wishes, next_departure, usual_target
+from controller.fleet.session import NO_OVERRIDE
+from controller.fleet.timetable import Timetable
 from controller.tick import Tick
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.statements import soc_source
@@ -22,10 +23,12 @@ _NOT_MEASURED = dict.fromkeys(("soc", "soc_is_estimate", "power_kw", "charged_kw
 def car_of(service: ServiceView, drivers: DriverOperations, driver: Driver) -> dict[str, Any]:
     """Times are in the service's zone, and None is unknown."""
     zone, utc_s, tick = service.settings().zone, service.clock.utc(), service.latest
-    connector, trip = drivers.people.recogniser.connector_of(driver.id), drivers.trip_of(driver)
+    connectors, trip = drivers.people.recogniser.connectors_of(driver.id), drivers.trip_of(driver)
+    connector = connectors[0] if connectors else None
+    timetable = _timetable(driver, trip, connector, zone)
     if connector is None or not _is_in_sight(connector, tick):
         state = "unplugged" if connector is None else "out_of_sight"
-        now = {"state": state, **_NOT_MEASURED, **_planned(driver, trip, zone, utc_s)}
+        now = {"state": state, **_NOT_MEASURED, **_planned(timetable, utc_s)}
     else:
         assert tick is not None
         now = {"state": "plugged", **_measured(connector, tick, zone), **_in_force(connector, tick, zone)}
@@ -34,7 +37,9 @@ def car_of(service: ServiceView, drivers: DriverOperations, driver: Driver) -> d
         "vehicle": driver.vehicle,
         "time": _local(utc_s, zone),
         **now,
+        "cars": len(connectors),
         "week": week_text(driver.leavings),
+        "usual_targets": _usual_targets(timetable),
         "allow_discharge": driver.allow_discharge,
         "trip": trip
         and {
@@ -53,15 +58,37 @@ def _is_in_sight(connector: Connector, tick: Tick | None) -> bool:
     return bool(fleet.online[row] and not fleet.unconfirmed[row])
 
 
-def _planned(driver: Driver, trip: Trip | None, zone: tzinfo | None, utc_s: float) -> dict[str, Any]:
-    departure_s = trip.departure_utc_s if trip else None
-    if departure_s is None and driver.week:
-        departure_s = next_departure(driver.leavings, zone, utc_s)
-    target_soc = trip.target_soc if trip else None
-    if target_soc is None:
-        usual = Wishes(week=driver.leavings, target_soc=driver.target_soc)
-        target_soc = usual_target(usual, zone, departure_s or -math.inf)
-    return {"departure": _local(departure_s, zone), "target_soc": target_soc, "overruled": False}
+def _timetable(
+    driver: Driver, trip: Trip | None, connector: Connector | None, zone: tzinfo | None
+) -> Timetable:
+    # Behind a gateway, the connector's own target is not known here.
+    is_direct = connector is not None and connector.spec.vehicle.plan is None
+    return Timetable(
+        week=driver.leavings,
+        zone=zone,
+        trip_s=trip.departure_utc_s if trip else None,
+        trip_soc=trip.target_soc if trip else None,
+        own_soc=driver.target_soc,
+        default_soc=connector.spec.vehicle.target_soc if connector and is_direct else math.nan,
+    )
+
+
+def _usual_targets(timetable: Timetable) -> dict[str, float | None]:
+    """By weekday, where Monday is `0`, and by departure of the plan, such as `0 07:30`."""
+    targets = {str(day): timetable.usual_soc_on(day) for day in range(7)}
+    for leaving in timetable.week:
+        day, at = leaving.weekday, leaving.time_of_day
+        targets[f"{day} {at:%H:%M}"] = timetable.usual_soc_on(day, at)
+    return {when: _rounded(soc, 4) for when, soc in targets.items()}
+
+
+def _planned(timetable: Timetable, utc_s: float) -> dict[str, Any]:
+    due = timetable.due(utc_s, utc_s)
+    target_soc = due.target_soc if due else timetable.usual_soc(-math.inf)
+    if timetable.trip_s is None and timetable.trip_soc is not None:
+        target_soc = timetable.trip_soc
+    departure = _local(due.utc_s if due else None, timetable.zone)
+    return {"departure": departure, "target_soc": _rounded(target_soc, 4), "overruled": False}
 
 
 def _in_force(connector: Connector, tick: Tick, zone: tzinfo | None) -> dict[str, Any]:

@@ -7,7 +7,7 @@ const byId = (id) => document.getElementById(id);
 const percent = (share) => `${Math.round(share * 100)}%`;
 const euros = (amount) => amount === null ? "–" : amount.toLocaleString("en", { style: "currency", currency: "EUR" });
 
-let car = null, closed = false, editing = false, writing = 0, writes = 0, noticeTimer;
+let car = null, shownDeparture = null, closed = false, editing = false, writing = 0, writes = 0, noticeTimer;
 
 function notify(text, failed = false) {
   byId("notice").textContent = text;
@@ -80,7 +80,11 @@ function readyText() {
 
 function planText() {
   if (car.overruled) return "The operator has set needs for this stay, and they come before yours.";
-  if (car.trip?.departure) return `This once, you leave at ${when(car.trip.departure)}. Then your usual plan applies again.`;
+  if (car.trip?.departure) {
+    const isLater = car.departure && Date.parse(car.departure) < Date.parse(car.trip.departure);
+    const rest = isLater ? "Until then your usual plan applies." : "Then your usual plan applies again.";
+    return `This once, you leave at ${when(car.trip.departure)}. ${rest}`;
+  }
   return car.week ? `Your usual plan: ${car.week}` : "You have no weekly plan. The operator can enter one.";
 }
 
@@ -92,17 +96,50 @@ function offer(select, options, chosen) {
   select.value = chosen;
 }
 
+// The date that the form's day and time stand for.
+function chosenDate() {
+  const today = car.time.slice(0, 10), tomorrow = new Date(Date.parse(today) + DAY_MS).toISOString().slice(0, 10);
+  return byId("day").value || (byId("departure").value > car.time.slice(11, 16) ? today : tomorrow);
+}
+
+function showUsualTarget() {
+  const time = byId("departure").value, date = isDepartureAsShown() && shownDeparture ? shownDeparture.slice(0, 10) : chosenDate();
+  const weekday = (new Date(date).getUTCDay() + 6) % 7, exact = `${weekday} ${time}`;
+  const soc = car.usual_targets[exact in car.usual_targets ? exact : weekday];
+  const text = soc === null ? "as usual" : `usual ${percent(soc)}`, option = byId("target").options[0];
+  if (option.text !== text) option.text = text;
+}
+
+const isDepartureAsShown = () => ["departure", "day"].every((id) => byId(id).value === byId(id).dataset.shown);
+
 function showForm() {
-  const today = Date.parse(car.time.slice(0, 10)), day = car.trip?.departure?.slice(0, 10) ?? "";
+  shownDeparture = car.trip?.departure ?? car.departure;
+  const today = Date.parse(car.time.slice(0, 10)), day = shownDeparture?.slice(0, 10) ?? "";
   const days = Array.from({ length: DAYS_OFFERED }, (_, n) => new Date(today + n * DAY_MS).toISOString().slice(0, 10));
   if (day > days.at(-1)) days.push(day);
   // Within a day, a new time most likely means the next such time, and not that date.
-  const isNear = !day || Date.parse(car.trip.departure) - Date.parse(car.time) < DAY_MS;
+  const isNear = !day || Date.parse(shownDeparture) - Date.parse(car.time) < DAY_MS;
   offer(byId("day"), [["", "the next time"], ...days.map((date) => [date, dayName(date)])], isNear ? "" : day);
   const own = car.trip?.target_soc ?? "";
   const targets = [...new Set([0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1, ...(own === "" ? [] : [own])])].sort();
   offer(byId("target"), [["", "as usual"], ...targets.map((soc) => [soc, percent(soc)])], own);
-  byId("departure").value = (car.trip?.departure ?? car.departure)?.slice(11, 16) ?? "";
+  byId("departure").value = shownDeparture?.slice(11, 16) ?? "";
+  for (const id of ["departure", "day"]) byId(id).dataset.shown = byId(id).value;
+  showUsualTarget();
+}
+
+// A departure that the driver has left alone stays what it is. One that has passed is not moved to the next day.
+function chosenDeparture() {
+  const day = byId("day").value, time = byId("departure").value;
+  if (!isDepartureAsShown()) return day ? `${day}T${time}` : time || null;
+  return Date.parse(shownDeparture) > Date.parse(car.time) ? shownDeparture : undefined;
+}
+
+function chargeNowText() {
+  if (!car.trip?.charge_now) return "Charge now is off.";
+  if (car.ready === "halted") return "Charge now is on, but this charger cannot charge at present.";
+  if (car.ready === "now") return "Charge now is on, but your car is at its target already.";
+  return `Your car charges ${car.state === "plugged" ? "now" : "as soon as it can"}.`;
 }
 
 function show() {
@@ -123,6 +160,8 @@ function show() {
   byId("ready").classList.toggle("warning", ["late", "halted"].includes(car.ready));
   byId("charge-now").textContent = now ? "Charge now is on. Turn it off" : "Charge now";
   byId("charge-now").setAttribute("aria-pressed", now);
+  byId("several").hidden = car.cars < 2;
+  byId("several").textContent = `Your card is in use for ${car.cars} cars. This is the one plugged in last, and what you set here applies to all of them.`;
   byId("plan").textContent = planText();
   byId("usual").disabled = !car.trip;
   if (!writing) byId("discharge").checked = car.allow_discharge;
@@ -134,7 +173,8 @@ async function change(method, route, body, done) {
   try {
     car = await ask(method, route, body);
     editing &&= route !== "trip" || "charge_now" in (body ?? {});
-    notify(car.saved ? done : `${done} It could not be stored yet, so check again later.`);
+    const text = typeof done === "function" ? done() : done;
+    notify(car.saved ? text : `${text} It could not be stored yet, so check again later.`);
   } catch (error) {
     notify(error.message, true);
   }
@@ -180,17 +220,18 @@ async function keep(reading, everyMs) {
 }
 
 for (const kind of ["input", "focusin"]) byId("trip").addEventListener(kind, () => { editing = true; });
+byId("trip").addEventListener("input", () => {
+  byId("departure").required = Boolean(byId("day").value);
+  showUsualTarget();
+});
 byId("trip").addEventListener("submit", (event) => {
   event.preventDefault();
-  const day = byId("day").value, time = byId("departure").value, target = byId("target").value;
-  const trip = { departure: day ? `${day}T${time}` : time, target_soc: target ? Number(target) : null };
-  change("PATCH", "trip", trip, "Your departure is saved.");
+  const target = byId("target").value, departure = chosenDeparture();
+  const done = departure ? "Your departure is saved." : "Your target is saved.";
+  change("PATCH", "trip", { departure, target_soc: target ? Number(target) : null }, done);
 });
 byId("usual").addEventListener("click", () => change("DELETE", "trip", undefined, "Your usual plan applies again."));
-byId("charge-now").addEventListener("click", () => {
-  const now = !car.trip?.charge_now, begins = car.state === "plugged" ? "now" : "as soon as it can";
-  change("PATCH", "trip", { charge_now: now }, now ? `Your car charges ${begins}.` : "Charge now is off.");
-});
+byId("charge-now").addEventListener("click", () => change("PATCH", "trip", { charge_now: !car.trip?.charge_now }, chargeNowText));
 byId("discharge").addEventListener("change", ({ target: { checked: allow } }) => {
   change("PUT", "discharge", { allow }, allow ? "Your car may give power." : "Your car will not be discharged.");
 });

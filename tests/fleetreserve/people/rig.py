@@ -1,5 +1,6 @@
 """Steps that the tests of registered drivers share."""
 
+import subprocess
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
@@ -39,7 +40,9 @@ def whose(fleet):
 
 
 def stored_bytes(service):
-    return b"".join(file.read_bytes() for file in service.recorder.path.parent.glob("record.sqlite*"))
+    """Read by another process: closing these files here would drop SQLite's locks on them."""
+    files = service.recorder.path.parent.glob("record.sqlite*")
+    return subprocess.run(["cat", *files], capture_output=True, stdin=subprocess.DEVNULL).stdout
 
 
 class Phone:

@@ -43,6 +43,18 @@ def test_a_spreadsheet_as_people_save_it(tmp_path, encoding):
     assert len(notes) == 2 and "'Phone'" in notes[0] and "row 6" in notes[1]
 
 
+@pytest.mark.parametrize(
+    ("text", "week"),
+    [
+        ("name;Mon;Tue;Sat\nEve;7:30, 17:00;07:30 80%;Off", "mon 07:30; mon 17:00; tue 07:30 80%"),
+        ("name,Sun,week\nEve,off,6:00", "mon-sat 06:00"),
+    ],
+)
+def test_the_columns_of_days_amend_the_plan(tmp_path, text, week):
+    (tmp_path / "d.csv").write_text(text)
+    assert read_drivers(tmp_path / "d.csv")[0][0].week == week
+
+
 def test_names_in_another_code_page_are_not_garbled_in_silence(tmp_path):
     (tmp_path / "d.csv").write_text("name,tag\nМария,1\n", "cp1251")
     assert "UTF-8" in read_drivers(tmp_path / "d.csv")[1][0]
@@ -85,10 +97,11 @@ async def test_the_commands(tmp_path, monkeypatch):
         assert (await command("import", tmp_path / "d.csv")).count("1 as they were") == 2
         await command("add", "Cy Ó", "--tag", "c1", "--week", "weekdays 6:00", "--place", "cp1")
         await command("set", "cy ó", "--tag", "c2", "--place", "cp3", "--clear", "week", "--no-discharge")
-        await command("trip", "Cy Ó", "--departure", "16:00", "--target-soc", 0.9)
+        confirmed = await command("trip", "Cy Ó", "--departure", "16:00", "--target-soc", 0.9)
+        assert "leaves 2025-06-16 16:00:00 CEST, target 90%" in confirmed
         await arrive(rig, 0, "c1")
         shown = " ".join((await command("show", "Cy Ó")).split())
-        for part in ("2 tags, cp1/1, cp3/1 week -", "leaves 2025-06-16T14:00", "opted out", "at cp1/1"):
+        for part in ("2 tags, cp1/1, cp3/1 week -", "16:00:00 CEST", "opted out", "at cp1/1"):
             assert part in shown
         assert "Åsa Müller" in await command("list")
 

@@ -81,9 +81,11 @@ async def test_the_money_is_as_it_was_after_an_erasure(tmp_path):
         *totals, shares = await money(rig)
         assert (await phone.ask(route="earnings"))["this_month_eur"] == shares[ann] > 0
         await call(rig, "DELETE", f"drivers/{ann}")
+        rig.chargers.unplug(0)
         *totals_after, shares_after = await money(rig)
         assert (totals_after, sorted(shares_after.values())) == (totals, sorted(shares.values()))
         assert await rig.service.recorder.saved()
+        assert [name[:7] for name in shares_after.keys() - shares.keys()] == ["erased-"]
         assert ann not in shares_after and ann.encode() not in stored_bytes(rig.service)
 
 

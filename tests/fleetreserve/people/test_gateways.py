@@ -6,6 +6,7 @@ import zlib
 
 import pytest
 
+from controller.clock import iso
 from controller.fleet.interfaces import Vehicle
 from fleetreserve.gateway.protocol import copies
 from fleetreserve.people.changes import DriverChange, TripChange
@@ -112,3 +113,17 @@ async def test_many_drivers_reach_a_gateway_over_several_orders(rig, monkeypatch
     rig.broker.log.clear()
     await rig.run()
     assert b'"entries"' not in sent_bytes(rig) and b'"key"' not in sent_bytes(rig)
+
+
+async def test_a_later_trip_and_a_later_token_behind_a_gateway(rig):
+    await rig.start()
+    ann = await add(rig, "Ann", tags=["04AB7799"], week="daily 07:30 80%")
+    trip = TripChange(departure=iso(START + 5 * 86400), target_soc=1.0)
+    await rig.service.phone.drivers.set_trip(ann, trip, None, who="test")
+    for tag in ("VID:AABBCCDDEEFF", "04.AB.77.99"):
+        show_tag(rig.gateways["a"], 3, tag)
+    await rig.run(4)
+    for connector in (rig.service.fleet.find("a:cp3"), rig.gateways["a"].fleet.find("cp3")):
+        fleet, row = connector.fleet, connector.row
+        assert (connector.session.vehicle_id, fleet.target_soc[row]) == (ann, 0.8)
+        assert fleet.departure_utc_s[row] <= START + 86400

@@ -1,7 +1,7 @@
 """The phone page in a browser of 360 px."""
 
 from tests.fleetreserve.operator.test_page import browsing, expect
-from tests.fleetreserve.people.rig import Phone, add, berlin, call
+from tests.fleetreserve.people.rig import Phone, add, berlin, call, show_tag
 from tests.support import until
 
 NAME = '<img src=x onerror="window.hacked=1">' + "W" * 40
@@ -21,11 +21,11 @@ async def test_a_driver_changes_plans_on_a_phone(rig):
         save_box = await page.locator("#save").bounding_box()
 
         await page.fill("#departure", "05:45")
-        await page.select_option("#day", "2025-06-18")
+        await page.select_option("#day", "2025-06-17")
         await page.select_option("#target", "0.9")
         await page.click("#save")
         await expect(page.locator("#notice")).to_have_text("Your departure is saved.")
-        assert (rig.fleet.departure_utc_s[0], rig.fleet.target_soc[0]) == (berlin("2025-06-18T05:45"), 0.9)
+        assert (rig.fleet.departure_utc_s[0], rig.fleet.target_soc[0]) == (berlin("2025-06-17T05:45"), 0.9)
         await page.select_option("#day", "2025-06-16")
         await page.click("#save")
         await expect(page.locator("#notice")).to_contain_text("must lie in the next 90 days")
@@ -41,3 +41,25 @@ async def test_a_driver_changes_plans_on_a_phone(rig):
         await expect(page.locator("#closed")).to_contain_text("This link does not work")
         await expect(page.locator("#level")).to_be_hidden()
     assert requests and not [line for line in requests if phone.secret in line]
+
+
+async def test_the_form_and_its_answers_say_what_is_so(rig):
+    ann = await add(rig, "Ann", tags=["ann"], week="thu 07:30 80%; fri 07:30 70%")
+    phone = await Phone.of(rig, ann)
+    async with browsing(rig, f"me/#{phone.secret}", viewport={"width": 320, "height": 640}) as (page, _):
+        usual = page.locator("#target option").first
+        await expect(usual).to_have_text("usual 80%")
+        await page.select_option("#target", "1")
+        await page.click("#save")
+        await expect(page.locator("#ready")).to_have_text("Next departure: 07:30 Thu 19 Jun with 100%.")
+        await page.select_option("#day", "2025-06-20")
+        await expect(usual).to_have_text("usual 70%")
+
+        for row in (0, 1):
+            show_tag(rig.service, row, "ann")
+        await call(rig, "POST", "stop")
+        await expect(page.locator("#several")).to_contain_text("in use for 2 cars")
+        await expect(page.locator("#ready")).to_contain_text("cannot charge at present")
+        await page.click("#charge-now")
+        await expect(page.locator("#notice")).to_contain_text("cannot charge at present")
+        assert rig.chargers.bank.power_kw.max() == 0

@@ -88,7 +88,7 @@ async def test_a_weekly_plan_fills_the_car_and_moves_on(tmp_path):
         assert (rig.fleet.departure_utc_s[0], rig.fleet.target_soc[0]) == (berlin("2025-06-19T07:00"), 0.55)
 
 
-async def test_a_trip_is_for_the_next_session_alone(tmp_path):
+async def test_a_trip_ends_when_the_car_leaves_for_it(tmp_path):
     path, early, usual = write_config(tmp_path), berlin("2025-06-17T05:00"), berlin("2025-06-17T07:30")
     async with running(path) as rig:
         ann = await add(rig, "Ann", tags=["ann"])
@@ -96,12 +96,15 @@ async def test_a_trip_is_for_the_next_session_alone(tmp_path):
         await arrive(rig, 0, "somebody")
         assert rig.fleet.departure_utc_s[0] == usual
     async with running(path, NOON + 60) as rig:
-        for stay_s, departure_s in ((10, early), (3600, early), (0, usual)):  # The first is a loose plug.
+        # An errand long before the trip, a loose plug shortly before it, and the trip itself.
+        for stay_s, departure_s in ((3600, early), (10, early), (600, early), (0, usual)):
             await arrive(rig, 1, "ann")
             assert rig.fleet.departure_utc_s[1] == departure_s
             rig.clock.advance(stay_s)
-        rig.chargers.unplug(1)
-        for trip, wait_h in (({"departure": "18:00", "target_soc": 0.9}, 3), ({"charge_now": True}, 24)):
+            rig.chargers.unplug(1)
+            await rig.run()
+            rig.clock.advance(13 * 3600 if stay_s == 3600 else 0)
+        for trip, wait_h in (({"departure": "06:00", "target_soc": 0.9}, 3), ({"charge_now": True}, 24)):
             await call(rig, "PATCH", f"drivers/{ann}/trip", **trip)
             rig.clock.advance(wait_h * 3600)
             assert (await rig.get(f"drivers/{ann}"))["trip"] is None
@@ -160,3 +163,66 @@ async def test_a_place_whose_driver_has_opted_out_discharges_no_unknown_card(rig
     await arrive(rig, 0, "her new card")
     await rig.run(4)
     assert whose(rig.fleet)[0] is None and rig.chargers.bank.power_kw[0] >= 0
+
+
+@pytest.mark.parametrize(
+    ("entered", "sent"),
+    [
+        ("04AB7799", "04 AB.77_99"),
+        ("DE-ABD-C12345678-9", "DE*ABD*C12345678*9"),
+        ("NL-ABC-123456-7", "NLABC1234567"),
+        ("aabb.ccdd.eeff", "VID:AABBCCDDEEFF"),
+    ],
+)
+async def test_separators_matter_only_to_the_name_of_habits(rig, entered, sent):
+    show_tag(rig.service, 0, sent)
+    ann = await add(rig, "Ann", tags=[entered])
+    assert whose(rig.fleet) == [ann, None, None]
+    assert rig.fleet.connectors[0].session.driver == rig.service.people.names.of(sent)
+
+
+async def test_a_session_stays_its_drivers_whoever_gets_the_card(tmp_path):
+    path = write_config(tmp_path, chargers=2, kw=20)
+    async with running(path) as rig:
+        ann, bob = (
+            await add(rig, "Ann", tags=["lost"], allow_discharge=False),
+            await add(rig, "Bob", tags=["b"]),
+        )
+        show_tag(rig.service, 0, "lost")
+        show_tag(rig.service, 1, "b")
+        await rig.run(3)
+        await call(rig, "PATCH", f"drivers/{ann}", tags=["new"])
+        await call(rig, "PATCH", f"drivers/{bob}", tags=None)
+        dee = await add(rig, "Dee", tags=["B-"])
+    async with running(path, NOON + 20) as rig:
+        rig.dial.value = 49.8
+        await rig.run(5)
+        assert whose(rig.fleet) == [ann, bob]
+        assert rig.chargers.bank.power_kw[0] >= 0 > rig.chargers.bank.power_kw[1]
+        await arrive(rig, 0, "b")
+        assert whose(rig.fleet) == [dee, bob]
+        await call(rig, "DELETE", f"drivers/{dee}")
+        assert whose(rig.fleet)[1] == bob
+
+
+async def test_a_registered_card_in_three_cars_is_still_its_drivers(rig):
+    bob = await add(rig, "Bob", tags=["bob"], allow_discharge=False)
+    for row in range(3):
+        show_tag(rig.service, row, "bob")
+    rig.dial.value = 49.8
+    await rig.run(4)
+    assert whose(rig.fleet) == [bob] * 3 and rig.chargers.bank.power_kw.min() >= 0
+    assert (await rig.get(f"drivers/{bob}"))["also_at"] == ["cp2/1", "cp1/1"]
+    await call(rig, "PATCH", f"drivers/{bob}/trip", charge_now=True, target_soc=1.0)
+    rig.clock.advance(600)
+    rig.chargers.unplug(0)
+    await rig.run(4)
+    assert rig.chargers.bank.power_kw.tolist() == [0, 11, 11]
+
+
+async def test_an_unknown_token_hides_no_card_that_comes_later(rig):
+    ann, _ = await add(rig, "Ann", tags=["ann"]), await add(rig, "Bob", tags=["bob"])
+    for tag in ("AA:00:00:00:00:09", "ann", "bob"):
+        show_tag(rig.service, 0, tag)
+    await rig.run()
+    assert whose(rig.fleet) == [ann, None, None]

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from controller.errors import InputError
-from controller.fleet.session import Leaving, next_departure
+from controller.fleet.timetable import Leaving, next_departure
 from fleetreserve.people.spellings import spellings
 from fleetreserve.people.week import parse_week, week_text
 from tests.fleetreserve.people.rig import BERLIN, berlin
@@ -21,6 +21,9 @@ from tests.fleetreserve.people.rig import BERLIN, berlin
         ("mo, we, Friday: 5:15pm", "mon,wed,fri 17:15"),
         ("fri – mon 12:05 am\ntue 12:05 pm", "mon,fri-sun 00:05; tue 12:05"),
         ("06:00:00; wed 06:00 100%", "mon-tue,thu-sun 06:00; wed 06:00 100%"),
+        ("mon-fri 07:30; 17:00", "mon-fri 07:30; mon-fri 17:00"),
+        ("mon-fri 07:30 80%, 17:00,sat 9.00", "mon-fri 07:30 80%; mon-fri 17:00; sat 09:00"),
+        ("daily 07:30; weekend off, sun 10:00", "mon-fri 07:30; sun 10:00"),
         (" ; ", ""),
     ],
 )
@@ -38,6 +41,7 @@ def test_a_plan_is_read_as_people_write_it(written, plain):
         "mon 07:30 101%",
         "mon 07:30 0.8",
         "13:00 pm",
+        "mon 07:30; sat off; 17:00",
         "1:00;2:00;3:00;4:00;5:00",
     ],
 )
