@@ -5,12 +5,15 @@ import math
 import shlex
 import sys
 import time
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from controller.errors import InputError
+from fleetreserve.commands.common import choices
+from fleetreserve.commands.common.control import send_local
 from fleetreserve.commands.common.file_options import (
     DateOrderOption,
     DecimalOption,
@@ -87,7 +90,7 @@ def bid(
     if file:
         bids = _file_bids(file, config, options, prices)
     else:
-        first, last = _span(start, end, config, options)
+        first, last = _span(start, end, config, options, warn=_warn_of_bids)
         bids = [{**sizes, **fcr_d, **prices, "start": first, "end": last}]
     send_local(config, as_json, "POST", "bids", {"bids": bids}, timezone=options.timezone)
 
@@ -98,7 +101,11 @@ def withdraw(
     end: EndOption = None,
     product: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="One product or `all`, if the time holds bids for several."),
+        typer.Option(
+            metavar="NAME",
+            help="One product or `all`, if the time holds bids for several.",
+            autocompletion=lambda: ["all", *choices.products()],
+        ),
     ] = None,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask before withdrawing all.")] = False,
     timezone: TimezoneOption = None,
@@ -149,7 +156,11 @@ def undo(
     ] = None,
     newer: Annotated[
         str | None,
-        typer.Option(metavar="keep|replace", help="What becomes of bids submitted for that time since."),
+        typer.Option(
+            metavar="keep|replace",
+            help="What becomes of bids submitted for that time since.",
+            autocompletion=lambda: ["keep", "replace"],
+        ),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -174,43 +185,27 @@ def checked_numbers(**given: float | None) -> dict[str, float | None]:
     return given
 
 
-def send_local(
-    config: Path,
-    as_json: bool,
-    method: str,
-    route: str,
-    body: object = None,
-    *,
-    timezone: str | None = None,
-    **query: object,
-) -> Any:
-    """`send`, for a write whose answer holds times. People are shown those on the local clock."""
-    from fleetreserve.commands.common.client import call
-    from fleetreserve.commands.common.local_time import for_people, print_warnings, zone_to_show
-
-    zone = zone_to_show(config, timezone)
-    try:
-        answer = call(config, method, route, body, **query)
-    except InputError as error:
-        raise InputError("\n".join(for_people(line, zone) for line in str(error).split("\n"))) from None
-    if as_json:
-        print_json(answer)
-    else:
-        print(for_people(answer["message"], zone))
-        print_warnings(for_people(warning, zone) for warning in answer["warnings"])
-    return answer
-
-
 def _given(numbers: dict[str, float | None]) -> dict[str, float]:
     """A service of an earlier release, which may still be running during an upgrade, knows fewer fields."""
     return {name: value for name, value in numbers.items() if value is not None}
 
 
-def _span(start: str | None, end: str | None, config: Path, options: "TableOptions") -> list[str | None]:
+def _span(
+    start: str | None, end: str | None, config: Path, options: "TableOptions", **more: Any
+) -> list[str | None]:
     from controller.clock import iso
     from fleetreserve.commands.common.local_time import span_of_flags
 
-    return [iso(at_s) if math.isfinite(at_s) else None for at_s in span_of_flags(start, end, options, config)]
+    span_s = span_of_flags(start, end, options, config, **more)
+    return [iso(at_s) if math.isfinite(at_s) else None for at_s in span_s]
+
+
+def _warn_of_bids(warnings: Iterable[str]) -> None:
+    """The same bids in another zone would replace only the hours that both cover."""
+    from fleetreserve.commands.common.local_time import print_warnings
+
+    remedy = "To change the zone, withdraw these bids first, or their odd hours stay sold."
+    print_warnings(f"{text.rstrip('.')}. {remedy}" if "taken as UTC" in text else text for text in warnings)
 
 
 def _agrees_to_withdraw(config: Path, product: str | None, timezone: str | None) -> bool:
@@ -236,7 +231,6 @@ def _file_bids(
     file: Path, config: Path, options: "TableOptions", prices: dict[str, float]
 ) -> list[dict[str, Any]]:
     from drivers.files.bids import read_bid_file
-    from fleetreserve.commands.common.local_time import print_warnings
     from fleetreserve.commands.evidence import choose_product
     from fleetreserve.operations.auctions import Entry, settling
     from fleetreserve.operations.submitted_bids import entry_fields
@@ -251,5 +245,5 @@ def _file_bids(
         raise InputError(f"{file}: has no bid that ends in the future")
     if len(ahead) < len(bids):
         warnings.append(f"bids left out because they have ended: {len(bids) - len(ahead)}")
-    print_warnings(warnings)
+    _warn_of_bids(warnings)
     return ahead

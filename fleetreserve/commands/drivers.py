@@ -12,7 +12,7 @@ import orjson
 import typer
 
 from controller.errors import InputError
-from fleetreserve.commands.common.control import send
+from fleetreserve.commands.common.control import send, send_local
 from fleetreserve.commands.common.file_options import SheetOption
 from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_notes, print_table
 from fleetreserve.runtime.text import printable
@@ -23,8 +23,8 @@ _QR_KINDS = {".svg": "svg", ".png": "png", ".pdf": "pdf"}
 _QR_MODULE_PX = 8
 
 
-def _repeatable(flag: str, metavar: str, text: str) -> Any:
-    return typer.Option(flag, metavar=metavar, help=f"{text} May be repeated.")
+def _repeatable(flag: str, metavar: str, text: str, **more: Any) -> Any:
+    return typer.Option(flag, metavar=metavar, help=f"{text} May be repeated.", **more)
 
 
 _Driver = Annotated[str, typer.Argument(metavar="DRIVER", help="The driver's name or id.")]
@@ -73,7 +73,11 @@ def show(config: ConfigFile, driver: _Driver, as_json: JsonFlag = False) -> None
     if as_json:
         print_json(found)
         return
-    for label, text in _in_words(found).items():
+    from fleetreserve.commands.common.local_time import for_people, zone_to_show
+
+    words = _in_words(found)
+    words["this trip"] = for_people(words["this trip"], zone_to_show(config))
+    for label, text in words.items():
         print(f"{label:<14}{printable(text) or '-'}")
 
 
@@ -109,7 +113,10 @@ def change(
     capacity_kwh: _Capacity = None,
     discharge: _Discharge = None,
     clear: Annotated[
-        list[str] | None, _repeatable("--clear", "WHAT", f"First empty: {', '.join(_CLEARABLE)}.")
+        list[str] | None,
+        _repeatable(
+            "--clear", "WHAT", f"First empty: {', '.join(_CLEARABLE)}.", autocompletion=lambda: _CLEARABLE
+        ),
     ] = None,
     as_json: JsonFlag = False,
 ) -> None:
@@ -171,7 +178,7 @@ def trip(
     body = _given(departure=departure, target_soc=target_soc, charge_now=charge_now)
     if clear == bool(body):
         raise InputError("give any of --departure, --target-soc and --charge-now, or else --clear")
-    send(config, as_json, "DELETE" if clear else "PATCH", _route(config, driver, "/trip"), body or None)
+    send_local(config, as_json, "DELETE" if clear else "PATCH", _route(config, driver, "/trip"), body or None)
 
 
 def link(
@@ -285,6 +292,7 @@ def _in_words(driver: dict[str, Any]) -> dict[str, str]:
     once = [f"leaves {trip['departure']}"] if trip.get("departure") else []
     once += [] if trip.get("target_soc") is None else [f"target {trip['target_soc']:.0%}"]
     once += ["charge now"] if trip.get("charge_now") else []
+    at = [f"{driver['charger']}/{driver['connector']}", *driver["also_at"]] if driver["charger"] else []
     return {
         "name": driver["name"],
         "id": driver["id"],
@@ -296,5 +304,5 @@ def _in_words(driver: dict[str, Any]) -> dict[str, str]:
         "this trip": ", ".join(once),
         "discharge": "allowed" if driver["allow_discharge"] else "opted out",
         "link": "yes" if driver["has_link"] else "no",
-        "plugged in at": f"{driver['charger']}/{driver['connector']}" if driver["charger"] else "",
+        "plugged in at": ", ".join(at),
     }

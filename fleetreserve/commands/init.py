@@ -18,6 +18,12 @@ from fleetreserve.bundle.files import check_free, create
 from fleetreserve.commands.common.output import JsonFlag, print_json
 
 
+def _example_names() -> list[str]:
+    from fleetreserve.bundle.examples import summaries
+
+    return list(summaries())
+
+
 def _starter(data_dir: str) -> str:
     template = (files("fleetreserve.commands") / "starter.toml").read_text(encoding="utf-8")
 
@@ -44,7 +50,12 @@ def init(
         typer.Option(metavar="DIR", help="Folder of the record, relative to that file. Default: data."),
     ] = None,
     example: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Write this example instead, by default as NAME.toml.")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="Write this example instead, by default as NAME.toml.",
+            autocompletion=_example_names,
+        ),
     ] = None,
     list_examples: Annotated[bool, typer.Option("--list-examples", help="List the examples.")] = False,
     deploy: Annotated[

@@ -6,9 +6,9 @@ import typer
 
 from controller.errors import InputError
 from fleetreserve.commands import control_bids, remote
-from fleetreserve.commands.common.control import Charger, charger_route, send
+from fleetreserve.commands.common.control import Charger, charger_route, send, send_local
 from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json
-from fleetreserve.commands.control_bids import checked_numbers, send_local
+from fleetreserve.commands.control_bids import checked_numbers
 
 _Connectors = Annotated[int | None, typer.Option(metavar="N", help="One connector. Default: all.")]
 

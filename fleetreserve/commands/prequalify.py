@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, get_args
 import typer
 
 from controller.errors import InputError
+from fleetreserve.commands.common import choices
 from fleetreserve.commands.common.output import (
     ConfigFile,
     JsonFlag,
@@ -38,7 +39,11 @@ def prequalify(
     config: ConfigFile,
     product: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="The product to qualify for; default the configured one."),
+        typer.Option(
+            metavar="NAME",
+            help="The product to qualify for; default the configured one.",
+            autocompletion=choices.products,
+        ),
     ] = None,
     kw: Annotated[
         float | None,

@@ -11,7 +11,7 @@ import typer
 
 from controller.errors import InputError
 from fleetreserve.commands.common.control import send
-from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_table
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json
 from fleetreserve.runtime.text import printable
 
 _Name = Annotated[str, typer.Argument(metavar="NAME", help="What the audit log calls the token.")]
@@ -34,6 +34,7 @@ def register(app: typer.Typer) -> None:
 def list_tokens(config: ConfigFile, as_json: JsonFlag = False) -> None:
     """List the named tokens and their roles."""
     from fleetreserve.commands.common.client import call
+    from fleetreserve.commands.common.local_time import print_local_table, zone_to_show
 
     tokens = call(config, "GET", "tokens")
     if as_json:
@@ -41,7 +42,7 @@ def list_tokens(config: ConfigFile, as_json: JsonFlag = False) -> None:
     elif tokens:
         keys = ("name", "role", "issued", "last_used", "old_valid_until")
         header = ["Name", "Role", "Issued", "Last used", "Old secret valid until"]
-        print_table(header, ([token[key] for key in keys] for token in tokens))
+        print_local_table((header, ([token[key] for key in keys] for token in tokens)), zone_to_show(config))
     else:
         print("There are no named tokens.")
 
@@ -84,12 +85,14 @@ def _route(name: str) -> str:
 def _issue(config: Path, as_json: bool, route: str, body: object) -> None:
     """Standard output holds the secret alone, so that it can be sent straight to a file."""
     from fleetreserve.commands.common.client import call
+    from fleetreserve.commands.common.local_time import for_people, zone_to_show
 
     answer = call(config, "POST", route, body)
     if as_json:
         print_json(answer)
         return
-    print(f"{printable(answer['message'])}. The new secret cannot be shown again.", file=sys.stderr)
+    message = for_people(answer["message"], zone_to_show(config))
+    print(f"{message}. The new secret cannot be shown again.", file=sys.stderr)
     for warning in answer["warnings"]:
         print(f"warning: {printable(warning)}", file=sys.stderr)
     print(answer["token"])

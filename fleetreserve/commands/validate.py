@@ -8,6 +8,7 @@ import typer
 
 from controller.errors import InputError
 from drivers.config.table import TableOptions
+from fleetreserve.commands.common import choices
 from fleetreserve.commands.common import file_options as flags
 from fleetreserve.commands.common.output import JsonFlag, OutDir, make_out_dir, print_json, print_table
 from fleetreserve.commands.common.record_options import EndOption, StartOption
@@ -28,7 +29,10 @@ def validate(
         Path, typer.Argument(metavar="FILE", help="A delivery CSV, a record or its data folder.")
     ],
     product: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The product sold, such as fcr-ce.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The product sold, such as fcr-ce.", autocompletion=choices.products
+        ),
     ] = None,
     config: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A TOML file whose [product] table applies.")

@@ -19,6 +19,7 @@ from drivers.mqtt.session import Link, Message
 from drivers.token_bucket import TokenBucket
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.operations import NotSaved, Operations, Receipt, Undoable
+from fleetreserve.people.changes import read_departure
 from fleetreserve.runtime.spans import is_name
 from fleetreserve.web.inputs import NewBids, Restoration, VehicleChange, utc_span
 
@@ -92,7 +93,7 @@ class _SetVehicle(_ClearVehicle, VehicleChange):
         return await operations.set_vehicle(
             self.charger,
             self.connector,
-            departure_utc_s=self.departure_utc_s(service.clock.utc(), service.settings().zone),
+            departure_utc_s=read_departure(self.departure, service.clock.utc(), service.settings().zone),
             target_soc=self.target_soc,
             charge_now=self.charge_now,
             soc=self.soc,

@@ -1,7 +1,7 @@
 """The bids that an operator has submitted, kept by auction, and the book that they make."""
 
 import logging
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from controller.clock import Clock, iso
@@ -25,6 +25,7 @@ from fleetreserve.operations.auctions import (
     rejoined,
     same_terms,
 )
+from fleetreserve.runtime.text import listed
 
 MAX_BIDS = 3000
 MAX_BID_KW = 1e7
@@ -126,6 +127,21 @@ class SubmittedBids:
                 return True
         return False
 
+    def remnant_warnings(self, entries: Sequence[Entry]) -> list[str]:
+        """Of what stays sold of bids that these seem meant to replace, as when a time zone is put right."""
+        waiting, utc_s, warnings = self._waiting(), self._clock.utc(), []
+        for auction, new in by_auction(entries).items():
+            parts = inside(waiting[auction], _shifted(waiting[auction], new))
+            if left := [part for part in outside(parts, new.bids) if part.sells and part.end_utc_s > utc_s]:
+                spans = listed(
+                    [f"from {iso(run.start_utc_s)} to {iso(run.end_utc_s)}" for run in _runs(left)]
+                )
+                name = name_of(auction, self._product)
+                warnings.append(
+                    f"an earlier bid of {name} stays sold {spans}; withdraw it if that is not meant"
+                )
+        return warnings
+
     def keep(self, bids: dict[Auction, list[Bid]]) -> None:
         self._bids = {auction: Schedule(own) for auction, own in bids.items() if own}
         self.configure(self.configured)
@@ -160,6 +176,38 @@ class SubmittedBids:
             raise InputError("the bid ends in the past")
         if max(bid.end_utc_s - utc_s, utc_s - bid.start_utc_s) > MAX_BID_AHEAD_DAYS * 86400:
             raise InputError(f"a bid must start and end within {MAX_BID_AHEAD_DAYS} days of now")
+
+
+def _runs(bids: Iterable[Bid]) -> list[Bid]:
+    """The spans that these cover without a gap."""
+    runs: list[Bid] = []
+    for bid in sorted(bids, key=lambda bid: bid.start_utc_s):
+        if runs and bid.start_utc_s <= runs[-1].end_utc_s:
+            runs[-1] = replace(runs[-1], end_utc_s=max(bid.end_utc_s, runs[-1].end_utc_s))
+        else:
+            runs.append(bid)
+    return runs
+
+
+def _crossing(old: Bid, new: Schedule) -> list[Bid]:
+    """Those that cover one end of `old` and reach beyond it, but leave its other end."""
+    first, last = new.at(old.start_utc_s), new.at(old.end_utc_s)
+    early = (
+        [first] if first and first.start_utc_s < old.start_utc_s and first.end_utc_s < old.end_utc_s else []
+    )
+    return [*early, last] if last and old.start_utc_s < last.start_utc_s < old.end_utc_s else early
+
+
+def _shifted(old: Sequence[Bid], new: Schedule) -> list[Bid]:
+    """The spans of `old` that `new` repeats at another time. A bid within another is no such thing."""
+    new_runs = Schedule(_runs(new.bids))
+    # Bids no longer than the shift cross no other, but the whole of them does.
+    moved = [run for run in _runs(old) if _length_s(run) in map(_length_s, _crossing(run, new_runs))]
+    return _runs([*moved, *(bid for bid in old if _crossing(bid, new))])
+
+
+def _length_s(bid: Bid) -> float:
+    return bid.end_utc_s - bid.start_utc_s
 
 
 def sizes_in_words(entry: Entry) -> str:

@@ -1,7 +1,7 @@
 """What requests carry, and its translation into the controller's terms."""
 
 import re
-from datetime import datetime, time, timedelta, tzinfo
+from datetime import datetime, tzinfo
 from typing import Annotated, Literal, Self
 
 from fastapi import Query, Request
@@ -18,7 +18,6 @@ from controller.errors import InputError
 from controller.reserve.bids import MAX_PRICE, Bid, both_ways
 from controller.reserve.periods import period_edges
 from controller.reserve.products import Product
-from drivers.config.charger import VehicleSettings
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.auctions import Entry, settling
 from fleetreserve.operations.submitted_bids import MAX_BID_KW, MAX_BIDS
@@ -186,19 +185,6 @@ class VehicleChange(_Input):
     """What the battery needs from now until departure, in place of `target_soc`."""
     capacity_kwh: float | None = None
     """The usable capacity of the battery."""
-
-    def departure_utc_s(self, utc_s: float, zone: tzinfo | None) -> float | None:
-        if self.departure is None:
-            return None
-        try:
-            departure = VehicleSettings.model_validate({"departure": self.departure}).defaults(zone).departure
-        except (ValueError, OverflowError):
-            raise InputError("departure: must be a time of day such as 07:30, or an ISO 8601 time") from None
-        if not isinstance(departure, time):
-            return departure
-        today = datetime.fromtimestamp(utc_s, zone).date()
-        days = (datetime.combine(today + timedelta(n), departure, zone).timestamp() for n in range(3))
-        return next(day_s for day_s in days if day_s > utc_s)
 
 
 class ServiceChange(_Input):

@@ -8,6 +8,7 @@ from fastapi import APIRouter, Depends, Query, Response
 from drivers.config.charger import MAX_CONNECTORS
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.operations.operations import Operations, Receipt
+from fleetreserve.people.changes import read_departure
 from fleetreserve.web import models
 from fleetreserve.web.guard import Who as Who
 from fleetreserve.web.guard import needs
@@ -82,7 +83,7 @@ def write_routes(service: ServiceView, operations: Operations, reloader: Reloads
         return await operations.set_vehicle(
             id,
             connector,
-            departure_utc_s=body.departure_utc_s(service.clock.utc(), service.settings().zone),
+            departure_utc_s=read_departure(body.departure, service.clock.utc(), service.settings().zone),
             target_soc=body.target_soc,
             charge_now=body.charge_now,
             soc=body.soc,

@@ -27,6 +27,33 @@ def send(config: Path, as_json: bool, method: str, route: str, body: object = No
     return answer
 
 
+def send_local(
+    config: Path,
+    as_json: bool,
+    method: str,
+    route: str,
+    body: object = None,
+    *,
+    timezone: str | None = None,
+    **query: object,
+) -> Any:
+    """`send`, for a write whose answer holds times. People are shown those on the local clock."""
+    from fleetreserve.commands.common.client import call
+    from fleetreserve.commands.common.local_time import for_people, print_warnings, zone_to_show
+
+    zone = zone_to_show(config, timezone)
+    try:
+        answer = call(config, method, route, body, **query)
+    except InputError as error:
+        raise InputError("\n".join(for_people(line, zone) for line in str(error).split("\n"))) from None
+    if as_json:
+        print_json(answer)
+    else:
+        print(for_people(answer["message"], zone))
+        print_warnings(for_people(warning, zone) for warning in answer["warnings"])
+    return answer
+
+
 def charger_route(charger: str, part: str) -> str:
     if not charger or "/" in charger:
         raise InputError(f"there is no charger {charger!r}; give a connector with --connector")

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime, tzinfo
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -68,7 +68,11 @@ def _zone_of(sources: Iterable[Path | None]) -> tzinfo | None:
 
 
 def span_of_flags(
-    start: str | None, end: str | None, options: TableOptions, *sources: Path | None
+    start: str | None,
+    end: str | None,
+    options: TableOptions,
+    *sources: Path | None,
+    warn: Callable[[Iterable[str]], None] = print_warnings,
 ) -> tuple[float, float]:
     """Prints what it assumes. A name such as `yesterday` is in `--timezone`, else in the service's zone.
 
@@ -78,5 +82,5 @@ def span_of_flags(
     if any(text and is_name(text) for text in (start, end)):
         zone = ZoneInfo(options.timezone) if options.timezone else _zone_of(sources)
     start_utc_s, end_utc_s, warnings = read_span(start, end, time.time(), zone, options)
-    print_warnings(warnings)
+    warn(warnings)
     return start_utc_s, end_utc_s

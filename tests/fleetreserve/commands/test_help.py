@@ -51,9 +51,14 @@ def test_bash_completes_commands_flags_and_choices():
         tab control st
         tab token create fleet.toml ann --role o
         tab run --dur
+        tab init --example tele
+        tab control undo fleet.toml --newer k
+        tab control withdraw fleet.toml --product fcr-c
+        tab drivers set fleet.toml Ann --clear w
     """
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     done = subprocess.run(
         [program("bash"), "-c", script], capture_output=True, text=True, env=os.environ | {"PATH": path}
     )
-    assert done.stdout.splitlines() == ["prequalify", "stop", "operate", "--duration"], done.stderr
+    offered = ["prequalify", "stop", "operate", "--duration", "telecontrol", "keep", "fcr-ce", "week"]
+    assert done.stdout.splitlines() == offered, done.stderr

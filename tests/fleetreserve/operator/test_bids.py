@@ -13,12 +13,16 @@ import pytest
 from pytest import approx
 from typer.testing import CliRunner
 
-from controller.clock import iso
+from controller.clock import VirtualClock, iso
 from controller.dispatch.automatic_bids import capacity_kw
 from controller.errors import InputError
-from controller.reserve.bids import Bid
+from controller.fleet.interfaces import MemoryStore
+from controller.reserve.bids import Bid, BidBook
+from controller.reserve.products import product_named
 from fleetreserve.cli import build_app
 from fleetreserve.operations import withdrawals
+from fleetreserve.operations.auctions import Entry
+from fleetreserve.operations.submitted_bids import SubmittedBids
 from fleetreserve.runtime.spans import midnight_utc_s, named_span
 from fleetreserve.web.withdrawals import ListedWithdrawal
 from tests.controller.rig import NOON
@@ -204,6 +208,7 @@ async def test_control_takes_prices_and_local_times_and_shows_them(tmp_path):
             (start_s, 12.5)
         ]
         assert "names no zone and is taken as UTC" in done.stderr
+        assert "withdraw these bids first" in done.stderr
         assert "straddles market periods" in done.stderr
         assert f"from {day} 09:00:00 CET" in done.stdout or f"from {day} 10:00:00 CEST" in done.stdout
         assert f"control undo {path} 1" in (await control("withdraw", path)).stderr
@@ -225,6 +230,33 @@ async def test_control_takes_prices_and_local_times_and_shows_them(tmp_path):
             await control("undo", path)
         await control("undo", path, 1, "--newer", "keep")
         assert [bid.price_eur_mw_h for bid in rig.operations.submitted()] == [4, 12.5]
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "left"),
+    [
+        ([(9, 13)], [(8, 12)], (12, 13)),
+        ([(8, 12)], [(9, 13)], (8, 9)),
+        ([(9, 10), (10, 11), (11, 12)], [(8, 9), (9, 10), (10, 11)], (11, 12)),
+        ([(9, 13), (13, 17)], [(8, 12), (12, 16)], (16, 17)),
+        ([(8, 12), (12, 16)], [(12, 16), (16, 20), (20, 24)], ()),
+        ([(8, 20)], [(12, 16)], ()),
+        ([(8, 12)], [(8, 12)], ()),
+    ],
+)
+def test_what_a_shifted_bid_leaves_sold_is_named(before, after, left):
+    def entries(spans):
+        return [
+            Entry.of(Bid(start_utc_s=NOON + a * HOUR, end_utc_s=NOON + b * HOUR, up_kw=2, down_kw=2))
+            for a, b in spans
+        ]
+
+    submitted = SubmittedBids(MemoryStore(), VirtualClock(NOON), product_named("fcr-ce"), BidBook())
+    submitted.keep(submitted.adding(entries(before)))
+    warnings = submitted.remnant_warnings(entries(after))
+    assert len(warnings) == bool(left)
+    if left:
+        assert "sold from {} to {};".format(*(iso(NOON + hours * HOUR) for hours in left)) in warnings[0]
 
 
 async def test_a_bare_withdrawal_on_a_terminal_lists_the_bids_and_asks(tmp_path, monkeypatch, capsys):
