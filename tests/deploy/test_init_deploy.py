@@ -40,7 +40,7 @@ def small_wheel(monkeypatch):
 def test_a_built_wheel_is_enough_and_packs_itself_again(tmp_path):
     """From a checkout that has been run in, to what the image would install."""
     checkout, site = tmp_path / "checkout", tmp_path / "site"
-    for name in (*PACKAGES, "config", "deploy"):
+    for name in (*PACKAGES, "config", "deploy", "docs"):
         shutil.copytree(
             ROOT / name, checkout / name, ignore=shutil.ignore_patterns("__pycache__", "data", "data-*")
         )

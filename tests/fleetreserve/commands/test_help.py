@@ -53,12 +53,23 @@ def test_bash_completes_commands_flags_and_choices():
         tab run --dur
         tab init --example tele
         tab control undo fleet.toml --newer k
-        tab control withdraw fleet.toml --product fcr-c
+        tab control withdraw fleet.toml --product al
+        tab validate --product fcr-ce-u
         tab drivers set fleet.toml Ann --clear w
     """
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     done = subprocess.run(
         [program("bash"), "-c", script], capture_output=True, text=True, env=os.environ | {"PATH": path}
     )
-    offered = ["prequalify", "stop", "operate", "--duration", "telecontrol", "keep", "fcr-ce", "week"]
+    offered = [
+        "prequalify",
+        "stop",
+        "operate",
+        "--duration",
+        "telecontrol",
+        "keep",
+        "all",
+        "fcr-ce-up",
+        "week",
+    ]
     assert done.stdout.splitlines() == offered, done.stderr
