@@ -110,5 +110,7 @@ async def test_the_commands(tmp_path, rig, monkeypatch):
     with pytest.raises(InputError, match="ann has the role operate, and this needs administer"):
         await command("token", "revoke", path, "ann")
     monkeypatch.delenv(TOKEN_VARIABLE)
+    rotated = await command("token", "rotate", path, "ann", "--overlap", "60")
+    assert " CEST" in rotated.stderr and " CEST" in listed
     await command("token", "revoke", path, "ann")
     assert json.loads((await command("token", "list", path, "--json")).stdout) == {"tokens": []}
