@@ -55,6 +55,15 @@ class CommandLimits:
             or discharge_kw < connector.spec.max_discharge_kw - _NOTICED_KW
         )
 
+    def lower_cap_in_s(self, power_kw: float) -> float:
+        """Until a cap begins that is lower than the present one and than this command."""
+        if len(self.caps) == 1:
+            return math.inf
+        connector = self._connector
+        share = power_kw / max(float(connector.fleet.max_charge_kw[connector.row]), power_kw, 1e-3)
+        starts_s = (each.start_utc_s for each in connector.device.curtailments if each.share < share)
+        return next(starts_s, math.inf) - connector.fleet.clock.utc()
+
     def supply(self) -> Supply:
         return self._station.supply(self._connector).under(self.cap)
 

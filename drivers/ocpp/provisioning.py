@@ -34,7 +34,7 @@ class Provisioning:
         self._boots_s: deque[float] = deque(maxlen=8)
         self._task: asyncio.Task[None] | None = None
         self._done: set[str] = set()
-        self._asking = ""
+        self._asking, self._wishes_are_new = "", False
         self._crashes: Counter[str] = Counter()
         self._unanswered: set[str] = set()
         self._resume_s = math.inf
@@ -65,6 +65,7 @@ class Provisioning:
     def ask_for_samples_again(self) -> None:
         """The backend's wishes have changed."""
         self._done.discard("sampling")
+        self._wishes_are_new = True
         if self._station.ready:
             self.start()
 
@@ -90,6 +91,7 @@ class Provisioning:
 
     def rebooted(self) -> None:
         self._boots_s.append(self._station.shared.clock.monotonic())
+        self._wishes_are_new = False
         self.interrupt()
         self.reset()
         self._station.set_fallback(math.inf)  # Not every station keeps its profiles.
@@ -145,8 +147,12 @@ class Provisioning:
         for name, step, wanted in (
             ("read", self._read, station.profile.read_configuration and not looping),
             ("fallback", self._install_fallback, not (station.shared.passive or self.fallback_installed)),
-            ("caps", self._install_standing_caps, not station.shared.passive and station.backend is not None),
-            ("sampling", self._ask_for_samples, not station.shared.passive and not looping),
+            ("caps", self._install_standing_caps, not station.shared.passive),
+            (
+                "sampling",
+                self._ask_for_samples,
+                not station.shared.passive and (self._wishes_are_new or not looping),
+            ),
             ("recheck", self._recheck, True),
         ):
             if wanted and name not in self._done:

@@ -77,7 +77,8 @@ async def _composite(evse: Evse) -> Limit | None:
 async def look_for_foreign_limit(evse: Evse) -> None:
     """With no command in force, a limit under the fallback power is another's. Only reads."""
     limit, link = await _composite(evse), evse.station.link
-    if link is None or limit is None or limit.power_kw >= evse.connector.vehicle_share_kw - _margin_kw(evse):
+    due_kw = min(evse.connector.vehicle_share_kw, evse.connector.device.max_charge_kw)
+    if link is None or limit is None or limit.power_kw >= due_kw - _margin_kw(evse):
         return
     evse.foreign.limit = limit
     evse.publish()
@@ -117,6 +118,7 @@ async def _outcome(evse: Evse) -> Release:
     connector = evse.connector
     fleet, row, since_s = connector.fleet, connector.row, connector.fleet.clock.monotonic()
     due_kw = min(connector.vehicle_share_kw, float(fleet.fallback_kw[row]), connector.spec.max_charge_kw)
+    due_kw = min(due_kw, connector.device.max_charge_kw)  # A backend's cap.
     unlimited = connector.spec.unattended_kw >= connector.spec.max_charge_kw
     most_kw = math.inf if unlimited else due_kw + _margin_kw(evse)
     for _ in range(_READS):

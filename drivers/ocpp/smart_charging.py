@@ -122,7 +122,8 @@ class SmartCharging:
             return
         before, self.limits.caps = self.limits.cap, caps
         self._evse.publish()
-        if self.limits.cap.within(before) != before:
+        falls_soon = self.limits.lower_cap_in_s(self._power_kw or 0.0) < self.limits.hold_s()
+        if self.limits.cap.within(before) != before or falls_soon:
             self._curve = _POWER
             if self.limits.cap.phases != before.phases:
                 self._installed = None
@@ -269,6 +270,8 @@ class SmartCharging:
         life_s = self.limits.watchdog_s() if expiring or form.dynamic else self.limits.hold_s()
         if not curve and borrows(self._evse.connector, power_kw):
             life_s = min(life_s, math.ceil(loan_life_s(self._evse.connector.spec, self.limits.interval_s())))
+        if not form.dynamic and (lower_in_s := self.limits.lower_cap_in_s(power_kw)) < life_s:
+            life_s = max(math.ceil(lower_in_s), 1)  # If we die, it must not override that cap.
         if curve == self._installed and life_s == self._life_s:
             self._update(link, None if curve else power_kw)
         elif self._station.leaving and self._profile_to_update():

@@ -17,7 +17,7 @@ from drivers.ocpp.forms import Form, fallback_forms
 from drivers.ocpp.pacing import RATE_LIMIT_EXCEEDED
 from drivers.ocpp.station_state import StationState
 from drivers.ocpp.transport.messages import Payload
-from drivers.ocpp.transport.rpc import CLOSED, Link, reason_code
+from drivers.ocpp.transport.rpc import CLOSED, TIMEOUT, Link, reason_code
 from drivers.ocpp.variables import Ask
 
 _MOST_PERIODS = 6
@@ -27,8 +27,14 @@ class StandingCaps:
     def __init__(self, station: StationState, evses: Mapping[int, Evse]) -> None:
         self._station, self._evses = station, evses
         self.takes_schedules = self._takes_them_by_transaction = True
-        self._installed: dict[int, tuple[object, ...] | None] = {}
-        """By EVSE, what its transaction's profile was made from; None without one, and absent if unknown."""
+        self._installed: dict[int, tuple[object, ...]] = {}
+        """By EVSE, what its transaction's profile was made from, if it surely holds that."""
+        self._key = f"ocpp-standing/{station.id}"
+
+    @property
+    def may_be_held(self) -> list[int]:
+        """The EVSEs that may hold one, also from before our restart or from a backend that they had."""
+        return self._station.shared.store.get(self._key) or []
 
     def forget(self) -> None:
         self._installed.clear()
@@ -103,6 +109,7 @@ class StandingCaps:
         station, limits, terms = self._station, evse.smart_charging.limits, self._terms(evse, steps)
         request, most_kw = self.request(link, form, evse, steps, self.start_utc_s())
         self._installed.pop(evse.number, None)
+        self._note_held({*self.may_be_held, evse.number})
         limits.standing_kw = max(limits.standing_kw, most_kw)  # Until it answers, it may hold either.
         evse.publish()
         station.pacing.sent(form.purpose)
@@ -121,12 +128,18 @@ class StandingCaps:
         return answer.accepted
 
     async def _remove(self, link: Link, ask: Ask, evse: Evse, form: Form) -> None:
-        """One from before our restart matters only at a site, where it may be above the present share."""
-        held = self._installed.get(evse.number)
-        unknown = evse.number not in self._installed and evse.connector.spec.site is not None
-        if evse.active and (unknown or (held is not None and held[0] == evse.transaction_id)):
-            await ask(*requests.clear_profile(link.version, form.first_id + evse.number))
-        self._installed[evse.number] = None
+        if evse.number not in self.may_be_held:
+            return
+        held = self._installed.pop(evse.number, None)
+        if held is None or held[0] == evse.transaction_id:  # Otherwise it has ended with its transaction.
+            answer = await ask(*requests.clear_profile(link.version, form.first_id + evse.number))
+            if answer.error in (CLOSED, TIMEOUT):
+                return
+        self._note_held(set(self.may_be_held) - {evse.number})
         if evse.smart_charging.limits.standing_kw:
             evse.smart_charging.limits.standing_kw = 0.0
             evse.publish()
+
+    def _note_held(self, numbers: set[int]) -> None:
+        if sorted(numbers) != self.may_be_held:
+            self._station.shared.store.put(self._key, sorted(numbers) or None)

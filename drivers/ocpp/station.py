@@ -341,6 +341,17 @@ class Station(StationState):
                 if not evse.smart_charging.form.dynamic:
                     evse.smart_charging.forget_profile()
 
+    @property
+    def _is_limited(self) -> bool:
+        """Without us it may not simply charge at full power."""
+        capped = self.unattended_caps.of_any_car != UNCAPPED or bool(self.unattended_caps.by_evse)
+        return capped or self.evses[1].connector.share_kw < self._spec.max_charge_kw
+
+    @property
+    def lacks_its_limits(self) -> bool:
+        """They are still on their way to it."""
+        return self.ready and self._is_limited and not (self.provisioning.finished or self.shared.passive)
+
     def release(self) -> None:
         """Puts every car on its fallback power and takes our commands off the station."""
         self.leaving = True
@@ -359,11 +370,7 @@ class Station(StationState):
             evse.smart_charging.set_power(evse.connector.vehicle_share_kw)
         for evse in self.evses.values():
             evse.starter.release(link)
-        limited = (
-            self.evses[1].connector.share_kw < self._spec.max_charge_kw
-            or self.unattended_caps.of_any_car != UNCAPPED
-        )
-        if limited and not self.provisioning.fallback_installed:
+        if self._is_limited and not self.provisioning.fallback_installed:
             # A last try. As it may fail too, our commands stay until they expire.
             form = fallback_forms(self.forms())[0]
             link.tell("SetChargingProfile", self.provisioning.fallback_request(link, form)[0])

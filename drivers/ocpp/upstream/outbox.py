@@ -88,6 +88,8 @@ class Outbox:
         self._open: Call | None = None
         self.sent_s = clock.monotonic()
         self._answered_s = -math.inf
+        self.is_silent = False
+        """It has left a call that matters unanswered, and has answered none since."""
         self.is_slow = False
         """Its latest answer took longer than a station is kept waiting for a sample's."""
         self.is_closed = self._awaits_the_disk = self._is_refusing = False
@@ -177,7 +179,9 @@ class Outbox:
                 self._do_without(call, "its backend has yet to take the messages that are held for it")
         if (open_call := self._open) is not None:
             # Each try may become a second copy at a backend that is only slow.
-            patience = 1 if open_call.retries is None else open_call.retries.patience
+            patience = (
+                1 if open_call.retries is None or self._a_driver_waits() else open_call.retries.patience
+            )
             if now_s - self.sent_s > patience * timeout_s:
                 self._unanswered(open_call)
         self.pump()
@@ -187,7 +191,7 @@ class Outbox:
         if call is None or str(answer.id) != str(call.id):
             return
         self._open, caller, call.caller = None, call.caller, None
-        self._answered_s = self._clock.monotonic()
+        self._answered_s, self.is_silent = self._clock.monotonic(), False
         self.is_slow = self._answered_s - self.sent_s > SAMPLE_PATIENCE_S
         if caller is not None:
             self._counted[counters.RELAYED_UP] += 1
@@ -326,6 +330,9 @@ class Outbox:
         self._counted[counters.SET_ASIDE] += 1
         self._release(call)
 
+    def _a_driver_waits(self) -> bool:
+        return any(call.kind is Kind.RULING for call in self._live)
+
     def _unanswered(self, call: Call) -> None:
         """Some backends ignore what they do not know. One that ignores a bill is taken to be away."""
         if call.kind in (Kind.OTHER, Kind.FLEETING) or (
@@ -333,7 +340,10 @@ class Outbox:
         ):
             self._open = None
             self._release(call)
+        elif call.number is not None and self._a_driver_waits():
+            self._open = None  # Dropping the connection would end that call's chance too.
         else:
+            self.is_silent = True
             self._connection.drop(f"it has not answered a call in {self._upstream.timeout_s:g} s")
 
     def _release(self, call: Call) -> None:

@@ -58,6 +58,8 @@ class ProfileCalls:
         purpose = PURPOSES.get(text(written.get("chargingProfilePurpose")))
         if number is None or (number != 0 and (purpose == "station" or station.evse(number) is None)):
             raise ValueError("it names no possible connector")
+        if any(evse.smart_charging.search.refusal for n, evse in station.evses.items() if number in (0, n)):
+            raise ValueError("the station refuses every profile, so nothing would keep to it")
         if purpose == "transaction":
             running = transaction_of(station.evses[number]) if number else None
             named = text(written.get("transactionId"))

@@ -30,6 +30,7 @@ log = logging.getLogger(__name__)
 LOGIN_PATIENCE_S = 4.0
 # Long enough for a station to have judged a card by itself. Its other cars then come back under control.
 OFFLINE_FOR_A_CARD_S = 60.0
+_FOR_THE_FALLBACK_S = 10.0
 _EARLY_CALLS = 16
 _UNREAD_SHOWN_S = 3600.0
 
@@ -75,19 +76,21 @@ class Proxy:
         self._station_password: bytes | None = None
         self._offline_until_s = -math.inf
         self._offline_because = ""
-        self._unread_until_s = -math.inf
+        self._unread_until_s, self._leaves_by_s = -math.inf, math.inf
 
     @property
     def is_reachable(self) -> bool:
         """A transaction could be started now."""
-        return self._connection.version is not None and not self._outbox.held
+        return self._connection.version is not None and not (self._outbox.held or self._outbox.is_silent)
 
     @property
     def state(self) -> BackendState:
         held, trouble, obstacle = self._outbox.held, self._connection.trouble, self._outbox.obstacle
         if self._clock.monotonic() < self._unread_until_s:
             obstacle = obstacle or "the charger has sent a message that is too long to be read"
-        if self._connection.version is not None:
+        if self._outbox.is_silent:
+            trouble = trouble or "it takes connections, but answers no call"
+        elif self._connection.version is not None:
             return BackendState("connected", held, obstacle, is_stuck=bool(obstacle))
         if held and not self._can_log_in():
             trouble = "its password is known only once the charger has logged in"
@@ -146,6 +149,8 @@ class Proxy:
             self._outbox.sweep(now_s)
         if self._link is None:
             self._settle()
+        elif self._leaves_by_s < math.inf:
+            self._see_off()
 
     def close(self) -> asyncio.Task[None] | None:
         self._link = None
@@ -155,7 +160,7 @@ class Proxy:
     # What the station's link tells us.
 
     def station_called(self, link: StationLink, message: Message, raw: bytes) -> None:
-        if link is self._link:
+        if link is self._link and self._leaves_by_s == math.inf:
             self._upward.called(link, message, raw)
 
     def station_sent(self, link: StationLink, message: Message, raw: bytes) -> None:
@@ -169,7 +174,7 @@ class Proxy:
 
     def station_left(self, link: StationLink) -> None:
         if link is self._link:
-            self._link = None
+            self._link, self._leaves_by_s = None, math.inf
             self._outbox.station_left()
             self._settle()
 
@@ -188,6 +193,8 @@ class Proxy:
         self._counted[counters.CONNECTIONS] += 1
         self._note_version(version)
         self._visit, self._early = _Visit(self._connection), []
+        if self._outbox.is_silent and self._outbox.is_empty:
+            self._upward.report("Heartbeat", {})  # Only an answer shows that it is back.
         self._outbox.pump()
 
     def received(self, raw: bytes) -> None:
@@ -233,12 +240,22 @@ class Proxy:
 
     def _disconnect(self, action: str, why: str) -> None:
         """It is kept out too: each new try would use up one of its attempts at the message."""
+        if self._leaves_by_s < math.inf:
+            return
         log.warning(
             "Charger %r is disconnected, so that its own offline rules apply: %s", self._station.id, why
         )
         self._counted[counters.STATIONS_DISCONNECTED] += 1
         offline_s = OFFLINE_FOR_A_CARD_S if action == "Authorize" else math.inf
         self._offline_until_s, self._offline_because = self._clock.monotonic() + offline_s, why
+        self._leaves_by_s = self._clock.monotonic() + _FOR_THE_FALLBACK_S
+        self._outbox.station_left()
+        self._see_off()
+
+    def _see_off(self) -> None:
+        """A station that has just rebooted gets its limits first, since its cars may now start offline."""
+        if self._station.lacks_its_limits and self._clock.monotonic() < self._leaves_by_s:
+            return
         self._station.disconnect()
         if self._link is not None:
             self.station_left(self._link)

@@ -151,6 +151,8 @@ class Upward:
 
     def _answer(self, waiting: _Waiting, raw: bytes, ruling: Payload | None) -> None:
         link, message = waiting.link, waiting.message
+        if message.name == "StatusNotification" and ruling is not None:
+            self._note_status(message.payload or {})
         if waiting is self._ruling:
             self._ruling = None
         if link is not self._station.link:
@@ -212,23 +214,20 @@ class Upward:
         """Whether we have asked for a message that tells the backend nothing new."""
         if action not in ("BootNotification", "Heartbeat", "StatusNotification"):
             return False
-        is_news = action == "StatusNotification" and self._note_status(payload)
+        is_news = action == "StatusNotification" and _status_of(payload) not in self._statuses.items()
         if action == "BootNotification" and not link.our_triggers.expected(action):
             self._statuses.clear()  # After a real boot the backend expects them all again.
         if is_news or link.backends_triggers.take(action):
             return False
         return link.our_triggers.take(action)
 
-    def _note_status(self, payload: Payload) -> bool:
-        """Returns whether it differs from the last."""
-        place = f"{whole(payload.get('evseId'))}/{whole(payload.get('connectorId'))}"
-        status = " ".join(text(payload.get(name), 50) for name in ("status", "connectorStatus", "errorCode"))
-        if self._statuses.get(place) == status:
-            return False
-        if place in self._statuses or len(self._statuses) < 2 * _MOST_TRANSACTIONS:
+    def _note_status(self, payload: Payload) -> None:
+        """Only once the backend has it, or will get it."""
+        place, status = _status_of(payload)
+        has_room = place in self._statuses or len(self._statuses) < 2 * _MOST_TRANSACTIONS
+        if has_room and self._statuses.get(place) != status:
             self._statuses[place] = status
             self._notes.put("statuses", self._statuses)
-        return True
 
     def _is_surplus(self, link: StationLink, message: Message) -> bool:
         if (sample := plain_sample(message.name, message.payload or {})) is None:
@@ -303,3 +302,8 @@ def _place_in_transaction(message: Message) -> tuple[str, int] | None:
         text(table(payload.get("transactionInfo")).get("transactionId")),
     )
     return None if number is None else (transaction, number)
+
+
+def _status_of(payload: Payload) -> tuple[str, str]:
+    place = f"{whole(payload.get('evseId'))}/{whole(payload.get('connectorId'))}"
+    return place, " ".join(text(payload.get(name), 50) for name in ("status", "connectorStatus", "errorCode"))

@@ -472,6 +472,8 @@ async def test_power_stays_in_a_list_of_measurands_that_the_backend_has_filled(p
         return {"status": "Accepted" if fits else "Rejected"}
 
     script = await proxied.charging(ChangeConfiguration=change)
+    for _ in range(3):  # As in commissioning. We then change no setting of our own accord.
+        await script.boot()
     theirs = "Voltage,Temperature,Energy.Active.Import.Register"
     await proxied.backend.call("ChangeConfiguration", key="MeterValuesSampledData", value=theirs)
     await script.settle()

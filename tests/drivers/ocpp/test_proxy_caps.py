@@ -9,7 +9,7 @@ from controller.clock import iso
 from controller.fleet.interfaces import Vehicle
 from drivers.ocpp import backend_caps
 from drivers.ocpp.backend_caps import Cap, Profile, Transaction
-from tests.drivers.ocpp.rig import START_UTC_S, V16, V21, V201, VERSIONS, validate
+from tests.drivers.ocpp.rig import START_UTC_S, V16, V21, V201, VERSIONS, charger, validate
 from tests.support import until
 
 every_version = pytest.mark.parametrize("version", VERSIONS)
@@ -178,6 +178,32 @@ async def test_without_us_a_transaction_keeps_its_cap_and_the_next_car_gets_the_
     await script.settle()
     ours = script.profiles()[0]["id"]
     assert script.got("ClearChargingProfile") == [{"id": 2}, {"id": ours}]
+
+
+async def test_a_command_ends_where_a_lower_cap_begins(proxied):
+    script = await proxied.charging()
+    await script.command(11)
+    await cap(proxied, script, {0: 11000, 15: 5000})
+    command = script.profiles()[-1]
+    assert (command["startSchedule"], command["duration"]) == (iso(START_UTC_S - 5), 20)
+    await script.command(4)
+    assert script.profiles()[-1]["duration"] == 305
+
+
+async def test_a_cap_that_the_station_would_not_keep_is_rejected(proxied):
+    script = await proxied.charging(SetChargingProfile={"status": "NotSupported"})
+    await script.command(5)
+    assert await cap(proxied, script, {0: 3000}) == "Rejected"
+
+
+async def test_a_transactions_cap_does_not_stay_behind_when_the_backend_goes(proxied):
+    script = await proxied.charging()
+    await cap(proxied, script, {0: 0}, purpose="TxProfile")
+    ours = script.profiles()[-1]["id"]
+    proxied.configure(charger())
+    script = await proxied.connect(V16)
+    await script.settle()
+    assert script.got("ClearChargingProfile") == [{"id": ours}]
 
 
 async def test_a_relative_default_counts_from_each_start(proxied):

@@ -393,3 +393,53 @@ async def test_a_sleeping_car_is_not_stopped_while_no_new_transaction_could_be_a
     proxied.fleet.find("cp1").remote.notice(Symptom.ASLEEP)
     await script.settle()
     assert script.got("RemoteStopTransaction")
+
+
+async def test_a_rebooted_station_gets_its_limit_before_it_is_left_to_its_offline_rules(proxied):
+    await proxied.proxying(fallback_kw=5)
+    await proxied.hang_up(await proxied.charging())
+    await proxied.backend.stop()
+    script = await proxied.connect(V16, GetConfiguration=SILENCE)
+    await script.boot()
+    await send(script, "StartTransaction", START)
+    await until(lambda: proxied.proxy.why_offline)
+    await script.socket.send(json.dumps([4, script.last_call_id, "NotImplemented", "", {}]))
+    await until(lambda: proxied.pass_time(0) or script.reader.done())
+    assert [profile["limit"] for profile in script.profiles(fallback=True)] == [5000]
+    assert script.replies == {}
+
+
+async def test_a_backend_that_answers_nothing_stays_away_and_a_driver_need_not_outwait_its_retry(proxied):
+    script = await proxied.charging()
+    await proxied.outage()
+    await script.stop()
+    proxied.backend.answers["StopTransaction"] = SILENCE
+    await proxied.backend.start()
+    await until(lambda: billing(proxied).count("StopTransaction") == 1)
+    proxied.pass_time(16)
+    await until(lambda: billing(proxied).count("StopTransaction") == 2)
+    assert proxied.proxy.state.state == "away"
+
+    proxied.backend.answers.clear()
+    proxied.pass_time(10)
+    await send(script, "Authorize", {"idTag": "TAG"})
+    await script.call("Heartbeat")
+    proxied.pass_time(6)
+    assert (await script.reply_to("x1"))[2] == {"idTagInfo": {"status": "Accepted"}}
+    assert proxied.proxy.state.state == "connected"
+
+
+async def test_a_status_that_the_backend_never_took_is_still_news(proxied):
+    await proxied.proxying({"on_outage": "disconnect"})
+    script = await proxied.charging()
+    proxied.backend.answers["StatusNotification"] = SILENCE
+    await send(script, "StatusNotification", {"connectorId": 1, "errorCode": "NoError", "status": "Faulted"})
+    await until(lambda: "StatusNotification" in billing(proxied))
+    await proxied.outage()
+    proxied.backend.answers.clear()
+    await proxied.backend.start()
+    script = await proxied.connect(V16)
+    await script.settle()
+    assert {"requestedMessage": "StatusNotification", "connectorId": 1} in script.got("TriggerMessage")
+    await script.status("Faulted")
+    assert billing(proxied).count("StatusNotification") == 2
