@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from controller.fleet.interfaces import FLOWING_A, Device, Vehicle
 from controller.fleet.session import Identity
+from drivers.id_tags import MAX_TOKENS
 from drivers.ocpp import requests
 from drivers.ocpp.charging_needs import read_needs
 from drivers.ocpp.findings import Witness
@@ -50,7 +51,7 @@ class Evse:
         """The station's own code and words."""
         self._began: list[float | None] | None = None
         """When we heard of the transaction's start, and the time that the station gave it."""
-        self._tag: str | None = None
+        self._tags: list[str] = []
         """The name for the transaction's first tag. On 2.x that may come before the car does."""
         self._charging_state = ""
         self._early_soc = (0.0, -math.inf)
@@ -168,8 +169,9 @@ class Evse:
     def note_tag(self, id_tag: str) -> None:
         """An accepted tag of the present transaction. Those that we start with ourselves are nobody's."""
         ours = ("", OWN_TAG, (self.station.charger.auto_start or "").strip().casefold())
-        if self._tag is None and id_tag.strip().casefold() not in ours:
-            self._tag = id_tag
+        is_new = id_tag not in self._tags and len(self._tags) < MAX_TOKENS
+        if is_new and id_tag.strip().casefold() not in ours:
+            self._tags.append(id_tag)
         self.publish()
 
     def _note_start(self, written: object) -> None:
@@ -212,7 +214,7 @@ class Evse:
         self.transaction_id, self.plug, self.start_key, self._began = None, None, [], None
         self.active = self.unconfirmed = self.barred = False
         self.bidirectional_offered = self.token_accepted = False
-        self._charging_state, self._tag = "", None
+        self._charging_state, self._tags = "", []
         self.smart_charging.forget_transaction()
         self.sampling.set_suspended(False)
         self.sampling.restart()
@@ -324,8 +326,8 @@ class Evse:
         if self.active or connector.session is not None:
             identity = None if self.transaction_id is None else Identity("ocpp", str(self.transaction_id))
             connector.set_plugged(self.active or self.starter.resuming is not None, identity)
-            if self._tag is not None:
-                station.shared.driver_names.note(connector, self._tag)
+            for tag in self._tags:
+                station.shared.driver_names.note(connector, tag)
         out_of_order = bool(station.out_of_order) or (self.status in OUT_OF_ORDER and not self.starter.closes)
         refusing = bool(self.smart_charging.search.paused_until_s)
         connector.set_faulted(out_of_order or refusing, self.fault or station.fault)

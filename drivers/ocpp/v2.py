@@ -139,7 +139,9 @@ def follow_event(station: Station, payload: Payload, result: Payload) -> None:
     if verdict:
         evse.token_accepted, evse.starter.id_tag = True, text(table(payload["idToken"]).get("idToken"), 36)
         evse.starter.tag_type = text(table(payload["idToken"]).get("type"), 20)
-        evse.note_tag(text(table(payload["idToken"]).get("idToken"), _MAX_TOKEN))
+        # Whoever ends a transaction need not be its driver.
+        if text(payload.get("triggerReason")).lower() != "stopauthorized":
+            evse.note_tag(text(table(payload["idToken"]).get("idToken"), _MAX_TOKEN))
     if state:
         evse.set_charging_state(text(state).lower())
     if place and (plug := whole(place.get("connectorId"))) and plug != evse.plug:

@@ -41,7 +41,11 @@ async def test_the_first_token_counts_whether_it_comes_before_or_after_the_car(r
     assert drivers(rig) == [None]
     await cp.event("Updated", "t9", **steps[1])
     await cp.event("Updated", "t9", idToken={"idToken": "bob", "type": "ISO14443"})
-    assert drivers(rig) == [DriverNames(rig.fleet, rig.store).of("ann")]
+    other = {"idToken": "cy", "type": "ISO14443"}
+    await cp.event("Updated", "t9", idToken=other, triggerReason="StopAuthorized")
+    names = DriverNames(rig.fleet, rig.store)
+    assert drivers(rig) == [names.of("ann")]
+    assert rig.fleet.connectors[0].session.tokens == (names.of("ann"), names.of("bob"))
 
 
 async def test_a_tag_at_three_connectors_at_once_is_no_driver_from_then_on(rig):
