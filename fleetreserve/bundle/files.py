@@ -22,7 +22,8 @@ _DEPLOY = (
     "service/fleet.toml",
     "systemd/fleetreserve.service",
 )
-PATTERNS = ("constraints.txt", "config/*.toml", *(f"deploy/{pattern}" for pattern in _DEPLOY))
+_RUNBOOK = "docs/operations.md"
+PATTERNS = ("constraints.txt", _RUNBOOK, "config/*.toml", *(f"deploy/{pattern}" for pattern in _DEPLOY))
 """A list of what may go, since a checkout has secrets and records in the same folders."""
 
 
