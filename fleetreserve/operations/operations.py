@@ -158,6 +158,7 @@ class Operations:
         warnings = straddling([entry.bid for entry in entries], self._product, self._fleet.clock.utc())
         if self._submitted.forgets_price(entries):
             warnings.append("a bid has no price and takes none from another, so its time counts as unpriced")
+        warnings += self._submitted.remnant_warnings(entries)
         self._submitted.keep(result)
         sold = self._submitted.in_force(entries)
         entries.sort(key=lambda entry: entry.bid.start_utc_s)

@@ -222,6 +222,9 @@ async def test_control_takes_prices_and_local_times_and_shows_them(tmp_path):
             False,
             False,
         ]
+        again = await control("bid", path, "--kw", 1, "--from", f"{day}T15:00Z", "--to", f"{day}T17:00Z")
+        moved = await control("bid", path, "--kw", 1, "--from", f"{day}T14:00Z", "--to", f"{day}T16:00Z")
+        assert ["stays sold" in each.stderr for each in (again, moved)] == [False, True]
         message = json.loads((await control("bid", path, *file, "--price", 4, "--json")).stdout)["message"]
         assert f"at 4 EUR/MW/h from {iso(rig.operations.submitted()[0].start_utc_s)}" in message
 
@@ -229,7 +232,7 @@ async def test_control_takes_prices_and_local_times_and_shows_them(tmp_path):
         with pytest.raises(InputError, match="with --newer keep or --newer replace"):
             await control("undo", path)
         await control("undo", path, 1, "--newer", "keep")
-        assert [bid.price_eur_mw_h for bid in rig.operations.submitted()] == [4, 12.5]
+        assert [bid.price_eur_mw_h for bid in rig.operations.submitted()] == [4, 12.5, None, None]
 
 
 @pytest.mark.parametrize(
