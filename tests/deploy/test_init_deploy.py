@@ -87,6 +87,8 @@ def test_the_folder_has_all_that_its_files_name(tmp_path, small_wheel):
             assert all(path.stat().st_mode & 0o004 for path in (site / source, *(site / source).rglob("*")))
     assert all((site / secret["file"]).read_text() for secret in compose["secrets"].values())
     assert (site / "secrets").stat().st_mode & 0o777 == 0o700
+    runbooks = re.findall(r"runbook: ([^#]+)#", (site / "prometheus/alerts.yml").read_text())
+    assert runbooks and all((site / name).is_file() for name in runbooks)
     assert compose["services"]["service"]["build"] == {"context": ".", "dockerfile": "Dockerfile"}
     (package,) = re.findall(r"^ARG PACKAGE=\./(.+)", (site / "Dockerfile").read_text(), re.M)
     let_through = re.findall(r"^!(.+)", (site / ".dockerignore").read_text(), re.M)
