@@ -18,7 +18,7 @@ from drivers.ocpp.upstream import counters, frames, target
 from drivers.ocpp.upstream.capping import Capping
 from drivers.ocpp.upstream.connection import Connection
 from drivers.ocpp.upstream.downward import Downward
-from drivers.ocpp.upstream.outbox import Outbox
+from drivers.ocpp.upstream.outbox import AWAY, Outbox
 from drivers.ocpp.upstream.profile_calls import ProfileCalls
 from drivers.ocpp.upstream.station_link import StationLink
 from drivers.ocpp.upstream.store import VERSION, Notes, UpstreamStore
@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 LOGIN_PATIENCE_S = 4.0
 # Long enough for a station to have judged a card by itself. Its other cars then come back under control.
 OFFLINE_FOR_A_CARD_S = 60.0
+# One that ignores our heartbeats may yet answer the station itself.
+_FOR_A_HUNG_BACKEND_S = 300.0
 _FOR_THE_FALLBACK_S = 10.0
 _EARLY_CALLS = 16
 _UNREAD_SHOWN_S = 3600.0
@@ -62,7 +64,7 @@ class Proxy:
         self.wishes = Wishes(notes, upstream.sample_s)
         address, tls = target.address(upstream, station.id), target.tls_context(upstream)
         self._connection = Connection(station.id, address, tls, self)
-        self._outbox = Outbox(notes, upstream, self._connection, self._clock, counted, self._settle)
+        self._outbox = Outbox(notes, upstream, self._connection, self._clock, counted)
         self._upward = Upward(station, self._outbox, self.wishes, notes, counted, self._disconnect)
         self._capping = Capping(station, notes)
         profiles = ProfileCalls(station, self._capping, self._upward.report)
@@ -74,7 +76,7 @@ class Proxy:
         self._early: list[bytes] = []
         """What the backend has sent before the station's login was answered."""
         self._station_password: bytes | None = None
-        self._offline_until_s = -math.inf
+        self._offline_until_s = self._disconnected_s = -math.inf
         self._offline_because = ""
         self._unread_until_s, self._leaves_by_s = -math.inf, math.inf
 
@@ -85,7 +87,7 @@ class Proxy:
 
     @property
     def state(self) -> BackendState:
-        held, trouble, obstacle = self._outbox.held, self._connection.trouble, self._outbox.obstacle
+        held, trouble, obstacle = len(self._outbox.held), self._connection.trouble, self._outbox.held.obstacle
         if self._clock.monotonic() < self._unread_until_s:
             obstacle = obstacle or "the charger has sent a message that is too long to be read"
         if self._outbox.is_silent:
@@ -154,7 +156,7 @@ class Proxy:
 
     def close(self) -> asyncio.Task[None] | None:
         self._link = None
-        self._outbox.close()
+        self._outbox.station_left()
         return self._close()
 
     # What the station's link tells us.
@@ -220,15 +222,19 @@ class Proxy:
     def failed(self, *, too_long: bool) -> None:
         if self._visit is not None:
             self._visit.is_over = True
-        if not self._outbox.may_hold and self._link is not None:
-            self._disconnect("", "its backend is away")
+        if not self._outbox.held.is_allowed and self._link is not None:
+            self._disconnect("", AWAY)
         self._outbox.connection_failed(too_long=too_long)
 
     def _version_for(self, request: Request) -> Version | None:
-        is_kept_out = self._clock.monotonic() < self._offline_until_s
-        if self._connection.version is not None and not self._outbox.held:
+        now_s = self._clock.monotonic()
+        is_kept_out = now_s < self._offline_until_s
+        still_hangs = (
+            is_kept_out and self._outbox.is_silent and now_s < self._disconnected_s + _FOR_A_HUNG_BACKEND_S
+        )
+        if self._connection.version is not None and not (self._outbox.held or still_hangs):
             version = self._connection.version
-        elif self._outbox.may_hold and not (is_kept_out or self._outbox.is_full):
+        elif self._outbox.held.is_allowed and not (is_kept_out or self._outbox.held.is_full):
             version = self._notes.get(VERSION)
         else:
             return None
@@ -247,8 +253,9 @@ class Proxy:
         )
         self._counted[counters.STATIONS_DISCONNECTED] += 1
         offline_s = OFFLINE_FOR_A_CARD_S if action == "Authorize" else math.inf
-        self._offline_until_s, self._offline_because = self._clock.monotonic() + offline_s, why
-        self._leaves_by_s = self._clock.monotonic() + _FOR_THE_FALLBACK_S
+        self._disconnected_s = now_s = self._clock.monotonic()
+        self._offline_until_s, self._offline_because = now_s + offline_s, why
+        self._leaves_by_s = now_s + _FOR_THE_FALLBACK_S
         self._outbox.station_left()
         self._see_off()
 
@@ -265,7 +272,7 @@ class Proxy:
 
     def _settle(self) -> None:
         """Without its station the backend sees no connection either, except for what we still owe it."""
-        if self._link is not None or self._logins or self._outbox.is_closed:
+        if self._link is not None or self._logins:
             return
         if self._outbox.held and self._can_log_in():
             self._connection.open()

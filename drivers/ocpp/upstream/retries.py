@@ -6,6 +6,7 @@ from drivers.ocpp.transport import messages
 _LONG_WAITS_S = (5, 10, 30, 60, 120, 300, 300)
 _SHORT_WAITS_S = (5, 10)
 _BACKENDS_OWN = ("InternalError", "GenericError")
+_BOOT_WAITS_S = (5.0, 300.0)
 _MOST_PATIENCE = 8
 # A backend that hangs up on one message looks just like one that is unsteady, until this has passed.
 _SILENCES, _SILENT_FOR_S = 8, 3600.0
@@ -32,6 +33,11 @@ class Retries:
         waits_s = _LONG_WAITS_S if code in _BACKENDS_OWN and not self._is_a_sample else _SHORT_WAITS_S
         self.count, self._errors = self.count + 1, self._errors + 1
         return waits_s[self._errors - 1] if self._errors <= len(waits_s) else None
+
+    def after_pending(self, interval_s: float | None) -> float:
+        """The wait until a boot that was not accepted is offered again."""
+        self.count, self._errors = self.count + 1, self._errors + 1
+        return min(max(interval_s or 0.0, _BOOT_WAITS_S[0]), _BOOT_WAITS_S[1])
 
     def after_silence(self, now_s: float) -> bool:
         """Whether there is to be another try."""

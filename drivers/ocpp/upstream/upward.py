@@ -13,15 +13,15 @@ import orjson
 from drivers.ocpp import v2, v16
 from drivers.ocpp.station import Station
 from drivers.ocpp.transport import messages
-from drivers.ocpp.transport.messages import Message, Payload, table, text, whole
+from drivers.ocpp.transport.messages import Message, Payload, text, whole
 from drivers.ocpp.transport.rpc import is_accepted
 from drivers.ocpp.upstream import counters, frames
+from drivers.ocpp.upstream.call import PATIENCE_AT_THE_END_S, SAMPLE_PATIENCE_S, Call, Caller
 from drivers.ocpp.upstream.kinds import Kind, kind_of
-from drivers.ocpp.upstream.numbering import Numbering
-from drivers.ocpp.upstream.outbox import SAMPLE_PATIENCE_S, Call, Caller, Outbox
+from drivers.ocpp.upstream.outbox import Outbox
+from drivers.ocpp.upstream.samples import Samples
 from drivers.ocpp.upstream.station_link import StationLink
 from drivers.ocpp.upstream.store import LAST_HELD, Notes
-from drivers.ocpp.upstream.thinning import Thinning, plain_sample, thinned_stop
 from drivers.ocpp.upstream.wishes import HEARTBEAT, Wishes
 
 log = logging.getLogger(__name__)
@@ -29,12 +29,7 @@ log = logging.getLogger(__name__)
 _OURS = ("ReportChargingProfiles", "PullDynamicScheduleUpdate")
 # Smart charging is ours to answer. The backend gets a copy, and may send a cap.
 _COPIED = ("NotifyEVChargingNeeds", "NotifyEVChargingSchedule")
-_SAMPLES = ("MeterValues", "TransactionEvent")
-# A waiting station sends no samples, so it waits longer only for an answer that a driver may be shown.
-_PATIENCE_AT_THE_END_S = 5.0
-# For a backend that cannot keep up with our samples, and has never said how many it wants.
-_USUAL_SAMPLE_S = 60
-_MOST_TRANSACTIONS = 64
+_MOST_STATUSES = 128
 
 
 def _fingerprint(message: Message) -> str:
@@ -79,8 +74,7 @@ class Upward:
         """`disconnect` takes the action that could not be answered, and why."""
         self._station, self._outbox, self._wishes, self._notes = station, outbox, wishes, notes
         self._counted, self._disconnect = counted, disconnect
-        self._thinning = Thinning(2 * _MOST_TRANSACTIONS)
-        self._numbering = Numbering(notes.get("numbers"), _MOST_TRANSACTIONS)
+        self._samples = Samples(station, outbox, wishes, notes)
         self._statuses: dict[str, str] = dict(notes.get("statuses") or {})
         self._ruling: _Waiting | None = None
         self._may_repeat = False
@@ -95,7 +89,7 @@ class Upward:
         self._copy(message_id := str(uuid.uuid4()), action, frames.call(message_id, action, payload))
 
     def called(self, link: StationLink, message: Message, raw: bytes) -> None:
-        action, payload, station = message.name, message.payload or {}, self._station
+        action, payload = message.name, message.payload or {}
         if action in _OURS or action in _COPIED or self._is_ours_to_answer(link, action, payload):
             link.answer_with(lambda: frames.result(message.id, self._own_answer(action, payload)))
             if action in _COPIED:
@@ -104,20 +98,32 @@ class Upward:
             return
         kind = self._kind(action, payload)
         awaits_ruling = kind is Kind.RULING or action == "BootNotification"
+        waiting = _Waiting(self, link, message, kind, awaits_ruling)
         if awaits_ruling:
-            station.hear(action, payload)
-            station.set_registered(station.registered and action != "BootNotification")
-        else:
-            self._learn(action, payload)
-        if (action in _SAMPLES and not awaits_ruling and self._is_surplus(link, message)) or self._is_held(
-            message
-        ):
+            self._ask_for_a_ruling(waiting, raw)
+            return
+        self._learn(action, payload)
+        is_surplus = self._samples.leave_out(link, message)
+        self._counted[counters.THINNED] += is_surplus
+        if is_surplus or self._is_held(message):
             link.answer_with(lambda: frames.result(message.id, {}))
             self._keep_the_heartbeat()
-        elif awaits_ruling and (first := self._ruling) and first.message[2:4] == message[2:4]:
+        else:
+            self._send(waiting, raw)
+
+    def _ask_for_a_ruling(self, waiting: _Waiting, raw: bytes) -> None:
+        message, first = waiting.message, self._ruling
+        self._station.hear(message.name, message.payload or {})
+        if message.name == "BootNotification":
+            self._station.set_registered(False)
+        if first is not None and (first.message.name, first.message.payload) == (
+            message.name,
+            message.payload,
+        ):
             first.repeats.append(message.id)  # A second start would become a second bill.
         else:
-            self._send(_Waiting(self, link, message, kind, awaits_ruling), raw)
+            self._ruling = waiting
+            self._send(waiting, raw)
 
     def pass_back(self, waiting: _Waiting, answer: Message, raw: bytes) -> None:
         action, result = waiting.message.name, answer.payload or {}
@@ -170,24 +176,14 @@ class Upward:
     def _send(self, waiting: _Waiting, raw: bytes) -> None:
         message, payload = waiting.message, waiting.message.payload or {}
         call = Call(id=message.id, action=message.name, raw=raw, kind=waiting.kind, caller=waiting)
-        if waiting.awaits_ruling:
-            self._ruling = waiting
-        elif waiting.kind is not Kind.OTHER:
+        if not waiting.awaits_ruling and waiting.kind is not Kind.OTHER:
             ends = message.name == "StopTransaction" or payload.get("eventType") == "Ended"
-            call.patience_s = _PATIENCE_AT_THE_END_S if ends else SAMPLE_PATIENCE_S
+            call.patience_s = PATIENCE_AT_THE_END_S if ends else SAMPLE_PATIENCE_S
         if waiting.kind is Kind.BILLING:
             call.fingerprint = partial(_fingerprint, message)
         if message.name == "NotifyReport" and self._wishes.disguise(payload):
             call.raw = frames.call(message.id, message.name, payload)
-        elif message.name == "StopTransaction" and (stop := thinned_stop(payload, *self._intervals_s())):
-            call.raw = frames.call(message.id, message.name, stop)
-        if (place := _place_in_transaction(message)) is not None:
-            passed = self._numbering.take(*place)
-            if passed != place[1]:
-                # After a crash, a number that is given twice would make the backend drop an event.
-                call.raw, call.blocked = frames.with_sequence_number(message, raw, passed), True
-            unblock = (lambda _: self._outbox.unblock(call)) if call.blocked else None
-            self._notes.put("numbers", self._numbering.as_json(), unblock)
+        self._samples.adjust(call, message)
         self._outbox.add(call)
 
     def _keep_the_heartbeat(self) -> None:
@@ -224,39 +220,10 @@ class Upward:
     def _note_status(self, payload: Payload) -> None:
         """Only once the backend has it, or will get it."""
         place, status = _status_of(payload)
-        has_room = place in self._statuses or len(self._statuses) < 2 * _MOST_TRANSACTIONS
+        has_room = place in self._statuses or len(self._statuses) < _MOST_STATUSES
         if has_room and self._statuses.get(place) != status:
             self._statuses[place] = status
             self._notes.put("statuses", self._statuses)
-
-    def _is_surplus(self, link: StationLink, message: Message) -> bool:
-        if (sample := plain_sample(message.name, message.payload or {})) is None:
-            return False
-        place = _place_in_transaction(message)
-        if (place and self._numbering.is_owed(*place)) or link.backends_triggers.take(
-            message.name, sample.evse
-        ):
-            return False
-        if sample.triggered and not link.our_triggers.take(message.name, sample.evse):
-            return False
-        # A station that has to be polled sends no periodic samples, so ours must stand in for them.
-        in_lieu = self._wishes.sample_s is not None and any(
-            e.sampling.polled for e in self._station.evses.values()
-        )
-        is_periodic = in_lieu or not sample.triggered
-        if is_periodic and self._thinning.is_due(sample, link.now(), *self._intervals_s()):
-            return False
-        self._counted[counters.THINNED] += 1
-        if place is not None and self._numbering.skip(*place):
-            self._notes.put("numbers", self._numbering.as_json())
-        return True
-
-    def _intervals_s(self) -> tuple[float | None, float]:
-        """The backend's between two samples, if it is known, and the station's."""
-        asked_s = self._wishes.sample_s
-        if asked_s is None and self._outbox.is_slow and self._outbox.held:
-            asked_s = _USUAL_SAMPLE_S
-        return asked_s, self._station.capabilities.sample_s or 1.0
 
     def _is_held(self, message: Message) -> bool:
         """Our answer to the last held message may have been lost with the connection, or in a crash."""
@@ -291,17 +258,6 @@ class Upward:
                 followers[action](self._station, payload, ruling)
         except Exception:
             log.exception("Charger %r: failed on the answer to its %r", self._station.id, action)
-
-
-def _place_in_transaction(message: Message) -> tuple[str, int] | None:
-    if message.name != "TransactionEvent":
-        return None
-    payload = message.payload or {}
-    number, transaction = (
-        whole(payload.get("seqNo")),
-        text(table(payload.get("transactionInfo")).get("transactionId")),
-    )
-    return None if number is None else (transaction, number)
 
 
 def _status_of(payload: Payload) -> tuple[str, str]:

@@ -148,13 +148,20 @@ async def test_a_slow_backend_does_not_hold_up_samples_and_gets_each_once(proxie
     assert billing(proxied).count("MeterValues") == 2
 
 
-async def test_a_hung_backend_counts_as_away(proxied):
+async def test_a_hung_backend_counts_as_away_until_it_answers(proxied):
     script = await proxied.charging()
-    proxied.backend.answers["Authorize"] = SILENCE
+    proxied.backend.answers = dict.fromkeys(("Authorize", "Heartbeat"), SILENCE)
     await send(script, "Authorize", {"idTag": "TAG"})
     await until(lambda: "Authorize" in billing(proxied))
     proxied.pass_time(16)
     assert await is_disconnected(script)
+    assert await proxied.is_kept_out()
+    assert await proxied.is_kept_out()
+
+    proxied.backend.answers.clear()
+    proxied.pass_time(16)
+    while await proxied.is_kept_out():
+        proxied.pass_time(0)
 
 
 async def test_a_known_station_may_reboot_in_an_outage_and_the_backend_hears_of_it(proxied):
