@@ -8,10 +8,12 @@ from controller.fleet.columns import FleetColumns
 from controller.fleet.habits import NO_EXPECTATION, Expectation
 from controller.fleet.interfaces import Curtailment, Vehicle, VehicleDefaults
 from controller.fleet.merging import first_known
-from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, NO_WISHES, Session, departure_of
+from controller.fleet.session import NO_OVERRIDE, NO_VEHICLE, NO_WISHES, Departure, Session, departure_of
 
 # Cars report nonsense such as 0 kWh; outside this range the configured capacity stands.
 _PLAUSIBLE_KWH = (5.0, 2000.0)
+# Of a connector's power between two departures. The rest allows for the taper and for neighbours at its site.
+_SHARE_COUNTED_ON = 0.5
 _FAR_S = 7 * 86400.0
 
 
@@ -87,7 +89,7 @@ def merge_needs(
     stated_socs = (override.target_soc, departure.trip_soc, _share(car.target_soc))
     stated_soc = next((soc for soc in stated_socs if soc is not None), None)
     columns.min_soc[row] = min_soc = max(defaults.min_soc, _share(car.min_soc) or 0.0)
-    columns.target_soc[row] = target_soc = first_known(stated_soc, departure.usual_soc)
+    columns.target_soc[row] = target_soc = first_known(stated_soc, _usual_soc(departure, columns, row))
     columns.max_soc[row] = max(min(defaults.max_soc, _share(car.max_soc) or 1.0), target_soc, min_soc)
     request_kwh = first_known(car.energy_request_kwh, math.nan) if stated_soc is None else math.nan
     columns.goal_kwh[row] = request_kwh + request_from_kwh
@@ -98,6 +100,16 @@ def merge_needs(
     _merge_plan(
         columns, row, defaults, session, utc_s, departure.kept_soc, may_wait=may_wait, stated_need=stated_need
     )
+
+
+def _usual_soc(departure: Departure, columns: FleetColumns, row: int) -> float:
+    """A car is planned for one departure at a time, so that one takes on what the next has no time for."""
+    usual_soc, planned_until_s = departure.usual_soc, max(departure.utc_s, departure.lapses_utc_s)
+    for later in departure.higher_after:
+        battery_kw = _SHARE_COUNTED_ON * columns.max_charge_kw[row] * columns.efficiency[row]
+        gain_soc = battery_kw * (later.utc_s - planned_until_s) / 3600 / columns.capacity_kwh[row]
+        usual_soc = max(usual_soc, round(later.target_soc - float(gain_soc), 2))
+    return usual_soc
 
 
 def allow_for(curtailments: tuple[Curtailment, ...], columns: FleetColumns, row: int, utc_s: float) -> None:

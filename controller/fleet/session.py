@@ -205,6 +205,8 @@ class Departure(NamedTuple):
     """The target that the driver has stated for this very departure."""
     kept_soc: float = 0.0
     """What the car keeps meanwhile, since its driver may be late for the departure before."""
+    higher_after: tuple[Due, ...] = ()
+    """Departures soon after it that need more, in case the car stays."""
 
 
 def departure_of(session: Session | None, defaults: VehicleDefaults, utc_s: float) -> Departure:
@@ -222,7 +224,8 @@ def departure_of(session: Session | None, defaults: VehicleDefaults, utc_s: floa
         timetable = NO_WISHES.timetable(defaults.timezone, defaults.target_soc)
         due = due._replace(target_soc=defaults.target_soc) if due and due.is_trip else None
     if not stated_s and due is not None:
-        return Departure(due.utc_s, lapses_s, due.target_soc, trip_soc, due.kept_soc)
+        higher_after = timetable.higher_after(due)
+        return Departure(due.utc_s, lapses_s, due.target_soc, trip_soc, due.kept_soc, higher_after)
     if stated_s:
         departure_s = stated_s
     elif isinstance(defaults.departure, time):

@@ -1,10 +1,13 @@
 """A registered driver's departures in order: those of the weekly plan, and one trip among them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, tzinfo
+from itertools import takewhile
 from typing import NamedTuple
+
+from controller.clock import DAY_S
 
 LATE_DRIVER_S = 2 * 3600
 """A car still there after its departure time is kept at its target this long, for a late driver."""
@@ -69,10 +72,9 @@ class Timetable:
 
     def due(self, since_s: float, utc_s: float) -> Due | None:
         """A departure between `since_s` and `utc_s` is one for which the driver may be late."""
-        passed, coming = [], self._after(since_s)
-        while coming is not None and coming.utc_s <= utc_s:
+        passed, departures = [], self._all_after(since_s)
+        while (coming := next(departures, None)) is not None and coming.utc_s <= utc_s:
             passed.append(coming)
-            coming = self._after(coming.utc_s)
         if not passed:
             return coming
         kept_soc, kept_until_s = max(each.target_soc for each in passed), passed[0].utc_s + LATE_DRIVER_S
@@ -83,6 +85,13 @@ class Timetable:
             until_s=min(coming.utc_s, kept_until_s),
             kept_soc=kept_soc,
         )
+
+    def higher_after(self, due: Due) -> tuple[Due, ...]:
+        """The departures within a day of it that need more. Nobody stays on after a trip of their own."""
+        if due.is_trip:
+            return ()
+        soon = takewhile(lambda later: later.utc_s <= due.utc_s + DAY_S, self._all_after(due.utc_s))
+        return tuple(later for later in soon if later.target_soc > due.target_soc)
 
     def usual_soc(self, departure_s: float) -> float:
         if not (self.week and 0 < departure_s < _LAST_UTC_S):
@@ -100,6 +109,11 @@ class Timetable:
     @property
     def _plain_soc(self) -> float:
         return self.default_soc if self.own_soc is None else self.own_soc
+
+    def _all_after(self, since_s: float) -> Iterator[Due]:
+        while (due := self._after(since_s)) is not None:
+            yield due
+            since_s = due.utc_s
 
     def _after(self, since_s: float) -> Due | None:
         weekly_s = next_departure(self.week, self.zone, since_s) if self.week else math.inf

@@ -90,6 +90,21 @@ async def test_the_second_of_two_close_departures_is_charged_for(rig):
     assert await power_kw_at(rig, "16 14:06") == 11
 
 
+@pytest.mark.parametrize(
+    ("week", "trip", "charges"),
+    [
+        ("mon 14:30 40%, 15:30 90%", {}, True),
+        ("mon 23:45 40%", {"departure": "00:15", "target_soc": 0.9}, True),
+        ("mon 14:30 40%, 23:30 90%", {}, False),
+    ],
+)
+async def test_what_a_second_departure_has_no_time_for_is_charged_before_the_first(rig, week, trip, charges):
+    ann = await alone(rig, week=week)
+    if trip:
+        await call(rig, "PATCH", f"drivers/{ann}/trip", **trip)
+    assert await power_kw_at(rig, "16 23:00" if trip else "16 14:01") * (1 if charges else -1) > 5
+
+
 async def test_a_late_driver_keeps_the_target_while_the_next_day_is_planned(rig):
     await alone(rig, week="mon 14:05 60%; wed 07:30 90%")
     assert await power_kw_at(rig, "16 14:30") >= 0
