@@ -10,6 +10,9 @@ from fleetreserve.market.ledger import ScheduleRun
 from markets.documents.rules import Slot, finnish_day, gate_closure_utc_s, market_day
 
 _SHORTEST_DAY_H = 23
+# Neighbouring days overlap by an hour or two if they are in different zones, or if a last row is inclusive.
+_OVERLAP_OF_SAME_FILE, _OVERLAP_OF_OTHER_FILE = 0.25, 0.5
+"""A new version shares more than this part of the shorter of the two schedules."""
 
 
 class Outside(NamedTuple):
@@ -29,16 +32,21 @@ def outside_of(run: ScheduleRun, earlier: Sequence[ScheduleRun], utc_s: float) -
         own = {slot for slot in slots - taken if slot.reserve in run.reserves}
         taken |= slots
         hours, same_file = {slot.start_utc_s for slot in slots}, before.source == run.source
-        shared, left_out = len(hours.intersection(run.hours)), len(hours.difference(run.hours))
-        # One file name often serves for every day and for corrections, so it cannot drop a whole day.
-        if shared and left_out < _SHORTEST_DAY_H and (same_file or shared > left_out):
+        if _is_new_version(set(run.hours), hours, same_file):
             dropped |= own
-        elif shared:
-            kept |= own
-        elif same_file and own and _on_one_day(hours.union(run.hours)):
+        elif same_file and _on_one_day(hours.union(run.hours)):
             moved |= own
+        elif not hours.isdisjoint(run.hours):
+            kept |= own
     # One correction to a longer schedule does not take back the one before.
     return Outside(dropped if kept else dropped | moved, kept)
+
+
+def _is_new_version(hours: set[int], before: set[int], same_file: bool) -> bool:
+    """One file name often serves for every day and for corrections, so it cannot drop a whole day."""
+    overlap = _OVERLAP_OF_SAME_FILE if same_file else _OVERLAP_OF_OTHER_FILE
+    shorter_h = min(len(hours), len(before))
+    return len(hours & before) > overlap * shorter_h and len(before - hours) < _SHORTEST_DAY_H
 
 
 def _slots(run: ScheduleRun, utc_s: float) -> Iterator[Slot]:

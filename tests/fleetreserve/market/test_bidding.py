@@ -170,7 +170,13 @@ def test_finnish_days_and_corrections_under_one_file_name_cancel_nothing(office)
         ((23, 47), [(24, 30), (31, 45)], "bids.csv", [23, 30, 45, 46]),
         ((23, 47), [(24, 46)], "second.csv", [23, 46]),
         ((4, 8), [(5, 6)], "bids.csv", [4, 6, 7]),
-        ((4, 8), [(5, 6)], "second.csv", []),
+        ((4, 8), [(5, 6)], "second.csv", [4, 6, 7]),
+        ((0, 24), [(8, 16)], "second.csv", [*range(8), *range(16, 24)]),
+        ((4, 8), [(7, 11)], "bids.csv", [4, 5, 6]),
+        ((4, 8), [(6, 10)], "second.csv", []),
+        ((17, 29), [(25, 37)], "bids.csv", [*range(17, 25)]),
+        ((8, 24), [(23, 47)], "bids.csv", []),
+        ((2, 26), [(24, 48)], "bids.csv", []),
         ((4, 6), [(9, 11)], "bids.csv", [4, 5]),
         ((4, 6), [(9, 11)], "second.csv", []),
         ((17, 29), [(41, 53)], "bids.csv", []),
@@ -208,7 +214,7 @@ def test_a_rejection_stays_open_while_any_of_its_bids_is_missing(office, other):
         assert accept(block(23, 24, 0), block(24, 47, 200))
     else:
         assert accept(block(0, 20, 0, fcr_d_up_kw=1000), reserves=["fcr-d-up"])
-    assert accept(block(0, 2, 200), reserves=["fcr-n"], source="part.csv")
+    assert accept(block(0, 2, 200), reserves=["fcr-n"], end_utc_s=(DAY + 2 * HOUR).timestamp())
     assert "does not mend fcr-n from 2025-06-17T00:00:00Z to 2025-06-17T18:00:00Z" in office.plan.notes[-1]
     assert not accept(block(0, 19, 200), reserves=["fcr-n"])
 
