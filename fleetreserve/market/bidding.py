@@ -18,7 +18,7 @@ from controller.reserve.products import Product
 from fleetreserve.market.inbox import Inbox
 from fleetreserve.market.ledger import Ledger, ScheduleRun
 from fleetreserve.market.order_book import OrderBook
-from fleetreserve.market.outbox import hand_over, stage
+from fleetreserve.market.outbox import hand_over, make_if_new, stage
 from fleetreserve.market.settings import MarketSettings
 from fleetreserve.market.versions import outside_of
 from fleetreserve.market.wording import spans_in_words
@@ -87,6 +87,8 @@ def write_bids(
         for rejection in OrderBook(ledger, settings, utc_s).rejections():
             # What the schedule speaks for and has not written again, it no longer wants.
             ledger.waive(rejection.answer, (offer.id for offer in rejection.missing if offer.slot in slots))
+        if make_if_new(ledger, settings.outbox):
+            plan.notes.append(f"made the outbox {settings.outbox}; have your endpoint send from it")
         stage(ledger, settings.outbox)
     new = {document.file_name for document in plan.documents}
     for path in hand_over(ledger, settings.outbox):

@@ -153,5 +153,6 @@ class Inbox:
                     except OSError:  # It has been moved away since it was listed.
                         continue
         except OSError as error:
-            raise InputError(f"{self.folder}: the inbox cannot be read: {folder_fault(error)}") from None
+            cause = folder_fault(error, "inbox")
+            raise InputError(f"{self.folder}: the inbox cannot be read: {cause}") from None
         return dict(sorted(found.items(), key=lambda item: (-item[1].st_mtime_ns, item[0])))

@@ -21,7 +21,7 @@ from markets.documents.rules import HOUR_S, Reserve, market_day
 
 FOLDER = "market"
 _FILE_NAME = "ledger.sqlite"
-_VERSION = 1
+_VERSION = 2
 _BUSY_S = 10.0
 _TABLES = (
     "sent (number INTEGER PRIMARY KEY, id TEXT UNIQUE, party TEXT, sender TEXT, day TEXT, created_s INTEGER,"
@@ -32,6 +32,7 @@ _TABLES = (
     # A faulty result has no end, and is kept only so that it is answered once.
     "results (number INTEGER PRIMARY KEY, digest TEXT UNIQUE, end_s INTEGER, read_s REAL, body BLOB)",
     "outgoing (name TEXT PRIMARY KEY, content BLOB, staged INTEGER DEFAULT 0)",
+    "outboxes (path BLOB PRIMARY KEY)",
 )
 
 
@@ -216,8 +217,12 @@ class Ledger:
         query = "SELECT name, content FROM outgoing WHERE staged = ? ORDER BY rowid"
         return self._execute(query, staged).fetchall()
 
-    def mark_staged(self) -> None:
-        self._execute("UPDATE outgoing SET staged = 1 WHERE NOT staged")
+    def mark_staged(self, outbox: Path) -> None:
+        if self._execute("UPDATE outgoing SET staged = 1 WHERE NOT staged").rowcount:
+            self._execute("INSERT OR IGNORE INTO outboxes VALUES (?)", bytes(outbox))
+
+    def has_used(self, outbox: Path) -> bool:
+        return self._execute("SELECT 1 FROM outboxes WHERE path = ?", bytes(outbox)).fetchone() is not None
 
     def remove_outgoing(self, name: str) -> None:
         self._execute("DELETE FROM outgoing WHERE name = ?", name)

@@ -16,14 +16,30 @@ def _hidden(outbox: Path, name: str) -> Path:
     return outbox / f".{name}.tmp"
 
 
-def folder_fault(error: OSError) -> str:
-    """The endpoint's folders are never made here, since a wrong or unmounted one would then look healthy."""
-    missing = isinstance(error, FileNotFoundError)
-    return "it does not exist; correct the path, or mount or make it" if missing else str(error.strerror)
+def folder_fault(error: OSError, key: str) -> str:
+    """`key` is the folder's in `[market]`."""
+    if isinstance(error, FileNotFoundError):
+        return f"it does not exist; make the folder, mount its share, or correct market.{key}"
+    return str(error.strerror)
 
 
 def _unwritable(outbox: Path, error: OSError) -> InputError:
-    return InputError(f"{outbox}: the outbox cannot be written: {folder_fault(error)}")
+    return InputError(f"{outbox}: the outbox cannot be written: {folder_fault(error, 'outbox')}")
+
+
+def make_if_new(ledger: Ledger, outbox: Path) -> bool:
+    """Call it inside a transaction. True if it has made the folder.
+
+    A missing parent is a wrong path, and an outbox that has gone since its use is a share that is not
+    mounted. Making either would hide that no document leaves.
+    """
+    if ledger.has_used(outbox):
+        return False
+    try:
+        outbox.mkdir()
+    except OSError:  # It exists, or else using it will say what is wrong.
+        return False
+    return True
 
 
 def stage(ledger: Ledger, outbox: Path) -> None:
@@ -40,18 +56,20 @@ def stage(ledger: Ledger, outbox: Path) -> None:
             with contextlib.suppress(OSError):
                 _hidden(outbox, name).unlink()
         raise _unwritable(outbox, error) from None
-    ledger.mark_staged()
+    ledger.mark_staged(outbox)
 
 
 def hand_over(ledger: Ledger, outbox: Path) -> list[Path]:
     """Returns the files that have appeared. A missing outbox is an error even while nothing waits."""
+    with ledger.transaction(writing=False):
+        make_if_new(ledger, outbox)
+        any_waiting = ledger.outgoing(staged=False) or ledger.outgoing(staged=True)
     try:
         os.scandir(outbox).close()
     except OSError as error:
         raise _unwritable(outbox, error) from None
-    with ledger.transaction(writing=False):
-        if not (ledger.outgoing(staged=False) or ledger.outgoing(staged=True)):
-            return []
+    if not any_waiting:
+        return []
     with ledger.transaction():
         stage(ledger, outbox)
     appeared = []

@@ -19,9 +19,9 @@ class MarketSettings(Settings):
     sender: _Eic | None = None
     """The EIC code of a service provider that sends the bids for that party."""
     outbox: FilePath
-    """The folder for bid documents and for the acknowledgements of results. Both folders must exist."""
+    """The folder for bid documents and for the acknowledgements of results. Its parent folder must exist."""
     inbox: FilePath | None = None
-    """The folder in which acknowledgements and results arrive. The running service watches it."""
+    """The folder in which acknowledgements and results arrive. It must exist. The service watches it."""
     price_eur_mw_h: float | None = Field(default=None, ge=0, le=MAX_PRICE)
     """What is asked where the schedule has no price."""
     limit_kw: dict[Reserve, Annotated[float, Field(ge=0, le=1e7)]] = Field(default_factory=dict)

@@ -49,6 +49,12 @@ class Office:
         self.config.write_text(self.config.read_text().replace(old, new))
         self.settings = load_market(self.config).settings
 
+    def block_outbox(self):
+        self.outbox.rmdir(), self.outbox.touch()
+
+    def mend_outbox(self):
+        self.outbox.unlink(), self.outbox.mkdir()
+
     def ledger(self):
         return closing(Ledger(self.data_dir))
 

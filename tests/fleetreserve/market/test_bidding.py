@@ -330,12 +330,23 @@ def test_a_lost_document_is_noticed_and_can_be_sent_again(office):
 
 
 def test_bids_that_cannot_be_written_are_not_believed_to_stand(office):
-    office.outbox.rmdir()
+    office.block_outbox()
     with pytest.raises(InputError, match="the outbox cannot be written"):
         office.bid(block(0, 2, 300))
     assert office.position().standing_bids == 0
-    office.outbox.mkdir()
+    office.mend_outbox()
     assert len(office.bid(block(0, 2, 300))) == 1
+
+
+def test_a_new_outbox_is_made_but_not_its_parent_nor_one_that_has_gone(office):
+    office.outbox.rmdir()
+    assert len(office.bid(block(0, 2, 300))) == 1 and "made the outbox" in office.plan.notes[0]
+    office.outbox.rename(office.folder / "unmounted")
+    for path in ('"out"', '"out/typo"'):
+        office.reconfigure('"out"', path)
+        with pytest.raises(InputError, match=r"does not exist; make the folder, .* market\.outbox"):
+            office.bid(block(0, 2, 400))
+        assert not office.outbox.exists()
 
 
 @pytest.mark.parametrize("renamed", [False, True])

@@ -215,11 +215,11 @@ def test_each_result_is_acknowledged_once_and_a_faulty_one_negatively(office):
 
 
 def test_an_acknowledgement_stays_owed_while_the_outbox_is_unusable(office):
-    office.outbox.rmdir()
+    office.block_outbox()
     with pytest.raises(InputError, match="outbox"):
         office.read(per_bid_result([foreign(0, 1)]))
     assert office.sold()
-    office.outbox.mkdir()
+    office.mend_outbox()
     with office.ledger() as ledger:
         assert hand_over(ledger, office.outbox) == office.acknowledgements() != []
         assert hand_over(ledger, office.outbox) == []

@@ -198,14 +198,14 @@ async def test_a_rejection_raises_an_alarm_that_outlasts_a_restart_until_it_is_m
 
 
 async def test_bad_files_and_an_unusable_outbox_need_attention_and_stop_no_result(office):
-    office.outbox.rmdir()
+    office.block_outbox()
     bad = office.deliver('<!DOCTYPE a [<!ENTITY b "c">]><a/>')
     office.deliver(per_bid_result([sale(0, 12)]))
     async with running(office.config, EVENING.timestamp()) as rig:
         await until(lambda: held(rig, 0) == (12, 10) and len(watcher_of(rig).status()["problems"]) == 2)
         await rig.run()
         assert "market_needs_attention" in kinds(rig)
-        bad.unlink(), office.outbox.mkdir()
+        bad.unlink(), office.mend_outbox()
         await until(lambda: not watcher_of(rig).status()["problems"])
         await rig.run()
         assert "market_needs_attention" not in kinds(rig) and len(office.acknowledgements()) == 1
@@ -307,8 +307,10 @@ def test_a_bid_above_the_chargers_rating_is_written_with_a_note(office):
 
 @pytest.mark.parametrize("name", ["inbox", "outbox"])
 async def test_a_missing_folder_is_named_and_not_made(office, name):
+    office.outbox.rmdir()  # One that has not been used is made.
     assert "nothing was read" in market("results", office.config)
-    (folder := getattr(office, name)).rmdir()
+    office.bid(block(0, 1, 100))
+    (folder := getattr(office, name)).rename(office.folder / "unmounted")
     with pytest.raises(InputError, match=f"the {name} cannot be .*: it does not exist"):
         market("results", office.config)
     async with running(office.config, NOW.timestamp()) as rig:
