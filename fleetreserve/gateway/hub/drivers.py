@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from controller.arrays import Ints
+from controller.fleet.session import NO_OVERRIDE, NO_WISHES
 from fleetreserve.gateway.protocol.copies import Holding, Original, part_of
 from fleetreserve.gateway.protocol.drivers import FINGERPRINT_TAG, DriversOrder, DriversReport, SessionNames
 from fleetreserve.people.people import People
@@ -73,10 +74,12 @@ class DriverLink:
                     connector.set_car(names.car)
 
     def may_steer_itself(self, rows: Ints) -> bool:
-        """A gateway of an earlier release would discharge a car whose driver has opted out."""
-        if self._report is not None or not len(self._shared.people.directory):
+        """A gateway of an earlier release knows of no trip or opt-out. Both outlast an erased driver."""
+        if self._report is not None:
             return True
-        return not any(self._fleet.connectors[row].opted_out for row in rows.tolist())
+        sessions = (self._fleet.connectors[row].session for row in rows.tolist())
+        wishes = (session.wishes for session in sessions if session and session.wishes is not NO_WISHES)
+        return all(each.allows_discharge and each.trip == NO_OVERRIDE for each in wishes)
 
 
 def _is_a_place(key: str, part: int) -> bool:

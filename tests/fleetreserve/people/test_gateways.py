@@ -90,15 +90,25 @@ async def test_a_weekly_plan_at_a_gateways_place_yields_to_the_cars_report(rig):
     assert fleet.departure_utc_s[row] == START + 9000
 
 
-async def test_a_gateway_of_an_earlier_release_is_steered_while_a_car_has_opted_out(rig):
+async def test_a_gateway_of_an_earlier_release_is_steered_while_a_car_has_an_opt_out_or_a_trip(rig):
     await rig.start(local="a")
     rig.gateways["a"].decider._drivers = None
     rig.hz = 49.8
     await rig.run(3)
     assert rig.chargers["a"].bank.power_kw[3] < -5
-    await add(rig, "Ann", places=["a:cp3"], allow_discharge=False)
+    drivers = rig.service.phone.drivers
+    ann = await add(rig, "Ann", places=["a:cp3"], allow_discharge=False)
     await rig.run(3)
     assert rig.chargers["a"].bank.power_kw[3] >= 0 > rig.power_kw("a")
+    await drivers.erase(ann, who="test")
+    await rig.run(3)
+    assert rig.chargers["a"].bank.power_kw[3] >= 0 > rig.power_kw("a")
+
+    rig.chargers["a"].unplug(3)
+    bob = await add(rig, "Bob", places=["a:cp2"])
+    await drivers.set_trip(bob, TripChange(departure=iso(START + 3600), target_soc=0.9), None, who="test")
+    await rig.run(4)
+    assert rig.chargers["a"].bank.power_kw[2] == 11
 
 
 async def test_many_drivers_reach_a_gateway_over_several_orders(rig, monkeypatch):
