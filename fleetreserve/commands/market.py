@@ -2,15 +2,12 @@
 
 import sys
 import time
-from collections import Counter
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
-from uuid import UUID
+from typing import Annotated
 
 import typer
 
-from controller.clock import iso
 from controller.errors import InputError
 from fleetreserve.commands.common.file_options import (
     DateOrderOption,
@@ -19,12 +16,8 @@ from fleetreserve.commands.common.file_options import (
     TimezoneOption,
     reading_options,
 )
-from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_notes, print_table
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, OutDir, print_json
 from fleetreserve.runtime.text import printable
-
-if TYPE_CHECKING:
-    from fleetreserve.commands.common.market_config import Market
-    from fleetreserve.market.bidding import Plan
 
 
 def register(app: typer.Typer) -> None:
@@ -59,6 +52,12 @@ def bids(
     date_order: DateOrderOption = None,
     decimal: DecimalOption = None,
     sheet: SheetOption = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            "--out", metavar="DIR", help="Folder for a CSV file, a report and copies of the documents."
+        ),
+    ] = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Write bid documents for all that has changed."""
@@ -68,13 +67,14 @@ def bids(
     from drivers.files.tables.times import parse_time
     from fleetreserve.commands.common.local_time import span_of_flags
     from fleetreserve.commands.common.market_config import fleet_span_kw, load_market
+    from fleetreserve.commands.market_bids import plan_fields, print_plan, write_plan
     from fleetreserve.market.bidding import Request, write_bids
     from fleetreserve.market.ledger import Ledger
     from fleetreserve.operations.auctions import FIELDS, settling
     from markets.documents.rules import reserves_of
     from markets.documents.sizing import price_flag
 
-    market, prices = load_market(config), (price, fcr_d_up_price, fcr_d_down_price)
+    market, prices = load_market(config, out), (price, fcr_d_up_price, fcr_d_down_price)
     reserves = list(reserves_of(market.product))
     for index, given in enumerate(prices):
         if given is not None and not 0 <= given <= MAX_PRICE:
@@ -103,65 +103,11 @@ def bids(
     with closing(Ledger(market.data_dir)) as ledger:
         plan = write_bids(ledger, market.settings, request, utc_s, dry_run=dry_run)
     plan.notes[:0] = warnings
+    report = write_plan(out, plan, dry_run) if out else None
     if as_json:
-        print_json(_plan_fields(plan, market, dry_run))
+        print_json(plan_fields(plan, market.settings.outbox, dry_run) | {"report": report})
     else:
-        _print_plan(plan, market, dry_run)
-
-
-def _plan_fields(plan: "Plan", market: "Market", dry_run: bool) -> dict[str, object]:
-    documents = [
-        {
-            "file": None if dry_run else market.settings.outbox / document.file_name,
-            "id": str(UUID(document.id)),
-            "day": str(document.day),
-            "bids": [
-                {
-                    "id": str(UUID(offer.id)),
-                    "product": offer.reserve,
-                    "start": iso(offer.start_utc_s),
-                    "mw": offer.kw / 1000,
-                    "price_eur_mw_h": offer.price_eur_mw_h,
-                    "change": kind,
-                }
-                for kind, offer in plan.changes[document.day]
-            ],
-        }
-        for document in plan.documents
-    ]
-    return {
-        "documents": documents,
-        "unchanged": plan.unchanged,
-        "offered_mw_h": round(plan.offered_mw_h, 6),
-        "lost_mw_h": round(sum(plan.lost_mw_h.values(), 0.0), 6),
-        "notes": [*_losses(plan), *plan.notes],
-    }
-
-
-def _losses(plan: "Plan") -> list[str]:
-    return [f"{lost:.3f} MW h of the schedule is not bid: {cause}" for cause, lost in plan.lost_mw_h.items()]
-
-
-def _print_plan(plan: "Plan", market: "Market", dry_run: bool) -> None:
-    rows = []
-    for document in plan.documents:
-        counts = Counter(change.kind for change in plan.changes[document.day])
-        changes = [counts["new"], counts["update"], counts["cancel"], counts["repeat"]]
-        rows.append([document.day, *changes])
-    if rows:
-        print_table(["Day", "New", "Updated", "Cancelled", "Repeated"], rows)
-        written = [f"wrote: {market.settings.outbox / document.file_name}" for document in plan.documents]
-        print(
-            "This was a dry run, so nothing was written." if dry_run else "\n".join(map(printable, written))
-        )
-    else:
-        print(
-            "Nothing has changed, so no document was written."
-            if plan.unchanged
-            else "There is nothing to bid."
-        )
-    print(f"On offer: {plan.offered_mw_h:.1f} MW h. Unchanged bids: {plan.unchanged}.")
-    print_notes([*_losses(plan), *plan.notes])
+        print_plan(plan, market.settings.outbox, dry_run, report)
 
 
 def results(
@@ -170,20 +116,21 @@ def results(
         list[Path] | None, typer.Argument(metavar="[FILE|FOLDER]...", help="Default: market.inbox.")
     ] = None,
     watch: Annotated[bool, typer.Option("--watch", help="Go on reading the folders until Ctrl-C.")] = False,
+    out: OutDir = None,
     as_json: JsonFlag = False,
 ) -> None:
     """Read acknowledgements and results, and enter what was accepted."""
     from fleetreserve.commands.common.market_config import load_market
     from fleetreserve.commands.market_results import read_once, read_until_stopped
 
-    market = load_market(config)
+    if watch and (as_json or out):
+        raise InputError("--watch: never ends, so it goes with neither --json nor --out")
+    market = load_market(config, out)
     if not paths and market.settings.inbox is None and watch:
         raise InputError(f"{config}: market.inbox: is not set; set it, or name a folder to watch")
-    if watch and as_json:
-        raise InputError("--watch: never ends, so it cannot print one JSON object")
     if watch:
         read_until_stopped(market, paths or [])
-    elif not read_once(market, paths or [], as_json):
+    elif not read_once(market, paths or [], as_json, out):
         sys.exit(1)
 
 

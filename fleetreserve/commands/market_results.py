@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from controller.clock import iso
 from controller.errors import InputError
+from drivers.files.csv import write_csv
 from fleetreserve.commands.common.market_config import Market
 from fleetreserve.commands.common.output import print_json, print_notes, print_table
 from fleetreserve.market.entering import from_stored, not_entered, stored_in_record
@@ -25,7 +26,16 @@ from markets.documents.rules import Slot
 
 ENTERED_WITHIN_S = 30.0
 _CHECK_EVERY_S = 0.2
+_HEADER = ("Hour", "Product", "Sold, kW", "EUR/MW/h", "Entered")
 _NO_SERVICE = "no service with [market] is running, so the results wait; they are entered when it starts"
+
+
+class _Sale(NamedTuple):
+    start: str
+    product: str
+    kw: float
+    price_eur_mw_h: float | None
+    entered: bool
 
 
 class _Outcome(NamedTuple):
@@ -35,8 +45,15 @@ class _Outcome(NamedTuple):
     waiting: list[Slot]
     errors: list[str]
 
+    def sales(self) -> list[_Sale]:
+        return [
+            _Sale(iso(slot.start_utc_s), slot.reserve, kw, price, entered=slot not in self.waiting)
+            for slot, (kw, price) in self.position.sold.items()
+            if kw
+        ]
 
-def read_once(market: Market, paths: list[Path], as_json: bool) -> bool:
+
+def read_once(market: Market, paths: list[Path], as_json: bool, out: Path | None) -> bool:
     """False for an open rejection: one in these paths, or without any paths, any at all."""
     with closing(Ledger(market.data_dir)) as ledger:
         readings = [*_read_files(market, ledger, paths)]
@@ -49,10 +66,13 @@ def read_once(market: Market, paths: list[Path], as_json: bool) -> bool:
         cause = f"{folders} holds no acknowledgement or result" if folders else "market.inbox is not set"
         notes = [f"nothing was read, since {cause}", *outcome.position.notes]
         outcome = outcome._replace(position=replace(outcome.position, notes=notes))
+    report = _write_report(out, outcome) if out else None
     if as_json:
-        print_json(_fields(outcome))
+        print_json(_fields(outcome) | {"report": report})
     else:
         _print(outcome)
+        if report:
+            print(printable(f"Report: {report}"))
     if outcome.errors:
         raise InputError("\n  ".join(map(printable, outcome.errors)))
     given = [reading.acknowledgement for reading in readings]
@@ -133,22 +153,28 @@ def _fields(outcome: _Outcome) -> dict[str, object]:
         ],
         "acknowledgements": outcome.acknowledgements,
         "rejections": [rejection.fields() for rejection in position.rejections],
-        "sold": [
-            {
-                "start": iso(slot.start_utc_s),
-                "product": slot.reserve,
-                "kw": sold.kw,
-                "price_eur_mw_h": sold.price_eur_mw_h,
-                "entered": slot not in outcome.waiting,
-            }
-            for slot, sold in position.sold.items()
-            if sold.kw
-        ],
+        "sold": [sale._asdict() for sale in outcome.sales()],
         "waiting": len({slot.start_utc_s for slot in outcome.waiting}),
         "standing_bids": position.standing_bids,
         "problems": position.problems,
         "notes": position.notes,
     }
+
+
+def _cells(sale: _Sale) -> list[str | None]:
+    price = None if sale.price_eur_mw_h is None else f"{sale.price_eur_mw_h:.2f}"
+    return [sale.start, sale.product, f"{sale.kw:,.0f}", price, "yes" if sale.entered else "not yet"]
+
+
+def _write_report(out: Path, outcome: _Outcome) -> Path:
+    from markets.reports import html
+
+    position, sales, report = outcome.position, outcome.sales(), out / "market-results.html"
+    write_csv(out / "market-results.csv", _Sale._fields, sales)
+    remarks = [*outcome.errors, *map(str, position.rejections), *position.problems, *position.notes]
+    blocks = [html.bullets(remarks), html.table(_HEADER, map(_cells, sales))]
+    html.write_report(report, "Sold on Fingrid's hourly market", blocks)
+    return report
 
 
 def _print(outcome: _Outcome) -> None:
@@ -161,19 +187,8 @@ def _print(outcome: _Outcome) -> None:
         print(f"Files that had been read before: {repeated}.")
     for path in outcome.acknowledgements:
         print(printable(f"wrote: {path}"))
-    rows = [
-        [
-            iso(slot.start_utc_s),
-            slot.reserve,
-            f"{sold.kw:,.0f}",
-            None if sold.price_eur_mw_h is None else f"{sold.price_eur_mw_h:.2f}",
-            "not yet" if slot in outcome.waiting else "yes",
-        ]
-        for slot, sold in position.sold.items()
-        if sold.kw
-    ]
-    if rows:
-        print_table(["Hour", "Product", "Sold, kW", "EUR/MW/h", "Entered"], rows)
+    if sales := outcome.sales():
+        print_table(_HEADER, map(_cells, sales))
     else:
         print("Nothing is sold for the hours ahead.")
     if position.standing_bids:

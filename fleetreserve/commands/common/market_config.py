@@ -9,6 +9,7 @@ from controller.errors import InputError
 from controller.reserve.products import Product
 from drivers.config.base import Settings, parse_settings, read_toml
 from drivers.config.product import ProductSettings
+from fleetreserve.commands.common.output import make_out_dir
 from fleetreserve.config import BenchConfig, data_dir_of, load_config
 from fleetreserve.market.settings import MarketSettings
 from markets.documents.rules import reserves_of
@@ -25,7 +26,8 @@ class _MarketFile(Settings):
     product: ProductSettings
 
 
-def load_market(config: Path) -> Market:
+def load_market(config: Path, out: Path | None = None) -> Market:
+    """Also makes `out`, the folder of `--out`, so that a bad one fails before anything is sent."""
     data = read_toml(config)
     if "market" not in data:
         raise InputError(f"{config}: needs a [market] table with party and outbox; see docs/market.md")
@@ -36,6 +38,10 @@ def load_market(config: Path) -> Market:
         reserves_of(product)
     except InputError as error:
         raise InputError(f"{config}: product.name: {error}") from None
+    if out is not None:
+        if out.resolve() == parsed.market.outbox.resolve():
+            raise InputError(f"--out: {out} is the outbox, all of which is sent; choose another folder")
+        make_out_dir(out)
     return Market(parsed.market, product, data_dir_of(config))
 
 

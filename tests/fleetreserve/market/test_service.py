@@ -4,6 +4,7 @@ import asyncio
 import json
 import threading
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from uuid import uuid4
 
 import pytest
@@ -292,6 +293,24 @@ def test_each_price_flag_and_each_column_speaks_for_its_own_product(office):
     assert bid("fcr_d_down_kw", "0", *span) == [("fcr-d-down", 0, 3)]
     with pytest.raises(InputError, match="--price: must lie from 0"):
         bid(*both, "--price=nan")
+
+
+def test_out_gets_tables_and_copies_and_is_never_the_outbox(office):
+    day, _ = day_of(datetime.now(UTC) + timedelta(days=3))
+    bids = ("bids", office.config, schedule_file(office.folder, day), "--timezone=UTC", "--date-order=dmy")
+    with pytest.raises(InputError, match="is the outbox"):
+        market(*bids, "--out", office.outbox)
+    market(*bids, "--dry-run", "--out", office.folder / "dry")
+    assert len(list(office.folder.glob("dry/*.xml"))) == 1 and not list(office.outbox.iterdir())
+    out = office.folder / "new/out"
+    report = market(*bids, "--out", out, "--json")["report"]
+    (sent,) = office.outbox.iterdir()
+    assert (out / sent.name).read_bytes() == sent.read_bytes() and "7.25" in Path(report).read_text()
+    first, start = read_bids(sent).bids[0], iso((day + 3 * HOUR).timestamp())
+    assert f"{first.id},fcr-n,{start},0.3,7.25,new" in (out / "market-bids.csv").read_text()
+    office.deliver(per_bid_result([first], 12.5))
+    assert "12.50" in Path(market("results", office.config, "--out", out, "--json")["report"]).read_text()
+    assert (out / "market-results.csv").read_text().splitlines()[1:] == [f"{start},fcr-n,300.0,12.5,False"]
 
 
 def test_a_bid_above_the_chargers_rating_is_written_with_a_note(office):
