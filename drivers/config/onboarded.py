@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -39,7 +39,45 @@ def with_onboarded(data: Mapping[str, Any], data_dir: Path) -> tuple[dict[str, A
     for table in own:
         if isinstance(table, dict):
             onboarded.pop(str(table.get("id")), None)
+    sites = data.get("site", [])
+    if isinstance(sites, list) and all(isinstance(site, dict) and "id" in site for site in sites):
+        onboarded = at_renamed_sites(onboarded, sites)
+        placed = {name: table.get("site") for name, table in onboarded.items()}
+        if problem := without_site(placed, [site["id"] for site in sites], data_dir):
+            raise InputError(problem)
     return {**data, "charger": [*own, *onboarded.values()]}, frozenset(onboarded)
+
+
+def at_renamed_sites(tables: Mapping[str, Table], sites: Sequence[Table]) -> dict[str, Table]:
+    """A charger follows the site whose `former_id` it names, unless a site has that id again."""
+    present = {str(site["id"]) for site in sites}
+    renamed = {str(site["former_id"]): site["id"] for site in sites if site.get("former_id")}
+    moves = {former: now for former, now in renamed.items() if former not in present}
+    return {
+        name: {**table, "site": moves[former]} if (former := str(table.get("site", ""))) in moves else table
+        for name, table in tables.items()
+    }
+
+
+def without_site(placed: Mapping[str, object], sites: Sequence[object], data_dir: Path) -> str | None:
+    """What to do if some chargers, given as the site of each id, are at one that is gone."""
+    lost = {name: site for name, site in placed.items() if site is not None and site not in sites}
+    if not lost:
+        return None
+    name, site = next(iter(lost.items()))
+    others = f" (like {len(lost) - 1:,} more)" if len(lost) > 1 else ""
+    return (
+        f"{data_dir / FILE_NAME}: charger {name!r}: there is no [[site]] with id {site!r}{others}. If it has"
+        f" been renamed, give it former_id = {json.dumps(site, ensure_ascii=False)}; otherwise move its"
+        " chargers with `fleetreserve chargers set --site`"
+    )
+
+
+def origin_of(fault: str, onboarded: Collection[str], data_dir: Path) -> str:
+    """What to add to a fault that begins with the name of a charger which the TOML file does not hold."""
+    if not any(fault.startswith(f"charger {name!r}: ") for name in onboarded):
+        return ""
+    return f"\n  that charger is kept in {data_dir / FILE_NAME}; change it with `fleetreserve chargers set`"
 
 
 def encode_onboarded(tables: Mapping[str, Table]) -> bytes:

@@ -10,58 +10,81 @@ from controller.reserve.bids import MAX_PRICE, PRICES
 from drivers.files.tables.spelling import MISSING, words
 from drivers.files.tables.table import Table
 
-_PRICE_WORD = r"\b(?:price|prices|preis|leistungspreis|prix|precio|prezzo|prijs|pris|hinta)\b"
-_FILLER = r"\b(?:bid|capacity|clearing|fcr n|in|per)\b"
+# The Germanic languages and some programs join it to other words, as in "Zuschlagspreis" and "priceeur".
+_PRICE_WORD = r"prices?|preise?|prijs|pris\b|hinta\b|\b(?:prix|precio|prezzo|cena)\b"
+_FILLER = (
+    r"\b(?:price|bid|offer|capacity|clearing|awarded|accepted|fcr n|in|per|pro"
+    r"|leistungs|kapazitae?ts|angebots|gebots|zuschlags|kapa[cs]itets|bud|kapasiteetti|tarjous)\b"
+)
 # "MWh" as one word is the unit of an energy price, so the space counts.
 _UNIT = r"(?:eur|euro|euros) mw (?:h|hr|hour)"
-_MONEY = rf"{_PRICE_WORD}|\beur [km]wh?\b"
+_MONEY = r"\b(?:price|euros?|eur|sek|nok|dkk|gbp|usd|chf|pln|czk|kr|yen)\b"
+_SIGNS = str.maketrans({"€": " eur ", "£": " gbp ", "$": " usd ", "¥": " yen "})
 _STACKED = {"fcr d up": PRICES[1], "fcr d down": PRICES[2]}
-_OTHER_SIGNS = "$£¥"
 
 
 def price_columns(table: Table, *, bare_counts: bool) -> tuple[dict[str, Floats], list[str]]:
     """Prices by their name in a `Bid`, NaN in an empty cell, and warnings of what was assumed or left out.
 
-    With `bare_counts`, a column that is just called `price` is read too. What cannot be used of such a
-    column or of one in another unit is no error, so that the bids themselves are still delivered.
+    With `bare_counts`, a price that names no more of its unit than the euro is read too. What cannot be used
+    of such a column or of one in another unit is no error, so that the bids themselves are still delivered.
     """
-    named: dict[str, int] = {}
-    bare: dict[str, int] = {}
+    named: dict[str, list[int]] = {}
+    bare: dict[str, list[int]] = {}
     warnings = []
     for column, header in enumerate(table.names):
-        text = words(header.replace("€", " eur "))
+        text = _spelt_out(header)
         if not re.search(_MONEY, text) or text == "price unit" or not table.raw(column).count():
             continue
+        table.sought.add(column)
         name, unit = _name_and_unit(text)
         if re.fullmatch(_UNIT, unit):
-            if name in named and not table.raw(column).equals(table.raw(named[name])):
-                raise InputError(f"{table.path}: has two columns for {name}; {table.listing()}")
-            named[name] = column
-        elif bare_counts and not unit and not set(header) & set(_OTHER_SIGNS) and name not in bare:
-            bare[name] = column
+            named.setdefault(name, []).append(column)
+        elif bare_counts and "price" in text and unit in ("", "eur", "euro"):
+            bare.setdefault(name, []).append(column)
         else:
             warnings.append(_unused(table, column, f"a price must be in EUR/MW/h, in a column {name}"))
     if (named or bare) and (foreign := _other_unit(table)) is not None:
-        return {}, [*warnings, *(_unused(table, n, foreign) for n in (*named.values(), *bare.values()))]
-    prices = {name: _prices(table, column) for name, column in named.items()}
-    for name, column in bare.items():
-        if name in prices:
-            warnings.append(_unused(table, column, f"{table.names[named[name]]!r} holds the price"))
+        columns = [column for rivals in (*named.values(), *bare.values()) for column in rivals]
+        return {}, [*warnings, *(_unused(table, column, foreign) for column in columns)]
+    prices = {}
+    for name in named | bare:
+        rivals = [*named.get(name, ()), *bare.get(name, ())]
+        chosen = _choice(table, name, named.get(name) or bare[name])
+        if chosen is None:
+            cause = f"several columns give a price; name the one that is paid {name}"
+            warnings += [_unused(table, column, cause) for column in rivals]
             continue
+        header = table.names[chosen][:60]
+        warnings += [_unused(table, n, f"{header!r} holds the price") for n in rivals if n != chosen]
         try:
-            prices[name] = _prices(table, column)
+            prices[name] = _prices(table, chosen)
         except InputError as error:
-            warnings.append(_unused(table, column, str(error).removeprefix(f"{table.path}: ")))
+            if name in named:
+                raise
+            warnings.append(_unused(table, chosen, str(error).removeprefix(f"{table.path}: ")))
         else:
-            header = table.names[column][:60]
-            warnings.append(f"the column {header!r} has no unit and is taken as EUR/MW/h; name it {name}")
+            if name not in named:
+                warnings.append(f"the column {header!r} has no unit and is taken as EUR/MW/h; name it {name}")
     return prices, warnings
+
+
+def _spelt_out(text: str) -> str:
+    """In separate words, with "price" for that of any language: "bidPreis (€)" is "bid price eur"."""
+    spaced = words(re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[:200]).translate(_SIGNS))
+    return " ".join(re.sub(_PRICE_WORD, " price ", spaced).split())
+
+
+def _choice(table: Table, name: str, rivals: list[int]) -> int | None:
+    """The column with the price's own name, or with none to outrank it. None if that leaves a doubt."""
+    first, *others = [n for n in rivals if words(table.names[n]) == words(name)] or rivals
+    return first if all(table.raw(n).equals(table.raw(first)) for n in others) else None
 
 
 def _name_and_unit(text: str) -> tuple[str, str]:
     """The price that a header stands for, and the words that are left of it."""
     product = next((product for product in _STACKED if product in text), "")
-    rest = re.sub(f"{_PRICE_WORD}|{_FILLER}", "", text.replace(product, "", 1))
+    rest = re.sub(_FILLER, "", text.replace(product, "", 1))
     return _STACKED.get(product, PRICES[0]), " ".join(rest.split())
 
 
@@ -72,7 +95,7 @@ def _other_unit(table: Table) -> str | None:
     ]
     for column in (column for column in stating if column is not None):
         for text in filter(None, table.raw(column).unique(maintain_order=True)):
-            unit = _name_and_unit(words(text.replace("€", " eur ")))[1]
+            unit = _name_and_unit(_spelt_out(text))[1]
             # A column `unit` may just as well name the reserve unit, or that of the power.
             of_money = column in stating[:2] or "/" in text
             if of_money and text.lower() not in MISSING and not re.fullmatch(f"eur|euro|{_UNIT}", unit):

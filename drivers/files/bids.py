@@ -18,6 +18,7 @@ from controller.reserve.products import Product
 from drivers.config.table import TableOptions, option
 from drivers.files.bid_prices import price_columns
 from drivers.files.csv import write_csv
+from drivers.files.tables.spelling import DATED
 from drivers.files.tables.table import START_NAMES, Table, read_table
 
 MAX_BIDS = 200_000
@@ -87,11 +88,35 @@ def read_bid_file(
             raise table.error(
                 later, f"overlaps the bid of line {table.line(earlier)} at {iso(start_s[later])}"
             )
-    warnings += _doubts(table) + (straddling(bids, product) if check_periods else [])
+    warnings += _overlooked(table, bids, start_column) + _doubts(table)
+    warnings += straddling(bids, product) if check_periods else []
     for warning in warnings:
         warn(f"{path}: {warning}")
     stated = sizes_kw if product.stacked else ("up_kw", "down_kw")
     return BidFile(Schedule(bids), frozenset(stated))
+
+
+def _overlooked(table: Table, bids: Sequence[Bid], start_column: int) -> list[str]:
+    """A price may stand under a heading that is not known, which matters once a bid is left without one."""
+    unpriced = any(
+        size_kw and getattr(bid, price) is None
+        for bid in bids
+        for size_kw, price in zip(
+            (bid.up_kw or bid.down_kw, bid.fcr_d_up_kw, bid.fcr_d_down_kw), PRICES, strict=True
+        )
+    )
+    known = table.sought | {start_column, table.find("expected kw")}
+    unused = [
+        repr(name[:60])
+        for column, name in enumerate(table.names)
+        if column not in known and table.kinds[column] not in (*DATED, "clock") and table.raw(column).count()
+    ]
+    if not (unpriced and unused):
+        return []
+    return [
+        f"states no price for some bids, and these columns are not read: {', '.join(unused[:20])};"
+        f" if one holds the price in EUR/MW/h, name it {PRICES[0]}"
+    ]
 
 
 def _doubts(table: Table) -> list[str]:

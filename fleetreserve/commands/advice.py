@@ -1,16 +1,28 @@
 """What is allowed in a configuration but is probably not what its author wants."""
 
+from urllib.parse import urlsplit
+
 from controller.fleet.interfaces import LEAST_PILOT_A
 from controller.reserve.bids import Bid, BidBook
 from controller.reserve.reservation import reserved
+from drivers.config.base import HostPort
 from drivers.config.onboarded import read_onboarded
 from drivers.mqtt.settings import MqttMeter, MqttSignal, MqttSiteMeter
+from drivers.ocpp.settings import Upstream
+from drivers.ocpp.upstream.target import upstream_of
 from fleetreserve.config import Config, OcppEntry
 from fleetreserve.runtime.text import listed
 
 
 def _some(names: list[str]) -> str:
     return listed([repr(name) for name in names])
+
+
+def _exposes_password(upstream: Upstream | None) -> bool:
+    if upstream is None or not (upstream.password or upstream.forward_password):
+        return False
+    address = urlsplit(upstream.url or "")
+    return address.scheme == "ws" and not HostPort(address.hostname or "", 0).is_loopback
 
 
 def _of_mqtt(config: Config) -> list[str]:
@@ -95,6 +107,8 @@ def warnings(config: Config, bids: BidBook, now_utc_s: float) -> list[str]:
         found.append(
             "OCPP passwords cross the network unencrypted; add [ocpp.tls] unless the network is private"
         )
+    if exposed := [c.id for c in ocpp if _exposes_password(upstream_of(c, config.ocpp))]:
+        found.append(f"the backend's password crosses the network unencrypted; use wss://: {_some(exposed)}")
     stranded = [
         spec.id
         for spec in specs

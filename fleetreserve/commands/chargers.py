@@ -122,10 +122,14 @@ def list_chargers(
     as_json: JsonFlag = False,
 ) -> None:
     """List the chargers of the file and the onboarded ones."""
-    from fleetreserve.config import BenchConfig, load_config
+    from drivers.config.onboarded import without_site
     from fleetreserve.onboarding.listing import described, matching
+    from fleetreserve.onboarding.offline import as_stored
 
-    settings = load_config(config, BenchConfig)
+    settings = as_stored(config)
+    placed, sites = {each.id: each.site for each in settings.charger}, [site.id for site in settings.site]
+    if problem := without_site(placed, sites, settings.service.data_dir):
+        print(f"warning: {printable(problem)}", file=sys.stderr)
     found = matching(settings, search)
     if as_json:
         print_json({"total": len(found), "chargers": [described(each, settings) for each in found]})

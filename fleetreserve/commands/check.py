@@ -1,11 +1,27 @@
 """`check`: everything that `run` would refuse, found without opening a connection."""
 
 import sys
+from pathlib import Path
 
 import typer
 
+from controller.errors import InputError
 from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json
 from fleetreserve.runtime.text import printable
+
+
+def _refuse_a_scenario(path: Path) -> None:
+    """Both kinds of file have `[market]`, `[product]` and `[bid]`, so faults found there would mislead."""
+    from drivers.config.base import read_toml
+    from fleetreserve.commands.common.scenario_options import ScenarioFile
+    from fleetreserve.config import Config
+
+    keys = read_toml(path).keys()
+    if keys <= ScenarioFile.model_fields.keys() and not keys <= Config.model_fields.keys():
+        raise InputError(
+            f"{path}: is a scenario, and `check` is for a service's configuration; it is checked by the"
+            " command that takes it: `fleetreserve bid`, `simulate`, `schedule`, `balance`, `share` or `npv`"
+        )
 
 
 def register(app: typer.Typer) -> None:
@@ -18,7 +34,11 @@ def register(app: typer.Typer) -> None:
         from fleetreserve.commands.advice import warnings
         from fleetreserve.service.devices import Devices, load_checked
 
-        settings = load_checked(config)
+        try:
+            settings = load_checked(config)
+        except InputError:
+            _refuse_a_scenario(config)
+            raise
         product, fleet = settings.product.product(), Fleet(SystemClock())
         Devices(settings, fleet, MemoryStore())
         found: list[str] = []

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 
 from controller.errors import InputError
-from fleetreserve.onboarding.edits import Named
-from fleetreserve.onboarding.keys import Typed
+from fleetreserve.onboarding.edits import Named, typed_values
 from fleetreserve.onboarding.knocks import Knock
+from fleetreserve.onboarding.values import Typed
 from fleetreserve.runtime.text import listed
 
 _CREDENTIALS = ("password", "password_hash", "certificate_name")
@@ -21,10 +21,13 @@ def adoption(
 ) -> Named:
     """`key` chooses one of the knocks. With a credential among the settings, no knock is needed."""
     place = f"charger {charger_id[:64]!r}"
-    if any(settings.get(name) for name in _CREDENTIALS):
+    credentials = {name: value for name, value in typed_values(settings).items() if name in _CREDENTIALS}
+    if any(credentials.values()):
         if no_password:
             raise InputError(f"{place}: give it a password or adopt it without one, not both")
         return Named(ids=[charger_id], action="put", settings=settings)
+    if credentials and not no_password:  # Such as an unset shell variable, which is no wish to trust a knock.
+        raise InputError(f"{place}: {next(iter(credentials))}: is empty; give it, or leave the key out")
     claims = [knock for knock in knocks if knock.id == charger_id and key in (None, knock.key)]
     if not claims:
         raise InputError(

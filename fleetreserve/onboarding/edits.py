@@ -1,18 +1,17 @@
 """What an operator asks for, as one edit per charger: from a spreadsheet, a command or the page."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal
 
 from controller.errors import InputError
 from drivers.files.chargers import charger_list, read_chargers
-from fleetreserve.onboarding.keys import Typed, charger_keys, values_of
+from fleetreserve.onboarding import backends
+from fleetreserve.onboarding.keys import charger_keys
+from fleetreserve.onboarding.values import UNSET, Typed, value_of
 
 DEFAULTS_ROW = "*"
 _SHOWN_PROBLEMS = 10
-# A row of totals would otherwise become a charger with the power of them all.
-_FOOTER = re.compile(r"((grand )?totals?|sum|summe|somme|gesamt|totaal|yhteensä):?|[-=_`]{3,}", re.I)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,11 +50,16 @@ def typed_values(settings: Mapping[str, Typed]) -> dict[str, object]:
             raise InputError(f"{name[:60]!r} is not a key of a charger")
         if key == "id":
             raise InputError("id: cannot be set; remove the charger and add it under its new id")
+        if key in values:
+            raise InputError(f"{key}: is given twice, under different names")
         try:
-            values |= values_of(key, typed)
+            values[key] = value_of(key, typed)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
-    return values
+    try:
+        return backends.settled(values)
+    except InputError as error:
+        raise InputError(f"upstream: {error}") from None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +73,7 @@ class Named:
     """A password as a charger sent it, which need not be text."""
 
     def edits(self) -> tuple[list[Edit], list[str]]:
-        values = typed_values(self.settings) | ({"password": self.login} if self.login else {})
+        values = _final(typed_values(self.settings)) | ({"password": self.login} if self.login else {})
         return [
             Edit(id=each, action=self.action, values=values, place=f"charger {each[:64]!r}")
             for each in dict.fromkeys(self.ids)
@@ -89,17 +93,12 @@ class Spreadsheet:
             sheet = read_chargers(self.content, charger_keys(), self.sheet)
         except InputError as error:
             raise InputError(f"{self.filename}: {error}") from None
-        footers = [number for number, row in sheet.rows.items() if _FOOTER.fullmatch(row["id"])]
-        notes = [
-            *sheet.notes,
-            *(f"row {n} looks like a footer, and is left out" for n in footers[:5]),
-        ]
-        rows = self._rows({n: row for n, row in sheet.rows.items() if n not in footers}, sheet.headings)
+        rows = self._rows(sheet.rows, sheet.headings)
         shared = rows.pop(DEFAULTS_ROW).values if DEFAULTS_ROW in rows else {}
-        defaults = _filled(shared) | _filled(typed_values(self.defaults))
+        defaults = _laid_over(_filled(shared), _filled(typed_values(self.defaults)))
         if not rows:
             raise InputError(f"{self.filename}: has no charger")
-        return [_with_defaults(row, defaults) for row in rows.values()], notes
+        return [_with_defaults(row, defaults) for row in rows.values()], sheet.notes
 
     def _rows(self, cells: Mapping[int, Mapping[str, str]], headings: Mapping[str, str]) -> dict[str, Edit]:
         rows: dict[str, Edit] = {}
@@ -110,9 +109,13 @@ class Spreadsheet:
             values: dict[str, object] = {}
             for key, text in row.items():
                 try:
-                    values |= values_of(key, text)
+                    values[key] = value_of(key, text)
                 except InputError as error:
                     problems.append(f"{place}, column {headings[key]!r}: {error}")
+            try:
+                values = backends.settled(values)
+            except InputError as error:
+                problems.append(f"{place}, column {headings[backends.SWITCH]!r}: {error}")
             if "id" not in values:
                 continue
             charger_id, at_id = str(values.pop("id") or ""), f"{place}, column {headings['id']!r}"
@@ -129,11 +132,22 @@ def _filled(values: Mapping[str, object]) -> dict[str, object]:
     return {key: value for key, value in values.items() if value is not None}
 
 
+def _final(values: Mapping[str, object]) -> dict[str, object]:
+    return {key: None if value is UNSET else value for key, value in values.items()}
+
+
+def _laid_over(defaults: Mapping[str, object], own: Mapping[str, object]) -> dict[str, object]:
+    """A default also gives way where `own` settles the same matter under another key."""
+    passwords = {"password", "password_hash"}
+    outranked = passwords if own.keys() & passwords else set()
+    kept = {key: value for key, value in backends.fitting(defaults, own).items() if key not in outranked}
+    return kept | dict(own)
+
+
 def _with_defaults(row: Edit, defaults: Mapping[str, object]) -> Edit:
     """An empty cell never takes a secret away, since sheets are passed around with those cells cleared."""
     own, kinds = _filled(row.values), charger_keys()
-    if own.keys() & {"password", "password_hash"}:
-        defaults = {key: defaults[key] for key in defaults.keys() - {"password", "password_hash"}}
+    given = _laid_over(defaults, own)
     cleared = dict.fromkeys(key for key in row.values if kinds[key] != "secret")
-    columns = {key: name for key, name in row.columns.items() if key in own or key not in defaults}
-    return Edit(id=row.id, values={**cleared, **defaults, **own}, place=row.place, columns=columns)
+    columns = {key: name for key, name in row.columns.items() if key in own or key not in given}
+    return Edit(id=row.id, values=_final(cleared | given), place=row.place, columns=columns)

@@ -1,29 +1,17 @@
-"""A charger's keys as flat, dotted names, and their values as people type them."""
+"""A charger's keys as flat, dotted names, and the kind of value that each takes."""
 
-import re
 from collections.abc import Iterator, Mapping
 from functools import cache
 from types import NoneType
-from typing import Annotated, Any, Literal, TypeAlias, get_args, get_origin
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel, SecretStr
 
-from controller.errors import InputError
 from drivers.config.onboarded import Table
 from fleetreserve.config import ChargerEntry
 
-Typed: TypeAlias = str | bool | int | float | None
-"""A cell, a flag's text or a JSON value. It is never a table, so it cannot name a secret's file."""
 Kind = Literal["text", "secret", "number", "share", "switch", "phases"]
 HIDDEN = "(hidden)"
-
-_SWITCHES = {
-    **dict.fromkeys(("true", "yes", "y", "on", "1", "x", "ja", "wahr", "oui", "vrai"), True),
-    **dict.fromkeys(("false", "no", "n", "off", "0", "nein", "falsch", "non", "faux"), False),
-}
-_UNIT = re.compile(r"\s*(kwh?|s|v|%)$", re.I)
-_NUMBER = re.compile(r"[+-]?(\d{1,15}([.,]\d*)?|[.,]\d+)([eE][+-]?\d\d?)?")
-_EITHER_MARK = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 
 def _types(annotation: object) -> Iterator[object]:
@@ -71,59 +59,6 @@ def charger_keys() -> dict[str, Kind]:
         for key, kind in _kinds(entry):
             keys[key] = kind if keys.get(key, kind) == kind else "text"
     return keys
-
-
-def values_of(key: str, typed: Typed) -> dict[str, object]:
-    """One key's value, except that `upstream` takes an address as well as yes or no."""
-    if key != "upstream":
-        return {key: _value_of(key, typed)}
-    if isinstance(typed, str) and "://" in typed:
-        return {"upstream.url": typed.strip()}
-    return {key: False} if _value_of(key, typed) is False else {key: None, "upstream.url": None}
-
-
-def _value_of(key: str, typed: Typed) -> object:
-    """As TOML would hold it; None for an empty cell. Errors do not quote it, as it may be a password."""
-    kind = charger_keys()[key]
-    if not isinstance(typed, str):
-        return typed
-    text = typed.strip()
-    if not text or (text in ("-", "–") and kind != "secret"):
-        return None
-    if kind in ("number", "share"):
-        return _number(text, percent_allowed=kind == "share")
-    if kind == "switch":
-        if text.lower() in _SWITCHES:
-            return _SWITCHES[text.lower()]
-        if any(other.startswith(f"{key}.") for other in charger_keys()):
-            raise InputError("is neither yes nor no; the keys of its table have columns of their own")
-        raise InputError("is neither yes nor no")
-    if kind == "phases":
-        if re.search(r"[^123Ll\s,;.+/\[\]-]", text):
-            raise InputError('is not a list of phases such as "L1" or "L2 L3 L1"')
-        return [int(digit) for digit in re.findall("[123]", text)]
-    return text if kind == "secret" else _text(key, text)
-
-
-def _number(text: str, *, percent_allowed: bool) -> float:
-    digits = _UNIT.sub("", text.removeprefix("'")).replace("−", "-")
-    if not _NUMBER.fullmatch(digits) or (text.endswith("%") and not percent_allowed):
-        raise InputError("is not a number")
-    if _EITHER_MARK.fullmatch(digits):
-        raise InputError("may have a decimal comma or a thousands mark; write it with a point, or without")
-    number = float(digits.replace(",", ".")) / (100 if text.endswith("%") else 1)
-    return int(number) if number.is_integer() else number
-
-
-def _text(key: str, text: str) -> str:
-    if key == "id" and re.fullmatch(r"\d[.,]\d+E\+\d\d", text):
-        raise InputError("has been rounded by the spreadsheet; format the column as text, and type it again")
-    if key in ("id", "site"):
-        # The two ways to keep a spreadsheet from dropping leading zeros.
-        return re.sub(r"""^(?:'(\d+)|="(.*)")$""", r"\1\2", text)
-    if key == "driver":
-        return text.lower()
-    return " ".join(text.split()) if key == "name" else text
 
 
 def flattened(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

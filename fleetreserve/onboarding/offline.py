@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from controller.errors import InputError
-from drivers.config.base import parse_settings, read_toml
+from drivers.config.base import Settings, parse_settings, read_toml
 from drivers.config.onboarded import write_onboarded
-from fleetreserve.config import BenchConfig
+from fleetreserve.config import BenchConfig, ChargerEntry, Config
 from fleetreserve.onboarding.edits import Named, Spreadsheet
 from fleetreserve.onboarding.plan import Outcome, Surroundings, plan
 from fleetreserve.record.writer import lock_folder
@@ -25,13 +25,31 @@ def take_folder(data_dir: Path, stack: ExitStack) -> bool:
     return True
 
 
-def apply(path: Path, request: Named | Spreadsheet, *, dry_run: bool = False) -> Outcome:
+def _surroundings(path: Path) -> Surroundings:
     """Reads the file without the onboarded chargers, so that one which no longer fits it can be mended."""
     data = read_toml(path)
     feeds = data.pop("vehicle_data", [])
     config = parse_settings(BenchConfig, data, source=path)
     fed = frozenset(str(feed.get("charger")) for feed in feeds if isinstance(feed, dict))
-    made = plan(replace(Surroundings.of(config, path), fed=fed), request)
+    return replace(Surroundings.of(config, path), fed=fed)
+
+
+def apply(path: Path, request: Named | Spreadsheet, *, dry_run: bool = False) -> Outcome:
+    surroundings = _surroundings(path)
+    made = plan(surroundings, request)
     if made.outcome.changes and not dry_run:
-        write_onboarded(config.service.data_dir, made.after)
+        write_onboarded(surroundings.config.service.data_dir, made.after)
     return made.outcome
+
+
+class _Chargers(Settings):
+    charger: list[ChargerEntry]
+
+
+def as_stored(path: Path) -> Config:
+    """The configuration with its onboarded chargers, whether or not they fit it. It is only to be shown."""
+    surroundings = _surroundings(path)
+    config, tables = surroundings.config, surroundings.onboarded()
+    onboarded = {name: table for name, table in tables.items() if name not in surroundings.in_file}
+    stored = parse_settings(_Chargers, {"charger": list(onboarded.values())}, source=path)
+    return config.with_chargers([*config.charger, *stored.charger], frozenset(onboarded))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -10,13 +10,14 @@ from typing import Any, Self
 from pydantic import TypeAdapter, ValidationError
 
 from controller.errors import InputError
-from drivers.config.onboarded import Table, encode_onboarded, read_onboarded
+from drivers.config.onboarded import Table, at_renamed_sites, encode_onboarded, read_onboarded
 from drivers.config.passwords import PasswordHash
 from drivers.files.chargers import MAX_CHARGERS
 from drivers.modbus import driver as modbus
 from drivers.modbus.settings import ModbusMeter, ModbusSiteMeter
 from drivers.ocpp import central_system as ocpp
 from fleetreserve.config import ChargerEntry, Config, ModbusEntry, OcppEntry
+from fleetreserve.onboarding import backends
 from fleetreserve.onboarding.edits import Edit, Named, Spreadsheet, refuse
 from fleetreserve.onboarding.keys import flattened, nested
 from fleetreserve.runtime.text import listed
@@ -47,6 +48,15 @@ class Surroundings:
             in_file=frozenset(charger.id for charger in own),
             fed=frozenset(entry.charger for entry in config.vehicle_data),
         )
+
+    @property
+    def common_backend(self) -> str | None:
+        upstream = self.config.ocpp.upstream
+        return None if upstream is None else upstream.url
+
+    def onboarded(self) -> dict[str, Table]:
+        sites = [dict(site) for site in self.config.site]
+        return at_renamed_sites(read_onboarded(self.config.service.data_dir), sites)
 
 
 @dataclass(kw_only=True)
@@ -84,13 +94,14 @@ class Plan:
 
 def plan(surroundings: Surroundings, request: Named | Spreadsheet) -> Plan:
     edits, notes = request.edits()
-    before = read_onboarded(surroundings.config.service.data_dir)
+    before = surroundings.onboarded()
     refuse([problem for edit in edits for problem in _of_standing(edit, before, surroundings)])
+    edits, warnings = _without_former_logins(edits, before, surroundings)
     kept = [edit for edit in edits if edit.action != "remove"]
     # First with the passwords in clear, so that a slip is reported before the slow hashing.
     if drafts := _checked_alone(kept, before, surroundings):
         _check_together([*_untouched(before, edits, surroundings), *drafts], kept, surroundings.config)
-    after, outcome, hasher = dict(before), Outcome(warnings=notes), _Hasher(len(kept))
+    after, outcome, hasher = dict(before), Outcome(warnings=notes + warnings), _Hasher(len(kept))
     for edit in edits:
         old = before.get(edit.id)
         if edit.action == "remove":
@@ -121,6 +132,21 @@ def _of_standing(edit: Edit, onboarded: dict[str, Table], surroundings: Surround
     return []
 
 
+def _without_former_logins(
+    edits: Sequence[Edit], before: dict[str, Table], surroundings: Surroundings
+) -> tuple[list[Edit], list[str]]:
+    """Also a warning that names the chargers which lose a login."""
+    amended, without = [], []
+    for edit in edits:
+        old = flattened(before.get(edit.id, {}))
+        stale = backends.left_behind(old, edit.values, surroundings.common_backend)
+        amended.append(replace(edit, values=dict.fromkeys(stale) | edit.values))
+        if set(stale) & set(backends.LOGIN) and not any(map(edit.values.get, backends.LOGIN)):
+            without.append(edit.id)
+    warning = f"the former backend's password is dropped, so set upstream.password anew: {listed(without)}"
+    return amended, [warning] if without else []
+
+
 def _edited(edit: Edit, old: Table | None) -> Table:
     flat = flattened(old or {})
     if "password" in edit.values:
@@ -129,6 +155,8 @@ def _edited(edit: Edit, old: Table | None) -> Table:
         if edit.values[key] is not None:
             flat.pop(key.partition(".")[0], None)
     flat = {key: value for key, value in {**flat, **edit.values}.items() if value is not None}
+    if flat.get(backends.SWITCH) is True:  # Having a backend is the default, and has no key.
+        del flat[backends.SWITCH]
     return nested({"id": edit.id, "driver": "ocpp", **flat})
 
 
@@ -152,8 +180,14 @@ def _checked_alone(
             continue
         entries.append(entry)
         if entry.site is not None and entry.site not in sites:
-            known = f"there are {listed(sites)}" if sites else "add it there first"
-            problems.append(f"{edit.at('site')}: the configuration has no such [[site]]; {known}")
+            known = f"there are {listed(sites)}" if sites else "there is none"
+            problems.append(
+                f"{edit.at('site')}: the configuration in force has no such [[site]]; {known}."
+                " A running service learns of a new one by `control reload`"
+            )
+        has_address = backends.URL in flattened(table) or surroundings.common_backend
+        if edit.values.get(backends.SWITCH) is True and not has_address:
+            problems.append(f"{edit.at(backends.SWITCH)}: needs an address, here or in ocpp.upstream")
         if entry.driver == "mqtt" and config.mqtt is None:
             problems.append(f"{edit.at('driver')}: needs [mqtt] in the configuration")
     refuse(problems)

@@ -10,10 +10,10 @@ from controller.clock import iso
 from controller.errors import InputError
 from drivers.files.chargers import MAX_CHARGERS
 from fleetreserve.onboarding import listing
-from fleetreserve.onboarding.desk import Desk
 from fleetreserve.onboarding.edits import Named, Spreadsheet
-from fleetreserve.onboarding.keys import Typed
 from fleetreserve.onboarding.knocks import Login
+from fleetreserve.onboarding.live import LiveOnboarding
+from fleetreserve.onboarding.values import Typed
 from fleetreserve.runtime.text import printable
 from fleetreserve.web import models
 from fleetreserve.web.guard import Who, needs
@@ -107,7 +107,7 @@ class ConfiguredChargers(_Model):
     chargers: list[ConfiguredCharger]
 
 
-def onboarding_reads(desk: Desk) -> APIRouter:
+def onboarding_reads(live: LiveOnboarding) -> APIRouter:
     router = APIRouter(tags=["Now"], dependencies=[needs("view"), Depends(nothing_ignored)])
 
     @router.get("/onboarding/knocks")
@@ -124,11 +124,11 @@ def onboarding_reads(desk: Desk) -> APIRouter:
                 last=iso(knock.last_utc_s),
                 count=knock.count,
             )
-            for knock in desk.knocking()
+            for knock in live.knocking()
         ]
-        address = desk.port.ocpp_address
+        address = live.port.ocpp_address
         listen = str(address) if address else None
-        return KnockingChargers(listen=listen, displaced=desk.knocks.displaced, knocks=knocks)
+        return KnockingChargers(listen=listen, displaced=live.knocks.displaced, knocks=knocks)
 
     @router.get("/onboarding/chargers", dependencies=[needs("read")])
     async def get_configured_chargers(
@@ -137,43 +137,43 @@ def onboarding_reads(desk: Desk) -> APIRouter:
         limit: Annotated[int, Query(ge=1, le=500)] = 100,
     ) -> ConfiguredChargers:
         """Each charger's settings, and where they come from."""
-        found = listing.matching(desk.config, search)
-        page = [ConfiguredCharger(**listing.described(c, desk.config)) for c in found[offset:][:limit]]
+        found = listing.matching(live.config, search)
+        page = [ConfiguredCharger(**listing.described(c, live.config)) for c in found[offset:][:limit]]
         return ConfiguredChargers(total=len(found), chargers=page)
 
     return router
 
 
-def onboarding_writes(desk: Desk) -> APIRouter:
+def onboarding_writes(live: LiveOnboarding) -> APIRouter:
     router = APIRouter(tags=["Control"], dependencies=[needs("administer"), Depends(nothing_ignored)])
 
     @router.post("/onboarding/import", response_model=Onboarded)
     async def import_chargers(body: ChargerImport, who: Who) -> dict[str, Any]:
         """Adds and updates the chargers of a spreadsheet, all or none. Other chargers stay as they are."""
-        outcome = await desk.apply(body.spreadsheet(), "import", who=who, dry_run=body.dry_run)
+        outcome = await live.apply(body.spreadsheet(), "import", who=who, dry_run=body.dry_run)
         return outcome.answer(dry_run=body.dry_run)
 
     @router.post("/onboarding/adopt", response_model=Onboarded)
     async def adopt_charger(body: Adoption, who: Who) -> dict[str, Any]:
         """Admits a knocking charger at its next try."""
-        outcome = await desk.adopt(body.id, body.settings, body.knock, no_password=body.no_password, who=who)
+        outcome = await live.adopt(body.id, body.settings, body.knock, no_password=body.no_password, who=who)
         return outcome.answer()
 
     @router.post("/onboarding/change", response_model=Onboarded)
     async def change_chargers(body: ChargerChange, who: Who) -> dict[str, Any]:
         """Sets keys of imported or adopted chargers."""
         request = Named(ids=body.ids, action="change", settings=body.settings)
-        return (await desk.apply(request, "change", who=who)).answer()
+        return (await live.apply(request, "change", who=who)).answer()
 
     @router.post("/onboarding/remove", response_model=Onboarded)
     async def remove_chargers(body: ChargerRemoval, who: Who) -> dict[str, Any]:
         """Releases imported or adopted chargers. Their past stays in the record."""
-        return (await desk.apply(Named(ids=body.ids, action="remove"), "remove", who=who)).answer()
+        return (await live.apply(Named(ids=body.ids, action="remove"), "remove", who=who)).answer()
 
     @router.delete("/onboarding/knocks", response_model=models.Done)
     async def clear_knocks() -> dict[str, Any]:
         """Empties the list. A charger that still knocks appears again."""
-        desk.knocks.clear()
+        live.knocks.clear()
         return {"message": "the list of knocking chargers is empty", "warnings": [], "saved": True}
 
     return router

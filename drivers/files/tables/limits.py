@@ -4,6 +4,8 @@ from controller.errors import InputError
 
 MAX_BYTES = 512 * 2**20
 """Of a file, and of its content once unpacked."""
+MAX_LIST_BYTES = 8 * 2**20
+"""Of the text of a list, such as of chargers."""
 MAX_LINE_BYTES = 2**16
 MAX_ROWS = 12_000_000
 MAX_COLUMNS = 512

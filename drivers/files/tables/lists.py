@@ -8,14 +8,22 @@ import csv
 import difflib
 import io
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from controller.errors import InputError
 from drivers.files.tables.layout import HEAD_LINES, SEPARATORS, split
-from drivers.files.tables.spelling import words
+from drivers.files.tables.limits import MAX_LIST_BYTES
+from drivers.files.tables.spelling import kind_of, words
 
-MAX_TEXT_BYTES = 8 * 2**20
+_ERROR = re.compile(r"#(N/[AVDB]|NV|[A-ZÄÖÜ/0]{3,12}[!?])|Err:5\d\d|#{4,}")
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+# What UTF-8 turns into when a program has read it as Windows-1252, or could not read it at all.
+_GARBLED = re.compile("[ÃÂ][\x80-\xbf]|\ufffd")
+_STRAY_BYTES = {0xDC00 + code: bytes([code]).decode("cp1252", "replace") for code in range(128, 256)}
+_TOTAL = r"(grand |sub[ -]?|zwischen|gesamt)?(totals?|totaal|summe|somme)|gesamt|yhteensä"
+_FOOTER = re.compile(rf"({_TOTAL}|sum|summa):?|[-=_`*]{{3,}}\w*", re.I)
+_SUBTOTAL = re.compile(rf"({_TOTAL}|sum of)[\s:(].*|.*\s({_TOTAL}):?", re.I)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +35,8 @@ class ListKind:
     known: Mapping[str, str]
     """The key that each accepted heading stands for, by its `squeezed` form."""
     max_rows: int
+    exact: Collection[str] = ()
+    """The keys, such as a password, whose cells are of no use unless every letter is right."""
 
     def key_named(self, name: str) -> str | None:
         """None for a name that is like no key. One that is nearly a key is taken for a slip, and refused."""
@@ -46,6 +56,8 @@ class Sheet:
     rows: dict[int, dict[str, str]]
     """By row number, the trimmed cell of each key."""
     notes: list[str]
+    alone: list[int]
+    """The rows in which the identifier is all there is."""
 
 
 def squeezed(name: str) -> str:
@@ -53,30 +65,81 @@ def squeezed(name: str) -> str:
 
 
 def read_list(content: bytes, from_workbook: bool, kind: ListKind) -> Sheet:
-    """The first two are as `read_content` gives them. Errors lack the file's name."""
-    if len(content) > MAX_TEXT_BYTES:
-        raise InputError(f"holds more than the limit of {MAX_TEXT_BYTES // 2**20} MiB; split the file")
-    lines = content.decode().split("\n")
+    """The first two are as `read_content` gives them with `as_list`. Errors lack the file's name."""
+    if len(content) > MAX_LIST_BYTES:
+        raise InputError(f"holds more than the limit of {MAX_LIST_BYTES // 2**20} MiB; split the file")
+    # Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
+    escaped = content.decode(errors="surrogateescape")
+    text = escaped.translate(_STRAY_BYTES)
+    lines = text.split("\n")
     first, separator = _find_header(lines, kind, ("\t",) if from_workbook else SEPARATORS)
     header = split(lines[first], separator)
     columns, ignored = _columns(header, kind, first + 1)
+    headings = {key: header[n].lstrip("# ")[:60] for key, n in columns.items()}
     rows: dict[int, dict[str, str]] = {}
+    totals, alone = [], []
     for number, cells in _records(lines, first + 1, separator):
         if not any(cells) or cells == header or (cells[0].startswith("# ") and len(cells) < len(header)):
             continue
         if any(cells[len(header) :]):
             hint = "; a comma in a cell needs quotes or another separator" if separator == "," else ""
             raise InputError(f"row {number}: has more cells than the header's {len(header)} columns{hint}")
-        rows[number] = {key: cells[n] if n < len(cells) else "" for key, n in columns.items()}
+        row = {key: cells[n] if n < len(cells) else "" for key, n in columns.items()}
+        if _is_total(row, kind):
+            totals.append(number)
+            continue
+        rows[number] = row
+        if row[kind.identifier] and sum(map(bool, cells)) == 1:
+            alone.append(number)
         if len(rows) > kind.max_rows:
             raise InputError(f"has more than the limit of {kind.max_rows:,} {kind.noun}s")
     if not rows:
-        raise InputError("has no row below its header")
-    return Sheet(
-        headings={key: header[n].lstrip("# ")[:60] for key, n in columns.items()},
-        rows=rows,
-        notes=[f"these columns are no keys of a {kind.noun}, and are left out: {ignored}"] if ignored else [],
-    )
+        raise InputError(f"has no {kind.noun} below its header" if totals else "has no row below its header")
+    notes = [f"these columns are no keys of a {kind.noun}, and are left out: {ignored}"] if ignored else []
+    notes += [f"left out as a total or a rule: {row_numbers(totals)}"] if totals else []
+    notes += _check_cells(rows, headings, kind, guessed=text != escaped)
+    return Sheet(headings=headings, rows=rows, notes=notes, alone=alone)
+
+
+def row_numbers(numbers: list[int]) -> str:
+    more = f" and {len(numbers) - 10:,} more" if len(numbers) > 10 else ""
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:10]))}{more}"
+
+
+def _is_total(row: Mapping[str, str], kind: ListKind) -> bool:
+    """Such a row would become one more item, as large as all the others. "Total yard" has only figures."""
+    name = row[kind.identifier][:200]
+    if _FOOTER.fullmatch(name):
+        return True
+    others = (cell for key, cell in row.items() if key != kind.identifier)
+    return bool(_SUBTOTAL.fullmatch(name)) and all(kind_of(cell) in ("number", "empty") for cell in others)
+
+
+def _check_cells(
+    rows: Mapping[int, Mapping[str, str]], headings: Mapping[str, str], kind: ListKind, *, guessed: bool
+) -> list[str]:
+    """Refuses a cell that holds no usable value, and gives a note on those whose letters may be wrong."""
+    doubtful = []
+    for number, row in rows.items():
+        unsure = {
+            key for key, cell in row.items() if (guessed and not cell.isascii()) or _GARBLED.search(cell)
+        }
+        for key, cell in row.items():
+            if _ERROR.fullmatch(cell):
+                cause = "holds a spreadsheet's error, or a formula without its result; mend or clear it"
+            elif _CONTROL.search(cell):
+                cause = "holds a control character; type it again"
+            elif key in unsure and key in kind.exact:
+                cause = "has letters that may be garbled; save the file as UTF-8"
+            else:
+                continue
+            raise InputError(f"row {number}, column {headings[key]!r}: {cause}")
+        if unsure:
+            doubtful.append(number)
+    if not doubtful:
+        return []
+    doubt = "what is not UTF-8 is read as Windows-1252" if guessed else "some letters look garbled"
+    return [f"{doubt}; check the names, or save the file as UTF-8: {row_numbers(doubtful)}"]
 
 
 def _find_header(lines: list[str], kind: ListKind, separators: tuple[str, ...]) -> tuple[int, str]:

@@ -49,6 +49,8 @@ class Table:
     cells: pl.DataFrame
     notes: list[str] = field(default_factory=list)
     """What was assumed or left out so far, as sentences for the user."""
+    sought: set[int] = field(default_factory=set)
+    """The columns that `find` has given so far."""
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -63,6 +65,7 @@ class Table:
                 if known is full and any(not self.raw(n).equals(self.raw(found[0])) for n in found[1:]):
                     raise InputError(f"{self.path}: has {len(found)} columns named {self.names[found[0]]!r}")
                 if found:
+                    self.sought.update(found)
                     return min(found, key=lambda n: header_zone(self.names[n]) != "UTC")
         return None
 

@@ -35,20 +35,24 @@ _MARKS = {
 }
 
 
-def read_content(path: Path, sheet: str | None = None) -> tuple[bytes, bool]:
-    """The text, and whether it came from a workbook, whose cells are then separated by tabs."""
+def read_content(path: Path, sheet: str | None = None, *, as_list: bool = False) -> tuple[bytes, bool]:
+    """The text, and whether it came from a workbook, whose cells are then separated by tabs.
+
+    In a list, an empty cell is a choice and a name matters. So `as_list` fills a workbook's merged cells,
+    spells out its error cells, and leaves bytes that are no UTF-8 for the caller to decode.
+    """
     try:
         check_size(size := path.stat().st_size)
         with path.open("rb") as file:
             # A pipe has no size, and a log may have grown.
-            return unpack(file.read(size) + _drain(file), sheet)
+            return unpack(file.read(size) + _drain(file), sheet, as_list=as_list)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def unpack(raw: bytes, sheet: str | None) -> tuple[bytes, bool]:
+def unpack(raw: bytes, sheet: str | None, *, as_list: bool = False) -> tuple[bytes, bool]:
     """`read_content` for a file that is in memory. Errors lack the file's name."""
     try:
         for _ in range(3):
@@ -57,10 +61,10 @@ def unpack(raw: bytes, sheet: str | None) -> tuple[bytes, bool]:
             elif raw.startswith((b"PK\x03\x04", b"PK\x05\x06")):
                 archive = zipfile.ZipFile(io.BytesIO(raw))
                 if "xl/workbook.xml" in archive.namelist():
-                    return sheet_text(raw, archive, sheet), True
+                    return sheet_text(raw, archive, sheet, as_shown=as_list), True
                 raw = _member(archive, sheet)
             else:
-                return _as_utf8(raw), False
+                return _as_utf8(raw, guess=not as_list), False
     except InputError:
         raise
     except _DAMAGE as error:
@@ -100,7 +104,7 @@ def _has_lone_return(raw: bytes) -> bool:
     return raw.endswith(b"\r") or any(((piece[:-1] == 13) & (piece[1:] != 10)).any() for piece in pieces)
 
 
-def _as_utf8(raw: bytes) -> bytes:
+def _as_utf8(raw: bytes, *, guess: bool) -> bytes:
     if raw.startswith(_OTHER_ARCHIVES):
         raise InputError("this kind of archive is not read; unpack it, or use zip or gzip")
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
@@ -117,7 +121,7 @@ def _as_utf8(raw: bytes) -> bytes:
             raw.decode()
         except UnicodeDecodeError:
             # Digits, dates and separators are the same in every legacy code page.
-            raw = raw.decode("cp1252", "replace").encode()
+            raw = raw.decode("cp1252", "replace").encode() if guess else raw
     if raw.endswith((b"\0", b"\x1a")):  # Left by a logger that lost power, and by DOS.
         raw = raw.rstrip(b"\0\x1a")
     if len(re.findall(rb"[\0-\x08\x0e-\x19]", raw[:4096])) > len(raw[:4096]) / 50:

@@ -10,32 +10,36 @@ import polars as pl
 
 from controller.errors import InputError
 from drivers.config.table import choose_sheet
+from drivers.files.tables.hidden_values import with_hidden_values
 from drivers.files.tables.limits import MAX_COLUMNS, MAX_SHEET_CELLS, check_size
 
 _CHUNK = 2**22
 _LONG_TEXT_BYTES = 200
 
 
-def sheet_text(raw: bytes, archive: zipfile.ZipFile, wanted: str | None) -> bytes:
-    """Errors lack the file's name."""
+def sheet_text(raw: bytes, archive: zipfile.ZipFile, wanted: str | None, *, as_shown: bool) -> bytes:
+    """With `as_shown`, merged cells and error cells are not left empty. Errors lack the file's name."""
     _check_sizes(archive)
     try:
         book = fastexcel.read_excel(raw)
         names = book.sheet_names if wanted is None else [choose_sheet(book.sheet_names, wanted, "sheet")]
-        sheets = {
-            name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string").to_polars()
-            for name in names
+        loaded = {
+            name: book.load_sheet(name, header_row=None, skip_rows=0, dtypes="string") for name in names
         }
+        sheets = {name: sheet.to_polars() for name, sheet in loaded.items()}
     except (fastexcel.FastExcelError, pl.exceptions.PanicException) as error:
         raise InputError(f"is not a readable workbook: {str(error).splitlines()[0][:200]!r}") from None
     # A cover sheet or a sheet of remarks is no rival to the table.
     tables = [name for name, cells in sheets.items() if cells.width > 1 and cells.height]
     lists = [name for name, cells in sheets.items() if cells.height > 1]
     dated = [name for name in tables if _has_series(sheets[name])]
-    cells = sheets[choose_sheet(dated or tables or lists, None, "sheet")]
+    chosen = choose_sheet(dated or tables or lists, None, "sheet")
     # A time of day alone is stored as a time on the calendar's day zero.
     plain = pl.all().str.replace(r"^1899-12-3[01] ", "").str.replace_all(r'[\t\r\n"]', " ")
-    return cells.select(plain).write_csv(include_header=False, separator="\t", quote_style="never").encode()
+    text = sheets[chosen].select(plain).write_csv(include_header=False, separator="\t", quote_style="never")
+    if as_shown and (columns := loaded[chosen].selected_columns):
+        text = with_hidden_values(text, archive, chosen, first_column=columns[0].absolute_index)
+    return text.encode()
 
 
 def _has_series(cells: pl.DataFrame) -> bool:

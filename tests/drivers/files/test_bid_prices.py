@@ -45,6 +45,24 @@ def test_a_price_is_known_by_its_unit(tmp_path, header):
     assert (bid.price_eur_mw_h, warnings) == (12.5, "")
 
 
+@pytest.mark.parametrize(
+    "header", ["bidPrice", "PriceEUR", "price_eur", "Zuschlagspreis", "Angebotspreis", "Kapazitätspreis"]
+)
+def test_what_is_plainly_a_price_is_read(tmp_path, header):
+    (bid,), warnings = read(tmp_path, f"start,end,kw,{header}\n{BLOCK},5,12.5\n")
+    assert (bid.price_eur_mw_h, "is taken as EUR/MW/h" in warnings) == (12.5, True)
+
+
+def test_unread_columns_are_named_only_if_a_bid_is_unpriced(tmp_path):
+    head = "start,end,kw,expected_kw,tariff,price_eur_mw_h"
+    assert "not read: 'tariff';" in read(tmp_path, f"{head}\n{BLOCK},5,6,12,\n")[1]
+    assert (
+        read(tmp_path, f"{head}\n{BLOCK},5,6,12,9\n")[1]
+        == read(tmp_path, f"{head}\n{BLOCK},0,6,12,\n")[1]
+        == ""
+    )
+
+
 def test_a_bare_price_is_taken_with_a_warning_unless_another_has_the_unit(tmp_path):
     (bid,), warnings = read(tmp_path, f"start,end,kw,Price\n{BLOCK},5,12.5\n")
     assert (bid.price_eur_mw_h, "'Price' has no unit and is taken as EUR/MW/h" in warnings) == (12.5, True)
@@ -60,7 +78,8 @@ def test_a_bare_price_is_taken_with_a_warning_unless_another_has_the_unit(tmp_pa
         ("price_eur_kw_h", "12"),
         ("price_sek_mw_h", "12"),
         ("price (£)", "12"),
-        ("price_eur", "12"),
+        *((header, "12") for header in ("EUR", "€", "SEK/MW", "NOK/MW/h", "£/MW/h", "Arbeitspreis")),
+        ("Angebotspreis,Zuschlagspreis", "12,14"),
         ("energy price", "12"),
         ("EUR/MWh", "12"),
         ("price", "12 NOK"),

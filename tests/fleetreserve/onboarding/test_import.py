@@ -12,6 +12,7 @@ from controller.errors import InputError
 from drivers.config import passwords
 from drivers.config.passwords import PasswordHash
 from fleetreserve.commands.advice import warnings
+from fleetreserve.commands.chargers import list_chargers
 from fleetreserve.commands.common.service_fleet import ServiceFleet
 from fleetreserve.commands.emulation import build_rig, with_logins
 from fleetreserve.config import load_config
@@ -19,7 +20,7 @@ from fleetreserve.onboarding import offline
 from fleetreserve.onboarding.edits import Named, Spreadsheet
 from fleetreserve.onboarding.listing import described
 from tests.fleetreserve.operator.rig import charger, write_config
-from tests.support import cli_json, refusal
+from tests.support import ROOT, cli_json, refusal
 
 SECRET = "a-long-secret-0001"
 SHEET = f"id,name,max_charge_kw,password,site,target_soc\n007,Café 1,7.4,{SECRET},yard,0.8\ncp-b,,11,,,\n"
@@ -43,12 +44,18 @@ def settings(path):
     return {c.id: described(c, config)["settings"] for c in config.charger if c.id in config.onboarded}
 
 
-def workbook(*rows):
+def workbook(*rows, merged=(), left=0):
     stream = io.BytesIO()
     with xlsxwriter.Workbook(stream) as book:
         sheet = book.add_worksheet()
+        for cells in merged:
+            sheet.merge_range(cells, None)
         for number, row in enumerate(rows):
-            sheet.write_row(number, 0, row)
+            for column, cell in enumerate(row, left):
+                if isinstance(cell, tuple):
+                    sheet.write_formula(number, column, cell[0], None, cell[1])
+                elif cell is not None:
+                    sheet.write(number, column, cell)
     return stream.getvalue()
 
 
@@ -110,6 +117,21 @@ def test_only_a_hash_is_kept_and_a_second_import_changes_nothing(path):
         (f"id,kw,departure\na,11,\nb,11,{SECRET}", "row 3, column 'departure': is neither"),
         ("id,kw\na,11\nb,-1\nc,", "row 3, column 'kw': .*\n.*row 4, column 'kw': is required"),
         ('id,kw\na,11\nb,"7,400"', "row 3, column 'kw': may have a decimal comma"),
+        ("id,kw\na,11\nb,400 V", "row 3, column 'kw': has another unit than kW"),
+        ("id,kw\na,11\nb,60 kWh", "row 3, column 'kw': has another unit than kW"),
+        ("id,kw,phases\na,11,L1-L3", "row 2, column 'phases': may be a range"),
+        ("id,kw,phases\na,11,1-3", "row 2, column 'phases': may be a range"),
+        ("id,kw,phases\na,11,3", "row 2, column 'phases': may be a count"),
+        ("id,kw,password\na,11,********", "row 2, column 'password': is a mask"),
+        ("id,kw,backend password\na,11,(hidden)", "row 2, column 'backend password': is a mask"),
+        ("id,kw,password\na,11,1.23457E+19", "row 2, column 'password': has been rounded"),
+        ("id,kw,auto_start\na,11,4.12346E+13", "row 2, column 'auto_start': has been rounded"),
+        ("id,kw,auto_start\na,11,yes", "row 2, column 'auto_start': takes the id tag"),
+        ("id,kw,name\na,11,#N/A", "row 2, column 'name': holds a spreadsheet's error"),
+        ("id,kw,name\na,11,Bay\x1b[2J", "row 2, column 'name': holds a control character"),
+        ("id,kw,backend url,backend\na,11,ws://h,no", "row 2, column 'backend': says no"),
+        ("id,kw,backend url,backend\na,11,ws://h,ws://i", "row 2, column 'backend': gives two"),
+        ("id,kw,backend\na,11,yes", "row 2, column 'backend': needs an address"),
         ("id,kw\na,11\nb,7,4", "row 3: has more cells"),
         ("id,kw\na,11\n\na,11", "row 4, column 'id': row 2 has the same id"),
         ("id,kw\na,11\n,11", "row 3, column 'id': is empty"),
@@ -140,6 +162,104 @@ def test_one_bad_cell_refuses_the_whole_sheet(path, rows, message):
     assert not settings(path)
 
 
+@pytest.mark.parametrize("left", [0, 2])
+def test_merged_cells_are_filled_and_error_cells_refused(path, left):
+    rows = [
+        [],
+        ["id", "kw", "site", "name"],
+        ["North"],
+        ["a", 11, "yard", ('=""', " ")],
+        ["b", 11],
+        ["c", 11],
+    ]
+    first, site, last = ("ABCDEF"[left + n] for n in (0, 2, 3))
+    imported(path, workbook(*rows, merged=[f"{first}3:{last}3", f"{site}4:{site}9"], left=left))
+    assert {name: each["site"] for name, each in settings(path).items()} == dict.fromkeys("abc", "yard")
+    for result in ("#N/A", "#REF!", ""):
+        with pytest.raises(InputError, match="row 7, column 'site': holds a spreadsheet's error"):
+            imported(path, workbook(*rows, ["d", 11, ("=Z1", result)], left=left))
+
+
+def test_totals_and_sections_are_left_out_and_named(path):
+    north = "North,,\ncp-1,Bay 1,\ncp-2,,\nSubtotal,,22"
+    others = "Upper deck 2,,\nP3,,\nTotal 1,Pump,\nyard Total,,9\nTotal (3),,33"
+    outcome = imported(path, f"id,name,kw\n{north}\n{others}", kw="11")
+    assert outcome.added == ["cp-1", "cp-2", "P3", "Total 1"]
+    assert [text.rpartition(": ")[2] for text in outcome.warnings[:3]] == [
+        "rows 5, 9, 10",
+        "rows 2, 6",
+        "row 7",
+    ]
+
+
+def test_no_tag_is_made_of_a_word_for_none(path):
+    imported(path, "id,kw,auto_start\na,11,TAG\nb,11,TAG")
+    imported(path, "id,kw,auto_start\na,11,no\nb,11,-\nc,11,-")
+    assert [charger.auto_start for charger in load_config(path).charger[1:]] == [None, "TAG", None]
+
+
+def test_a_guessed_code_page_is_named_and_never_trusted_with_a_password(path):
+    outcome = imported(path, "id,kw,name\na,11,Łódź\nb,11,Bay\nc,11,Caf".encode() + b"\xe9")
+    assert "Windows-1252" in outcome.warnings[0] and outcome.warnings[0].endswith("rows 2, 4")
+    assert [each["name"] for each in settings(path).values()] == ["Łódź", "Bay", "Café"]
+    sheet = "id,kw,password\nd,11,Schlüssel-Schlüssel"
+    with pytest.raises(InputError, match="row 2, column 'password': has letters that may be garbled"):
+        imported(path, sheet.encode("mac_roman"))
+    assert not imported(path, sheet).warnings
+
+
+def backend(path, name):
+    return {key: value for key, value in settings(path)[name].items() if key.startswith("upstream")}
+
+
+@pytest.mark.parametrize(
+    ("sheet", "defaults"),
+    [
+        ("id,kw,Backend URL\na,11,ws://one", {"upstream": "no"}),
+        ("id,kw,Backend\n*,,no\na,11,ws://one", {}),
+        ("id,kw,Backend\n*,,no\na,11,", {"upstream": "ws://one"}),
+        ("id,kw,Backend\n*,,ws://one\na,11,yes", {}),
+        ("id,kw,Backend URL,Backend\na,11,ws://one,yes", {"upstream": "no"}),
+        ("id,kw,Backend URL,Backend\na,11,ws://one,", {}),
+        ("id,kw,Backend,Backend URL\na,11,ws://one,", {}),
+        (f"id,kw,Backend,Backend password\n*,,ws://two,{SECRET}\na,11,ws://one,", {}),
+    ],
+)
+def test_a_row_keeps_its_backend_and_gets_no_password_of_another(path, sheet, defaults):
+    imported(path, sheet, **defaults)
+    assert backend(path, "a") == {"upstream.url": "ws://one"}
+
+
+@pytest.mark.parametrize(
+    ("own_url", "change", "keeps"),
+    [
+        ("ws://one", {"upstream": "ws://two"}, False),
+        ("ws://one", {"upstream": ""}, False),
+        ("", {"backend url": "ws://two"}, False),
+        ("", {"upstream": "ws://common"}, True),
+        ("ws://one", {"upstream": "wss://one/"}, True),
+        ("ws://one", {"upstream": "yes"}, True),
+        ("ws://one", {"upstream": "ws://two", "upstream.former_url": "ws://one"}, True),
+    ],
+)
+def test_a_stored_password_stays_with_its_backend(path, own_url, change, keeps):
+    path.write_text(path.read_text() + '[ocpp.upstream]\nurl = "ws://common"\n')
+    imported(path, f"id,kw,backend,backend password\na,11,{own_url},{SECRET}")
+    outcome = offline.apply(path, Named(ids=["a"], action="change", settings=change))
+    assert ("upstream.password" in backend(path, "a")) == keeps
+    assert any("password is dropped" in text for text in outcome.warnings) != keeps
+
+
+def test_check_warns_of_a_backend_password_in_clear_and_knows_a_scenario(path):
+    urls = ("ws://far", "wss://far", "ws://127.0.0.1:1")
+    rows = "".join(f"c{n},11,{url},{SECRET}\n" for n, url in enumerate(urls))
+    imported(path, f"id,kw,backend,backend password\n{rows}open,11,ws://far,")
+    config = load_config(path)
+    found = warnings(config, config.bid.book(config.product.product()), 0)
+    assert any(text.endswith("use wss://: 'c0'") for text in found)
+    assert "is a scenario" in refusal("check", ROOT / "config" / "scenario.toml")
+
+
 def test_a_clash_with_an_earlier_charger_is_refused(path):
     imported(path, "id,kw,upstream\na,11,wss://backend.example/ocpp")
     with pytest.raises(InputError, match="row 2: upstream: 'a' has the same id"):
@@ -155,11 +275,13 @@ def test_off_loopback_a_charger_needs_a_password(path):
         imported(path, SHEET)
 
 
-def test_the_file_outranks_and_a_charger_that_no_longer_fits_can_be_mended(path):
+def test_the_file_outranks_and_a_charger_that_no_longer_fits_can_be_mended(path, capsys):
     imported(path, SHEET)
     path.write_text(path.read_text().replace(SITE, charger("cp-b", kw=22)))
-    with pytest.raises(InputError, match="'007': there is no"):
+    with pytest.raises(InputError, match=r"chargers\.json: charger '007': there is no"):
         load_config(path)
+    list_chargers(path)
+    assert re.search("(?s)007.*former_id", "".join(capsys.readouterr()))
     offline.apply(path, Named(ids=["007"], action="change", settings={"site": ""}))
     config = load_config(path)
     assert [(c.id, c.max_charge_kw) for c in config.charger] == [("cp1", 11), ("cp-b", 22), ("007", 7.4)]

@@ -9,9 +9,14 @@ from websockets.asyncio.client import connect
 from websockets.asyncio.server import serve
 from websockets.exceptions import InvalidStatus
 
+from controller.clock import VirtualClock
 from controller.errors import InputError
+from drivers.ocpp.transport.handshake import Request
 from fleetreserve.onboarding import offline
+from fleetreserve.onboarding.adoption import adoption
 from fleetreserve.onboarding.edits import Named
+from fleetreserve.onboarding.knocks import Knocks
+from fleetreserve.service.devices import load_checked
 from tests.fleetreserve.operator.rig import running, write_config
 from tests.support import until
 
@@ -88,6 +93,40 @@ async def test_from_no_charger_to_a_fleet_that_outlives_a_restart(tmp_path, capl
     async with running(path) as rig:
         assert [(c["id"], c["name"]) for c in await rig.get("chargers")] == [("new", "Bay 7"), ("a", None)]
         assert await admitted(rig, "new", KEY)
+
+
+@pytest.mark.parametrize("key", ["password", "Password", "authorization key"])
+def test_a_typed_password_outranks_a_knock_however_its_key_is_spelt(key):
+    knocks = Knocks(VirtualClock(0))
+    knocks.hear(Request(charger_id="a", key=b"", offered=(), login=b"a:the-rival"), "127.0.0.1")
+    [edit], _ = adoption("a", {key: "the-right-one"}, knocks.waiting()).edits()
+    assert edit.values == {"password": "the-right-one"}
+    for blank in ({key: " "}, {key: None}, {"certificate name": "-"}):
+        with pytest.raises(InputError, match="is empty"):
+            adoption("a", blank, knocks.waiting())
+
+
+async def test_a_sheet_keeps_its_order_and_its_chargers_follow_a_renamed_site(tmp_path):
+    path = write_config(tmp_path, chargers=0, more='[[site]]\nid = "yard"\nimport_kw = 20\n')
+    async with running(path) as rig:
+        sheet = b"id,kw,site,emulate.id_tag\na,11,yard,A-REAL-TAG\nb,11,\nc,11,yard"
+        await post(rig, "import", content=base64.b64encode(sheet).decode())
+        assert [charger["id"] for charger in await rig.get("chargers")] == ["a", "b", "c"]
+        assert "A-REAL-TAG" not in str(await rig.get("onboarding/chargers"))
+
+        path.write_text(path.read_text().replace('"yard"', '"depot"'))
+        remedy = 'former_id = "yard"'
+        refusal = (await rig.client.post("reload")).json()["detail"]
+        assert "chargers.json" in refusal and remedy in refusal
+        path.write_text(path.read_text() + remedy)
+        assert (await rig.client.post("reload")).status_code == 200
+        assert [rig.fleet.find(name).spec.site for name in "abc"] == ["depot", None, "depot"]
+        await post(rig, "change", ids=["b"], settings={"site": "depot", "profile": "generic"})
+    stored = tmp_path / "data" / "chargers.json"
+    assert "yard" not in stored.read_text()
+    stored.write_text(stored.read_text().replace("generic", "gone"))
+    with pytest.raises(InputError, match=r"kept in .*chargers\.json"):
+        load_checked(path)
 
 
 async def test_a_change_that_fails_half_way_is_taken_back(tmp_path, monkeypatch):
