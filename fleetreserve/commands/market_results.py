@@ -44,6 +44,7 @@ class _Outcome(NamedTuple):
     position: Position
     waiting: list[Slot]
     errors: list[str]
+    notes: list[str]
 
     def sales(self) -> list[_Sale]:
         return [
@@ -64,8 +65,7 @@ def read_once(market: Market, paths: list[Path], as_json: bool, out: Path | None
     if all(reading.outcome in ("unrelated", "incomplete") for reading in readings):
         folders = ", ".join(str(inbox.folder) for inbox in inboxes)
         cause = f"{folders} holds no acknowledgement or result" if folders else "market.inbox is not set"
-        notes = [f"nothing was read, since {cause}", *outcome.position.notes]
-        outcome = outcome._replace(position=replace(outcome.position, notes=notes))
+        outcome.notes.insert(0, f"nothing was read, since {cause}")
     report = _write_report(out, outcome) if out else None
     if as_json:
         print_json(_fields(outcome) | {"report": report})
@@ -75,8 +75,10 @@ def read_once(market: Market, paths: list[Path], as_json: bool, out: Path | None
             print(printable(f"Report: {report}"))
     if outcome.errors:
         raise InputError("\n  ".join(map(printable, outcome.errors)))
-    given = [reading.acknowledgement for reading in readings]
-    return not any(not paths or each.answer.acknowledgement in given for each in outcome.position.rejections)
+    rejections = [rejection.answer.acknowledgement for rejection in outcome.position.rejections]
+    if paths:
+        return not any(reading.acknowledgement in rejections for reading in readings)
+    return not rejections
 
 
 def read_until_stopped(market: Market, paths: list[Path]) -> None:
@@ -124,7 +126,7 @@ def _settle(market: Market, ledger: Ledger, readings: list[Reading]) -> _Outcome
         acknowledgements = hand_over(ledger, market.settings.outbox)
     except InputError as error:
         errors.append(f"{error}; any acknowledgements are kept, and are written once it can be")
-    deadline_s = time.monotonic() + ENTERED_WITHIN_S
+    deadline_s, notes = time.monotonic() + ENTERED_WITHIN_S, []
     while True:
         utc_s = time.time()
         position = read_position(ledger, market.settings, market.product, utc_s)
@@ -133,7 +135,7 @@ def _settle(market: Market, ledger: Ledger, readings: list[Reading]) -> _Outcome
         if not waiting:
             break
         if not service_is_running(market.data_dir):
-            position = replace(position, notes=[*position.notes, _NO_SERVICE])
+            notes.append(_NO_SERVICE)
             break
         if time.monotonic() > deadline_s:
             errors.append(
@@ -142,7 +144,7 @@ def _settle(market: Market, ledger: Ledger, readings: list[Reading]) -> _Outcome
             )
             break
         time.sleep(_CHECK_EVERY_S)
-    return _Outcome(readings, acknowledgements, position, waiting, errors)
+    return _Outcome(readings, acknowledgements, position, waiting, errors, [*position.notes, *notes])
 
 
 def _fields(outcome: _Outcome) -> dict[str, object]:
@@ -157,7 +159,7 @@ def _fields(outcome: _Outcome) -> dict[str, object]:
         "waiting": len({slot.start_utc_s for slot in outcome.waiting}),
         "standing_bids": position.standing_bids,
         "problems": position.problems,
-        "notes": position.notes,
+        "notes": outcome.notes,
     }
 
 
@@ -171,7 +173,7 @@ def _write_report(out: Path, outcome: _Outcome) -> Path:
 
     position, sales, report = outcome.position, outcome.sales(), out / "market-results.html"
     write_csv(out / "market-results.csv", _Sale._fields, sales)
-    remarks = [*outcome.errors, *map(str, position.rejections), *position.problems, *position.notes]
+    remarks = [*outcome.errors, *map(str, position.rejections), *position.problems, *outcome.notes]
     blocks = [html.bullets(remarks), html.table(_HEADER, map(_cells, sales))]
     html.write_report(report, "Sold on Fingrid's hourly market", blocks)
     return report
@@ -197,4 +199,4 @@ def _print(outcome: _Outcome) -> None:
         print(printable(str(rejection)))
     for problem in position.problems:
         print(f"warning: {printable(problem)}", file=sys.stderr)
-    print_notes(position.notes)
+    print_notes(outcome.notes)

@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
@@ -15,6 +14,7 @@ from controller.clock import iso
 from controller.errors import InputError
 from controller.reserve.bids import Schedule
 from controller.reserve.products import Product
+from fleetreserve.market.bid_notes import above_rating, left_alone, open_rejections
 from fleetreserve.market.inbox import Inbox
 from fleetreserve.market.ledger import Ledger, ScheduleRun
 from fleetreserve.market.order_book import OrderBook
@@ -76,8 +76,8 @@ def write_bids(
         slots = {Slot(hour_s, reserve) for hour_s in run.hours for reserve in run.reserves}
         slots |= {slot for slot in outside.dropped if _within_flags(slot, request)}
         _compare(book, settings, request, slots, plan, utc_s)
-        plan.notes += _left_alone(book, slots, outside.kept | outside.dropped)
-        plan.notes += _rejections(book, slots)
+        plan.notes += left_alone(book, slots, outside.kept | outside.dropped)
+        plan.notes += open_rejections(book, slots)
         if dry_run:
             return plan
         ledger.add_schedule(run)
@@ -142,48 +142,7 @@ def _compare(
     every = [change for changes in plan.changes.values() for change in changes]
     if cancelled := [offer.slot for kind, offer in every if kind == "cancel"]:
         plan.notes.append(f"this cancels bids for {spans_in_words(cancelled)}")
-    plan.notes += _above_rating(book.standing() | comparison.wanted, slots, request.fleet_span_kw)
-
-
-def _above_rating(offers: dict[Slot, list[Offer]], slots: set[Slot], span_kw: float) -> list[str]:
-    needed_kw: Counter[int] = Counter()
-    for slot, own in offers.items():
-        directions = 2 if slot.reserve == "fcr-n" else 1
-        needed_kw[slot.start_utc_s] += directions * sum(offer.kw for offer in own)
-    above = [slot for slot in slots if offers[slot] and needed_kw[slot.start_utc_s] > span_kw]
-    if not above:
-        return []
-    most_kw = max(needed_kw[slot.start_utc_s] for slot in above)
-    return [
-        f"the up and down bids add up to as much as {most_kw:,} kW, but the chargers span only"
-        f" {span_kw:,.0f} kW: {spans_in_words(above)}"
-    ]
-
-
-def _left_alone(book: OrderBook, slots: set[Slot], of_earlier: set[Slot]) -> list[str]:
-    """Notes on the bids near the schedule that it does not speak for, which may be an oversight."""
-    hours, reserves = {slot.start_utc_s for slot in slots}, {slot.reserve for slot in slots}
-    days = set(map(market_day, hours))
-    found: dict[str, list[Slot]] = defaultdict(list)
-    for slot in book.standing().keys() - slots:
-        if slot.start_utc_s in hours and slot.reserve not in reserves:
-            found["bids stand for which the file has no column; zeros cancel them"].append(slot)
-        elif slot in of_earlier or market_day(slot.start_utc_s) in days:
-            found["bids in other hours stand; to cancel them, take them in with --from and --to"].append(slot)
-    for party, own in book.of_other_parties.items():
-        if near := [slot for slot in own if market_day(slot.start_utc_s) in days]:
-            found[f"bids were written for the party {party}; if Fingrid has them, cancel them in Vaksi"] = (
-                near
-            )
-    return [f"{text}: {spans_in_words(own)}" for text, own in sorted(found.items())]
-
-
-def _rejections(book: OrderBook, slots: set[Slot]) -> Iterator[str]:
-    for rejection in book.rejections():
-        if elsewhere := [offer.slot for offer in rejection.missing if offer.slot not in slots]:
-            yield f"{rejection} (This schedule does not mend {spans_in_words(elsewhere)}.)"
-        elif rejection.missing:
-            yield f"{rejection} (This schedule takes their place.)"
+    plan.notes += above_rating(book.standing() | comparison.wanted, slots, request.fleet_span_kw)
 
 
 def _open_days(request: Request, start_s: float, end_s: float, utc_s: float, notes: list[str]) -> list[date]:

@@ -67,14 +67,10 @@ def _take_answer(
     if not ours and answer.document is not None and settings.is_shared(answer.receiver):
         return Reading(path=path, outcome="unrelated", detail="answers a document that was not written here")
     verdict = f"a rejection: {answer.reason}" if answer.rejects else "an acceptance"
-    return Reading(
-        path=path,
-        outcome="read" if ledger.add_answer(answer, utc_s) else "repeated",
-        detail=verdict
-        if ours or answer.document is None
-        else f"for a document that was not written here, {verdict}",
-        acknowledgement=answer,
-    )
+    if not ours and answer.document is not None:
+        verdict = f"for a document that was not written here, {verdict}"
+    new = ledger.add_answer(answer, utc_s)
+    return Reading(path=path, outcome="read" if new else "repeated", detail=verdict, acknowledgement=answer)
 
 
 def _take_result(ledger: Ledger, path: Path, result: Result | FaultyResult, utc_s: float) -> Reading:

@@ -68,6 +68,9 @@ class OrderBook:
         }
         """Where bids may stand that were written before `market.party` was changed."""
 
+    def days(self) -> set[date]:
+        return {document.day for document in self.documents.values()}
+
     def standing(self) -> dict[Slot, list[Offer]]:
         return _by_slot([offer for offer, _ in self._in_force.values() if offer.kw])
 

@@ -1,6 +1,6 @@
 """What is sold for each hour that has not ended, and what about it needs attention."""
 
-from collections.abc import Iterable, Sequence, Set
+from collections.abc import Collection, Iterable, Iterator, Sequence, Set
 from dataclasses import dataclass, field
 
 from controller.clock import DAY_S
@@ -12,7 +12,8 @@ from fleetreserve.market.settings import MarketSettings
 from fleetreserve.market.wording import in_words
 from fleetreserve.runtime.text import listed
 from markets.documents import rules
-from markets.documents.rules import HOUR_S, Slot, hours_of, market_day
+from markets.documents.outgoing import Offer
+from markets.documents.rules import HOUR_S, Reserve, Slot, hours_of, market_day
 from markets.documents.sizing import MAX_HOUR_KW
 
 ANSWER_WITHIN_S = 900
@@ -42,11 +43,7 @@ def read_position(ledger: Ledger, settings: MarketSettings, product: Product, ut
     awarded = awarded_by(results, book.offered, settings)
     decided = {slot.start_utc_s for slot in awarded.sold}
     unsold = [Slot(hour_s, reserve) for hour_s in decided for reserve in reserves]
-    # No result comes for a day whose bids were all rejected or cancelled.
-    for day in {document.day for document in book.documents.values()}:
-        if rules.gate_closure_utc_s(day) <= utc_s:
-            slots = (Slot(hour_s, reserve) for hour_s in hours_of(day) for reserve in reserves)
-            unsold += [slot for slot in slots if slot not in standing]
+    unsold += [slot for slot in _past_the_gate(book, reserves, utc_s) if slot not in standing]
 
     def ahead(slots: Iterable[Slot]) -> list[Slot]:
         return sorted(slot for slot in slots if 0 < slot.end_utc_s - utc_s < (rules.DAYS_AHEAD + 2) * DAY_S)
@@ -56,7 +53,7 @@ def read_position(ledger: Ledger, settings: MarketSettings, product: Product, ut
     sold = {slot: every[slot] for slot in ahead(every) if slot.reserve in reserves}
     open_slots = ahead(standing.keys() - awarded.sold.keys())
     unanswered = [sent for sent in book.unanswered() if hours_of(sent.day).start not in decided]
-    contradicted = _contradicted(awarded, book)
+    contradicted = _contradicted(awarded, book, standing)
     above = [slot for slot in sold if sold[slot].kw > sum(offer.kw for offer in standing.get(slot, ()))]
     unbid = [slot for slot in above if slot not in contradicted]
     problems = {
@@ -88,13 +85,20 @@ def read_position(ledger: Ledger, settings: MarketSettings, product: Product, ut
     )
 
 
-def _contradicted(awarded: Awarded, book: OrderBook) -> set[Slot]:
+def _past_the_gate(book: OrderBook, reserves: Collection[Reserve], utc_s: float) -> Iterator[Slot]:
+    """Of the days bid from here. No result comes for one whose bids were all rejected or cancelled."""
+    for day in book.days():
+        if rules.gate_closure_utc_s(day) <= utc_s:
+            yield from (Slot(hour_s, reserve) for hour_s in hours_of(day) for reserve in reserves)
+
+
+def _contradicted(awarded: Awarded, book: OrderBook, standing: dict[Slot, list[Offer]]) -> set[Slot]:
     """Where a bid of ours is sold on other terms, or more is sold on our days than all known bids explain."""
-    standing = {offer.id: offer for offers in book.standing().values() for offer in offers}
-    explained_kw = {slot: float(sum(offer.kw for offer in own)) for slot, own in book.standing().items()}
+    by_id = {offer.id: offer for offers in standing.values() for offer in offers}
+    explained_kw = {slot: float(sum(offer.kw for offer in own)) for slot, own in standing.items()}
     found = set()
     for award in awarded.per_bid:
-        offer, price = standing.get(award.bid or ""), award.price_eur_mw_h
+        offer, price = by_id.get(award.bid or ""), award.price_eur_mw_h
         if award.bid not in book.offered:
             explained_kw[award.slot] = explained_kw.get(award.slot, 0.0) + award.kw
         elif (
@@ -104,7 +108,7 @@ def _contradicted(awarded: Awarded, book: OrderBook) -> set[Slot]:
             or (price is not None and price < offer.price_eur_mw_h)
         ):
             found.add(award.slot)
-    days = {document.day for document in book.documents.values()}
+    days = book.days()
     for slot, amount in awarded.sold.items():
         if amount.kw > round(explained_kw.get(slot, 0.0), 3) and market_day(slot.start_utc_s) in days:
             found.add(slot)

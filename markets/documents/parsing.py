@@ -11,15 +11,15 @@ from controller.errors import InputError
 MAX_BYTES = 4 * 2**20
 MAX_DEPTH = 16
 MAX_ELEMENTS = 100_000
+_TOO_LARGE = f"is larger than the limit of {MAX_BYTES // 2**20} MiB"
 _MARKS = {  # UTF-32 comes first, since its mark starts with that of UTF-16.
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_UNMARKED: dict[
-    tuple[bool, ...], str
-] = {  # By which of the first four bytes are zero, as XML starts in ASCII.
+# By which of the first four bytes are zero, as XML starts in ASCII.
+_UNMARKED: dict[tuple[bool, ...], str] = {
     (True, True, True, False): "utf-32-be",
     (False, True, True, True): "utf-32-le",
     (True, False, True, False): "utf-16-be",
@@ -67,7 +67,7 @@ def parse_xml(raw: bytes, roots: Collection[str]) -> Element:
         if _local(name) not in roots:
             raise Unrelated(f"is neither an acknowledgement nor a result: it holds {_local(name)[:60]!r}")
         if len(raw) > MAX_BYTES:
-            raise InputError(f"is larger than the limit of {MAX_BYTES // 2**20} MiB")
+            raise InputError(_TOO_LARGE)
 
     def refuse_dtd(name: str, *_: object) -> None:
         if name.lower() == "html":
@@ -98,7 +98,7 @@ def parse_xml(raw: bytes, roots: Collection[str]) -> Element:
         parser.Parse(text, True)
     except expat.ExpatError as error:
         if len(raw) > MAX_BYTES:
-            raise InputError(f"is larger than the limit of {MAX_BYTES // 2**20} MiB") from None
+            raise InputError(_TOO_LARGE) from None
         cause = expat.ErrorString(error.code)
         raise Malformed(f"line {error.lineno}: is cut short or not well-formed XML: {cause}") from None
     return builder.close()
