@@ -82,11 +82,9 @@ class Request(NamedTuple):
 
     @classmethod
     def parse(cls, data: bytes) -> "Request | None":
-        return (
-            cls._make((*_HEADER.unpack_from(data), data[_HEADER.size :]))
-            if len(data) >= _HEADER.size
-            else None
-        )
+        if len(data) < _HEADER.size:
+            return None
+        return cls._make((*_HEADER.unpack_from(data), data[_HEADER.size :]))
 
     @property
     def cause(self) -> int:

@@ -118,12 +118,15 @@ class Listener:
         self._tasks.add(task)
         task.add_done_callback(forget)
 
-    def _objection(self, peer: Peer) -> str | None:
-        address = ipaddress.ip_address(peer.address.host)
+    def _is_allowed(self, host: str) -> bool:
+        address = ipaddress.ip_address(host)
         address = getattr(address, "ipv4_mapped", None) or address
-        if not (
-            any(address in network for network in self._allowed) if self._allowed else address.is_loopback
-        ):
+        if not self._allowed:
+            return address.is_loopback
+        return any(address in network for network in self._allowed)
+
+    def _objection(self, peer: Peer) -> str | None:
+        if not self._is_allowed(peer.address.host):
             return "the address is not in telecontrol.allow"
         if self.connections >= self._max_connections:
             return f"the limit of {self._max_connections} connections is reached"

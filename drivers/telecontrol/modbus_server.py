@@ -20,6 +20,7 @@ from drivers.telecontrol.point import Point
 from drivers.telecontrol.settings import TelecontrolSettings
 
 _READ_HOLDING, _READ_INPUT, _WRITE_ONE, _WRITE_MANY = 3, 4, 6, 16
+_WRITES = (_WRITE_ONE, _WRITE_MANY)
 _HEADER = struct.Struct(">HHH")
 _MAX_LENGTH = 254
 _MAX_WRITE_WORDS = 123
@@ -80,7 +81,7 @@ class ModbusServer:
                 raise _Illegal(ExcCodes.GATEWAY_NO_RESPONSE, f"there is no unit {unit}")
             if function in (_READ_HOLDING, _READ_INPUT):
                 return self._read(request)
-            if function in (_WRITE_ONE, _WRITE_MANY):
+            if function in _WRITES:
                 if not self._station.write(self._writes(*_written_words(request)), peer):
                     await self._station.until_saved()
                 return request[:5]
@@ -89,9 +90,7 @@ class ModbusServer:
             code, cause = error.code, str(error)
         except Refused as error:
             code, cause = _CODES.get(type(error), ExcCodes.DEVICE_FAILURE), str(error)
-        self._station.note_refusal(
-            peer.who, "write" if function in (_WRITE_ONE, _WRITE_MANY) else "request", cause
-        )
+        self._station.note_refusal(peer.who, "write" if function in _WRITES else "request", cause)
         return bytes((function | 0x80, code))
 
     def _read(self, request: bytes) -> bytes:

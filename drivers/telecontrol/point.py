@@ -79,8 +79,8 @@ class Point(Settings):
             hint = f"did you mean {close[0]}?" if close else f"choose one of {', '.join(choices)}"
             raise ValueError(f"{key} = {self.name[:60]!r} is unknown; {hint}")
         others = ("min", "max", "needs_select", "needs_time") if self.write is None else ("deadband",)
-        for other in sorted(self.model_fields_set.intersection(others)):
-            raise ValueError(f"{other} does not go with {key}")
+        if misplaced := self.model_fields_set.intersection(others):
+            raise ValueError(f"{min(misplaced)} does not go with {key}")
         if self.is_switch and self.name not in FLAGS and self.write != "heartbeat":
             raise ValueError(f"type {self.kind} is for what is on or off, which {self.name} is not")
         if self.is_switch and (self.scale, self.sign, self.offset, self.deadband) != (1, 1, 0, 0):

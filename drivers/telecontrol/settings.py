@@ -109,8 +109,9 @@ class TelecontrolSettings(Settings):
     @model_validator(mode="after")
     def _each_write_has_one_point(self) -> Self:
         written = Counter(point.write for point in self.point if point.write)
-        for name in (name for name, count in written.items() if count > 1):
-            raise ValueError(f"{name} is written at more than one point")
+        for name, count in written.items():
+            if count > 1:
+                raise ValueError(f"{name} is written at more than one point")
         for one, other in (SIGNALS, ("bid_kw", "bid_up_kw"), ("bid_kw", "bid_down_kw")):
             if one in written and other in written:
                 raise ValueError(f"write either {one} or {other}")

@@ -39,11 +39,9 @@ class SoldCapacity:
 
     def in_force_kw(self, name: str) -> float:
         bid = self.at(self._clock.utc())
-        return (
-            max(bid.up_kw, bid.down_kw)
-            if name == "bid_kw"
-            else float(getattr(bid, name.removeprefix("bid_")))
-        )
+        if name == "bid_kw":
+            return max(bid.up_kw, bid.down_kw)
+        return float(getattr(bid, name.removeprefix("bid_")))
 
     def changes(self, written: dict[str, float]) -> list[Entry]:
         """The bids that these values call for. There are none if the buyer only repeats itself."""
@@ -90,5 +88,6 @@ class SoldCapacity:
         self._saving.discard(task)
         if task.cancelled():
             return
-        for problem in [error] if (error := task.exception()) else task.result().warnings:
+        error = task.exception()
+        for problem in [error] if error else task.result().warnings:
             log.warning("of the capacity that the buyer wrote: %s", problem)

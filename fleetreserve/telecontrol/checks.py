@@ -24,11 +24,12 @@ def check_telecontrol(
 ) -> None:
     """`signal` is the `[signal]` table. `listeners` are the service's other addresses, by their keys."""
     written = set() if settings is None else settings.written
+    follows_buyer, has_signal_point = isinstance(signal, TelecontrolSignal), not written.isdisjoint(SIGNALS)
     if on_gateway and written:
         raise InputError("telecontrol.point: a gateway takes no writes; put them in the controller's file")
-    if isinstance(signal, TelecontrolSignal) and written.isdisjoint(SIGNALS):
+    if follows_buyer and not has_signal_point:
         raise InputError('signal: driver = "telecontrol" needs a [[telecontrol.point]] with write = "signal"')
-    if not (isinstance(signal, TelecontrolSignal) or written.isdisjoint(SIGNALS)):
+    if has_signal_point and not follows_buyer:
         raise InputError('telecontrol.point: a signal is used only with [signal] driver = "telecontrol"')
     if settings is None:
         return

@@ -140,9 +140,8 @@ class Telecontrol:
     def conditions(self) -> Iterator[tuple[str, str]]:
         running_s, timeout_s = self._clock.monotonic() - self._started_s, self._signal.timeout_s
         if self._heartbeat() not in (None, "ok") and running_s > timeout_s:
-            what = (
-                "heartbeat has not changed" if "heartbeat" in self._written else "signal has not been written"
-            )
+            has_heartbeat = "heartbeat" in self._written
+            what = "heartbeat has not changed" if has_heartbeat else "signal has not been written"
             effect = "" if self._written.isdisjoint(SIGNALS) else ", so no signal is followed"
             yield "buyer_heartbeat_lost", f"The buyer's {what} for over {timeout_s:g} s{effect}"
         if not self._is_connected() and running_s > _AWAY_AFTER_S:
@@ -171,7 +170,9 @@ class Telecontrol:
     def _heartbeat(self) -> Literal["ok", "waiting", "lapsed"] | None:
         if self._written.isdisjoint((*SIGNALS, "heartbeat")):
             return None
-        return "ok" if self._signal.alive else "lapsed" if math.isfinite(self._signal.silent_s) else "waiting"
+        if self._signal.alive:
+            return "ok"
+        return "lapsed" if math.isfinite(self._signal.silent_s) else "waiting"
 
     def _current(self) -> TickValues | None:
         """None before the first tick, and while the loop has stalled."""

@@ -21,7 +21,7 @@ _CHANGES_PER_MINUTE, _CHANGES_AT_ONCE = 6, 20
 
 
 def _gives_up(name: str, value: float) -> bool:
-    """No limit applies to that. It cannot be a change more often than what it undoes."""
+    """A 0 for the enable or a capacity. It needs no rate limit, since repeating it changes nothing."""
     return name in _SAVED and value == 0
 
 
@@ -108,15 +108,19 @@ class Writes:
         sold = {name: kw for name, kw in capacities.items() if kw}
         sells = bool(bids and sold and self._capacity.changes(sold))
         if sells or (values.get("enable") == 1 and not self.enabled):
-            if (failure := self._recorder.failure) is not None:
-                raise Refused(f"the record cannot be written: {failure}")
-            if not self._changes.take():
-                raise TooOften(f"the capacity and the enable may change {_CHANGES_PER_MINUTE} times a minute")
+            self._admit_commitment()
         if bids:
             self._capacity.submit(bids, who, even_unsaved=not sells)
             self._changes_made += 1
         if values.get("enable") == 1:
             self._set_enabled(True, who)
+
+    def _admit_commitment(self) -> None:
+        """Selling and switching on bind the fleet, so they need a working record and have a rate limit."""
+        if (failure := self._recorder.failure) is not None:
+            raise Refused(f"the record cannot be written: {failure}")
+        if not self._changes.take():
+            raise TooOften(f"the capacity and the enable may change {_CHANGES_PER_MINUTE} times a minute")
 
     def _set_enabled(self, enabled: bool, who: str) -> None:
         if enabled == self.enabled:
