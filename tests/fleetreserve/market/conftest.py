@@ -1,14 +1,10 @@
 import pytest
 
-from fleetreserve.record import writer
 from tests.fleetreserve.market.rig import Office
+from tests.fleetreserve.operator.conftest import prompt_record  # noqa: F401
+from tests.fleetreserve.telecontrol.conftest import no_http  # noqa: F401
 
 
 @pytest.fixture
 def office(tmp_path):
     return Office(tmp_path)
-
-
-@pytest.fixture(autouse=True)
-def prompt_record(monkeypatch):
-    monkeypatch.setattr(writer, "_WRITE_EVERY_S", 0.01)

@@ -34,6 +34,8 @@ from tests.fleetreserve.operator.rig import running, write_config
 from tests.fleetreserve.operator.test_alarms import kinds
 from tests.support import ROOT, refusal, until
 
+no_http = pytest.mark.usefixtures("no_http")
+
 
 @pytest.fixture
 def office(tmp_path, monkeypatch):
@@ -87,6 +89,7 @@ async def test_the_chargers_deliver_what_was_accepted_and_not_the_standing_bid(o
         assert len(office.acknowledgements()) == 1
 
 
+@no_http
 async def test_a_withdrawal_outlasts_copies_and_restarts_but_not_a_correction(office):
     sales = [sale(0, 12), sale(1, 9)]
     text = per_bid_result(sales, created=EVENING)
@@ -109,6 +112,7 @@ async def test_a_withdrawal_outlasts_copies_and_restarts_but_not_a_correction(of
     assert len(office.acknowledgements()) == 3
 
 
+@no_http
 async def test_a_sale_that_is_no_longer_ours_is_undone_but_not_one_that_a_lost_ledger_had(office):
     path = office.deliver(per_bid_result([sale(0, 12)]))
     async with running(office.config, EVENING.timestamp()) as rig:
@@ -124,6 +128,7 @@ async def test_a_sale_that_is_no_longer_ours_is_undone_but_not_one_that_a_lost_l
         await until(lambda: held(rig, 0) == (0, None))
 
 
+@no_http
 async def test_an_impossible_hour_and_a_refused_day_hold_up_nothing_else(office, monkeypatch):
     office.deliver(per_bid_result([sale(0, 12), sale(1, 9e6), sale(1, 9e6)]))
     async with running(office.config, EVENING.timestamp()) as rig:
@@ -139,6 +144,7 @@ async def test_an_impossible_hour_and_a_refused_day_hold_up_nothing_else(office,
         assert "market_not_entered" in kinds(rig) and watcher_of(rig).status()["waiting_hours"] == 24
 
 
+@no_http
 async def test_a_sale_above_the_forecast_needs_attention_until_it_is_corrected(office, monkeypatch):
     bid = sale(0, 500)
     office.deliver(per_bid_result([bid], id="r"))
@@ -153,6 +159,7 @@ async def test_a_sale_above_the_forecast_needs_attention_until_it_is_corrected(o
         await until(lambda: held(rig, 0) == (2, 10) and not watcher_of(rig).status()["problems"])
 
 
+@no_http
 async def test_a_scheduled_energy_position_stays_when_its_reserve_is_not_sold(tmp_path):
     start_s = DAY.timestamp()
     rows = "".join(
@@ -166,6 +173,7 @@ async def test_a_scheduled_energy_position_stays_when_its_reserve_is_not_sold(tm
     assert [(bid.up_kw, bid.baseline_kw) for bid in bids] == [(6, 1), (6, 2), (0, 3), (0, None)]
 
 
+@no_http
 async def test_a_result_waits_while_the_record_cannot_be_written(office, monkeypatch):
     async with running(office.config, EVENING.timestamp()) as rig:
         with monkeypatch.context() as patch:
@@ -198,6 +206,7 @@ async def test_a_rejection_raises_an_alarm_that_outlasts_a_restart_until_it_is_m
         assert "market_rejected" not in kinds(rig)
 
 
+@no_http
 async def test_bad_files_and_an_unusable_outbox_need_attention_and_stop_no_result(office):
     office.block_outbox()
     bad = office.deliver('<!DOCTYPE a [<!ENTITY b "c">]><a/>')
@@ -212,6 +221,7 @@ async def test_bad_files_and_an_unusable_outbox_need_attention_and_stop_no_resul
         assert "market_needs_attention" not in kinds(rig) and len(office.acknowledgements()) == 1
 
 
+@no_http
 async def test_a_folder_that_hangs_holds_up_neither_start_nor_stop(office, monkeypatch):
     freed = threading.Event()
 
@@ -237,6 +247,7 @@ def schedule_file(folder, day):
     return folder / "bids.csv"
 
 
+@no_http
 async def test_the_commands_from_bid_to_result_before_and_beside_the_service(office, monkeypatch):
     now = datetime.now(UTC)
     day, _ = day_of(now + timedelta(days=3))
@@ -325,6 +336,7 @@ def test_a_bid_above_the_chargers_rating_is_written_with_a_note(office):
 
 
 @pytest.mark.parametrize("name", ["inbox", "outbox"])
+@no_http
 async def test_a_missing_folder_is_named_and_not_made(office, name):
     office.outbox.rmdir()  # One that has not been used is made.
     assert "nothing was read" in market("results", office.config)
