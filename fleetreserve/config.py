@@ -216,6 +216,8 @@ class SiteSettings(Settings):
 
     id: Name
     """What a charger's `site` refers to."""
+    former_id: Name | None = None
+    """Its id before it was renamed. The imported and adopted chargers that name that one follow it."""
     import_kw: _Power | None = None
     """Most that the site may take from the grid."""
     export_kw: _Power | None = None
@@ -230,7 +232,7 @@ class SiteSettings(Settings):
     """A meter at the grid connection, so that the rest of the load is measured."""
 
     def site(self, meter: SiteMeter | None = None) -> Site:
-        return Site(**self.model_dump(exclude={"meter"}, exclude_none=True), meter=meter)
+        return Site(**self.model_dump(exclude={"former_id", "meter"}, exclude_none=True), meter=meter)
 
     def bounded_meter(self) -> ModbusSiteMeter | MqttSiteMeter | None:
         """An MQTT meter has no profile that fixes its unit, so it is held to what the site can carry."""

@@ -16,6 +16,7 @@ from controller.reserve.frequency import Meter
 from controller.sites.reservation import share_fallbacks
 from controller.sites.site import Site
 from drivers.config.base import HostPort
+from drivers.config.onboarded import origin_of
 from drivers.config.trace import SignalFile, TraceMeter
 from drivers.modbus import driver as modbus
 from drivers.modbus.settings import ModbusSiteMeter
@@ -71,7 +72,8 @@ def load_checked(path: Path, model: type[Config] = Config) -> Config:
             config.service.profile_dir,
         )
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        origin = origin_of(str(error), config.onboarded, config.service.data_dir)
+        raise InputError(f"{path}: {error}{origin}") from None
     return config
 
 

@@ -35,8 +35,8 @@ from fleetreserve.monitoring.reasons import advice_for, learnt_of
 from fleetreserve.monitoring.totals import Totals
 from fleetreserve.monitoring.view import Partner, ServiceView
 from fleetreserve.monitoring.webhook import Webhook
-from fleetreserve.onboarding.desk import Desk
 from fleetreserve.onboarding.knocks import Knocks
+from fleetreserve.onboarding.live import LiveOnboarding
 from fleetreserve.operations.forecast import Forecast
 from fleetreserve.operations.operations import Operations
 from fleetreserve.operations.remote import RemoteCommands
@@ -313,14 +313,14 @@ class Service:
         from fleetreserve.web.server import serve
 
         view, operations, recorder = self.view, self.operations, self.recorder
-        desk = Desk(self.reloader, self._path, self.devices, Knocks(self.clock), operations)
-        self.devices.ocpp.on_unknown = desk.knocks.hear
+        onboarding = LiveOnboarding(self.reloader, self._path, self.devices, Knocks(self.clock), operations)
+        self.devices.ocpp.on_unknown = onboarding.knocks.hear
         tokens = Tokens(recorder, self.clock, operations, lambda: view.settings().token)
         drivers = DriverOperations(self.people, operations, recorder)
         self.phone = PhoneSite(config.drivers, view, drivers, self.bookkeeper.of_vehicle)
         await stack.enter_async_context(self.phone.listening(tokens))
         commands = RemoteCommands(self.fleet, recorder)
-        app = build_app(view, self.phone, tokens, operations, commands, self.reloader, desk)
+        app = build_app(view, self.phone, tokens, operations, commands, self.reloader, onboarding)
         self.http_address = await stack.enter_async_context(serve(app, config.service.http))
         if self._path is not None:
             contact = (self._path, config.service.data_dir, self.http_address, tokens.contact_secret)

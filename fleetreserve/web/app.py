@@ -13,7 +13,7 @@ from fleetreserve import __version__
 from fleetreserve.access.tokens import Tokens, UnknownToken
 from fleetreserve.monitoring import metrics
 from fleetreserve.monitoring.view import ServiceView
-from fleetreserve.onboarding.desk import Desk
+from fleetreserve.onboarding.live import LiveOnboarding
 from fleetreserve.operations.operations import NotSaved, Operations, UnknownCharger
 from fleetreserve.operations.remote import RemoteCommands
 from fleetreserve.people.operations import UnknownDriver
@@ -61,7 +61,7 @@ def build_app(
     operations: Operations,
     commands: RemoteCommands,
     reloader: Reloads,
-    desk: Desk,
+    onboarding: LiveOnboarding,
 ) -> FastAPI:
     app = FastAPI(
         title="fleetreserve",
@@ -83,8 +83,8 @@ def build_app(
         remote_routes(commands),
         driver_routes(phone),
         site_routes(service),
-        onboarding_reads(desk),
-        onboarding_writes(desk),
+        onboarding_reads(onboarding),
+        onboarding_writes(onboarding),
         token_routes(tokens),
     ):
         app.include_router(

@@ -222,7 +222,7 @@ class Emulation(_Faulty):
     """OCPP: the serial number named at boot. Default: it names none."""
     firmware: str | None = Field(default=None, min_length=1, max_length=50)
     """OCPP: the firmware version named at boot. Default: it names none."""
-    id_tag: str = Field(default="EMULATED", min_length=1, max_length=20)
+    id_tag: str = Field(default="EMULATED", min_length=1, max_length=20, repr=False)
     """OCPP: the tag that starts each transaction."""
     target_soc: Share | None = None
     """OCPP 2.1: the target that the car reports. Default: it reports none."""
