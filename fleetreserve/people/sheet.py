@@ -31,41 +31,29 @@ _DRIVERS = ListKind(
     identifier="name",
     known={squeezed(heading): key for key, others in _HEADINGS.items() for heading in (key, *others)},
     max_rows=MAX_DRIVERS,
+    exact=("tags", "vehicle_ids"),
 )
 _ANSWERS = {
     **dict.fromkeys(("yes", "y", "true", "1", "ja", "wahr"), True),
     **dict.fromkeys(("no", "n", "false", "0", "nein", "falsch"), False),
 }
 _SPACED_BYTES = re.compile(r"[0-9a-f]{2}( [0-9a-f]{2})+", re.IGNORECASE)
-_NO_PERSON = re.compile(r"(grand )?total:?|summe?:?|[`=_*-]{3,}\w*", re.IGNORECASE)
 _ROUNDED = re.compile(r"\d[.,]?\d*e\+\d+", re.IGNORECASE)
 
 
 def read_drivers(path: Path, sheet: str | None = None) -> tuple[list[DriverChange], list[str]]:
     """Also notes on what was left out. An empty cell asks for no change."""
-    content, from_workbook = read_content(path, sheet)
+    content, from_workbook = read_content(path, sheet, as_list=True)
     changes, rows = [], dict[str, int]()
     try:
         found = read_list(content, from_workbook, _DRIVERS)
         for row, cells in found.rows.items():
-            if _NO_PERSON.fullmatch(cells["name"]):
-                found.notes.append(f"row {row} is a total or a rule, and is left out")
-                continue
             changes.append(change := _change(row, cells, found.headings))
             if (first := rows.setdefault((change.name or "").casefold(), row)) != row:
                 raise InputError(f"row {row}: has the same name as row {first}; tell the two apart")
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if not changes:
-        raise InputError(f"{path}: lists no driver")
-    if not from_workbook and _may_be_garbled(content.decode()):
-        found.notes.append("some names look garbled; if they are, save the file as UTF-8")
     return changes, found.notes
-
-
-def _may_be_garbled(text: str) -> bool:
-    """A file that is not Unicode is read as Western European, which turns other scripts into such runs."""
-    return re.search("[\x80-\xff]{4}|[ÃÂ][\x80-\xbf]|[‹Œ•ƒ]", text) is not None
 
 
 def _change(row: int, cells: dict[str, str], headings: dict[str, str]) -> DriverChange:

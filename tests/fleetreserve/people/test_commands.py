@@ -66,6 +66,8 @@ def test_names_in_another_code_page_are_not_garbled_in_silence(tmp_path):
         ("name,tag\nAnn,1.23457E+11", "row 2, tag: has been rounded"),
         ("name,tag\nAnn,123457\n ann,9", "row 3: has the same name as row 2"),
         ("name,tag\n,123457", "row 2: has no name"),
+        ("name,tag\nAnn,#REF!", "row 2, column 'tag': holds a spreadsheet's error"),
+        ("name,tag\nAnn\x1b[2J,123457", "row 2, column 'name': holds a control character"),
         ("name,tag\nAnn,123457,8", "row 2: has more cells"),
         (f"name,tag\nAnn,{'123457' * 50}", "row 2, tag: "),
         ("name,target\nAnn,120", "row 2, target: "),
