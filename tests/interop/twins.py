@@ -3,10 +3,12 @@
 import asyncio
 import contextlib
 import json
+import math
 import signal
 from collections import defaultdict
 from itertools import groupby
 
+import httpx
 from pytest import approx
 
 from tests.campaign.configs import toml
@@ -15,7 +17,7 @@ from tests.campaign.proxy import Proxy
 from tests.interop.meter import Meter
 from tests.interop.peer import BACKEND_PASSWORD, Backend, queueing_stations, upstream
 from tests.mosquitto import Mosquitto
-from tests.support import free_port, until
+from tests.support import free_port
 
 PASSWORD = "a-long-random-secret"
 PATIENCE_S = 45
@@ -39,7 +41,7 @@ class Twins:
         self.link = Proxy(self.backend.port)
         """To the backend, for both of a pair."""
         self._broker = Mosquitto(folder / "broker") if on_gateway else None
-        self._ports = {"meter": free_port(), "ocpp": free_port()}
+        self._ports = {name: free_port() for name in ("meter", "ocpp", "controller", "gateway")}
         names = ("controller", "gateway") if on_gateway else ("controller",)
         self._programs = [Program(folder, name) for name in names]
         self.host = self._programs[-1]
@@ -68,7 +70,7 @@ class Twins:
             files["controller"] = controller | {"mqtt": broker, "gateway": [{"id": "yard"}]}
             files["gateway"] = devices | {"uplink": broker | {"id": "yard"}}
         for name, tables in files.items():
-            service = {"data_dir": f"{name}-data", "http": f"127.0.0.1:{free_port()}"}
+            service = {"data_dir": f"{name}-data", "http": f"127.0.0.1:{self._ports[name]}"}
             tables |= {"service": service, "control": {"rate_hz": 2, "dispatch": "proportional"}}
             (self.folder / f"{name}.toml").write_text(toml(tables))
 
@@ -127,7 +129,17 @@ class Twins:
         """Moves the frequency, and waits until the proxied stations give that share of the bid."""
         self.meter.hz = 50 + 0.2 * activation
         wanted_kw = approx(activation * BID_KW_EACH * len(self.versions), abs=0.3)
-        await until(lambda: sum(self.powers_kw()) == wanted_kw, PATIENCE_S)
+        # The baseline is zero, unless a tick has come between a car's start and its first SOC.
+        async with asyncio.timeout(PATIENCE_S), httpx.AsyncClient(trust_env=False, verify=False) as client:
+            while sum(self.powers_kw()) - await self._baseline_kw(client) != wanted_kw:
+                await asyncio.sleep(0.1)
+
+    async def _baseline_kw(self, client):
+        with contextlib.suppress(httpx.TransportError):
+            status = await client.get(f"http://127.0.0.1:{self._ports['controller']}/api/v1/status")
+            if (baseline_kw := status.json()["baseline_kw"]) is not None:
+                return baseline_kw
+        return math.nan
 
     def sequence_numbers(self, name):
         """Of each 2.x transaction. A message that is repeated for want of its answer counts once."""
