@@ -13,14 +13,14 @@ import typer
 
 from controller.errors import InputError
 from fleetreserve.commands.common import choices
-from fleetreserve.commands.common.control import send_local
+from fleetreserve.commands.common.control import checked_numbers, only_given, send_local
 from fleetreserve.commands.common.file_options import (
     DateOrderOption,
     DecimalOption,
     TimezoneOption,
     reading_options,
 )
-from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_notes
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_notes, print_warnings
 from fleetreserve.commands.common.record_options import EndOption
 from fleetreserve.runtime.text import printable
 
@@ -75,9 +75,9 @@ def bid(
 
     options = reading_options(TableOptions, timezone=timezone, date_order=date_order, decimal=decimal)
     sizes = checked_numbers(kw=kw, up_kw=up_kw, down_kw=down_kw)
-    fcr_d = _given(checked_numbers(fcr_d_up_kw=fcr_d_up_kw, fcr_d_down_kw=fcr_d_down_kw))
+    fcr_d = only_given(checked_numbers(fcr_d_up_kw=fcr_d_up_kw, fcr_d_down_kw=fcr_d_down_kw))
     flagged = checked_numbers(price=price, fcr_d_up_price=fcr_d_up_price, fcr_d_down_price=fcr_d_down_price)
-    prices = {f"{name}_eur_mw_h": value for name, value in _given(flagged).items()}
+    prices = {f"{name}_eur_mw_h": value for name, value in only_given(flagged).items()}
     ways = (file is not None) + (kw is not None) + (up_kw is not None or down_kw is not None)
     if ways > 1 or not (ways or fcr_d):
         raise InputError("give one of --kw, --up-kw with --down-kw, and --file")
@@ -177,19 +177,6 @@ def undo(
         ) from None
 
 
-def checked_numbers(**given: float | None) -> dict[str, float | None]:
-    """JSON has no NaN or infinity: they would be sent as if not given."""
-    for name, value in given.items():
-        if value is not None and not 0 <= value < math.inf:
-            raise InputError(f"--{name.replace('_', '-')}: must be a number of 0 or more")
-    return given
-
-
-def _given(numbers: dict[str, float | None]) -> dict[str, float]:
-    """A service of an earlier release, which may still be running during an upgrade, knows fewer fields."""
-    return {name: value for name, value in numbers.items() if value is not None}
-
-
 def _span(
     start: str | None, end: str | None, config: Path, options: "TableOptions", **more: Any
 ) -> list[str | None]:
@@ -202,8 +189,6 @@ def _span(
 
 def _warn_of_bids(warnings: Iterable[str]) -> None:
     """The same bids in another zone would replace only the hours that both cover."""
-    from fleetreserve.commands.common.local_time import print_warnings
-
     remedy = "To change the zone, withdraw these bids first, or their odd hours stay sold."
     print_warnings(f"{text.rstrip('.')}. {remedy}" if "taken as UTC" in text else text for text in warnings)
 

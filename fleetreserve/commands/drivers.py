@@ -14,7 +14,14 @@ import typer
 from controller.errors import InputError
 from fleetreserve.commands.common.control import send, send_local
 from fleetreserve.commands.common.file_options import SheetOption
-from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_notes, print_table
+from fleetreserve.commands.common.output import (
+    ConfigFile,
+    JsonFlag,
+    print_json,
+    print_notes,
+    print_table,
+    print_warnings,
+)
 from fleetreserve.runtime.text import printable
 
 # Below the API's limit on a body.
@@ -158,7 +165,7 @@ def import_file(
         print_json({"message": "; ".join(messages), "warnings": warnings, "drivers": taken})
         return
     print("\n".join(messages))
-    _print_warnings(warnings)
+    print_warnings(warnings)
 
 
 def trip(
@@ -215,7 +222,7 @@ def link(
     if qr is None and sys.stdout.isatty():
         segno.make_qr(answer["url"], error="m").terminal(compact=True)
     print(printable(answer["url"]))
-    _print_warnings(answer["warnings"])
+    print_warnings(answer["warnings"])
 
 
 def revoke(config: ConfigFile, driver: _Driver, as_json: JsonFlag = False) -> None:
@@ -278,11 +285,6 @@ def _batches(entries: list[dict[str, Any]]) -> Iterator[list[dict[str, Any]]]:
             yield entries[first:number]
             first, size = number, length
     yield entries[first:]
-
-
-def _print_warnings(warnings: list[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
 def _in_words(driver: dict[str, Any]) -> dict[str, str]:

@@ -6,9 +6,15 @@ import typer
 
 from controller.errors import InputError
 from fleetreserve.commands import control_bids, remote
-from fleetreserve.commands.common.control import Charger, charger_route, send, send_local
+from fleetreserve.commands.common.control import (
+    Charger,
+    charger_route,
+    checked_numbers,
+    only_given,
+    send,
+    send_local,
+)
 from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json
-from fleetreserve.commands.control_bids import checked_numbers
 
 _Connectors = Annotated[int | None, typer.Option(metavar="N", help="One connector. Default: all.")]
 
@@ -76,22 +82,14 @@ def vehicle(
 ) -> None:
     """Set a vehicle's needs. They last until it is unplugged."""
     body = {"departure": departure, "charge_now": charge_now, **checked_numbers(target_soc=target_soc)}
-    data = checked_numbers(soc=soc, energy_kwh=energy_kwh, capacity_kwh=capacity_kwh)
-    body |= {name: value for name, value in data.items() if value is not None}
+    body |= only_given(checked_numbers(soc=soc, energy_kwh=energy_kwh, capacity_kwh=capacity_kwh))
     if clear == any(value is not None for value in body.values()):
         raise InputError(
             "give any of --departure, --target-soc, --charge-now, --soc, --energy-kwh and --capacity-kwh,"
             " or else --clear"
         )
-    method = "DELETE" if clear else "PATCH"
-    send_local(
-        config,
-        as_json,
-        method,
-        charger_route(charger, "vehicle"),
-        None if clear else body,
-        connector=connector,
-    )
+    method, route = "DELETE" if clear else "PATCH", charger_route(charger, "vehicle")
+    send_local(config, as_json, method, route, None if clear else body, connector=connector)
 
 
 def out_of_service(

@@ -11,8 +11,7 @@ import typer
 
 from controller.errors import InputError
 from fleetreserve.commands.common.control import send
-from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json
-from fleetreserve.runtime.text import printable
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_warnings
 
 _Name = Annotated[str, typer.Argument(metavar="NAME", help="What the audit log calls the token.")]
 
@@ -93,6 +92,5 @@ def _issue(config: Path, as_json: bool, route: str, body: object) -> None:
         return
     message = for_people(answer["message"], zone_to_show(config))
     print(f"{message}. The new secret cannot be shown again.", file=sys.stderr)
-    for warning in answer["warnings"]:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
+    print_warnings(answer["warnings"])
     print(answer["token"])

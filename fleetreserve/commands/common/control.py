@@ -1,6 +1,6 @@
-"""What the `control` commands share: naming a charger, and sending a write and printing its answer."""
+"""What the `control` commands share: naming a charger, checking numbers, and sending a write."""
 
-import sys
+import math
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import quote
@@ -8,7 +8,7 @@ from urllib.parse import quote
 import typer
 
 from controller.errors import InputError
-from fleetreserve.commands.common.output import print_json
+from fleetreserve.commands.common.output import print_json, print_warnings
 from fleetreserve.runtime.text import printable
 
 Charger = Annotated[str, typer.Argument(metavar="CHARGER", help="The charger's id.")]
@@ -22,8 +22,7 @@ def send(config: Path, as_json: bool, method: str, route: str, body: object = No
         print_json(answer)
         return answer
     print(printable(answer["message"]))
-    for warning in answer["warnings"]:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
+    print_warnings(answer["warnings"])
     return answer
 
 
@@ -39,7 +38,7 @@ def send_local(
 ) -> Any:
     """`send`, for a write whose answer holds times. People are shown those on the local clock."""
     from fleetreserve.commands.common.client import call
-    from fleetreserve.commands.common.local_time import for_people, print_warnings, zone_to_show
+    from fleetreserve.commands.common.local_time import for_people, zone_to_show
 
     zone = zone_to_show(config, timezone)
     try:
@@ -58,3 +57,16 @@ def charger_route(charger: str, part: str) -> str:
     if not charger or "/" in charger:
         raise InputError(f"there is no charger {charger!r}; give a connector with --connector")
     return f"chargers/{quote(charger, errors='replace')}/{part}"
+
+
+def checked_numbers(**given: float | None) -> dict[str, float | None]:
+    """JSON has no NaN or infinity: they would be sent as if not given."""
+    for name, value in given.items():
+        if value is not None and not 0 <= value < math.inf:
+            raise InputError(f"--{name.replace('_', '-')}: must be a number of 0 or more")
+    return given
+
+
+def only_given(numbers: dict[str, float | None]) -> dict[str, float]:
+    """A service of an earlier release, which may still be running during an upgrade, knows fewer fields."""
+    return {name: value for name, value in numbers.items() if value is not None}

@@ -1,6 +1,5 @@
 """The service's time zone on the command line: for reading `--from` and `--to`, and for showing times."""
 
-import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime, tzinfo
@@ -11,6 +10,7 @@ from controller.errors import InputError
 from drivers.config.base import Settings, Timezone, parse_settings, read_toml
 from drivers.config.table import TableOptions
 from fleetreserve.commands.common.output import print_table
+from fleetreserve.commands.common.output import print_warnings as print_warnings
 from fleetreserve.runtime.spans import is_name, read_span
 from fleetreserve.runtime.text import printable
 from markets.reports.times import localised
@@ -52,11 +52,6 @@ def print_local_table(table: tuple[Sequence[str], Iterable[Sequence[object]]], z
     print_table(
         header, ([for_people(cell, zone) if isinstance(cell, str) else cell for cell in row] for row in rows)
     )
-
-
-def print_warnings(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
 def _zone_of(sources: Iterable[Path | None]) -> tzinfo | None:
