@@ -14,24 +14,22 @@ from typing import Literal
 from controller.clock import iso
 from controller.errors import InputError
 from controller.fleet.connector import Connector
-from controller.fleet.outside import MAX_KWH, MIN_CAPACITY_KWH, QUANTITIES, Quantity, Statement
+from controller.fleet.outside import QUANTITIES, Quantity, Statement
 from controller.fleet.session import NO_OVERRIDE, Override
 from controller.fleet.table import Fleet
 from controller.inputs import Mode
-from controller.reserve.bids import PRICES, Bid, BidBook, Schedule, straddling
+from controller.reserve.bids import Bid, BidBook, Schedule, straddling
 from controller.reserve.products import Product
 from fleetreserve.operations.auctions import ByAuction, Entry, as_entries, extent, name_of, outside
-from fleetreserve.operations.forecast import Capacity, Forecast
+from fleetreserve.operations.bid_words import audit_rows, bids_in_words, capacity_warnings
+from fleetreserve.operations.forecast import Forecast
+from fleetreserve.operations.needs import check_departure, checked_data, needs_in_words, shortfall_warning
 from fleetreserve.operations.statements import has_outside_data, tell
-from fleetreserve.operations.submitted_bids import SubmittedBids, entry_fields, sizes_in_words
+from fleetreserve.operations.submitted_bids import SubmittedBids
 from fleetreserve.operations.withdrawals import Withdrawal, Withdrawals
 from fleetreserve.record.writer import Recorder
 
-MAX_DEPARTURE_AHEAD_DAYS = 90
-_SHOWN_WARNINGS = 10
 _MODE, _OUT = "operations/mode", "operations/out-of-service"
-_BASIS = {"vehicles": "the vehicles now plugged in", "history": "the same time of earlier days"}
-_DATA_IN_WORDS = {"soc": "SOC {:.0%}", "energy_kwh": "needs {:g} kWh", "capacity_kwh": "capacity {:g} kWh"}
 
 log = logging.getLogger(__name__)
 
@@ -56,35 +54,6 @@ class Receipt:
 class Undoable(Receipt):
     withdrawal: int | None = None
     """The number under which the bids that were taken out can be restored."""
-
-
-def _in_words(entries: Sequence[Entry]) -> str:
-    """They are in order of time."""
-    start, end = iso(entries[0].bid.start_utc_s), iso(max(entry.bid.end_utc_s for entry in entries))
-    what = sizes_in_words(entries[0]) if len(entries) == 1 else f"{len(entries)} bids"
-    return f"{what} from {start} to {end}"
-
-
-def _needs(bid: Bid, capacity: Capacity) -> str:
-    """Said only where it is more than the bid's own figures."""
-    up_kw, down_kw = capacity.needed_kw
-    if (up_kw, down_kw) == (bid.up_kw, bid.down_kw):
-        return ""
-    what = "all products" if (up_kw, down_kw) == (bid.all_up_kw, bid.all_down_kw) else "energy management"
-    return f"; with {what} it needs {up_kw:.1f} kW up and {down_kw:.1f} kW down"
-
-
-def _checked_data(
-    *, soc: float | None, energy_kwh: float | None, capacity_kwh: float | None
-) -> dict[Quantity, float]:
-    if soc is not None and not 0 <= soc <= 1:
-        raise InputError("soc: must lie from 0 to 1, such as 0.4 for 40%")
-    if energy_kwh is not None and not 0 <= energy_kwh <= MAX_KWH:
-        raise InputError(f"energy_kwh: must lie from 0 to {MAX_KWH:,.0f}")
-    if capacity_kwh is not None and not MIN_CAPACITY_KWH <= capacity_kwh <= MAX_KWH:
-        raise InputError(f"capacity_kwh: must lie from {MIN_CAPACITY_KWH:g} to {MAX_KWH:,.0f}")
-    given: dict[Quantity, float | None] = {"soc": soc, "energy_kwh": energy_kwh, "capacity_kwh": capacity_kwh}
-    return {name: value for name, value in given.items() if value is not None}
 
 
 def find_connector(fleet: Fleet, charger: str, connector: int) -> Connector:
@@ -162,12 +131,14 @@ class Operations:
         self._submitted.keep(result)
         sold = self._submitted.in_force(entries)
         entries.sort(key=lambda entry: entry.bid.start_utc_s)
-        message = f"submitted {_in_words(entries)}"
-        self._audit("submit-bids", who, message, bids=self._rows(entries))
+        message = f"submitted {bids_in_words(entries)}"
+        self._audit("submit-bids", who, message, bids=audit_rows(entries, self._product))
 
         async def receipt() -> Receipt:
             await self._until_saved()
-            return Receipt(message=message, warnings=(*warnings, *await self._capacity_warnings(sold)))
+            return Receipt(
+                message=message, warnings=(*warnings, *await capacity_warnings(sold, self._forecast))
+            )
 
         return receipt()
 
@@ -209,7 +180,7 @@ class Operations:
         """
         withdrawal, utc_s = self._withdrawals.find(number), self._fleet.clock.utc()
         in_the_way, back = self._submitted.in_the_way_of(withdrawal.bids), dict(withdrawal.bids)
-        others = _in_words(as_entries(in_the_way)) if in_the_way else ""
+        others = bids_in_words(as_entries(in_the_way)) if in_the_way else ""
         if in_the_way and newer is None:
             raise InputError(
                 f"newer: since withdrawal {withdrawal.number}, its time has been given {others}; "
@@ -225,8 +196,8 @@ class Operations:
         replaced = self._set_aside(in_the_way, who) if in_the_way and newer == "replace" else None
         self._submitted.keep(result)
         self._withdrawals.remove(withdrawal.number)
-        message = f"undid withdrawal {withdrawal.number} and restored {_in_words(entries)}"
-        sold, rows = self._submitted.in_force(entries), self._rows(entries)
+        message = f"undid withdrawal {withdrawal.number} and restored {bids_in_words(entries)}"
+        sold, rows = self._submitted.in_force(entries), audit_rows(entries, self._product)
         await self.commit(
             "restore-bids", who, message, bids=rows, restored=withdrawal.number, withdrawal=replaced
         )
@@ -237,7 +208,9 @@ class Operations:
         if (since_s := max(withdrawal.first_start_utc_s, withdrawal.utc_s)) < utc_s - 1:
             warnings.append(f"the time from {iso(since_s // 1)} until now has passed without these bids")
         return Undoable(
-            message=message, warnings=(*warnings, *await self._capacity_warnings(sold)), withdrawal=replaced
+            message=message,
+            warnings=(*warnings, *await capacity_warnings(sold, self._forecast)),
+            withdrawal=replaced,
         )
 
     async def set_vehicle(
@@ -256,7 +229,7 @@ class Operations:
         """For the vehicle now plugged in, until it leaves. None leaves a value as it is."""
         found, utc_s = self._plugged(charger, connector), self._fleet.clock.utc()
         given = {"departure_utc_s": departure_utc_s, "target_soc": target_soc, "charge_now": charge_now}
-        data = _checked_data(soc=soc, energy_kwh=energy_kwh, capacity_kwh=capacity_kwh)
+        data = checked_data(soc=soc, energy_kwh=energy_kwh, capacity_kwh=capacity_kwh)
         if not data and all(value is None for value in given.values()):
             raise InputError(
                 "give a departure, a target_soc or charge_now, or a soc, energy_kwh or capacity_kwh"
@@ -265,11 +238,7 @@ class Operations:
             raise InputError("give either target_soc or energy_kwh")
         if target_soc is not None and not 0 <= target_soc <= 1:
             raise InputError("target_soc: must lie from 0 to 1, such as 0.8 for 80%")
-        if (
-            departure_utc_s is not None
-            and not 0 < departure_utc_s - utc_s <= MAX_DEPARTURE_AHEAD_DAYS * 86400
-        ):
-            raise InputError(f"departure: must lie in the next {MAX_DEPARTURE_AHEAD_DAYS} days")
+        check_departure(departure_utc_s, utc_s)
         warning = await self._tell(found, data) if data else ""
         before = found.override if energy_kwh is None else replace(found.override, target_soc=None)
         override = Override(
@@ -362,31 +331,6 @@ class Operations:
         """Before these parts of the waiting bids are taken out. Returns the withdrawal's number."""
         return self._withdrawals.add(parts, self._submitted.cuts_utc_s(parts), who)
 
-    def _rows(self, entries: Sequence[Entry]) -> list[list[object]]:
-        """For the audit log."""
-        names = ["start", "end", "up_kw", "down_kw", "baseline_kw"]
-        names += ["fcr_d_up_kw", "fcr_d_down_kw"] if self._product.stacked else []
-        names += [name for name in PRICES if any(getattr(each.bid, name) is not None for each in entries)]
-        return [[fields.get(name) for name in names] for fields in map(entry_fields, entries)]
-
-    async def _capacity_warnings(self, bids: list[Bid]) -> tuple[str, ...]:
-        bids = [bid for bid in bids if bid.sells]
-        capacities = await self._forecast.capacities(bids)
-        warnings = [
-            f"the bid from {iso(bid.start_utc_s)} is above the forecast capacity, {capacity.up_kw:.1f} kW up"
-            f" and {capacity.down_kw:.1f} kW down, going by {_BASIS[capacity.basis]}{_needs(bid, capacity)}"
-            for bid, capacity in zip(bids, capacities, strict=True)
-            if capacity is not None and not capacity.suffices
-        ]
-        if len(warnings) > _SHOWN_WARNINGS:
-            warnings[_SHOWN_WARNINGS:] = [f"and so are {len(warnings) - _SHOWN_WARNINGS} more bids"]
-        if None in capacities:
-            first = iso(bids[capacities.index(None)].start_utc_s)
-            warnings.append(
-                f"there is no forecast yet for {capacities.count(None)} of the bids, from {first}"
-            )
-        return tuple(warnings)
-
     def _plugged(self, charger: str, connector: int) -> Connector:
         found = find_connector(self._fleet, charger, connector)
         if not self._fleet.plugged[found.row]:
@@ -416,29 +360,19 @@ class Operations:
     ) -> Receipt:
         self._check_writable()
         found.set_override(override)
-        fleet, spec, row = self._fleet, found.spec, found.row
-        departure = override.departure_utc_s and iso(override.departure_utc_s)
-        parts = [f"departure {departure}"] if departure else []
-        parts += [f"target {override.target_soc:.0%}"] if override.target_soc is not None else []
-        parts += ["charge now"] if override.charge_now else []
-        warnings = [] if fleet.in_service[row] else ["the charger is out of service, so it will not charge"]
-        parts += [_DATA_IN_WORDS[name].format(value) for name, value in data.items()]
-        warnings += [warning] if warning else []
-        hours = (fleet.departure_utc_s[row] - fleet.clock.utc()) / 3600
-        if hours > 0:
-            gain = fleet.max_charge_kw[row] * fleet.efficiency[row] * hours / fleet.capacity_kwh[row]
-            known = found.soc_source != "assumed" and "energy_kwh" not in data
-            if known and (reached := found.likely_soc + gain) < fleet.target_soc[row]:
-                warnings.append(f"even at full power the vehicle reaches at most {reached:.0%} by departure")
+        spec, warnings = found.spec, [warning, shortfall_warning(found, by_energy="energy_kwh" in data)]
+        if not self._fleet.in_service[found.row]:
+            warnings.insert(0, "the charger is out of service, so it will not charge")
+        needs = needs_in_words(override, data) or "its usual needs apply"
         receipt = await self.commit(
             action,
             who,
-            f"{spec.id} connector {spec.connector}: {', '.join(parts) or 'its usual needs apply'}",
+            f"{spec.id} connector {spec.connector}: {needs}",
             charger=spec.id,
             connector=spec.connector,
-            departure=departure,
+            departure=override.departure_utc_s and iso(override.departure_utc_s),
             target_soc=override.target_soc,
             charge_now=override.charge_now,
             **{str(name): value for name, value in data.items()},
         )
-        return replace(receipt, warnings=tuple(warnings))
+        return replace(receipt, warnings=tuple(filter(None, warnings)))

@@ -13,7 +13,7 @@ from controller.errors import InputError
 from controller.fleet.session import next_time_of_day
 from drivers.config.charger import MAX_CONNECTORS, VehicleSettings
 from drivers.id_tags import DriverNames
-from fleetreserve.operations.operations import MAX_DEPARTURE_AHEAD_DAYS
+from fleetreserve.operations.needs import check_departure
 from fleetreserve.people.driver import MAX_IDENTIFIERS, MAX_NAME, Capacity, Driver, Place, Soc, Trip
 from fleetreserve.people.spellings import spellings
 from fleetreserve.people.week import parse_week
@@ -128,7 +128,10 @@ class TripChange(Asked):
         if not self.model_fields_set:
             raise InputError("give a departure, a target_soc or charge_now")
         before, given = trip or Trip(lapses_utc_s=0), self.model_fields_set
-        departure_s = self._departure_s(utc_s, zone) if "departure" in given else before.departure_utc_s
+        departure_s = before.departure_utc_s
+        if "departure" in given:
+            departure_s = read_departure(self.departure, utc_s, zone)
+            check_departure(departure_s, utc_s)
         target_soc = self.target_soc if "target_soc" in given else before.target_soc
         charge_now = bool(self.charge_now) if "charge_now" in given else before.charge_now
         if departure_s is None and target_soc is None and not charge_now:
@@ -139,12 +142,6 @@ class TripChange(Asked):
             charge_now=charge_now,
             lapses_utc_s=departure_s if departure_s is not None and departure_s > utc_s else utc_s + DAY_S,
         )
-
-    def _departure_s(self, utc_s: float, zone: tzinfo | None) -> float | None:
-        departure_s = read_departure(self.departure, utc_s, zone)
-        if departure_s is not None and not 0 < departure_s - utc_s <= MAX_DEPARTURE_AHEAD_DAYS * DAY_S:
-            raise InputError(f"departure: must lie in the next {MAX_DEPARTURE_AHEAD_DAYS} days")
-        return departure_s
 
 
 def read_departure(text: str | None, utc_s: float, zone: tzinfo | None) -> float | None:
