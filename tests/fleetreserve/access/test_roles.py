@@ -67,27 +67,32 @@ async def status(rig, verb, path, secret, **headers):
     return (await rig.client.request(verb, url, headers=bearer(secret) | headers)).status_code
 
 
-@pytest.mark.parametrize(
-    ("host", "setting", "reads_are_open"),
-    [("localhost", "", True), ("fleet.test", "", False), ("fleet.test", "public_reads = true", True)],
-)
-async def test_every_route_admits_the_promised_roles_alone(tmp_path, built, host, setting, reads_are_open):
-    path = write_config(tmp_path, chargers=1, service=f'token = "{TOKEN}"\n{setting}')
-    async with running(path) as rig:
+async def wrong_answers(rig, table, secrets, host, *, reads_are_open):
+    wrong = []
+    if reads_are_open:  # That changes nothing for the holder of a token.
+        secrets = {caller: secrets[caller] for caller in ("nobody", "link", "contact")}
+    for verb, route in table:
+        need = promised(verb, route.path)
+        admitted = ADMITTED["nothing" if need == "view" and reads_are_open else need]
+        for caller, secret in secrets.items():
+            found = await status(rig, verb, route.path, secret, Host=host)
+            refusal = 401 if caller in ("nobody", "wrong", "link") or need == "link" else 403
+            if found in (401, 403, 500) if caller in admitted else found != refusal:
+                wrong.append((verb, route.path, caller, found))
+    return wrong
+
+
+async def test_every_route_admits_the_promised_roles_alone(tmp_path, built):
+    """One service meets all three cases, since preparing its routes costs more than calling them."""
+    async with running(path := write_config(tmp_path, chargers=1)) as rig:
         await rig.run()
-        secrets, table, wrong = await secrets_of(rig, path), routes(built[0]), []
+        secrets, table = await secrets_of(rig, path), routes(built[0])
         assert len(table) > 40
-        if reads_are_open:  # That changes nothing for the holder of a token.
-            secrets = {caller: secrets[caller] for caller in ("nobody", "link", "contact")}
-        for verb, route in table:
-            need = promised(verb, route.path)
-            admitted = ADMITTED["nothing" if need == "view" and reads_are_open else need]
-            for caller, secret in secrets.items():
-                found = await status(rig, verb, route.path, secret, Host=host)
-                refusal = 401 if caller in ("nobody", "wrong", "link") or need == "link" else 403
-                if found in (401, 403, 500) if caller in admitted else found != refusal:
-                    wrong.append((verb, route.path, caller, found))
-        assert wrong == []
+        assert await wrong_answers(rig, table, secrets, "localhost", reads_are_open=True) == []
+        assert await wrong_answers(rig, table, secrets, "fleet.test", reads_are_open=False) == []
+        write_config(tmp_path, chargers=1, service=f'token = "{TOKEN}"\npublic_reads = true')
+        assert (await rig.client.post("reload")).status_code == 200
+        assert await wrong_answers(rig, table, secrets, "fleet.test", reads_are_open=True) == []
 
 
 async def test_every_route_states_its_need_and_one_that_does_not_is_closed(tmp_path, built):
