@@ -72,7 +72,8 @@ def _day_of(block: Block) -> list[Block]:
             block,
             first_ms=first_ms,
             end_ms=first_ms + QUARTER_MS,
-            plug_in_ms=plug_ins_ms + (first_ms - _START_MS >= DAY_MS / 2) * DAY_MS // 2,
+            plug_in_ms=(at_ms := plug_ins_ms + (first_ms - _START_MS >= DAY_MS / 2) * DAY_MS // 2),
+            since_ms=at_ms,
             usage=np.vstack([random.uniform(0, 2000, (5, block.rows.size)), block.usage[5:]]),
         )
         for first_ms in range(_START_MS, _START_MS + DAY_MS, QUARTER_MS)

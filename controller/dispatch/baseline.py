@@ -30,6 +30,8 @@ _NOTICED_KW = 0.25
 class Plan:
     ranges: Ranges
     """Narrowed by the sites, and to one value for a connector that is not active."""
+    free_ranges: Ranges
+    """Before the sites' room has been handed out, and whatever the vehicle is doing at the moment."""
     own_kw: Floats
     """Each connector's setpoint if nothing is requested."""
     operating_kw: Floats
@@ -93,9 +95,8 @@ def plan(snapshot: Snapshot) -> Plan:
     else:
         own_kw = between(own_kw, limits.low_kw, limits.high_kw)
     own_kw, limits = _pin_inactive(snapshot, limits, own_kw)
-    site_limited = None
+    free, site_limited = limits, None
     if snapshot.sites is not None:
-        free = limits
         own_kw, limits = fit_sites(snapshot, snapshot.sites, limits, own_kw, merit)
         site_limited = (limits.high_kw < _unlimited_kw(snapshot, free) - _NOTICED_KW) | (
             limits.low_kw > free.low_kw + _NOTICED_KW
@@ -119,6 +120,7 @@ def plan(snapshot: Snapshot) -> Plan:
     astray_kw = snapshot.believed_kw * (snapshot.counted & ~snapshot.following)
     return Plan(
         ranges=limits,
+        free_ranges=free,
         own_kw=own_kw,
         operating_kw=operating_kw,
         merit=merit,

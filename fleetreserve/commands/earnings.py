@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, date, datetime, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 from zoneinfo import ZoneInfo
@@ -15,6 +15,7 @@ from fleetreserve.commands.common.record_options import EndOption, StartOption, 
 from fleetreserve.runtime.text import printable
 
 if TYPE_CHECKING:
+    from fleetreserve.earnings.calendar import Edges
     from fleetreserve.earnings.statement import Statement
     from fleetreserve.earnings.terms import Terms
 
@@ -33,10 +34,10 @@ def earnings(
     end: EndOption = None,
     vehicle: Annotated[
         str | None,
-        typer.Option(metavar="ID", help="One vehicle alone: a driver's name or id, or CHARGER/CONNECTOR."),
+        typer.Option(metavar="ID", help="One vehicle alone: a driver or a charger, by name or id."),
     ] = None,
     timezone: Annotated[
-        str | None, typer.Option(metavar="TZ", help="The zone of dates and times. Default: the service's.")
+        str | None, typer.Option(metavar="TZ", help="The zone of times. Default: the service's.")
     ] = None,
     out: OutDir = None,
     json: JsonFlag = False,
@@ -46,7 +47,7 @@ def earnings(
     from fleetreserve.commands.common.file_options import reading_options
     from fleetreserve.commands.common.local_time import service_zone
     from fleetreserve.earnings import answers, documents
-    from fleetreserve.earnings.reading import has_earned
+    from fleetreserve.earnings.names import Names
     from fleetreserve.earnings.settlement import Settlement
     from fleetreserve.earnings.statement import read_statement
     from fleetreserve.people.archive import names_in
@@ -57,21 +58,20 @@ def earnings(
     path, toml = record_of(config), None if is_record(config) else config
     own_zone, terms = recorded_zone(path) if toml is None else service_zone(toml), _configured_terms(toml)
     zone = ZoneInfo(timezone) if timezone else own_zone
-    span = _span(start, end, zone)
+    edges = _edges(start, end, zone)
     if out:
         make_out_dir(out)
     with open_record(path) as record:
-        names = names_in(record)
-        vehicle = None if vehicle is None else _vehicle_called(vehicle, names)
+        known = Names(record, names_in(record))
+        names, own = known.vehicles, None if vehicle is None else known.find(vehicle, "--vehicle")
+        if vehicle is not None and own is None:
+            raise InputError(f"--vehicle: {vehicle!r} is not known; without this flag, all are listed")
         # Days are those of the service, in whichever zone the span is given.
         settlement = Settlement(record, path, own_zone, terms, time.time())
+        span = settlement.calendar.span(edges)
         days = settlement.open_days(1000 * span[0], 1000 * span[1])
         fresh = [settlement.work_out(day) for day in days if not settlement.is_current(day)]
-        statement = read_statement(record, span, zone, vehicle=vehicle, fresh=fresh)
-        if vehicle is not None and not (
-            statement.vehicles or vehicle in names or has_earned(record, vehicle)
-        ):
-            raise InputError(f"--vehicle: {vehicle!r} is not known; without this flag, all are listed")
+        statement = read_statement(record, span, zone, vehicle=own, fresh=fresh)
 
     answer = answers.to_json(statement, names)
     if toml is not None and terms.earnings != settlement.history.terms[-1].earnings:
@@ -102,12 +102,13 @@ def _configured_terms(config: Path | None) -> "Terms":
     )
 
 
-def _span(start: str | None, end: str | None, zone: tzinfo | None) -> tuple[float, float]:
+def _edges(start: str | None, end: str | None, zone: tzinfo | None) -> "Edges":
     """Unlike in other commands, a date or a time without a zone is local, as a statement's days are."""
     from drivers.config.table import TableOptions
     from drivers.files.tables.times import parse_wall_time
     from fleetreserve.commands.common.local_time import print_warnings
-    from fleetreserve.runtime.spans import is_name, read_span
+    from fleetreserve.earnings.calendar import date_at
+    from fleetreserve.runtime.spans import is_name, midnight_utc_s, read_span
 
     options = TableOptions(timezone=None if zone is None else str(zone))
     span = read_span(start, end, time.time(), zone, options)
@@ -120,14 +121,15 @@ def _span(start: str | None, end: str | None, zone: tzinfo | None) -> tuple[floa
             edges[side] = datetime.fromtimestamp(edges[side], UTC).replace(tzinfo=None).timestamp()
     if edges[0] >= edges[1]:
         raise InputError("--to: must be later than --from, as it is not included")
-    return edges[0], edges[1]
 
+    def edge(utc_s: float, text: str | None) -> float | date:
+        """A name or a bare date means one of the ledger's days, wherever that begins."""
+        if not text or ":" in text:
+            return utc_s
+        day = date_at(utc_s, zone)
+        return day if utc_s == midnight_utc_s(day, zone) else utc_s
 
-def _vehicle_called(text: str, names: Mapping[str, str]) -> str:
-    matches = [vehicle for vehicle, name in names.items() if name.casefold() == text.strip().casefold()]
-    if len(matches) > 1:
-        raise InputError(f"--vehicle: several drivers are called {text!r}; give one of {', '.join(matches)}")
-    return matches[0] if matches and text not in names else text.strip()
+    return edge(edges[0], start), edge(edges[1], end)
 
 
 def _print_tables(statement: "Statement", names: Mapping[str, str]) -> None:

@@ -46,7 +46,7 @@ def line_fields(line: Line, *, of_a_vehicle: bool) -> dict[str, Any]:
 
 
 def to_json(statement: Statement, names: Mapping[str, str], listed: slice = _ALL) -> dict[str, Any]:
-    """One for a vehicle has nothing of the fleet's money. `names` are the drivers', by vehicle."""
+    """One for a vehicle has nothing of the fleet's money. `names` are by vehicle."""
     single = statement.vehicle is not None
     return {
         "from": _time(statement.start_utc_s),

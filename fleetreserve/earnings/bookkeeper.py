@@ -5,7 +5,7 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Callable, Iterable, Sequence
 from contextlib import asynccontextmanager, suppress
 from datetime import datetime, tzinfo
 from functools import partial
@@ -19,9 +19,11 @@ from drivers.config.product import ProductSettings
 from fleetreserve.earnings import reading
 from fleetreserve.earnings.holdings import Block, Tally
 from fleetreserve.earnings.ledger import Day, enter_holdings, store_day, stored_days
+from fleetreserve.earnings.names import keep_chargers
 from fleetreserve.earnings.settings import EarningsSettings
 from fleetreserve.earnings.split import Money
 from fleetreserve.earnings.statement import added
+from fleetreserve.earnings.stints import enter_stint
 from fleetreserve.earnings.terms import Terms, enter_terms
 from fleetreserve.record.reading import Record, open_record
 from fleetreserve.record.writer import Recorder
@@ -46,6 +48,13 @@ class _Zoned(Protocol):
     def zone(self) -> tzinfo | None: ...
 
 
+class _Named(Protocol):
+    @property
+    def id(self) -> str: ...
+    @property
+    def name(self) -> str | None: ...
+
+
 class Configured(Protocol):
     """The configuration, as far as it concerns earnings."""
 
@@ -55,6 +64,8 @@ class Configured(Protocol):
     def product(self) -> ProductSettings: ...
     @property
     def service(self) -> _Zoned: ...
+    @property
+    def charger(self) -> Sequence[_Named]: ...
 
 
 def _settle(path: Path, zone: tzinfo | None, terms: Terms, now_utc_s: float) -> "Round":
@@ -85,6 +96,7 @@ class Bookkeeper:
         self._clock, self._recorder, self._config, self._sells = fleet.clock, recorder, config, sells
         self._tally = Tally(fleet, period_s)
         self._entered: Configured | None = None
+        self._connectors = 0
         self._saved_utc_s = -math.inf
         self._days: list[Day] = []
         self._round: asyncio.Task[None] | None = None
@@ -98,10 +110,16 @@ class Bookkeeper:
     def add(self, tick: Tick) -> None:
         if not self._sells:
             return
-        if (config := self._config()) is not self._entered:
+        config = self._config()
+        if config is not self._entered or len(tick.roster) != self._connectors:
+            self._connectors = len(tick.roster)
+            keep_chargers(self._recorder, tick.roster, {each.id: each.name for each in config.charger})
+        if config is not self._entered:
             self._entered, utc_ms = config, round(tick.utc_s * 1000)
             self._recorder.write(("terms", utc_ms), partial(enter_terms, utc_ms=utc_ms, terms=self._terms()))
         finished = self._tally.add(tick)
+        for stint, vehicle in self._tally.take_recognised():
+            self._recorder.write(stint, partial(enter_stint, stint=stint, vehicle=vehicle))
         self._save(finished)
         if finished is not None or tick.utc_s - self._saved_utc_s >= _SAVE_EVERY_S:
             self._saved_utc_s = tick.utc_s

@@ -1,4 +1,4 @@
-"""What each session held, charged and discharged, summed over each quarter hour as the ticks come."""
+"""What each stint held, charged and discharged, summed over each quarter hour as the ticks come."""
 
 import sqlite3
 import zlib
@@ -12,7 +12,9 @@ from controller.arrays import Floats, Ints, rows_where
 from controller.battery import to_battery
 from controller.fleet.table import Fleet
 from controller.tick import Tick
+from fleetreserve.earnings.capacity import held_kw
 from fleetreserve.earnings.figures import USAGE
+from fleetreserve.earnings.stints import Stint
 from fleetreserve.record.reading import Record
 from fleetreserve.record.schema import EARNINGS_FORMAT, roster_id
 from fleetreserve.record.sold import OUTAGE_S
@@ -26,25 +28,17 @@ _WH_PER_KWS = 1000 / 3600
 
 @dataclass(frozen=True, kw_only=True)
 class Block:
-    """All or part of one quarter hour. It has an entry for each session in that time."""
+    """All or part of one quarter hour. It has an entry for each stint in that time."""
 
     first_ms: int
     end_ms: int
     roster: Sequence[tuple[str, int]]
     rows: Ints
-    """Each session's connector, as a place in the roster."""
+    """Each stint's connector, as a place in the roster."""
     plug_in_ms: Ints
+    since_ms: Ints
     usage: Floats
     """A row for each of `USAGE`."""
-
-
-def held_kw(tick: Tick) -> Floats:
-    """What each connector can add to the response. Up and down count in the proportion that is sold."""
-    plan, up_kw, down_kw = tick.decision.plan, tick.bid.all_up_kw, tick.bid.all_down_kw
-    if not (tick.available and tick.bid.sells) or tick.injected:
-        return np.zeros(tick.sessions.size)
-    up_share = up_kw / (up_kw + down_kw)
-    return up_share * np.maximum(plan.up_kw, 0.0) + (1 - up_share) * np.maximum(plan.down_kw, 0.0)
 
 
 class Tally:
@@ -54,10 +48,14 @@ class Tally:
         self._fleet, self._period_s = fleet, period_s
         self._first_ms = self._last_ms = 0
         self._roster: Sequence[tuple[str, int]] = ()
-        self._sessions = self._plug_in_ms = np.zeros(0, np.int64)
+        self._sessions = np.zeros(0, np.int64)
+        self._plug_in_ms, self._since_ms = self._sessions.copy(), self._sessions.copy()
+        self._vehicles: list[str | None] = []
         self._usage = np.zeros((len(USAGE), 0))
-        self._left: list[tuple[Ints, Ints, Floats]] = []
-        """The rows, plug-in times and usage of the sessions that have ended within the block."""
+        self._left: list[tuple[Ints, Ints, Ints, Floats]] = []
+        """The entries of the stints that have ended within the block."""
+        self._recognised: list[tuple[Stint, str]] = []
+        self._revision, self._started_ms = -1, round(fleet.clock.utc() * 1000)
 
     def add(self, tick: Tick) -> Block | None:
         """Returns the block before, if this tick begins another."""
@@ -68,18 +66,24 @@ class Tally:
             finished = self.block()
             self._begin(utc_ms, tick)
         self._last_ms = utc_ms
-        if (changed := rows_where(tick.sessions != self._sessions)).size:
-            self._change_sessions(changed, tick.sessions)
+        self._started_ms = min(self._started_ms, utc_ms)  # The clock may have been put back.
+        if (changed := self._changed_rows(tick.sessions)).size:
+            self._begin_stints(changed, tick.sessions)
         # Nothing is known of an outage, so the tick after it stands for no more than its own time.
         self._add_usage(tick, since_s if 0 <= since_s <= OUTAGE_S else self._period_s)
         return finished
+
+    def take_recognised(self) -> list[tuple[Stint, str]]:
+        """The stints with a vehicle that have begun since the last call."""
+        recognised, self._recognised = self._recognised, []
+        return recognised
 
     def block(self) -> Block | None:
         """A copy of the block so far. None before the first tick."""
         if not self._last_ms:
             return None
         parts = [*self._left, self._entries(rows_where(self._sessions != 0))]
-        rows, plug_in_ms, usage = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+        rows, plug_in_ms, since_ms, usage = (np.concatenate(each, -1) for each in zip(*parts, strict=True))
         quarter_end_ms = (self._first_ms // QUARTER_MS + 1) * QUARTER_MS
         return Block(
             first_ms=self._first_ms,
@@ -87,24 +91,45 @@ class Tally:
             roster=self._roster,
             rows=rows,
             plug_in_ms=plug_in_ms,
+            since_ms=since_ms,
             usage=usage,
         )
 
     def _begin(self, utc_ms: int, tick: Tick) -> None:
         added = (0, tick.sessions.size - self._sessions.size)  # Rows never move, and none is ever removed.
         self._sessions, self._plug_in_ms = np.pad(self._sessions, added), np.pad(self._plug_in_ms, added)
+        self._since_ms = np.pad(self._since_ms, added)
+        self._vehicles += [None] * added[1]
         self._usage = np.zeros((len(USAGE), tick.sessions.size))
         self._first_ms, self._roster, self._left = utc_ms, tick.roster, []
 
-    def _entries(self, rows: Ints) -> tuple[Ints, Ints, Floats]:
-        return rows, self._plug_in_ms[rows], self._usage[:, rows]
+    def _entries(self, rows: Ints) -> tuple[Ints, Ints, Ints, Floats]:
+        return rows, self._plug_in_ms[rows], self._since_ms[rows], self._usage[:, rows]
 
-    def _change_sessions(self, rows: Ints, sessions: Ints) -> None:
+    def _changed_rows(self, sessions: Ints) -> Ints:
+        """Those with another session, or whose session is now taken for another vehicle."""
+        changed = sessions != self._sessions
+        if self._revision != self._fleet.revision:
+            self._revision = self._fleet.revision
+            for connector, vehicle in zip(self._fleet.connectors, self._vehicles, strict=False):
+                if (session := connector.session) is not None and session.vehicle_id != vehicle:
+                    changed[connector.row] = True
+        return rows_where(changed)
+
+    def _begin_stints(self, rows: Ints, sessions: Ints) -> None:
         self._left.append(self._entries(rows[self._sessions[rows] != 0]))
-        self._sessions[rows], self._usage[:, rows] = sessions[rows], 0.0
         for row in rows.tolist():
-            if (session := self._fleet.connectors[row].session) is not None:
-                self._plug_in_ms[row] = round(session.arrival_utc_s * 1000)
+            if sessions[row] and (session := self._fleet.connectors[row].session) is not None:
+                plug_in_ms = since_ms = round(session.arrival_utc_s * 1000)
+                # A session from before a restart has had its first stint.
+                if sessions[row] == self._sessions[row] or plug_in_ms < self._started_ms:
+                    since_ms = max(self._last_ms, plug_in_ms + 1, int(self._since_ms[row]) + 1)
+                self._plug_in_ms[row], self._since_ms[row] = plug_in_ms, since_ms
+                self._vehicles[row] = session.vehicle_id
+                if session.vehicle_id is not None:
+                    stint = Stint._make((*self._roster[row], plug_in_ms, since_ms))
+                    self._recognised.append((stint, session.vehicle_id))
+        self._sessions[rows], self._usage[:, rows] = sessions[rows], 0.0
 
     def _add_usage(self, tick: Tick, seconds: float) -> None:
         snapshot, measured = tick.snapshot, ~np.isnan(tick.powers_kw)
@@ -122,8 +147,9 @@ class Tally:
 
 
 def store_block(database: sqlite3.Connection, block: Block) -> None:
-    """The rows as int32, the plug-in times as int64 and the usage as float32, all little-endian."""
-    columns = block.rows.astype("<i4"), block.plug_in_ms.astype("<i8"), block.usage.astype("<f4")
+    """The rows as int32, the two times as int64 and the usage as float32, all little-endian."""
+    times_ms = np.array([block.plug_in_ms, block.since_ms - block.plug_in_ms])  # The second is mostly zero.
+    columns = block.rows.astype("<i4"), times_ms.astype("<i8"), block.usage.astype("<f4")
     data = zlib.compress(b"".join(column.tobytes() for column in columns), 1)
     roster = roster_id(database, orjson.dumps(block.roster).decode())
     database.execute(
@@ -141,12 +167,14 @@ def read_blocks(record: Record, start_ms: int, end_ms: int) -> Iterator[Block]:
         if roster not in rosters:
             rosters[roster] = record.roster(roster)
         raw, fields = zlib.decompress(data), len(USAGE)
-        count = len(raw) // (4 + 8 + 4 * fields)
+        count = len(raw) // (4 + 16 + 4 * fields)
+        plug_in_ms, later_ms = np.frombuffer(raw, "<i8", 2 * count, 4 * count).reshape(2, count)
         yield Block(
             first_ms=first_ms,
             end_ms=until_ms,
             roster=rosters[roster],
             rows=np.frombuffer(raw, "<i4", count).astype(np.int64),
-            plug_in_ms=np.frombuffer(raw, "<i8", count, 4 * count).astype(np.int64),
-            usage=np.frombuffer(raw, "<f4", fields * count, 12 * count).reshape(fields, count).astype(float),
+            plug_in_ms=plug_in_ms.astype(np.int64),
+            since_ms=plug_in_ms + later_ms,
+            usage=np.frombuffer(raw, "<f4", fields * count, 20 * count).reshape(fields, count).astype(float),
         )

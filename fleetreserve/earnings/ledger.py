@@ -1,7 +1,6 @@
-"""The tables `days` and `shares`: each local day's money, and each session's part of it."""
+"""The tables `days` and `shares`: each local day's money, and each stint's part of it."""
 
 import sqlite3
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,18 +8,14 @@ import orjson
 
 from fleetreserve.earnings.figures import FIGURES
 from fleetreserve.earnings.holdings import Block, store_block
-from fleetreserve.earnings.split import Account, Money, Quarter, SessionKey
+from fleetreserve.earnings.split import Account, Money, Quarter
+from fleetreserve.earnings.stints import EARNER
 from fleetreserve.record.reading import Record
 from fleetreserve.record.retention import Pruning
-from fleetreserve.record.schema import EARNINGS_FORMAT, earner
+from fleetreserve.record.schema import EARNINGS_FORMAT
 
-_SESSION = "charger = ?1 AND connector = ?2 AND plug_in_ms = ?3"
-_RECOGNISED = f"SELECT vehicle_id FROM stays WHERE {_SESSION}"
-_CREDITED = f"SELECT vehicle FROM shares INDEXED BY shares_by_session WHERE {_SESSION}"
 # The vehicle is looked up only now, since it may have been recognised or erased while the day was worked out.
-_INSERT_SHARE = (
-    f"INSERT INTO shares VALUES (?4, ?1, ?2, ?3, coalesce(({_RECOGNISED}), ?5){', ?' * len(FIGURES)})"
-)
+_INSERT_SHARE = f"INSERT INTO shares VALUES (?5, ?1, ?2, ?3, ?4, {EARNER}{', ?' * len(FIGURES)})"
 
 
 class Day(NamedTuple):
@@ -67,10 +62,8 @@ def store_day(database: sqlite3.Connection, worked: WorkedDay) -> None:
     values = (*day[:-1], *day.money, orjson.dumps(worked.detail, default=list).decode())
     database.execute(f"REPLACE INTO days VALUES ({', '.join('?' * len(values))})", values)
     database.execute("DELETE FROM shares WHERE day_ms = ?", (day.start_ms,))
-    shares = zip(account.sessions, account.figures.tolist(), strict=True)
-    database.executemany(
-        _INSERT_SHARE, ((*key, day.start_ms, earner(*key[:2], None), *figures) for key, figures in shares)
-    )
+    shares = zip(account.stints, account.figures.tolist(), strict=True)
+    database.executemany(_INSERT_SHARE, ((*stint, day.start_ms, *figures) for stint, figures in shares))
 
 
 def enter_holdings(database: sqlite3.Connection, block: Block) -> None:
@@ -110,9 +103,3 @@ def stored_detail(record: Record, day: Day) -> Detail:
         failed=[Remark(*each) for each in stored["failed"]],
         gaps=stored["gaps"],
     )
-
-
-def earners(record: Record, sessions: Iterable[SessionKey]) -> list[str]:
-    """Each one's vehicle. `shares` still knows that of a session which is past its retention."""
-    query = f"SELECT coalesce(({_RECOGNISED}), ({_CREDITED}))"
-    return [earner(*key[:2], record.database.execute(query, key).fetchone()[0]) for key in sessions]

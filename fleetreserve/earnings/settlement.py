@@ -2,14 +2,14 @@
 
 import math
 import time
-from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from datetime import datetime, timedelta, tzinfo
+from datetime import tzinfo
 from pathlib import Path
 
 from controller.clock import DAY_S
 from controller.reserve.bids import Schedule
+from fleetreserve.earnings.calendar import Calendar
 from fleetreserve.earnings.holdings import read_blocks
 from fleetreserve.earnings.income import income, judged_spans
 from fleetreserve.earnings.ledger import Day, WorkedDay, stored_days, stored_detail
@@ -17,7 +17,6 @@ from fleetreserve.earnings.split import account
 from fleetreserve.earnings.terms import Terms, TermsHistory
 from fleetreserve.record.reading import Record, open_record
 from fleetreserve.record.sold import known_until_utc_s, read_sold
-from fleetreserve.runtime.spans import midnight_utc_s
 
 GRACE_S = 600.0
 """The validator looks a few minutes beyond a period, so a day is settled this long after its last one."""
@@ -32,28 +31,17 @@ class Settlement:
     ) -> None:
         """`terms` are for a record that has none of its own."""
         self.history = TermsHistory(record, terms)
-        self.stored = stored_days(record)
-        self._record, self._path, self._zone = record, path, zone
+        self.calendar = Calendar(stored_days(record), zone)
+        self._record, self._path = record, path
         self._now_utc_s = known_until_utc_s(record, now_utc_s)
-
-    def day_at(self, utc_ms: int) -> Day:
-        """Days that are stored keep their bounds when the zone changes, and new ones fit in between."""
-        after = bisect_right(self.stored, utc_ms, key=lambda day: day.start_ms)
-        earlier_end_ms = self.stored[after - 1].end_ms if after else -math.inf
-        if utc_ms < earlier_end_ms:
-            return self.stored[after - 1]
-        later_start_ms = self.stored[after].start_ms if after < len(self.stored) else math.inf
-        date = datetime.fromtimestamp(utc_ms // 1000, self._zone).date()
-        start_ms, end_ms = (1000 * midnight_utc_s(date + timedelta(n), self._zone) for n in (0, 1))
-        return Day(int(max(start_ms, earlier_end_ms)), int(min(end_ms, later_start_ms)), date.isoformat())
 
     def open_days(self, start_ms: float = -math.inf, end_ms: float = math.inf) -> Iterator[Day]:
         """Those with a part in this span that have ticks or sold time, and are not settled."""
         sold = read_sold(self._record, -math.inf, self._now_utc_s)
         bids, end_ms = Schedule(sold.bids if sold else ()), min(end_ms, self._now_utc_s * 1000)
-        at_ms = self.day_at(int(start_ms)).start_ms if 0 < start_ms < end_ms else max(start_ms, 0)
+        at_ms = self.calendar.day_at(int(start_ms)).start_ms if 0 < start_ms < end_ms else max(start_ms, 0)
         while (at_ms := self._next_activity_ms(at_ms, bids)) < math.inf:
-            if (day := self.day_at(int(at_ms))).start_ms >= end_ms:
+            if (day := self.calendar.day_at(int(at_ms))).start_ms >= end_ms:
                 return
             if not day.settled:
                 yield day
@@ -112,7 +100,7 @@ def settle(path: Path, zone: tzinfo | None, terms: Terms, now_utc_s: float) -> R
     deadline_s, days, behind = time.monotonic() + _BUDGET_S, list[WorkedDay](), False
     with open_record(path) as record:
         settlement = Settlement(record, path, zone, terms, now_utc_s)
-        still_open = [settlement.day_at(round(now_utc_s * 1000))]
+        still_open = [settlement.calendar.day_at(round(now_utc_s * 1000))]
         for day in settlement.open_days():
             if behind := time.monotonic() > deadline_s and any(each.day.settled for each in days):
                 still_open.append(day)

@@ -13,6 +13,7 @@ import numpy as np
 from controller.arrays import Floats, Ints
 from fleetreserve.earnings.figures import HELD, USAGE
 from fleetreserve.earnings.holdings import QUARTER_MS, Block
+from fleetreserve.earnings.stints import Stint
 
 
 class Quarter(NamedTuple):
@@ -53,16 +54,14 @@ class Money(NamedTuple):
 
 
 PARTS = ("revenue", "penalty", "net", "operator", "unassigned", "vehicles")
-SessionKey = tuple[str, int, int]
-"""The charger, the connector and the time of plug-in in ms."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Account:
     money: Money
-    sessions: list[SessionKey]
+    stints: list[Stint]
     figures: Ints
-    """A row for each session, and a column for each of `FIGURES`."""
+    """A row for each stint, and a column for each of `FIGURES`."""
 
 
 def apportion(total_ct: int, exact_ct: Floats) -> Ints:
@@ -86,8 +85,8 @@ def account(quarters: Sequence[Quarter], blocks: Sequence[Block], until_ms: floa
 
     The figures of any span are the difference of two of these, so they add up however a day is cut.
     """
-    sessions, places = _sessions(blocks)
-    usage, earned_eur = np.zeros((len(USAGE), len(sessions))), np.zeros(len(sessions))
+    stints, places = _stints(blocks)
+    usage, earned_eur = np.zeros((len(USAGE), len(stints))), np.zeros(len(stints))
     holders: dict[int, list[tuple[Ints, Floats]]] = {}
     for block, own in zip(blocks, places, strict=True):
         np.add.at(usage.T, own, block.usage.T * _passed(block.first_ms, block.end_ms, until_ms))
@@ -111,7 +110,7 @@ def account(quarters: Sequence[Quarter], blocks: Sequence[Block], until_ms: floa
     cents = apportion(revenue_ct - penalty_ct, 100 * parts_eur)
     return Account(
         money=Money(revenue_ct, penalty_ct, int(cents[1]), int(cents[0]), round(sold_ms), round(unpriced_ms)),
-        sessions=sessions,
+        stints=stints,
         figures=np.column_stack([cents[2:], np.rint(usage.T).astype(np.int64)]),
     )
 
@@ -120,7 +119,7 @@ def _passed(first_ms: int, end_ms: int, until_ms: float) -> float:
     return 1.0 if until_ms >= end_ms else max(until_ms - first_ms, 0) / max(end_ms - first_ms, 1)
 
 
-def _sessions(blocks: Sequence[Block]) -> tuple[list[SessionKey], list[Ints]]:
+def _stints(blocks: Sequence[Block]) -> tuple[list[Stint], list[Ints]]:
     """All of them in order, and for each block where its own are in that list."""
     if not blocks:
         return [], []
@@ -128,12 +127,15 @@ def _sessions(blocks: Sequence[Block]) -> tuple[list[SessionKey], list[Ints]]:
     names = sorted({name for roster in rosters.values() for name in roster})
     ranks = {name: rank for rank, name in enumerate(names)}
     ranked = {key: np.array([ranks[name] for name in each], np.int64) for key, each in rosters.items()}
-    times_ms, time_ranks = np.unique(
-        np.concatenate([each.plug_in_ms for each in blocks]), return_inverse=True
-    )
+    times = [np.array([block.plug_in_ms, block.since_ms]) for block in blocks]
+    times_ms, time_ranks = np.unique(np.hstack(times).ravel(), return_inverse=True)
     name_ranks = np.concatenate([ranked[id(block.roster)][block.rows] for block in blocks])
-    codes, places = np.unique(name_ranks * times_ms.size + time_ranks, return_inverse=True)
-    connectors = (names[rank] for rank in (codes // times_ms.size).tolist())
-    plug_ins_ms = times_ms[codes % times_ms.size].tolist()
-    sessions = [(name, n, at_ms) for (name, n), at_ms in zip(connectors, plug_ins_ms, strict=True)]
-    return sessions, np.split(places, np.cumsum([block.rows.size for block in blocks])[:-1])
+    if not name_ranks.size:
+        return [], [name_ranks] * len(blocks)
+    shape = len(names), times_ms.size, times_ms.size
+    codes = np.ravel_multi_index((name_ranks, *time_ranks.reshape(2, -1)), shape)
+    codes, places = np.unique(codes, return_inverse=True)
+    connectors, plug_ins, beginnings = np.unravel_index(codes, shape)
+    keys = zip(connectors.tolist(), times_ms[plug_ins].tolist(), times_ms[beginnings].tolist(), strict=True)
+    stints = [Stint._make((*names[rank], plug_in_ms, since_ms)) for rank, plug_in_ms, since_ms in keys]
+    return stints, np.split(places, np.cumsum([block.rows.size for block in blocks])[:-1])

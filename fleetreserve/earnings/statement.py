@@ -8,15 +8,18 @@ from typing import NamedTuple, TypeVar
 
 import orjson
 
+from fleetreserve.earnings.calendar import Calendar, Edges
 from fleetreserve.earnings.figures import FIGURES, Figures
 from fleetreserve.earnings.holdings import read_blocks
-from fleetreserve.earnings.ledger import Day, Detail, Remark, WorkedDay, earners, stored_days, stored_detail
+from fleetreserve.earnings.ledger import Day, Detail, Remark, WorkedDay, stored_days, stored_detail
 from fleetreserve.earnings.split import Money, account
+from fleetreserve.earnings.stints import Stint, earners
 from fleetreserve.record.reading import Record
 
 SUMS = ", ".join(f"sum({name})" for name in FIGURES)
 """Over rows of `shares`."""
-_OF_DAYS = f"{SUMS}, sum(plug_in_ms >= day_ms) FROM shares WHERE day_ms IN (SELECT value FROM json_each(?))"
+IN_DAYS = "day_ms IN (SELECT value FROM json_each(:days))"
+_OF_DAYS = f"{SUMS}, sum(since_ms = plug_in_ms AND since_ms >= day_ms) FROM shares WHERE {IN_DAYS}"
 # Stretches without a price that are closer than this are named as one.
 _NAMED_AS_ONE_MS = 2500
 
@@ -26,6 +29,12 @@ _Sum = TypeVar("_Sum", Money, Figures)
 
 def added(zero: _Sum, parts: Iterable[_Sum]) -> _Sum:
     return type(zero)(*map(sum, zip(zero, *parts, strict=True)))
+
+
+class Share(NamedTuple):
+    stint: Stint
+    vehicle: str
+    figures: Figures
 
 
 class Line(NamedTuple):
@@ -49,21 +58,11 @@ def summed(name: str, lines: Sequence[Line]) -> Line:
     )
 
 
-def _grouped(lines: Sequence[Line], letters: int) -> list[Line]:
-    """By the first letters of their dates."""
-    groups: dict[str, list[Line]] = {}
-    for line in lines:
-        groups.setdefault(line.name[:letters], []).append(line)
-    return [summed(name, group) for name, group in sorted(groups.items())]
-
-
-def by_day(lines: Sequence[Line]) -> list[Line]:
-    """After a change of zone, a date can come twice."""
-    return _grouped(lines, len("2030-01-31"))
-
-
-def by_month(lines: Sequence[Line]) -> list[Line]:
-    return _grouped(lines, len("2030-01"))
+def by_month(days: Sequence[Line]) -> list[Line]:
+    months: dict[str, list[Line]] = {}
+    for day in days:
+        months.setdefault(day.name[: len("2030-01")], []).append(day)
+    return [summed(name, lines) for name, lines in months.items()]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,7 +94,7 @@ class Statement:
 
 def read_statement(
     record: Record,
-    span_utc_s: tuple[float, float],
+    edges: Edges,
     zone: tzinfo | None,
     *,
     vehicle: str | None = None,
@@ -104,9 +103,11 @@ def read_statement(
     """`fresh` are days that have just been worked out, and stand in for the stored ones."""
     if not record.database.in_transaction:
         record.database.execute("BEGIN")  # Days and shares have to be those of one moment.
+    stored = stored_days(record)
+    span_utc_s = Calendar(stored, zone).span(edges)
     start_ms, end_ms = (1000 * utc_s for utc_s in span_utc_s)
     worked = {each.day.start_ms: each for each in fresh}
-    known = {day.start_ms: day for day in (*stored_days(record), *(each.day for each in fresh))}
+    known = {day.start_ms: day for day in (*stored, *(each.day for each in fresh))}
     days = [day for day in sorted(known.values()) if max(day.start_ms, start_ms) < min(day.end_ms, end_ms)]
     details = [
         worked[day.start_ms].detail if day.start_ms in worked else stored_detail(record, day) for day in days
@@ -119,9 +120,9 @@ def read_statement(
     for day, detail in zip(days, details, strict=True):
         money, figures = day.money, own.get(day.start_ms, Figures())
         if day not in whole:
-            money, shares = _part(record, day, detail, max(start_ms, day.start_ms), end_ms)
-            earned += [share for share in shares if vehicle in (None, share[0])]
-            figures = added(Figures(), (each for name, each in shares if name == vehicle))
+            money, shares = part_of_day(record, day, detail, start_ms, end_ms)
+            earned += [(each.vehicle, each.figures) for each in shares if vehicle in (None, each.vehicle)]
+            figures = added(Figures(), (each.figures for each in shares if each.vehicle == vehicle))
         if vehicle is None or any(figures):
             lines.append(Line(day.date, money, figures, not day.settled, day.emulated))
 
@@ -131,7 +132,7 @@ def read_statement(
         zone=zone,
         as_of_utc_s=max((day.as_of_ms / 1000 for day in days if not day.settled), default=None),
         vehicle=vehicle,
-        days=by_day(lines),
+        days=lines,
         vehicles=_by_vehicle(earned),
         unpriced=_joined(_cut([each for detail in details for each in detail.unpriced], start_ms, end_ms)),
         failed=_cut(dict.fromkeys(each for detail in details for each in detail.failed), start_ms, end_ms),
@@ -145,11 +146,10 @@ def days_of_vehicle(record: Record, vehicle: str) -> list[Line]:
     """All that are stored. It is quicker than a statement, and leaves the fleet's money out."""
     days = {day.start_ms: day for day in stored_days(record)}
     _, own = _stored_shares(record, list(days), vehicle)
-    lines = [
+    return [
         Line(days[at].date, Money(), figures, not days[at].settled, days[at].emulated)
-        for at, figures in own.items()
+        for at, figures in sorted(own.items())
     ]
-    return by_day(lines)
 
 
 def _stored_shares(
@@ -158,29 +158,31 @@ def _stored_shares(
     """By vehicle; and by day, if it is for one vehicle."""
     if not days_ms:
         return [], {}
-    listed = orjson.dumps(days_ms).decode()
+    asked = {"days": orjson.dumps(days_ms).decode(), "vehicle": vehicle}
     if vehicle is None:
         # The unary plus keeps SQLite from going through all the years in the order of vehicles.
-        rows = record.database.execute(f"SELECT vehicle, {_OF_DAYS} GROUP BY +vehicle", (listed,))
+        rows = record.database.execute(f"SELECT vehicle, {_OF_DAYS} GROUP BY +vehicle", asked)
         return [(name, Figures(*sums)) for name, *sums in rows], {}
-    rows = record.database.execute(f"SELECT day_ms, {_OF_DAYS} AND vehicle = ? GROUP BY 1", (listed, vehicle))
+    rows = record.database.execute(f"SELECT day_ms, {_OF_DAYS} AND vehicle = :vehicle GROUP BY 1", asked)
     own = {day_ms: Figures(*sums) for day_ms, *sums in rows}
     return [(vehicle, figures) for figures in own.values()], own
 
 
-def _part(
+def part_of_day(
     record: Record, day: Day, detail: Detail, start_ms: float, end_ms: float
-) -> tuple[Money, list[tuple[str, Figures]]]:
-    """The fleet's money, and each session's vehicle and figures."""
+) -> tuple[Money, list[Share]]:
+    """The fleet's money and each stint's share, as far as they lie in the span."""
+    start_ms = max(start_ms, day.start_ms)
     blocks = list(read_blocks(record, day.start_ms, day.end_ms))
     before, until = (account(detail.quarters, blocks, at_ms) for at_ms in (start_ms, end_ms))
     figures = (until.figures - before.figures).tolist()
-    began = (start_ms <= plug_in_ms < end_ms for _, _, plug_in_ms in until.sessions)
-    shares = zip(earners(record, until.sessions), figures, began, strict=True)
-    return (
-        Money._make(late - early for late, early in zip(until.money, before.money, strict=True)),
-        [(name, Figures._make([*own, int(new)])) for name, own, new in shares if new or any(own)],
-    )
+    shares = []
+    vehicles = earners(record, day.start_ms, until.stints)
+    for stint, vehicle, own in zip(until.stints, vehicles, figures, strict=True):
+        began = start_ms <= stint.plug_in_ms == stint.since_ms < end_ms
+        if began or any(own):
+            shares.append(Share(stint, vehicle, Figures._make([*own, int(began)])))
+    return Money._make(late - early for late, early in zip(until.money, before.money, strict=True)), shares
 
 
 def _by_vehicle(shares: Iterable[tuple[str, Figures]]) -> dict[str, Figures]:

@@ -2,7 +2,7 @@
 
 import sqlite3
 
-_PERSONAL_TABLES = ("stays", "shares", "events", "state")
+_PERSONAL_TABLES = ("stays", "stints", "shares", "events", "state")
 # Each try waits 5 s for those who are reading the log.
 _CHECKPOINT_TRIES = 6
 
@@ -11,7 +11,8 @@ def forget_vehicle(database: sqlite3.Connection, vehicle_id: str, stand_in: str)
     """Its sessions and earnings go to an id that names nobody, so that every total stays as it was."""
     names = (stand_in, vehicle_id)
     database.execute("UPDATE stays SET vehicle_id = ?, driver = NULL WHERE vehicle_id = ?", names)
-    database.execute("UPDATE shares SET vehicle = ? WHERE vehicle = ?", names)
+    for table in ("stints", "shares"):
+        database.execute(f"UPDATE {table} SET vehicle = ? WHERE vehicle = ?", names)
 
 
 def scrub(database: sqlite3.Connection) -> None:

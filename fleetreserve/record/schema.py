@@ -130,11 +130,17 @@ MIGRATIONS = (
     );
     CREATE TABLE shares (
         day_ms INTEGER NOT NULL, charger TEXT NOT NULL, connector INTEGER NOT NULL,
-        plug_in_ms INTEGER NOT NULL, vehicle TEXT NOT NULL, earned_ct INTEGER NOT NULL,
+        plug_in_ms INTEGER NOT NULL, since_ms INTEGER NOT NULL,
+        vehicle TEXT NOT NULL, earned_ct INTEGER NOT NULL,
         held_wh INTEGER NOT NULL, charged_wh INTEGER NOT NULL, discharged_wh INTEGER NOT NULL,
         losses_wh INTEGER NOT NULL, microcycles INTEGER NOT NULL, plugged_ms INTEGER NOT NULL,
         measured_ms INTEGER NOT NULL,
-        PRIMARY KEY (day_ms, charger, connector, plug_in_ms)
+        PRIMARY KEY (day_ms, charger, connector, plug_in_ms, since_ms)
+    ) WITHOUT ROWID;
+    CREATE TABLE stints (
+        charger TEXT NOT NULL, connector INTEGER NOT NULL, plug_in_ms INTEGER NOT NULL,
+        since_ms INTEGER NOT NULL, vehicle TEXT NOT NULL,
+        PRIMARY KEY (charger, connector, plug_in_ms, since_ms)
     ) WITHOUT ROWID;
     CREATE INDEX shares_by_session ON shares (charger, connector, plug_in_ms);
     CREATE INDEX shares_by_vehicle ON shares (vehicle);
@@ -142,7 +148,7 @@ MIGRATIONS = (
 )
 VERSION = len(MIGRATIONS)
 EARNINGS_FORMAT = 4
-"""The first that has `terms`, `holdings`, `days` and `shares`."""
+"""The first that has `terms`, `holdings`, `stints`, `days` and `shares`."""
 
 
 class SessionRow(NamedTuple):
@@ -164,11 +170,6 @@ class SessionRow(NamedTuple):
     seen_whole: bool | None = None
     vehicle_id: str | None = None
     """Of a registered vehicle; new in format 4."""
-
-
-def earner(charger: str, connector: int, vehicle_id: str | None) -> str:
-    """Who earns what a session earns: its vehicle, or its connector if the vehicle is not recognised."""
-    return vehicle_id or f"{charger}/{connector}"
 
 
 def roster_id(database: sqlite3.Connection, connectors: str) -> int:

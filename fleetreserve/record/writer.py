@@ -29,7 +29,6 @@ from fleetreserve.record.schema import (
     STORED_COLUMNS,
     Samples,
     SessionRow,
-    earner,
     open_for_writing,
     pack,
     roster_id,
@@ -49,11 +48,6 @@ _INSERT_TICK = (
 )
 _INSERT_EVENT = "INSERT INTO events VALUES (NULL, ?, ?, ?, ?)"
 _REPLACE_SESSION = f"REPLACE INTO stays VALUES ({', '.join('?' * len(SessionRow._fields))})"
-# A vehicle may be recognised at any time of its session, and has then earned all of it.
-_NAME_EARNER = (
-    "UPDATE shares INDEXED BY shares_by_session SET vehicle = ?4"
-    " WHERE charger = ?1 AND connector = ?2 AND plug_in_ms = ?3 AND vehicle != ?4"
-)
 
 Change: TypeAlias = Callable[[sqlite3.Connection], None]
 """It runs on the record's thread, within a transaction."""
@@ -312,8 +306,6 @@ class Recorder:
                 gaps = oldest_gaps(database)
                 database.executemany(_INSERT_EVENT, events)
                 database.executemany(_REPLACE_SESSION, sessions.values())
-                earners = [(*key, earner(*key[:2], row.vehicle_id)) for key, row in sessions.items()]
-                database.executemany(_NAME_EARNER, earners)
                 for change in writes.values():
                     change(database)
                 database.executemany("REPLACE INTO state VALUES (?, ?)", [c for c in changes.items() if c[1]])

@@ -1,7 +1,7 @@
 """The routes for money, statements and sessions. Whatever is about one vehicle takes a token."""
 
 import tempfile
-from datetime import tzinfo
+from datetime import date, tzinfo
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,7 +9,10 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Depends, HTTPException, Query, Response
 from fastapi.responses import HTMLResponse
 
-from fleetreserve.earnings import answers, documents, reading
+from fleetreserve.earnings import answers, documents
+from fleetreserve.earnings.calendar import Edges, date_at
+from fleetreserve.earnings.names import Names
+from fleetreserve.earnings.sessions import read_sessions
 from fleetreserve.earnings.statement import read_statement
 from fleetreserve.monitoring.view import ServiceView
 from fleetreserve.people.archive import names_in
@@ -23,16 +26,19 @@ from fleetreserve.web.queries import Day, Month, Offset, Queue, as_json, asked_s
 _PAGE_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
 _CATCHING_UP = "Past days are still being worked out, so some are missing."
 
-_Span = tuple[float, float]
-_Vehicle = Annotated[str | None, Query(max_length=300, description="A driver's id, or `<charger>/<n>`.")]
+_Vehicle = Annotated[str | None, Query(max_length=300, description="A driver or a connector, by id or name.")]
+
+
+def _names(record: Record) -> Names:
+    return Names(record, names_in(record))
 
 
 def _document(
-    path: Path, span: _Span, zone: tzinfo | None, vehicle: str | None, table: documents.TableName | None
+    path: Path, span: Edges, zone: tzinfo | None, vehicle: str | None, table: documents.TableName | None
 ) -> bytes:
     """For the worker process. With no `table` it is the HTML page."""
     with open_record(path) as record:
-        statement, names = read_statement(record, span, zone, vehicle=vehicle), names_in(record)
+        statement, names = read_statement(record, span, zone, vehicle=vehicle), _names(record).vehicles
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "statement"
         if table is None:
@@ -42,19 +48,27 @@ def _document(
         return file.read_bytes()
 
 
-def _check_known(record: Record, vehicle: str | None) -> None:
-    if not (vehicle is None or reading.has_earned(record, vehicle) or vehicle in names_in(record)):
+def _id_of(vehicle: str | None, names: Names) -> str | None:
+    if vehicle is None:
+        return None
+    if (found := names.find(vehicle, "vehicle")) is None:
         raise HTTPException(404, f"vehicle: {vehicle!r} is not known")
+    return found
 
 
 def earnings_routes(service: ServiceView) -> APIRouter:
     router = APIRouter(tags=["Earnings"], dependencies=[needs("read"), Depends(nothing_ignored)])
     books, readers, printers = service.earnings, Queue(), Queue()
 
-    def span(start: Edge | None, end: Edge | None, day: str | None, month: str | None, usual: str) -> _Span:
+    def span(start: Edge | None, end: Edge | None, day: str | None, month: str | None, usual: str) -> Edges:
         if start is None and end is None and day is None and month is None:
             start = end = usual
-        return open_span(*asked_span(service, start, end, day, month))
+        first_s, last_s = open_span(*asked_span(service, start, end, day, month))
+
+        def edge(utc_s: float, given: Edge | None) -> float | date:
+            return date_at(utc_s, books.zone) if day or month or isinstance(given, str) else utc_s
+
+        return edge(first_s, start), edge(last_s, end)
 
     def shortcomings() -> list[str]:
         stale = [f"These figures are not up to date: {books.failure}."] if books.failure else []
@@ -77,21 +91,21 @@ def earnings_routes(service: ServiceView) -> APIRouter:
         asked = span(start, end, day, month, "this-month")
 
         def answer(record: Record) -> dict[str, Any]:
-            _check_known(record, vehicle)
-            statement = read_statement(record, asked, books.zone, vehicle=vehicle)
-            found = answers.to_json(statement, names_in(record), slice(offset, offset + limit))
+            names = _names(record)
+            statement = read_statement(record, asked, books.zone, vehicle=_id_of(vehicle, names))
+            found = answers.to_json(statement, names.vehicles, slice(offset, offset + limit))
             return found if has_token else found | {"vehicles": None}
 
         async with readers.turn():
             found = await books.read(answer)
         return as_json(found | {"notes": [*shortcomings(), *found["notes"]]})
 
-    async def document(asked: _Span, vehicle: str | None, table: documents.TableName | None) -> bytes:
+    async def document(asked: Edges, vehicle: str | None, table: documents.TableName | None) -> bytes:
         async with printers.turn():
-            await books.read(partial(_check_known, vehicle=vehicle))
+            own = await books.read(lambda record: _id_of(vehicle, _names(record)))
             if lacking := shortcomings():  # A statement leaves the house, so it is whole or not at all.
                 raise WorkerFailed(" ".join(lacking))
-            return await in_worker(partial(_document, service.record.path, asked, books.zone, vehicle, table))
+            return await in_worker(partial(_document, service.record.path, asked, books.zone, own, table))
 
     @router.get("/earnings/statement.html", response_class=HTMLResponse)
     async def get_statement_page(
@@ -130,13 +144,20 @@ def earnings_routes(service: ServiceView) -> APIRouter:
         asked = span(start, end, day, month, "today")
 
         def answer(record: Record) -> Response:
-            count, found = reading.sessions(
-                record, asked, vehicle=vehicle, charger=charger, offset=offset, limit=limit
+            names = _names(record)
+            count, found = read_sessions(
+                record,
+                asked,
+                books.zone,
+                service.clock.utc(),
+                vehicle=vehicle and (names.find(vehicle, "vehicle") or vehicle),
+                charger=charger,
+                offset=offset,
+                limit=limit,
             )
-            names = names_in(record)
             for session in found:
-                session["name"] = names.get(session["vehicle"])
-                session["charger_name"] = service.drivers.names.get(session["charger"])
+                session["name"] = names.drivers.get(session["vehicle"])
+                session["charger_name"] = names.charger(session["charger"])
             return as_json(found, {"X-Total-Count": str(count)})
 
         async with readers.turn():

@@ -64,6 +64,7 @@ class Earner(_Figures):
     id: str
     """A driver's id, or `<charger>/<n>` for the cars at that connector which were not recognised."""
     name: str | None
+    """The driver's, or the charger's."""
 
 
 class Stretch(_Answer):
@@ -103,7 +104,7 @@ class VehicleEarnings(_Statement, _Figures):
 
 
 class Session(_Answer):
-    """Its figures are those of the whole session, also beyond the span."""
+    """Its figures are the part that lies in the span. One that changed hands comes once for each earner."""
 
     charger: str
     charger_name: str | None
@@ -113,7 +114,7 @@ class Session(_Answer):
     plug_in: datetime
     plug_out: datetime | None
     energy_kwh: float
-    """Net, from the grid."""
+    """Net, from the grid. This alone is of the whole session."""
     charged_kwh: float | None
     discharged_kwh: float | None
     held_kw_h: float | None

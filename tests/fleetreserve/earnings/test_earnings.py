@@ -6,7 +6,7 @@ import io
 import sqlite3
 from contextlib import closing
 from datetime import datetime
-from functools import partial
+from zoneinfo import ZoneInfo
 
 import httpx
 import numpy as np
@@ -14,10 +14,8 @@ import pytest
 
 from controller.clock import VirtualClock, iso
 from controller.errors import InputError
-from controller.fleet.session import NO_WISHES
 from controller.reserve.bids import Bid
 from fleetreserve.earnings import bookkeeper, settlement
-from fleetreserve.record.erasure import forget_vehicle
 from fleetreserve.record.proof import read_proof
 from fleetreserve.record.schema import FILE_NAME
 from fleetreserve.record.verification import verify_record
@@ -28,7 +26,7 @@ from markets.validation.judge import judge
 from simulators.emulators.virtual import VirtualFleet
 from tests.controller.rig import NOON, Dial
 from tests.fleetreserve.gateway import rig as gateways
-from tests.fleetreserve.operator.rig import running, write_config
+from tests.fleetreserve.operator.rig import charger, running, write_config
 from tests.fleetreserve.record.test_record import count
 from tests.support import until
 
@@ -327,24 +325,117 @@ async def test_a_driver_gets_the_whole_session_and_nobody_else_sees_it(tmp_path,
         earnings(config, "--from", "2025-06-16", "--to", "2025-06-16")
 
 
-async def test_a_vehicle_is_followed_into_settled_days_and_erased_without_changing_a_cent(tmp_path):
+async def test_what_a_driver_has_earned_and_what_is_settled_stay_whoever_gets_the_place(tmp_path):
     midnight, data = at("2025-06-17T00:00+02:00"), tmp_path / "data"
-    async with running(write_config(tmp_path, chargers=2, kw=0), midnight - 41) as rig:
-        await sell(rig, midnight - 40, midnight, price_eur_mw_h=PRICE)
-        await rig.run(41)
-        rig.clock.advance(700)
-        await rig.run(1)
+    config = write_config(tmp_path, kw=0)
+
+    async def register(name, place):
+        return (await rig.client.post("drivers", json={"name": name, "places": [place]})).json()["id"]
+
+    async def both_days():
+        yesterday = earned(await rig.get("earnings", day="yesterday"))
+        assert earned(await rig.get("earnings", to=iso(midnight - 0.001))) == yesterday
+        return yesterday, earned(await rig.get("earnings", day="today"))
+
+    async with running(config, midnight - 31) as rig:
+        anna, carl = await register("Anna", "cp1"), await register("Carl", "cp2")
+        await sell(rig, midnight - 30, midnight, price_eur_mw_h=PRICE)
+        await sell(rig, midnight + 900, midnight + 1200, price_eur_mw_h=PRICE)
+        await rig.run(31)
+        rig.clock.advance(894)
+        await rig.run(35)
         assert not (await rig.get("earnings", day="yesterday"))["provisional"]
-        rig.fleet.connectors[0].recognise("d-0badc0de", NO_WISHES)
-        assert await rig.service.recorder.saved(30)
-        assert earned(await rig.get("earnings", day="yesterday")) == {"d-0badc0de": 200, "cp2/1": 200}
-        rig.chargers.unplug(0)
-        forget = partial(forget_vehicle, vehicle_id="d-0badc0de", stand_in="erased-1")
-        assert await rig.service.recorder.rewrite(forget)
-        assert not any(b"0badc0de" in file.read_bytes() for file in data.glob("record.*"))
-        for span in ({"day": "yesterday"}, {"to": iso(midnight - 0.001)}):
-            assert earned(await rig.get("earnings", **span)) == {"erased-1": 200, "cp2/1": 200}
+        assert (await rig.client.patch(f"drivers/{anna}", json={"places": []})).status_code == 200
+        assert (await rig.client.delete(f"drivers/{carl}")).status_code == 200
+        await rig.run(15)
+        (erased,) = earned(await rig.get("earnings")).keys() - {anna, "cp1/1", "cp3/1"}
+        settled = {anna: 100, erased: 100, "cp3/1": 100}
+        assert await both_days() == (settled, {anna: 100, "cp1/1": 50, erased: 150, "cp3/1": 150})
+        bert, _, eve = [await register(name, f"cp{n}") for n, name in enumerate(("Bert", "Dora", "Eve"), 1)]
+        await rig.run(15)
+        assert await both_days() == (settled, {anna: 100, bert: 100, erased: 200, eve: 200})
+        assert [each["sessions"] for each in (await rig.get("earnings"))["vehicles"]].count(1) == 3
+        assert erased.startswith("erased-")
+        assert not any(carl.encode() in file.read_bytes() for file in data.glob("record.*"))
+
+        for span in ({"day": "yesterday"}, {"day": "today"}, {"month": "this"}, {"to": iso(midnight + 910)}):
+            listed = {
+                each["vehicle"]: cents(each["earned_eur"]) for each in await rig.get("sessions", **span)
+            }
+            assert listed == earned(await rig.get("earnings", **span))
+        assert [each["earned_eur"] for each in await rig.get("sessions", vehicle="anna")] == [1]
+        assert await rig.get("sessions", day="2025-06-18") == []
+    async with running(config, midnight + 959) as rig:
+        await rig.run(30)
+        assert await both_days() == (settled, {anna: 100, bert: 200, erased: 300, eve: 300})
     assert verify_record(data).fault is None
+
+
+@pytest.mark.parametrize(("zone", "next_day_h"), [("Europe/London", 25), ("Asia/Tokyo", 16)])
+async def test_a_settled_month_stays_as_it_is_in_another_zone(tmp_path, earnings, zone, next_day_h):
+    midnight, config = at("2025-11-01T00:00+01:00"), write_config(tmp_path, kw=0)
+    async with running(config, midnight - 21) as rig:
+        await sell(rig, midnight - 20, midnight + 10, price_eur_mw_h=PRICE)
+        await sell(rig, midnight + DAY, midnight + 3 * DAY, price_eur_mw_h=100)
+        await rig.run(31)
+        rig.clock.advance(5 * 3600)
+        await rig.run(1)
+        before = await rig.get("earnings", month="2025-10")
+    config.write_text(config.read_text().replace("Europe/Berlin", zone))
+    async with running(config, midnight + 4 * DAY) as rig:
+        await rig.run(1)
+        answers = [await rig.get("earnings", month="last"), await rig.get("earnings", day="2025-10-31")]
+        november = await rig.get("earnings")
+        assert sum(cents(each["earned_eur"]) for each in await rig.get("sessions", month="last")) == 200
+    answers += [earnings(config, "--to", to) for to in ("2025-10", "2025-11-01")]
+    assert (before["revenue_eur"], before["provisional"]) == (2, False)
+    for answer in answers:
+        assert (answer["days"], answer["vehicles"]) == (before["days"], before["vehicles"])
+    assert [(day["day"], day["sold_s"]) for day in november["days"][:2]] == [
+        ("2025-11-01", 10),
+        ("2025-11-02", next_day_h * 3600),
+    ]
+    assert november["sold_s"] == 10 + 2 * DAY
+
+
+@pytest.mark.parametrize(("day", "hours"), [("2025-03-30", 23), ("2025-10-26", 25)])
+async def test_a_day_on_which_the_clocks_change_is_paid_for_each_of_its_hours(tmp_path, day, hours):
+    change_s = at(f"{day}T01:00Z")
+    midnight = datetime.fromisoformat(day).replace(tzinfo=ZoneInfo("Europe/Berlin")).timestamp()
+    async with running(write_config(tmp_path, chargers=2, kw=0), midnight - 60) as rig:
+        await sell(rig, midnight, midnight + 2 * DAY, price_eur_mw_h=PRICE)
+        await rig.run(1)
+        rig.clock.advance(change_s - 21 - rig.clock.utc())
+        await rig.run(40)
+        rig.clock.advance(2 * DAY)
+        await rig.run(1)
+        answer, sessions = await rig.get("earnings", day=day), await rig.get("sessions", day=day)
+    assert_adds_up(answer)
+    assert (answer["sold_s"], answer["revenue_eur"], answer["provisional"]) == (
+        hours * 3600,
+        hours * 360,
+        False,
+    )
+    assert answer["net_eur"] == pytest.approx(4, abs=0.2)
+    assert [each["earned_eur"] for each in sessions] == [answer["net_eur"] / 2] * 2
+
+
+async def test_a_connector_goes_by_its_chargers_name_also_after_that_is_removed(tmp_path, earnings):
+    named = charger("004", 'name = "Bay 4"') + charger("005", 'name = "Twin"\nconnectors = 2')
+    async with running(config := write_config(tmp_path, chargers=1, bid=PRICED, more=named)) as rig:
+        await rig.run(40)
+        names = {each["id"]: each["name"] for each in (await rig.get("earnings"))["vehicles"]}
+        assert names == {"cp1/1": None, "004/1": "Bay 4", "005/1": "Twin", "005/2": "Twin / 2"}
+        assert "004/1,Bay 4," in (await rig.client.get("earnings/statement.csv")).text
+        page = await rig.client.get("earnings/statement.html", params={"vehicle": "bay 4"})
+        assert "for Bay 4 (004/1)" in page.text
+        assert (await rig.client.get("earnings?vehicle=005")).status_code == 422
+    async with running(write_config(tmp_path, chargers=1), NOON + 100) as rig:
+        await rig.run(1)
+    for text, meant in {"Bay 4": "004/1", "004": "004/1", "twin/2": "005/2", "cp1": "cp1/1"}.items():
+        assert list(earned(earnings(config, "--vehicle", text))) == [meant]
+    with pytest.raises(InputError, match="give one of 005/1, 005/2"):
+        earnings(config, "--vehicle", "Twin")
 
 
 async def test_nothing_is_settled_from_a_record_that_lacks_ticks_which_wait_for_the_disk(

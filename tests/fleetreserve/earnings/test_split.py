@@ -16,7 +16,7 @@ def block(number, held_wh):
     usage[HELD] = held_wh
     rows = np.arange(len(held_wh))
     span = {"first_ms": number * QUARTER_MS, "end_ms": (number + 1) * QUARTER_MS}
-    return Block(**span, roster=ROSTER, rows=rows, plug_in_ms=0 * rows, usage=usage)
+    return Block(**span, roster=ROSTER, rows=rows, plug_in_ms=0 * rows, since_ms=0 * rows, usage=usage)
 
 
 def quarter(number, revenue_eur, penalty_eur=0.0, share=0.0):
@@ -55,7 +55,7 @@ def test_the_parts_add_up_at_any_time_and_each_is_within_two_cents_of_its_due(dr
     day = account(quarters, [block(n, held) for n, (*_, held) in enumerate(drawn)], until * QUARTER_MS)
     assert day.figures[:, 0].sum() == day.money.vehicles_ct
     assert share or not day.money.operator_ct
-    for (charger, *_), earned_ct in zip(day.sessions, day.figures[:, 0], strict=True):
+    for (charger, *_), earned_ct in zip(day.stints, day.figures[:, 0], strict=True):
         row, due_eur = int(charger[2:]), 0.0
         for n, (revenue, penalty, held) in enumerate(drawn):
             if row < len(held) and held[row]:
