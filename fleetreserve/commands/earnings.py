@@ -10,7 +10,14 @@ from zoneinfo import ZoneInfo
 import typer
 
 from controller.errors import InputError
-from fleetreserve.commands.common.output import JsonFlag, OutDir, make_out_dir, print_json, print_table
+from fleetreserve.commands.common.output import (
+    JsonFlag,
+    OutDir,
+    make_out_dir,
+    print_json,
+    print_table,
+    print_warnings,
+)
 from fleetreserve.commands.common.record_options import EndOption, StartOption, record_of
 from fleetreserve.runtime.text import printable
 
@@ -106,7 +113,6 @@ def _edges(start: str | None, end: str | None, zone: tzinfo | None) -> "Edges":
     """Unlike in other commands, a date or a time without a zone is local, as a statement's days are."""
     from drivers.config.table import TableOptions
     from drivers.files.tables.times import parse_wall_time
-    from fleetreserve.commands.common.local_time import print_warnings
     from fleetreserve.earnings.calendar import date_at
     from fleetreserve.runtime.spans import is_name, midnight_utc_s, read_span
 
