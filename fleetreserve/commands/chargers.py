@@ -3,7 +3,6 @@
 import base64
 import gzip
 import os
-import sys
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from controller.errors import InputError
-from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_table
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_table, print_warnings
 from fleetreserve.runtime.text import printable
 
 if TYPE_CHECKING:
@@ -129,7 +128,7 @@ def list_chargers(
     settings = as_stored(config)
     placed, sites = {each.id: each.site for each in settings.charger}, [site.id for site in settings.site]
     if problem := without_site(placed, sites, settings.service.data_dir):
-        print(f"warning: {printable(problem)}", file=sys.stderr)
+        print_warnings([problem])
     found = matching(settings, search)
     if as_json:
         print_json({"total": len(found), "chargers": [described(each, settings) for each in found]})
@@ -212,5 +211,4 @@ def _carry_out(
         print_json(answer)
         return
     print(printable(answer["message"]))
-    for warning in answer["warnings"]:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
+    print_warnings(answer["warnings"])

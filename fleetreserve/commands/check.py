@@ -1,13 +1,11 @@
 """`check`: everything that `run` would refuse, found without opening a connection."""
 
-import sys
 from pathlib import Path
 
 import typer
 
 from controller.errors import InputError
-from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json
-from fleetreserve.runtime.text import printable
+from fleetreserve.commands.common.output import ConfigFile, JsonFlag, print_json, print_warnings
 
 
 def _refuse_a_scenario(path: Path) -> None:
@@ -52,6 +50,5 @@ def register(app: typer.Typer) -> None:
         if as_json:
             print_json({"valid": True, "product": product.name, **counts, "warnings": found})
             return
-        for warning in found:
-            print(f"warning: {printable(warning)}", file=sys.stderr)
+        print_warnings(found)
         print(f"{config} is valid: {product.name}, " + ", ".join(f"{what} {n}" for what, n in counts.items()))

@@ -25,16 +25,20 @@ let submitted = [];
 
 const pair = (up, down) => (up === null ? "–" : `↑${size(up)} ↓${size(down)}`);
 
-function prices(period) {
-  const sold = STACKED.filter(({ shown }, index) => period[shown] || (index === 0 && period.bid_down_kw));
+/** Of those of the products that the period sells. */
+function prices(period, products) {
+  const sold = products.filter(({ shown, product }) => period[shown] || (product === "fcr-n" && period.bid_down_kw));
   return sold.map(({ price }) => (period[price] === null ? "unpriced" : euros(period[price]))).join(" / ") || "–";
 }
 
+const sale = (sizes, priced) =>
+  html("td", { class: "number" }, sizes, status.stacks_fcr_d && html("span", { class: "below price" }, priced));
+
 const cells = (period) => [
   html("td", {}, html("button", { class: "link" }, `${when(period.start, now())}–${clock(period.end)}`)),
-  cell(pair(period.bid_up_kw, period.bid_down_kw), "number"),
-  status.stacks_fcr_d && cell(pair(period.fcr_d_up_kw, period.fcr_d_down_kw), "number"),
-  cell(prices(period), "number price"),
+  sale(pair(period.bid_up_kw, period.bid_down_kw), prices(period, STACKED.slice(0, 1))),
+  status.stacks_fcr_d && sale(pair(period.fcr_d_up_kw, period.fcr_d_down_kw), prices(period, STACKED.slice(1))),
+  !status.stacks_fcr_d && cell(prices(period, STACKED), "number price"),
   html(
     "td",
     {
@@ -99,6 +103,8 @@ $("withdrawals").onclick = ({ target }) => {
   write("DELETE", "bids", { dialog, query, offer: undoButton });
 };
 onSubmit(form, async () => {
+  const sizeless = status.stacks_fcr_d && STACKED.find(({ field, price }) => form[price].value && !form[field].value);
+  if (sizeless) return tell("critical", `Enter the size of ${sizeless.title} too, since a price goes with its size.`, [], dialog);
   if (!Object.keys(terms()).length) return tell("critical", "Enter a size for at least one product.", [], dialog);
   await write("POST", "bids", { dialog, body: { bids: [{ start: getTime(form.start), end: getTime(form.end), ...terms() }] } });
 });

@@ -23,13 +23,13 @@ const midnight = (days = 0) => timeOf(`${daysLater(day(), days)}T00:00`);
 
 const showSessions = steadyRows("sessions", {
   size: SESSIONS,
-  key: ({ charger, connector, plug_in }) => `${charger}/${connector} ${plug_in}`,
+  key: ({ charger, connector, plug_in, vehicle }) => `${charger}/${connector} ${plug_in} ${vehicle}`,
   empty: "There was no session on this day.",
   cells: (session) => [
     cell(nameOf({ id: session.charger, connector: session.connector, name: session.charger_name })),
     cell(session.name ?? "–", "roomy"),
     cell(`${when(session.plug_in, midnight())}–${session.plug_out ? when(session.plug_out, midnight()) : "now"}`),
-    cell(number(session.energy_kwh, 1), "number"),
+    cell(number(session.charged_kwh, 1), "number"),
     cell(number(session.discharged_kwh, 1), "number roomy"),
     cell(euros(session.earned_eur), "number"),
   ],

@@ -94,7 +94,7 @@ async function update() {
   }
   if (status.time !== before?.time || (status.alive && !status.time)) tickedAt = performance.now();
   if (status.timezone !== before?.timezone) $("zone").textContent = useZone(status.timezone);
-  if (failure || !before) refresh();
+  if (failure || !before || (status.time && !before.time)) refresh();
   failure = null;
   $("clock").textContent = [status.product, status.time && clock(status.time, true)].filter(Boolean).join(" · ");
   $("pause").hidden = status.mode !== "running";
@@ -104,6 +104,7 @@ async function update() {
   showAlarms(status.alarms, now());
   showConnections(status, now());
   document.body.classList.remove("loading");
+  document.body.classList.toggle("undated", !status.time);
   showFreshness();
 }
 

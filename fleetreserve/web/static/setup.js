@@ -47,15 +47,19 @@ function change(charger) {
   edit(charger, charger.id, `Also set: ${others.map((pair) => pair.join(" = ")).join("; ")}.`, values);
 }
 
+function loginOf({ claims, login }) {
+  const tone = claims > 1 || login !== "password" ? "warning toned" : "muted";
+  return html("span", { class: `below ${tone}` }, claims > 1 ? "Id is contested" : LOGINS[login]);
+}
+
 const showKnocks = steadyRows("knocks", {
   size: KNOCKS,
   key: ({ key }) => key,
   pick: (knock, action) => action && adopt(knock),
   empty: "No unknown charger is knocking.",
   cells: (knock) => [
-    cell(knock.id),
-    cell(knock.address),
-    cell(knock.claims > 1 ? "Id is contested" : LOGINS[knock.login], `roomy ${knock.claims > 1 || knock.login !== "password" ? "warning toned" : ""}`),
+    cell(knock.id, "whole"),
+    html("td", { title: knock.address }, knock.address, loginOf(knock)),
     cell(`${when(knock.last, now(), true)} (${number(knock.count)})`, "roomy"),
     html("td", { class: "number" }, html("button", { class: "link", value: "adopt", ...needs("administer") }, "Adopt")),
   ],

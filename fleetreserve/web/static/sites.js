@@ -69,12 +69,19 @@ function newCard() {
   return { card, show: steadyRows(id, { size: LISTED, key, cells, pick: look, empty: "It holds no charger back." }) };
 }
 
+/** A site may be full without holding anyone back, as when its chargers are offline or have no car. */
+function verdictOf({ held_back_count, limits }) {
+  if (held_back_count) return ["warning", `Holds back ${number(held_back_count)}`];
+  const isUsedUp = ({ name, limit, room, chargers }) => name.endsWith("import") && room - Math.max(chargers, 0) <= limit / 100;
+  return limits.some(isUsedUp) ? ["warning", "No room"] : ["good", "Has room"];
+}
+
 function showSite(site, index) {
   const { card, show } = (cards[index] ??= newCard());
   const offline = site.offline ? `, ${number(site.offline)} offline with room kept for them` : "";
   card.querySelector("h2").textContent = site.id;
-  card.querySelector(".pill").textContent = site.held_back_count ? `Holds back ${number(site.held_back_count)}` : "Has room";
-  card.querySelector(".pill").className = `pill ${site.held_back_count ? "warning" : "good"}`;
+  const [tone, verdict] = verdictOf(site);
+  Object.assign(card.querySelector(".pill"), { textContent: verdict, className: `pill ${tone}` });
   card.querySelector(".about").textContent =
     `${counted(site.connectors, "connector")}${offline}. ${METER[site.meter] ?? "It has no meter, so the other load is as configured."}`;
   patch(card.querySelector(".limits"), rowsOf(site.limits).map(limitRow));

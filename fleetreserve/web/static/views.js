@@ -16,7 +16,10 @@ function follow() {
   }
 }
 
-export const pollIn = (view, work, intervalMs, problem) => poll(() => status && shown === view && work(), intervalMs, $(problem));
+/** Days and months are counted from the service's date, which is not known before its first tick. */
+const isReady = (view) => (["days", "money"].includes(view) ? status?.time : status);
+
+export const pollIn = (view, work, intervalMs, problem) => poll(() => isReady(view) && shown === view && work(), intervalMs, $(problem));
 
 follow();
 addEventListener("hashchange", () => {

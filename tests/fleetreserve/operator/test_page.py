@@ -16,17 +16,18 @@ expect = playwright.expect
 expect.set_options(timeout=30_000)
 
 VENDOR = '<img src=x onerror="window.hacked=1"><b id="bold">ACME</b>'
+CUT_OFF = "(all) => all.filter((each) => each.scrollWidth > each.clientWidth).map((each) => each.innerText)"
 
 
 @contextlib.asynccontextmanager
-async def browsing(rig, fragment="", **options):
+async def browsing(rig, fragment="", tick_s=0.3, may_tick=lambda: True, **options):
     """The page, while the service ticks. It must raise no error and ask no other host."""
     origin, trouble = f"http://{rig.service.http_address}/", []
 
     async def tick():
         while True:
-            await rig.run()
-            await asyncio.sleep(0.3)
+            await rig.run(int(may_tick()))
+            await asyncio.sleep(tick_s)
 
     async with playwright.async_playwright() as driver:
         browser = await driver.chromium.launch(executable_path=program("chromium"), args=["--disable-gpu"])
@@ -124,7 +125,7 @@ async def test_five_thousand_chargers_on_a_phone(tmp_path):
     program("chromium")
     async with (
         running(write_config(tmp_path, chargers=5000)) as rig,
-        browsing(rig, f"#token={TOKEN}", viewport={"width": 360, "height": 740}) as (page, _),
+        browsing(rig, f"#token={TOKEN}", tick_s=1.5, viewport={"width": 360, "height": 740}) as (page, _),
     ):
         rig.chargers.inject(4320, "error")
         await expect(page.locator("#count")).to_have_text("1–25 of 5,000")
@@ -147,16 +148,30 @@ async def test_five_thousand_chargers_on_a_phone(tmp_path):
 async def test_stacked_products_and_declarations(tmp_path):
     more = '[product]\nname = "fcr-n"\nbaseline = "declared"\n'
     more += '[market]\nparty = "44X-EXAMPLE-BSP1"\noutbox = "outbox"\n'
+    (tmp_path / "outbox").mkdir(exist_ok=True)
     async with running(write_config(tmp_path, bid="kw = 4\nfcr_d_down_kw = 2", more=more)) as rig:
-        await rig.run(6)
-        async with browsing(rig, f"#token={TOKEN}") as (page, _):
+        view = rig.service.view
+        async with browsing(rig, f"#token={TOKEN}", may_tick=lambda: view.latest is not None) as (page, _):
+            # Before the first tick only the browser has a date, and it is not the service's.
+            await expect(page.locator("#mode")).to_have_text("Starting")
+            await page.click("#tabs >> text=Days")
+            await expect(page.locator("#days-view")).to_have_js_property("hidden", False)
+            await expect(page.locator("#yesterday")).to_be_hidden()
+            await rig.run(6)
+            await expect(page.locator("#day-name")).to_contain_text("16 June 2025")
+            await page.click("#tabs >> text=Now")
             await expect(page.locator("#baselines tr").first).to_contain_text(re.compile("14:00–14:15.*Late"))
             await page.locator("#periods tr").first.click()
+            await page.fill("[name=fcr_d_up_price_eur_mw_h]", "12.5")
+            await page.keyboard.press("Enter")
+            await expect(page.locator("#bid-dialog .outcome")).to_contain_text("Enter the size of FCR-D up")
             await page.fill("[name=fcr_d_up_kw]", "7")
             await page.get_by_role("button", name="Submit", exact=True).click()
             await expect(page.locator("#products tr")).to_contain_text(
                 ["↑4 ↓4", "fcr-d-up↑7", "fcr-d-down↓2"]
             )
+            await expect(page.locator("#periods tr").first).to_contain_text("↑7 ↓212.50 / unpriced")
+            assert not await page.eval_on_selector_all("#capacity :is(th, td, .below)", CUT_OFF)
             await page.locator("#periods tr", has_text="Submitted").click()
             await expect(page.locator("#withdrawals button")).to_have_text(["Withdraw FCR-D up"])
             await page.click("#withdrawals button")
@@ -212,16 +227,18 @@ async def test_sites_partners_and_the_role_of_the_token(tmp_path):
     more = '[[site]]\nid = "yard"\nimport_kw = 5\n[telecontrol]\nmodbus = "127.0.0.1:0"\n' + charger(
         "y1", f"site = \"yard\"\nname = '{VENDOR}'"
     )
+    more += '[[site]]\nid = "full"\nimport_kw = 5\nother_load_kw = 5\n'
     async with running(write_config(tmp_path, more=more)) as rig:
         await rig.run(3)
         token = (await rig.client.post("tokens", json={"name": "guest", "role": "read"})).json()["token"]
         for name in (VENDOR, "Ada"):
             await rig.client.post("drivers", json={"name": name})
         knock = Request(charger_id=VENDOR[:30], key=b"", offered=(), login=None)
-        rig.service.devices.ocpp.on_unknown(knock, "10.0.0.7")
+        rig.service.devices.ocpp.on_unknown(knock, "192.168.100.207")
         async with browsing(rig, "#sites") as (page, _):
             await expect(page.locator("#partners")).to_contain_text("Buyer: not connected")
-            await expect(page.locator("#site-cards .limit")).to_contain_text("Import 5 kW Binds")
+            await expect(page.locator("#site-cards .limit").first).to_contain_text("Import 5 kW Binds")
+            await expect(page.locator("#site-cards .bar .pill")).to_have_text(["Holds back 1", "No room"])
             await expect(page.locator("#site-cards tbody tr")).to_contain_text(f"{VENDOR}Import")
             await page.click("#tabs >> text=Drivers")
             await page.click("#drivers-problem >> text=Enter token")
@@ -232,6 +249,9 @@ async def test_sites_partners_and_the_role_of_the_token(tmp_path):
             await expect(page.locator("#drivers-count")).to_have_text("1–1 of 1")
             await page.click("#tabs >> text=Setup")
             await expect(page.locator("#knocks")).to_contain_text(knock.charger_id)
+            await page.set_viewport_size({"width": 375, "height": 800})
+            await expect(page.locator("#knocks >> text=No password")).to_be_visible()
+            assert not await page.eval_on_selector_all("#knocks :is(td, .below)", CUT_OFF)
             for control in ("#stop", "#knocks button", "#reload"):
                 await expect(page.locator(control)).to_be_disabled()
             await page.click("#stop", force=True)

@@ -1,5 +1,0 @@
-"""Until the wiring names `live`."""
-
-from fleetreserve.onboarding.live import LiveOnboarding
-
-Desk = LiveOnboarding
