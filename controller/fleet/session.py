@@ -125,6 +125,8 @@ class Session:
     known_by: str | None = None
     """The one of `names` by which it was recognised. It stays that driver's, whoever gets the card."""
     wishes: Wishes = NO_WISHES
+    inherited: Wishes = NO_WISHES
+    """What it gets unless it is recognised, since it may be the car of the session before an outage."""
     visitor: bool = False
     """The vehicle whose fixed place this is has been seen elsewhere during this session."""
     anonymous: bool = False

@@ -14,8 +14,10 @@ from controller.fleet.columns import MEASUREMENTS, WritableColumns
 from controller.fleet.habits import Expectation, Forecaster
 from controller.fleet.interfaces import ConnectorSpec, Vehicle
 from controller.fleet.memory import Memory
+from controller.fleet.merging import first_known
 from controller.fleet.session import (
     NO_VEHICLE,
+    NO_WISHES,
     Found,
     GivenSoc,
     Identity,
@@ -220,6 +222,7 @@ class SessionKeeper:
         same = same_vehicle(replace(session, reported=self._report_when_lost), found, rating_kw, capacity_kwh)
         if not same:
             self._replace(session, most_likely_the_same=same is None and not self._from_last_run)
+            self._inherit(session, may_be_the_same=same is None)
             return
         soc_is_due = math.isnan(soc) and not math.isnan(session.last_seen.soc) and not session.given_soc
         has_reported = columns.power_at_s[row] >= self._back_at_s and not soc_is_due
@@ -322,6 +325,23 @@ class SessionKeeper:
             self.set_override(
                 Override(**self._more_urgent(session.override), charge_now=session.override.charge_now)
             )
+
+    def _inherit(self, before: Session, *, may_be_the_same: bool) -> None:
+        """A registered driver's opt-out and pressing needs, but no name: it may be somebody else's car."""
+        session = self.session
+        if session is None or before.wishes == NO_WISHES:
+            return
+        # It is a tick until the new session is recognised, so the opt-out holds that long in any case.
+        session.wishes = Wishes(allows_discharge=before.wishes.allows_discharge)
+        if may_be_the_same:
+            departure = departure_of(before, self.spec.vehicle, self._clock.utc())
+            needs = Override(
+                departure_utc_s=departure.utc_s if departure.utc_s > 0 else None,
+                target_soc=first_known(departure.trip_soc, departure.usual_soc),
+            )
+            trip = Override(**self._more_urgent(needs), charge_now=before.wishes.trip.charge_now)
+            session.wishes = session.inherited = replace(session.wishes, trip=trip)
+        self._changed()
 
     def _more_urgent(self, word: Vehicle | Override) -> dict[str, Any]:
         """What asks for more than the present session has, and so can strand no other driver."""

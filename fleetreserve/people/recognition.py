@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from controller.fleet.connector import Connector
 from controller.fleet.habits import LOOSE_PLUG_S
-from controller.fleet.session import NO_OVERRIDE, NO_WISHES, Session, Wishes
+from controller.fleet.session import NO_OVERRIDE, Session, Wishes
 from controller.fleet.table import Fleet
 from fleetreserve.people.directory import Directory
 from fleetreserve.people.driver import Driver, Place
@@ -121,11 +121,14 @@ class Recogniser:
         self._match(connector.row, None)
         owner = directory.by_place(Place(self._prefix + connector.spec.id, connector.spec.connector))
         if owner is None:
-            return connector.recognise(None, NO_WISHES)
+            return connector.recognise(None, session.inherited)
         visitor = session.visitor or self._is_elsewhere(owner)
         if visitor or (session.driver is not None and owner.tags):
             # It may still be the owner's car under a card that is new, and an opt-out harms nobody.
-            return connector.recognise(None, Wishes(allows_discharge=owner.allow_discharge), visitor=visitor)
+            wishes = session.inherited
+            if not owner.allow_discharge:
+                wishes = replace(wishes, allows_discharge=False)
+            return connector.recognise(None, wishes, visitor=visitor)
         self._match(connector.row, _Match(session, owner.id, by_place=True))
         return connector.recognise(owner.id, self._wishes(owner, connector, session))
 

@@ -126,17 +126,18 @@ async def test_a_trip_outlasts_a_session_that_was_lost_from_sight(tmp_path):
         assert rig.fleet.departure_utc_s[0] == berlin("2025-06-17T05:00")
 
 
+async def powers_kw(rig, seconds):
+    rig.dial.value, seen = 49.8, []
+    for _ in range(seconds):
+        await rig.run()
+        seen.append(rig.chargers.bank.power_kw.tolist())
+    return seen
+
+
 @pytest.mark.parametrize("charger", ["", "min_on_s = 600"])
 async def test_an_opt_out_holds_at_once_in_later_sessions_and_after_a_restart(tmp_path, charger):
     path = write_config(tmp_path, chargers=2, kw=20)
     path.write_text(path.read_text().replace("max_discharge_kw = 11", f"max_discharge_kw = 11\n{charger}"))
-
-    async def powers_kw(rig, seconds):
-        rig.dial.value, seen = 49.8, []
-        for _ in range(seconds):
-            await rig.run()
-            seen.append(rig.chargers.bank.power_kw.tolist())
-        return seen
 
     async with running(path) as rig:
         ann = await add(rig, "Ann", tags=["ann"])
@@ -226,3 +227,27 @@ async def test_an_unknown_token_hides_no_card_that_comes_later(rig):
         show_tag(rig.service, 0, tag)
     await rig.run()
     assert whose(rig.fleet) == [ann, None, None]
+
+
+@pytest.mark.parametrize("known_by", [{"tags": ["ann"]}, {"places": ["cp1"]}])
+async def test_a_car_that_may_be_the_same_after_an_outage_keeps_its_opt_out_and_trip(tmp_path, known_by):
+    path = write_config(tmp_path, chargers=1)
+    async with running(path) as rig:
+        ann = await add(rig, "Ann", week="mon 18:00 90%", allow_discharge=False, **known_by)
+        show_tag(rig.service, 0, "ann")
+        rig.dial.value = 49.8
+        await rig.run(3)
+        rig.chargers.inject(0, "disconnect")
+        await rig.run()
+        rig.clock.advance(1200)
+        rig.chargers.inject(0, "disconnect", False)
+        assert min(itertools.chain(*await powers_kw(rig, 8))) >= 0
+        assert whose(rig.fleet) == [ann if "places" in known_by else None]
+    async with running(path, NOON + 1230) as rig:
+        assert min(itertools.chain(*await powers_kw(rig, 8))) >= 0
+        rig.clock.advance(berlin("2025-06-16T17:00") - rig.clock.utc())
+        await rig.run(15)
+        assert rig.chargers.bank.power_kw[0] == 11
+        await arrive(rig, 0, "a stranger's card")
+        await rig.run(4)
+        assert (rig.chargers.bank.power_kw[0] < 0) == ("tags" in known_by)
