@@ -9,8 +9,7 @@ from zoneinfo import ZoneInfo
 from controller.errors import InputError
 from drivers.config.base import Settings, Timezone, parse_settings, read_toml
 from drivers.config.table import TableOptions
-from fleetreserve.commands.common.output import print_table
-from fleetreserve.commands.common.output import print_warnings as print_warnings
+from fleetreserve.commands.common.output import print_table, print_warnings
 from fleetreserve.runtime.spans import is_name, read_span
 from fleetreserve.runtime.text import printable
 from markets.reports.times import localised
