@@ -40,7 +40,8 @@ def test_a_spreadsheet_as_people_save_it(tmp_path, encoding):
         },
         {"name": "Bob", "tags": ["B1", "B2X"], "vehicle_ids": ["VID:AABBCC001122"], "target_soc": 0.6},
     ]
-    assert len(notes) == 2 and "'Phone'" in notes[0] and "row 6" in notes[1]
+    assert "'Phone'" in notes[0] and "row 6" in notes[1]
+    assert ["Windows-1252" in note for note in notes[2:]] == [True] * (encoding == "cp1252")
 
 
 @pytest.mark.parametrize(
