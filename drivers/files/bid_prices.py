@@ -18,7 +18,9 @@ _FILLER = (
 )
 # "MWh" as one word is the unit of an energy price, so the space counts.
 _UNIT = r"(?:eur|euro|euros) mw (?:h|hr|hour)"
-_MONEY = r"\b(?:price|euros?|eur|sek|nok|dkk|gbp|usd|chf|pln|czk|kr|yen)\b"
+_CURRENCY = "(?:euros?|eur|sek|nok|dkk|gbp|usd|chf|pln|czk|kr|yen)"
+# A sum such as `revenue_eur` is no price.
+_MONEY = rf"\bprice\b|^{_CURRENCY}$|\b{_CURRENCY} (?:per |pro )?[km]wh?\b"
 _SIGNS = str.maketrans({"€": " eur ", "£": " gbp ", "$": " usd ", "¥": " yen "})
 _STACKED = {"fcr d up": PRICES[1], "fcr d down": PRICES[2]}
 

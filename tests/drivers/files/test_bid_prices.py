@@ -97,7 +97,8 @@ def test_another_unit_or_currency_leaves_the_bid_unpriced_and_says_so(tmp_path, 
 
 
 @pytest.mark.parametrize(
-    ("header", "cell"), [("currency", "EUR"), ("unit", "Depot 2"), ("price unit", "€/MW/h")]
+    ("header", "cell"),
+    [("currency", "EUR"), ("unit", "Depot 2"), ("revenue_eur", "3"), ("price unit", "€/MW/h")],
 )
 def test_a_column_that_names_no_other_money_changes_nothing(tmp_path, header, cell):
     (bid,), warnings = read(tmp_path, f"start,end,kw,price_eur_mw_h,{header}\n{BLOCK},5,12,{cell}\n")

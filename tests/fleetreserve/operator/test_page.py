@@ -31,10 +31,11 @@ async def browsing(rig, fragment="", tick_s=0.3, may_tick=lambda: True, **option
 
     async with playwright.async_playwright() as driver:
         browser = await driver.chromium.launch(executable_path=program("chromium"), args=["--disable-gpu"])
-        page = await browser.new_page(timezone_id="Pacific/Auckland", **options)  # Not the service's zone.
-        page.on("pageerror", lambda error: trouble.append(error))
-        page.on("request", lambda request: request.url.startswith(origin) or trouble.append(request.url))
-        page.on("console", lambda line: "Content Security" in line.text and trouble.append(line.text))
+        tabs = await browser.new_context(timezone_id="Pacific/Auckland", **options)  # Not the service's zone.
+        tabs.on("weberror", lambda error: trouble.append(error.error))
+        tabs.on("request", lambda request: request.url.startswith(origin) or trouble.append(request.url))
+        tabs.on("console", lambda line: "Content Security" in line.text and trouble.append(line.text))
+        page = await tabs.new_page()
         ticking = asyncio.create_task(tick())
         try:
             await page.goto(origin + fragment)
@@ -195,32 +196,40 @@ CONTROLS = """() => [...document.querySelectorAll("main *, .top *, #alarm-strip 
   .map((each) => [each.id || each.value || each.textContent, each.getBoundingClientRect().toJSON()])"""
 
 
-@pytest.mark.parametrize("width", [1366, 360])
-async def test_nothing_shifts_while_alarms_and_rows_come_and_go(rig, width):
-    async with browsing(rig, f"#token={TOKEN}", viewport={"width": width, "height": 3000}) as (page, ticking):
-        await expect(page.locator("#periods tr")).to_have_count(6)
-        await expect(page.locator("#holder")).to_contain_text("administer")
-        await page.get_by_role("button", name="Taking part 3").click()
-        await expect(page.locator("[value=active]")).to_have_attribute("aria-pressed", "true")
-        last = page.get_by_role("button", name="cp3", exact=True)
-        await last.hover()
-        await last.focus()
-        before = await page.evaluate(CONTROLS)
-        assert len(before) > 30
+async def controls_with_the_last_charger_in_hand(page):
+    await expect(page.locator("#periods tr")).to_have_count(6)
+    await expect(page.locator("#holder")).to_contain_text("administer")
+    await page.get_by_role("button", name="Taking part 3").click()
+    await expect(page.locator("[value=active]")).to_have_attribute("aria-pressed", "true")
+    last = page.get_by_role("button", name="cp3", exact=True)
+    await last.hover()
+    await last.focus()
+    return await page.evaluate(CONTROLS)
+
+
+async def test_nothing_shifts_while_alarms_and_rows_come_and_go(rig):
+    async with browsing(rig, f"#token={TOKEN}", viewport={"width": 1366, "height": 3000}) as (wide, ticking):
+        narrow = await wide.context.new_page()
+        await narrow.set_viewport_size({"width": 360, "height": 3000})
+        await narrow.goto(f"http://{rig.service.http_address}/#token={TOKEN}")
+        before = {page: await controls_with_the_last_charger_in_hand(page) for page in (wide, narrow)}
+        assert all(len(controls) > 30 for controls in before.values())
 
         rig.chargers.inject(0, "error")
         rig.dial.value = None
         await rig.run(40)
-        await expect(page.locator("#alarms")).to_contain_text("Critical")
-        await expect(page.locator("#chargers tr[inert]")).to_contain_text(["cp1"])
-        assert await page.evaluate(CONTROLS) == before
+        for page, controls in before.items():
+            await expect(page.locator("#alarms")).to_contain_text("Critical")
+            await expect(page.locator("#chargers tr[inert]")).to_contain_text(["cp1"])
+            assert await page.evaluate(CONTROLS) == controls
 
         ticking.cancel()
-        await page.route("**/api/**", lambda route: route.abort())
-        await expect(page.locator("#stale")).to_be_visible()
-        await expect(page.locator("#chargers-problem")).to_be_visible()
-        assert await page.evaluate(CONTROLS) == before
-        await expect(last).to_be_focused()
+        await wide.context.route("**/api/**", lambda route: route.abort())
+        for page, controls in before.items():
+            await expect(page.locator("#stale")).to_be_visible()
+            await expect(page.locator("#chargers-problem")).to_be_visible()
+            assert await page.evaluate(CONTROLS) == controls
+            await expect(page.get_by_role("button", name="cp3", exact=True)).to_be_focused()
 
 
 async def test_sites_partners_and_the_role_of_the_token(tmp_path):
