@@ -199,7 +199,13 @@ def rows() -> dict[str, list[Panel]]:
                 span=8,
             ),
             chart("Memory", "Resident.", {"used": "process_resident_memory_bytes"}, "bytes", span=8),
-            chart("Open files", "One for each charger, two if relayed.", {"open": "process_open_fds"}, "none", span=5),
+            chart(
+                "Open files",
+                "One for each charger, two if relayed.",
+                {"open": "process_open_fds"},
+                "none",
+                span=5,
+            ),
             label("Version", "Of fleetreserve.", "fleetreserve_build_info", "version").height(8),
         ],
     }
