@@ -27,6 +27,11 @@ def between(value: Floats | float, low: Floats | float, high: Floats | float) ->
     return result
 
 
+def zero_if_unknown(values: Floats) -> Floats:
+    """Zero for NaN. `np.nan_to_num` takes several times as long on small fleets."""
+    return np.where(np.isnan(values), 0.0, values)
+
+
 def slide(
     edge_kw: Floats,
     at_s: Floats,
@@ -46,7 +51,7 @@ def slide(
     further(next_kw, setpoint_kw, out=next_kw)
     expired = rows_where(now_s - at_s > life_s)
     touched = edge_kw == setpoint_kw
-    edge_kw[expired] = next_kw[expired]
-    touched[expired] = True
+    if expired.size:
+        edge_kw[expired], touched[expired] = next_kw[expired], True
     np.putmask(at_s, touched, now_s)
     np.putmask(next_kw, touched, -sign * math.inf)

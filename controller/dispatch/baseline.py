@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, between, rows_where, total
+from controller.arrays import Bools, Floats, between, rows_where, total, zero_if_unknown
 from controller.dispatch.flexibility import Ranges, ranges
 from controller.dispatch.operating_points import (
     HYSTERESIS_SOC,
@@ -47,7 +47,7 @@ class Plan:
 
     @cached_property
     def baseline_kw(self) -> float:
-        return float(self.operating_kw.sum())
+        return total(self.operating_kw)
 
     @cached_property
     def available_up_kw(self) -> float:
@@ -83,7 +83,7 @@ def plan(snapshot: Snapshot) -> Plan:
     lean = np.sign(lean) * (
         0.5 + 0.5 * np.minimum(np.abs(lean) / np.maximum(snapshot.max_charge_kw, 1.0), 1.0)
     )
-    merit = snapshot.soc - snapshot.target_soc - HYSTERESIS_SOC * np.where(np.isnan(lean), 0.0, lean)
+    merit = snapshot.soc - snapshot.target_soc - HYSTERESIS_SOC * zero_if_unknown(lean)
 
     own_kw = previous_kw
     if snapshot.replan or rows_where(snapshot.commanded & ~(known & snapshot.active)).size:
@@ -180,6 +180,8 @@ def _within_least_times(snapshot: Snapshot, limits: Ranges) -> Ranges:
 def _pin_inactive(snapshot: Snapshot, limits: Ranges, own_kw: Floats) -> tuple[Floats, Ranges]:
     """A connector outside the reserve just charges for its trip, flat out, or not at all."""
     rows = rows_where(~snapshot.active)
+    if not rows.size:
+        return own_kw, limits
     fixed_kw = np.zeros(rows.size)
     free = rows_where(snapshot.commanded[rows] & ~snapshot.halted[rows])
     if free.size:

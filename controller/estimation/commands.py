@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints, rows_where, slide
+from controller.arrays import Bools, Floats, Ints, rows_where, slide, zero_if_unknown
 from controller.columns import Columns
 from controller.estimation.tolerance import NEGLIGIBLE_KW, TRANSPORT_S
 from controller.fleet.table import Fleet
@@ -49,7 +49,7 @@ class Commands(Columns):
         self.lowest_kw[offline] = self.highest_kw[offline] = 0.0
         self.sent_lowest_kw[offline] = self.sent_highest_kw[offline] = 0.0
         # After a restart, what it is doing is the only trace of the last run's command.
-        doing_kw = np.nan_to_num(fleet.power_kw[rows]) * fleet.online[rows]
+        doing_kw = zero_if_unknown(fleet.power_kw[rows]) * fleet.online[rows]
         possible_kw = (self.highest_kw[rows], fleet.fallback_kw[rows], unheard.charge_kw[rows], doing_kw)
         self.highest_kw[rows] = np.maximum.reduce(possible_kw)
         self.highest_at_s[rows], self.next_highest_kw[rows] = now_s, -math.inf

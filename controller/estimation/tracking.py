@@ -13,7 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints, between, rows_where
+from controller.arrays import Bools, Floats, Ints, between, rows_where, zero_if_unknown
 from controller.columns import Columns
 from controller.estimation.caps import Caps
 from controller.estimation.commands import Commands
@@ -119,7 +119,7 @@ class Tracker(Columns):
         small = np.abs(setpoint_kw[rows] - self.commands.setpoint_kw[rows]) <= self.tolerance_kw[rows]
         if (steps := rows[~small]).size:
             self.asked_at_s[steps], self.answer_due_s[steps] = now_s, now_s + fleet.repeat_s[steps]
-            self.asked_from_kw[steps] = np.nan_to_num(self.sample_kw[steps])
+            self.asked_from_kw[steps] = zero_if_unknown(self.sample_kw[steps])
             if self._timing:
                 self._time_steps(steps, setpoint_kw, now_s)
         self.commands.note(fleet, setpoint_kw, rows, now_s)
