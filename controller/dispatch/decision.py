@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, between, rows_where, total
+from controller.arrays import Bools, Floats, between, rows_where, total, zero_if_unknown
 from controller.dispatch.baseline import Plan, instead_of_a_pause, plan
 from controller.dispatch.merit_order import StartDeadband, dispatch
 from controller.dispatch.stages import Start, as_they_are, at_operating_points, stages
@@ -49,7 +49,7 @@ def decide(
     uncontrolled_kw = total(snapshot.believed_kw * (snapshot.counted & ~snapshot.active))
     if (rows := rows_where(snapshot.doubted)).size:
         due_kw = np.minimum(snapshot.setpoint_kw[rows], snapshot.charge_cap_kw[rows])
-        uncontrolled_kw += total(np.nan_to_num(snapshot.believed_kw[rows] - due_kw))
+        uncontrolled_kw += total(zero_if_unknown(snapshot.believed_kw[rows] - due_kw))
     target_kw = planned.baseline_kw + request_kw - uncontrolled_kw
     bid_kw = max(snapshot.bid.all_up_kw, snapshot.bid.all_down_kw)
     sparing = snapshot.dwell.astir and abs(request_kw) < bid_kw / 2
@@ -113,18 +113,17 @@ def _finished(snapshot: Snapshot, planned: Plan, setpoint_kw: Floats) -> Floats:
         (1, snapshot.highest_kw, snapshot.sent_highest_kw),
         (-1, snapshot.lowest_kw, snapshot.sent_lowest_kw),
     ):
+        if not np.count_nonzero((wanted_kw := sign * setpoint_kw) > 0):
+            continue
         held_kw = np.maximum(sign * acting_kw, 0.0) * snapshot.commanded
         # That a charger may be drawing something, as after an arrival, is no leave for it to start to.
         doing_kw = between(np.fmax(sign * sent_kw, sign * snapshot.power_kw), 0.0, held_kw)
-        wanted_kw, priority = sign * setpoint_kw, sign * planned.ranges.laxity_s
+        priority = sign * planned.ranges.laxity_s
         for taken_kw in (held_kw, doing_kw):
             granted_kw = snapshot.sites.grant(taken_kw, wanted_kw, priority, snapshot.levels, sign)
             wanted_kw = np.minimum(wanted_kw, granted_kw)
         setpoint_kw = sign * wanted_kw
-    level_kw = np.where(
-        setpoint_kw > 0, snapshot.levels.below(setpoint_kw), snapshot.levels.above(setpoint_kw)
-    )
-    return np.rint(level_kw * 1e6) / 1e6 + 0.0
+    return np.rint(snapshot.levels.towards_zero(setpoint_kw) * 1e6) / 1e6 + 0.0
 
 
 def _locked(snapshot: Snapshot, planned: Plan) -> Bools | None:
@@ -156,5 +155,5 @@ def _apply_deadband(snapshot: Snapshot, planned: Plan, setpoint_kw: Floats) -> N
     keep &= between(last_kw, limits.hard_low_kw[rows], limits.hard_high_kw[rows]) == last_kw
     keep &= snapshot.levels.take(rows).below(last_kw) >= last_kw - 2 * EPSILON_KW
     # Many small differences could add up, so together they may not exceed one unit's deadband.
-    keep &= np.cumsum(change_kw[rows] * keep) < _SLOW_DEADBAND_KW
+    keep &= (change_kw[rows] * keep).cumsum() < _SLOW_DEADBAND_KW
     setpoint_kw[rows[keep]] = last_kw[keep]
