@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Bools, Floats
 from controller.dispatch.flexibility import PLANNING_SHARE, Ranges
 from controller.estimation.snapshot import Snapshot
-from controller.sites.room import SiteRoom, sum_before
+from controller.sites.room import SiteRoom, at_sites_with, sum_before
 
 HYSTERESIS_LAXITY_S = 300.0
 # Longer than any laxity, so that it sorts a whole group before or after the others.
@@ -18,7 +18,7 @@ def fit_sites(
     snapshot: Snapshot, sites: SiteRoom, limits: Ranges, own_kw: Floats, merit: Floats
 ) -> tuple[Floats, Ranges]:
     """The operating points and ranges, cut to the room."""
-    levels, urgency, nothing = snapshot.levels, _least_laxity_first(snapshot, limits), np.zeros_like(own_kw)
+    levels, urgency, nothing = snapshot.levels, _least_laxity_first(snapshot, limits), np.zeros(own_kw.size)
     useful_kw = levels.above(np.minimum(snapshot.useful_kw, snapshot.max_charge_kw))
 
     def charge(held_kw: Floats, wanted_kw: Floats, priority: Floats) -> Floats:
@@ -27,11 +27,13 @@ def fit_sites(
     def discharge(held_kw: Floats, wanted_kw: Floats) -> Floats:
         return sites.grant(held_kw, -wanted_kw, -merit, levels, -1)
 
-    # Trips were planned on fair shares. A neighbour may take from those only while all can still make it.
-    fair_kw = levels.below(limits.fair_kw) * _is_congested(snapshot, sites, limits)
-    promised_kw = np.where(snapshot.idle, useful_kw, fair_kw)
-    need = charge(nothing, np.minimum(limits.hard_low_kw, promised_kw), urgency)
-    need = charge(need, limits.hard_low_kw, urgency)
+    need = nothing
+    if np.count_nonzero(limits.hard_low_kw > 0):
+        # Trips were planned on fair shares. A neighbour may take from those only while all can still make it.
+        fair_kw = levels.below(limits.fair_kw) * _is_congested(snapshot, sites, limits)
+        promised_kw = np.where(snapshot.idle, useful_kw, fair_kw)
+        need = charge(need, np.minimum(limits.hard_low_kw, promised_kw), urgency)
+        need = charge(need, limits.hard_low_kw, urgency)
     own_in = charge(need, own_kw, urgency)
     high = charge(own_in, limits.high_kw, merit)
     hard_high = charge(high, limits.hard_high_kw, merit)
@@ -60,8 +62,8 @@ def _is_congested(snapshot: Snapshot, sites: SiteRoom, limits: Ranges) -> Bools:
     late = (
         sum_before(needed_kws, site) + needed_kws > PLANNING_SHARE * room_kw[site] * limits.left_s[rows] + 1
     )
-    congested = np.zeros_like(timed)
-    congested[rows] = np.isin(site, site[late])
+    congested = np.zeros(timed.size, np.bool_)
+    congested[rows] = at_sites_with(late, site)
     return congested
 
 

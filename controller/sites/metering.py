@@ -39,6 +39,10 @@ class OtherLoad:
         self._sites = sites
         self._assumed = np.array([as_constraints(site.other_load_kw, site.voltage_v) for site in sites]).T
         self._last = Span(np.zeros_like(self._assumed), np.zeros_like(self._assumed))
+        self._unmetered = (
+            Span(self._last.least, np.maximum(self._assumed, 0.0)),
+            np.zeros(len(sites), np.bool_),
+        )
         self._without_chargers = self._assumed
         self._settled_s = np.full(len(sites), math.inf)
         self._recent: deque[_Sample] = deque()
@@ -61,6 +65,8 @@ class OtherLoad:
         `measured` is the sum of the chargers' last samples, and `possible` what they may have moved to since.
         At a `regrouped` site a charger has gained or lost its measurement, and so left or joined the rest.
         """
+        if not self._meters:
+            return self._unmetered
         self._settled_s[regrouped | np.isinf(self._settled_s)] = now_s + 2 * CURRENT_S
         proven, doubted = np.zeros((2, len(self._sites)), np.bool_)
         least_kw, most_kw = possible.least[0].tolist(), possible.most[0].tolist()
@@ -76,7 +82,7 @@ class OtherLoad:
             np.where(known, found.least, last.least * ~doubted),
             np.where(known, found.most, last.most * ~doubted),
         )
-        if (unproven := known & ~proven).any():
+        if np.count_nonzero(unproven := known & ~proven):
             last = self._without_credit(now_s, last, measured, unproven)
         # Without a reading, assume the worse of the last one and the configured load, in each direction.
         least = np.where(known, last.least, np.minimum(last.least, 0.0))
@@ -88,9 +94,12 @@ class OtherLoad:
         The meter sees them too, and counting them twice could leave their neighbours nothing. They are
         credited with the rise since all chargers were last measured, or else over the configured load.
         """
-        most, all_measured = self._last.most, from_meter & ~reserved.any(axis=0)
-        self._without_chargers = np.where(all_measured, most, self._without_chargers)
-        return between(most - self._without_chargers, 0.0, reserved) * from_meter
+        self.note_all_measured(from_meter & ~reserved.any(axis=0))
+        return between(self._last.most - self._without_chargers, 0.0, reserved) * from_meter
+
+    def note_all_measured(self, where: Bools) -> None:
+        """There the last `update`'s load has no unmeasured charger in it."""
+        self._without_chargers = np.where(where, self._last.most, self._without_chargers)
 
     def _without_credit(self, now_s: float, load: Span, measured: Floats, unproven: Bools) -> Span:
         """Until a meter is proven, its export makes no room for charging, nor its load for discharging."""
@@ -122,9 +131,10 @@ class OtherLoad:
         recent.append(_Sample(now_s, reading, measured))
         while now_s - recent[0].at_s > 2 * CURRENT_S:
             recent.popleft()
-        sums = [*possible, *(sample.chargers for sample in recent)]
-        readings = [sample.reading for sample in recent if now_s - sample.at_s <= CURRENT_S]
-        least, most = np.fmin.reduce(readings) - np.max(sums, 0), np.fmax.reduce(readings) - np.min(sums, 0)
+        sums = np.array([*possible, *(sample.chargers for sample in recent)])
+        readings = np.array([sample.reading for sample in recent if now_s - sample.at_s <= CURRENT_S])
+        least = np.fmin.reduce(readings) - np.maximum.reduce(sums)
+        most = np.fmax.reduce(readings) - np.minimum.reduce(sums)
         overlap = Span(np.maximum(least, self._last.least), np.minimum(most, self._last.most))
         stands = (overlap.least <= overlap.most + 1e-6) & (now_s > self._settled_s)
         return Span(np.where(stands, overlap.least, least), np.where(stands, overlap.most, most))

@@ -16,7 +16,7 @@ from controller.columns import Columns
 from controller.fleet.connector import Connector
 from controller.fleet.interfaces import ConnectorSpec
 from controller.fleet.table import Fleet
-from controller.sites.room import SiteRoom
+from controller.sites.room import SiteRoom, at_sites_with
 from controller.sites.site import Site, as_constraints
 
 LOAN_KW = 0.01
@@ -76,7 +76,9 @@ def renewal_lives_s(fleet: Fleet, setpoint_kw: Floats, commanded: Bools, sites: 
     if sites is not None:
         rows = sites.rows
         borrowing = commanded[rows] & (setpoint_kw[rows] > fleet.share_kw[rows] + LOAN_KW)
-        lending = np.isin(sites.site, sites.site[borrowing]) & (setpoint_kw[rows] < fleet.fallback_kw[rows])
+        if not np.count_nonzero(borrowing):
+            return life_s
+        lending = at_sites_with(borrowing, sites.site) & (setpoint_kw[rows] < fleet.fallback_kw[rows])
         # A lender's command must outlast the loan, so it is renewed at every tick unless it is long anyway.
         life_s[rows[lending & (life_s[rows] < 2 * fleet.watchdog_s[rows])]] = 0.0
         borrowers = rows[borrowing]

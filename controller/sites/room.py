@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Bools, Floats, Ints
+from controller.arrays import Bools, Floats, Ints, rows_where
 from controller.fleet.levels import Levels
 from controller.sites.site import Site
 
@@ -19,6 +19,8 @@ class SiteRoom:
     rows: Ints
     """The connectors that belong to a site."""
     site: Ints
+    cells: Ints
+    """See `cells_of`."""
     weights: Floats
     """(4, rows): what one kW of each uses of each constraint."""
     import_room: Floats
@@ -40,12 +42,12 @@ class SiteRoom:
     """Zero without a vehicle."""
 
     def _use(self, power_kw: Floats) -> Floats:
-        return by_site(self.weights * power_kw, self.site, self.import_room.shape[1])
+        return sum_cells(self.weights * power_kw, self.cells, len(self.limits))
 
     def _part(self, room: Floats, power_kw: Floats) -> Floats:
         """The factor by which each connector's power fills its site's room, if all have the same."""
         ratio = room / np.maximum(self._use(power_kw), 1e-9)
-        part: Floats = np.where(self.weights > 0, ratio[:, self.site], np.inf).min(axis=0)
+        part: Floats = np.minimum.reduce(np.where(self.weights > 0, ratio.take(self.site, 1), np.inf))
         return part
 
     def fair_share(self, power_kw: Floats) -> Floats:
@@ -86,7 +88,9 @@ class SiteRoom:
         if not np.count_nonzero(wanted_kw > held_kw):
             return held_kw
         granted_kw = self._grant(held_kw, wanted_kw, priority, levels, sign)
-        if (reserved_kw := self.reserved_charge_kw if sign > 0 else self.reserved_discharge_kw).any():
+        if np.count_nonzero(
+            reserved_kw := self.reserved_charge_kw if sign > 0 else self.reserved_discharge_kw
+        ):
             taken_kw = held_kw.copy()
             taken_kw[self.rows] = np.maximum(held_kw[self.rows], reserved_kw)
             granted_kw = np.minimum(granted_kw, self._grant(taken_kw, wanted_kw, priority, levels, sign))
@@ -98,10 +102,12 @@ class SiteRoom:
     def _beside_the_others(self, taken_kw: Floats, levels: Levels, sign: int) -> Floats:
         """Where reservations alone exceed the room, as after a restart, each gets what the others leave."""
         room = self.import_room if sign > 0 else self.export_room
-        excess = (self._use(taken_kw[self.rows]) - room)[:, self.site]
-        excess_kw = (excess / np.maximum(self.weights, 1e-9) * (self.weights > 0)).max(axis=0)
+        excess, left_kw = self._use(taken_kw[self.rows]) - room, np.full(taken_kw.size, np.inf)
+        if not np.count_nonzero(excess > 0):
+            return left_kw
+        excess_kw = (excess[:, self.site] / np.maximum(self.weights, 1e-9) * (self.weights > 0)).max(axis=0)
         over = excess_kw > 1e-6
-        rows, left_kw = self.rows[over], np.full_like(taken_kw, np.inf)
+        rows = self.rows[over]
         left_kw[rows] = _level_within(
             levels.take(rows), np.maximum(taken_kw[rows] - excess_kw[over], 0.0), sign
         )
@@ -113,18 +119,17 @@ class SiteRoom:
         held = held_kw[self.rows]
         extra = np.maximum(wanted_kw[self.rows] - held, 0.0)
         room = np.maximum((self.import_room if sign > 0 else self.export_room) - self._use(held), 0.0)
-        binding = np.flatnonzero((self._use(extra) > room + 1e-9).any(axis=1))
-        result = np.maximum(held_kw, wanted_kw)
-        if not binding.size:
+        binding, result = self._use(extra) > room + 1e-9, np.maximum(held_kw, wanted_kw)
+        if not np.count_nonzero(binding):
             return result
         order = np.lexsort((priority[self.rows], self.site))
-        site, extra = self.site[order], extra[order]
-        for constraint in binding:
-            weight = self.weights[constraint, order]
-            left = np.maximum(room[constraint, site] - sum_before(extra * weight, site), 0.0)
-            extra = np.where(weight > 0, np.minimum(extra, left / np.maximum(weight, 1e-9)), extra)
-        rows, power = self.rows[order], held[order] + extra
-        result[rows] = np.maximum(_level_within(levels.take(rows), power, sign), held[order])
+        site, extra, held = self.site[order], extra[order], held[order]
+        for constraint in rows_where(np.logical_or.reduce(binding, axis=1)).tolist():
+            weight = self.weights[constraint][order]
+            left = np.maximum(room[constraint][site] - sum_before(extra * weight, site), 0.0)
+            np.minimum(extra, left / np.maximum(weight, 1e-9), out=extra, where=weight > 0)
+        rows = self.rows[order]
+        result[rows] = np.maximum(_level_within(levels.take(rows), held + extra, sign), held)
         return result
 
 
@@ -134,14 +139,26 @@ def _level_within(levels: Levels, magnitude_kw: Floats, sign: int) -> Floats:
 
 def by_site(values: Floats, site: Ints, sites: int) -> Floats:
     """Sums (constraint, connector) values to (constraint, site)."""
-    cells = site + sites * _CONSTRAINTS
-    return (
-        np.bincount(cells.ravel(), values.ravel(), 4 * sites).astype(np.float64, copy=False).reshape(4, sites)
-    )
+    return sum_cells(values, cells_of(site, sites), sites)
+
+
+def cells_of(site: Ints, sites: int) -> Ints:
+    """For each (constraint, connector), its place in a flattened (constraint, site)."""
+    return (site + sites * _CONSTRAINTS).ravel()
+
+
+def sum_cells(values: Floats, cells: Ints, sites: int) -> Floats:
+    """`by_site` for those that keep their cells, since a tick takes dozens of such sums."""
+    return np.bincount(cells, values.ravel(), 4 * sites).astype(np.float64, copy=False).reshape(4, sites)
+
+
+def at_sites_with(marked: Bools, site: Ints) -> Bools:
+    """The connectors whose site has a marked one."""
+    return np.bincount(site, marked)[site] > 0
 
 
 def sum_before(values: Floats, site: Ints) -> Floats:
     """For values sorted by site: the sum of those that come earlier at the same site."""
-    before = np.cumsum(values) - values
-    within_site: Floats = before - before[np.searchsorted(site, site)]
+    before = np.add.accumulate(values) - values
+    within_site: Floats = before - before[site.searchsorted(site)]
     return within_site
