@@ -51,15 +51,18 @@ class _DelayLine:
         self._kw[self._used] = power_kw
         self._used += 1
 
-    def read(self, now_s: float) -> tuple[Floats, Floats | float]:
-        """The command that has reached each row, and how long ago it did."""
+    def read(self, now_s: float, dt_s: float) -> tuple[Floats, Floats | float]:
+        """The command that has reached each row, and for how much of the last `dt_s` it has been there."""
+        at_s, newest = now_s - self._longest_s, self._used - 1
+        if at_s - self._at_s[newest] >= dt_s > 2 * _ROUNDING_S:
+            return self._kw[newest].copy(), dt_s
         if self._alike:
-            at_s = now_s - self._longest_s
             slot = bisect_left(self._at_s, at_s - _ROUNDING_S, 1, self._used) - 1
-            return self._kw[slot].copy(), at_s - float(self._at_s[slot])
+            return self._kw[slot].copy(), min(at_s - float(self._at_s[slot]), dt_s)
         sent_s = now_s - self._delay_s
         slots = self._at_s[1 : self._used].searchsorted(sent_s - _ROUNDING_S)
-        return self._kw.take(slots * len(self._columns) + self._columns), sent_s - self._at_s[slots]
+        power_kw = self._kw.take(slots * len(self._columns) + self._columns)
+        return power_kw, np.minimum(sent_s - self._at_s[slots], dt_s)
 
     def clear(self, rows: Rows) -> None:
         self._kw[:, rows] = 0.0
@@ -282,14 +285,14 @@ class Bank:
         self.time_s += dt_s
 
         # A command may arrive within the step: ramp to the old target until then, and to the new one after.
-        target_kw, since_s = self._line.read(self.time_s)
+        target_kw, after_s = self._line.read(self.time_s, dt_s)
         for row, car in self._cars.items():
             target_kw[row] = car.takes_kw(float(target_kw[row]), dt_s)
-        after_s = min(since_s, dt_s) if isinstance(since_s, float) else np.minimum(since_s, dt_s)
         after_kw = after_s * self._ramp_kw_per_s
-        before_kw = dt_s * self._ramp_kw_per_s - after_kw
-        start_kw = self.converted_kw if self._lossy else self.power_kw
-        power_kw = np.minimum(np.maximum(self._target_kw, start_kw - before_kw), start_kw + before_kw)
+        power_kw = start_kw = self.converted_kw if self._lossy else self.power_kw
+        if isinstance(after_s, np.ndarray) or after_s < dt_s:
+            before_kw = dt_s * self._ramp_kw_per_s - after_kw
+            power_kw = np.minimum(np.maximum(self._target_kw, start_kw - before_kw), start_kw + before_kw)
         power_kw = np.minimum(np.maximum(target_kw, power_kw - after_kw), power_kw + after_kw)
         self._target_kw = target_kw
         for row, car in self._cars.items():
