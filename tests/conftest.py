@@ -23,12 +23,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 # Each takes tens of seconds. Started last, one of them would keep the whole suite waiting.
 _LONG_TESTS = (
+    "test_a_week_with_the_installed_package_alone",
     "test_a_short_campaign_finds_nothing",
     "test_a_whole_day_keeps_every_limit_and_departure",
     "test_a_third_misbehave",
     "test_the_ledger_equals_that_of_a_run_without_us",
     "test_after_kill_9_discharge_ends",
     "test_the_demo_plays_a_file",
+    "test_a_bid_is_sold_delivered_through_the_proxy",
 )
 
 
