@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from controller.fleet.session import NO_OVERRIDE
+from controller.fleet.session import MAX_UNSEEN_S, NO_OVERRIDE
 from drivers.mqtt.session import Message
 from fleetreserve.monitoring.status import chargers
 from fleetreserve.record.delivery import read_record
@@ -230,11 +230,18 @@ async def overridden(rig):
     return gateway
 
 
+async def wait_past_the_time_a_car_may_go_unseen(rig):
+    """Ticks while the outage is noticed and while the limit passes, and skips the quiet time between."""
+    await rig.run(40)
+    rig.clock.advance(MAX_UNSEEN_S - 70)
+    await rig.run(40)
+
+
 @pytest.mark.parametrize(("swapped", "target_soc"), [(False, 0.9), (True, 0.5)])
 async def test_an_override_outlasts_a_long_controller_outage_as_long_as_its_car(rig, swapped, target_soc):
     gateway = await overridden(rig)
     await rig.stop_controller()
-    await rig.run(910)
+    await wait_past_the_time_a_car_may_go_unseen(rig)
     if swapped:
         rig.chargers["a"].plug(0)
     await rig.start_controller("a")
@@ -245,7 +252,7 @@ async def test_an_override_outlasts_a_long_controller_outage_as_long_as_its_car(
 async def test_a_trip_outlasts_a_long_loss_of_the_link_to_its_charger_and_can_still_be_cleared(rig):
     gateway = await overridden(rig)
     rig.chargers["a"].inject(0, "disconnect")
-    await rig.run(910)
+    await wait_past_the_time_a_car_may_go_unseen(rig)
     rig.chargers["a"].inject(0, "disconnect", False)
     await rig.run(20)
     assert gateway.fleet.target_soc[0] == rig.service.fleet.target_soc[0] == 0.9
