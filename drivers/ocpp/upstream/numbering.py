@@ -4,7 +4,7 @@ A backend takes a gap for a lost message, and may not bill the transaction until
 message whose number it has had.
 """
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 _ENDED_KEPT = 2
@@ -30,11 +30,14 @@ class Numbering:
         """What was left out just before our own restart has not been saved, and is no gap."""
 
     def as_json(self) -> dict[str, Any]:
-        return {name: asdict(each) for name, each in self._transactions.items()}
+        return {name: vars(each) for name, each in self._transactions.items()}
 
     def is_owed(self, name: str, number: int) -> bool:
         """It has a number at the backend: it was missing, or the station has had no answer to it."""
-        return name in self._transactions and self._given_to(self._transactions[name], number) is not None
+        transaction = self._transactions.get(name)
+        if transaction is None or number > transaction.highest:
+            return False
+        return self._given_to(transaction, number) is not None
 
     def skip(self, name: str, number: int) -> bool:
         """Returns whether this has to be saved."""

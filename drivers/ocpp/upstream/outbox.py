@@ -5,6 +5,7 @@ A call that is relayed at once never touches the disk, since the station repeats
 
 import math
 from collections import Counter, deque
+from collections.abc import Callable
 from itertools import takewhile
 
 from controller.clock import Clock
@@ -32,10 +33,17 @@ class Outbox:
     """Held calls are always older than the others that keep their place, so they are sent first."""
 
     def __init__(
-        self, notes: Notes, upstream: Upstream, connection: Connection, clock: Clock, counted: Counter[str]
+        self,
+        notes: Notes,
+        upstream: Upstream,
+        connection: Connection,
+        clock: Clock,
+        counted: Counter[str],
+        wake: Callable[[], None],
     ) -> None:
+        """`wake` asks for sweeps, until it is empty again."""
         self._timeout_s, self._connection, self._clock = upstream.timeout_s, connection, clock
-        self._counted = counted
+        self._counted, self._wake = counted, wake
         self.held = HeldCalls(notes, upstream, clock, counted, self.pump)
         self._live: deque[Call] = deque()
         self._open: Call | None = None
@@ -50,6 +58,7 @@ class Outbox:
         return not (self._live or self._open) and self.held.is_clear
 
     def add(self, call: Call) -> None:
+        self._wake()
         call.since_s = self._clock.monotonic()
         self._live.append(call)
         away = self._connection.version is None

@@ -65,9 +65,10 @@ class Proxies:
         caps_until_s = time.monotonic() + _FOR_CAPS_S
         for name, proxy in self.by_charger.items():
             try:
-                proxy.sweep(now_s)
-                if time.monotonic() < caps_until_s:
-                    proxy.follow_caps(utc_s)
+                if not proxy.is_at_rest:
+                    proxy.sweep(now_s)
+                if utc_s >= proxy.capping.due_utc_s and time.monotonic() < caps_until_s:
+                    proxy.capping.review()
             except Exception:
                 log.exception("Charger %r: its proxy failed on its timers", name)
 

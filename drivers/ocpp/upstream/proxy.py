@@ -34,6 +34,7 @@ OFFLINE_FOR_A_CARD_S = 60.0
 _FOR_A_HUNG_BACKEND_S = 300.0
 _FOR_THE_FALLBACK_S = 10.0
 _EARLY_CALLS = 16
+_WELL = BackendState("connected", 0, "")
 _UNREAD_SHOWN_S = 3600.0
 
 
@@ -56,6 +57,8 @@ class Proxy:
         self, station: Station, upstream: Upstream, store: UpstreamStore, counted: Counter[str]
     ) -> None:
         self.upstream = upstream
+        self.is_at_rest = False
+        """Both sides are connected and nothing is under way, so that it needs no sweep."""
         self.account = target.account(upstream.url, upstream, station.id)
         if upstream.former_url is not None:
             store.move(target.account(upstream.former_url, upstream, station.id), self.account)
@@ -64,10 +67,10 @@ class Proxy:
         self.wishes = Wishes(notes, upstream.sample_s)
         address, tls = target.address(upstream, station.id), target.tls_context(upstream)
         self._connection = Connection(station.id, address, tls, self)
-        self._outbox = Outbox(notes, upstream, self._connection, self._clock, counted)
+        self._outbox = Outbox(notes, upstream, self._connection, self._clock, counted, self._wake)
         self._upward = Upward(station, self._outbox, self.wishes, notes, counted, self._disconnect)
-        self._capping = Capping(station, notes)
-        profiles = ProfileCalls(station, self._capping, self._upward.report)
+        self.capping = Capping(station, notes)
+        profiles = ProfileCalls(station, self.capping, self._upward.report)
         self._downward = Downward(station, profiles, self.wishes, counted)
         self._link: StationLink | None = None
         self._visit: _Visit | None = None
@@ -87,6 +90,8 @@ class Proxy:
 
     @property
     def state(self) -> BackendState:
+        if self.is_at_rest and self._link is not None:  # This is asked of every charger each second.
+            return _WELL
         held, trouble, obstacle = len(self._outbox.held), self._connection.trouble, self._outbox.held.obstacle
         if self._clock.monotonic() < self._unread_until_s:
             obstacle = obstacle or "the charger has sent a message that is too long to be read"
@@ -105,8 +110,8 @@ class Proxy:
         return self._offline_because
 
     def review_caps(self) -> None:
-        if self._capping.profiles:
-            self._capping.review()
+        if self.capping.profiles:
+            self.capping.review()
 
     async def admit(self, request: Request) -> Version | None:
         """The version for both sides, which the backend chooses. None if the station is to stay offline."""
@@ -142,10 +147,6 @@ class Proxy:
             self.received(raw)
         return link
 
-    def follow_caps(self, utc_s: float) -> None:
-        if utc_s >= self._capping.due_utc_s:
-            self._capping.review()
-
     def sweep(self, now_s: float) -> None:
         if not self._outbox.is_empty:
             self._outbox.sweep(now_s)
@@ -153,6 +154,11 @@ class Proxy:
             self._settle()
         elif self._leaves_by_s < math.inf:
             self._see_off()
+        elif self._connection.version is not None and self._outbox.is_empty:
+            self.is_at_rest = not self._outbox.is_silent and now_s >= self._unread_until_s
+
+    def _wake(self) -> None:
+        self.is_at_rest = False
 
     def close(self) -> asyncio.Task[None] | None:
         self._link = None
@@ -172,9 +178,11 @@ class Proxy:
             link.deviation(f"the error {message.name!r} for one of our answers")
 
     def station_overflowed(self) -> None:
+        self._wake()
         self._unread_until_s = self._clock.monotonic() + _UNREAD_SHOWN_S
 
     def station_left(self, link: StationLink) -> None:
+        self._wake()
         if link is self._link:
             self._link, self._leaves_by_s = None, math.inf
             self._outbox.station_left()
@@ -220,6 +228,7 @@ class Proxy:
             self._downward.called(link, visit, message, raw)
 
     def failed(self, *, too_long: bool) -> None:
+        self._wake()
         if self._visit is not None:
             self._visit.is_over = True
         if not self._outbox.held.is_allowed and self._link is not None:
