@@ -7,6 +7,7 @@ import asyncio
 import signal
 import time
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import pytest
 from pytest import approx
@@ -47,6 +48,11 @@ def configuration(backend_port, iec104_port):
 
 def response_kw(points):
     return None if points[POWER] is None else points[POWER] - points[BASELINE]
+
+
+def shows_the_response(bank, asked_kw, points):
+    """Both at one moment, since the chargers may have moved on while a value was on its way."""
+    return response_kw(points) == asked_kw and points[POWER] == approx(float(bank.power_kw.sum()), abs=1)
 
 
 async def command(*arguments):
@@ -95,9 +101,8 @@ async def test_a_bid_is_sold_delivered_through_the_proxy_seen_by_the_buyer_and_p
                 for frequency_hz in STEPS_HZ:
                     holding = asyncio.create_task(hold(rig.grids[0], frequency_hz, time.time() + STEP_S))
                     asked_kw = approx(BID_KW * (frequency_hz - 50) / 0.1, abs=1)
-                    points = await buyer.values(lambda points, kw=asked_kw: response_kw(points) == kw)
+                    points = await buyer.values(partial(shows_the_response, rig.bank, asked_kw))
                     assert points[FREQUENCY] == approx(frequency_hz, abs=0.001)
-                    assert points[POWER] == approx(float(rig.bank.power_kw.sum()), abs=1)
                     await holding
                 end_s = int(time.time())
             for (row,) in rig.rows.values():

@@ -15,7 +15,7 @@ async def test_no_copy_of_an_erased_vehicle_stays_in_any_page(tmp_path, monkeypa
         ("cp" * draw.randrange(1, 9), at_ms, draw.choice(["car-gone", "car-here"]))
         for at_ms in draw.sample(range(10**9), 20_000)
     ]
-    insert = f"INSERT INTO shares VALUES (0, ?, 1, ?, ?{', 0' * 8})"
+    insert = f"INSERT INTO shares VALUES (0, ?, 1, ?, 0, ?{', 0' * 8})"
     with recording(tmp_path, Rig([])) as recorder:
         recorder.write("shares", lambda database: database.executemany(insert, shares))
         recorder.put("drivers/1", "name-gone" * 2000)

@@ -21,7 +21,8 @@ COMMANDS = {
     "double": (c104.Type.C_DC_NA_1, c104.Type.C_DC_TA_1, c104.DoubleCmd, lambda on: c104.Double(1 + on)),
 }
 
-client = c104.Client(tick_rate_ms=50, command_timeout_ms=10_000)
+TIMEOUT_S = 5
+client = c104.Client(tick_rate_ms=50, command_timeout_ms=1000 * TIMEOUT_S)
 connection = client.add_connection(ip="127.0.0.1", port=int(sys.argv[1]), init=c104.Init.INTERROGATION)
 station = connection.add_station(common_address=1)
 
@@ -58,6 +59,16 @@ def write(address, value, kind="float", select=False, utc_s=None):
     return point.transmit(cause=c104.Cot.ACTIVATION)
 
 
+def answer(action, arguments):
+    """`c104` misses an answer that comes before it has begun to wait. Its timeout is then no refusal."""
+    for _ in range(4):
+        began_s = time.monotonic()
+        result = action(**arguments)
+        if result is not False or time.monotonic() - began_s < TIMEOUT_S:
+            return result
+    raise TimeoutError("the outstation does not answer")
+
+
 ACTIONS = {
     "values": values,
     "write": write,
@@ -70,5 +81,5 @@ client.start()
 threading.Thread(target=start_data_transfer, daemon=True).start()
 for line in sys.stdin:
     request = json.loads(line)
-    print(json.dumps(ACTIONS[request.pop("do")](**request)), flush=True)
+    print(json.dumps(answer(ACTIONS[request.pop("do")], request)), flush=True)
 os._exit(0)  # Without waiting for the library's threads.
