@@ -24,8 +24,8 @@ from fleetreserve.web.queries import Day, Offset, Queue, as_json, asked_span, en
 from fleetreserve.web.reports import delivery_report
 
 MAX_REPORT_DAYS = 8
-# The list of a whole fleet would hold up a tick, which shares the event loop.
-_ROWS_AT_ONCE = 250
+# The list of a whole fleet would hold up the tick and the relay to backends, which share the event loop.
+_ROWS_AT_ONCE = 64
 # A report has scripts of its own. The sandbox keeps them from the token that the live page has stored.
 _REPORT_POLICY = (
     "sandbox allow-scripts allow-downloads; default-src 'none'; script-src 'unsafe-inline';"
