@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Floats, Ints, rows_where
+from controller.arrays import Floats, Ints
 
 EPSILON_KW = 1e-6
 
@@ -14,8 +14,9 @@ class Levels:
     step_kw: Floats
     first_charge_kw: Floats
     first_discharge_kw: Floats
-    banded: bool = True
-    """False if none of them has a forbidden band, which spares all work on those."""
+    charge_band: bool = True
+    discharge_band: bool = True
+    """False if none of them has a forbidden band on that side, which spares all work on it."""
 
     @classmethod
     def of(cls, step_kw: Floats, min_charge_kw: Floats, min_discharge_kw: Floats) -> "Levels":
@@ -23,17 +24,12 @@ class Levels:
             return np.ceil((least_kw - EPSILON_KW) / step_kw) * step_kw
 
         charge_kw, discharge_kw = first(min_charge_kw), first(min_discharge_kw)
-        return cls(
-            step_kw,
-            charge_kw,
-            discharge_kw,
-            bool(np.count_nonzero(charge_kw) or np.count_nonzero(discharge_kw)),
-        )
+        bands = bool(np.count_nonzero(charge_kw)), bool(np.count_nonzero(discharge_kw))
+        return cls(step_kw, charge_kw, discharge_kw, *bands)
 
     def take(self, rows: Ints) -> "Levels":
-        return Levels(
-            self.step_kw[rows], self.first_charge_kw[rows], self.first_discharge_kw[rows], self.banded
-        )
+        first_kw = self.first_charge_kw[rows], self.first_discharge_kw[rows]
+        return Levels(self.step_kw[rows], *first_kw, self.charge_band, self.discharge_band)
 
     def avoiding(self, band_kw: Floats) -> "Levels":
         """These levels without those nearer to zero than `band_kw`."""
@@ -45,10 +41,21 @@ class Levels:
 
     def below(self, power_kw: Floats) -> Floats:
         """The highest level not above the power."""
-        return self._below(power_kw, self.first_charge_kw, self.first_discharge_kw)
+        level = self._step_below(power_kw + EPSILON_KW)
+        if self.charge_band:
+            _down_to_zero(level, self.first_charge_kw)
+        if self.discharge_band:
+            _down_from_zero(level, self.first_discharge_kw)
+        return level
 
     def above(self, power_kw: Floats) -> Floats:
-        return -self._below(-power_kw, self.first_discharge_kw, self.first_charge_kw)
+        """The mirror image of `below`."""
+        level = self._step_below(EPSILON_KW - power_kw)
+        if self.discharge_band:
+            _down_to_zero(level, self.first_discharge_kw)
+        if self.charge_band:
+            _down_from_zero(level, self.first_charge_kw)
+        return -level
 
     def towards_zero(self, power_kw: Floats) -> Floats:
         """The nearest level that is no further from zero than the power."""
@@ -60,14 +67,20 @@ class Levels:
         below, above = self.below(power_kw), self.above(power_kw)
         return np.where(above - power_kw < power_kw - below, above, below)
 
-    def _below(self, power_kw: Floats, first_positive_kw: Floats, first_negative_kw: Floats) -> Floats:
-        level: Floats = power_kw + EPSILON_KW
-        level /= self.step_kw
-        np.floor(level, out=level)
-        level *= self.step_kw
-        if self.banded:
-            # Few lie in a band, and mending those alone is several times faster than choosing for all.
-            rows = rows_where((level < first_positive_kw) & (-level < first_negative_kw) & (level != 0))
-            if rows.size:
-                level[rows] = np.where(level[rows] > 0, 0.0, -first_negative_kw[rows])
-        return level
+    def _step_below(self, power_kw: Floats) -> Floats:
+        """In place."""
+        power_kw /= self.step_kw
+        np.floor(power_kw, out=power_kw)
+        power_kw *= self.step_kw
+        return power_kw
+
+
+def _down_to_zero(level: Floats, first_kw: Floats) -> None:
+    """Mends the levels in the band above zero."""
+    level[(level > 0.0) & (level < first_kw)] = 0.0
+
+
+def _down_from_zero(level: Floats, first_kw: Floats) -> None:
+    """Mends the levels in the band below zero."""
+    edge_kw = -first_kw
+    np.putmask(level, (level < 0.0) & (level > edge_kw), edge_kw)
