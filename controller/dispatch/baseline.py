@@ -86,7 +86,10 @@ def plan(snapshot: Snapshot) -> Plan:
     merit = snapshot.soc - snapshot.target_soc - HYSTERESIS_SOC * zero_if_unknown(lean)
 
     own_kw = previous_kw
-    if snapshot.replan or rows_where(snapshot.commanded & ~(known & snapshot.active)).size:
+    # One that is not following gets a probe, whatever its trip needs.
+    if snapshot.replan or np.count_nonzero(
+        snapshot.commanded & snapshot.following & ~(known & snapshot.active)
+    ):
         rest_kw = trip_power_kw(snapshot, limits, previous_kw)
         own_kw = rest_kw if snapshot.replan else np.where(known & snapshot.active, previous_kw, rest_kw)
     own_kw = snapshot.levels.below(own_kw)  # The device's levels may have changed since it was chosen.
@@ -140,8 +143,7 @@ def instead_of_a_pause(limits: Ranges, power_kw: Floats) -> Floats:
 
 def _unlimited_kw(snapshot: Snapshot, free: Ranges) -> Floats:
     """What each would be offered with no site. `free` has already been cut to the most that a site has."""
-    assert snapshot.sites is not None
-    cut = free.high_kw >= snapshot.levels.below(snapshot.sites.capped(snapshot.max_charge_kw))
+    cut = free.high_kw >= free.top_kw
     return np.where(cut & snapshot.active, snapshot.levels.below(snapshot.most_charge_kw), free.high_kw)
 
 

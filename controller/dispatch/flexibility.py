@@ -38,6 +38,8 @@ class Ranges:
     """Safe for the next minutes. A long activation uses this, as that is what the energy was held for."""
     hold_kw: Floats
     """The level that takes the place of zero for one that must not be paused, while it has room for it."""
+    top_kw: Floats
+    """The highest level that its charger, its car and its site allow."""
     fair_kw: Floats
     """Its part of its site's room if every connector there charges. Its trip is planned with no more."""
     proving: Bools
@@ -88,7 +90,7 @@ def ranges(snapshot: Snapshot) -> Ranges:
         # A car that only charges cannot restore its energy by NEM.
         offered_s = np.where(snapshot.max_discharge_kw == 0, offer_horizon_s(unlimited_s), offered_s)
     hard_s = HARD_HORIZON_S + 3 * snapshot.reaction_s
-    bottom_kw = -snapshot.max_discharge_kw if snapshot.may_discharge else np.zeros_like(top_kw)
+    bottom_kw = -snapshot.max_discharge_kw if snapshot.may_discharge else np.zeros(top_kw.size)
     room = np.maximum(snapshot.max_soc - snapshot.soc, 0.0) * taken
 
     def below_floor(horizon_s: Floats | float) -> Floats:
@@ -136,6 +138,7 @@ def ranges(snapshot: Snapshot) -> Ranges:
         hard_low_kw=hard_low_kw,
         hard_high_kw=np.maximum(hard_high_kw, high_kw),
         hold_kw=hold_kw,
+        top_kw=top_kw,
         fair_kw=fair_kw,
         proving=proving,
         needed_kws=needed_kws,
