@@ -17,6 +17,7 @@ from websockets.frames import CloseCode
 from websockets.typing import Subprotocol
 
 from drivers.ocpp.transport.rpc import Version
+from drivers.ocpp.transport.websocket import Turn
 from drivers.token_bucket import TokenBucket
 
 log = logging.getLogger(__name__)
@@ -25,6 +26,7 @@ OPEN_TIMEOUT_S = 10.0
 _RETRY_S = (0.25, 15.0)
 _STABLE_S = 10.0
 _PING_S = 20.0
+_STAND_BACK_S = 0.1
 _MESSAGES_PER_S = 200.0
 # The library's debug lines hold the password and every frame.
 _QUIET = logging.Logger("upstream", logging.CRITICAL)
@@ -68,12 +70,13 @@ def _in_words(error: Exception) -> str:
 
 
 class Connection:
-    def __init__(self, name: str, address: str, tls: ssl.SSLContext | None, owner: Owner) -> None:
+    def __init__(self, name: str, address: str, tls: ssl.SSLContext | None, turn: Turn, owner: Owner) -> None:
         self.version: Version | None = None
         """None while it is not open."""
         self.trouble = ""
         """Why the latest connection or attempt has failed, until one opens."""
         self._name, self._address, self._tls, self._owner = name, address, tls, owner
+        self._turn = turn
         self._socket: ClientConnection | None = None
         self._task: asyncio.Task[None] | None = None
         self._hurried, self._attempted = asyncio.Event(), asyncio.Event()
@@ -168,6 +171,8 @@ class Connection:
         rate = TokenBucket(time.monotonic, _MESSAGES_PER_S, _MESSAGES_PER_S)
         while True:
             raw = await socket.recv(decode=False)
+            while time.monotonic() > self._turn.ends_s:  # noqa: ASYNC110 - the next sweep moves it on
+                await asyncio.sleep(_STAND_BACK_S)
             try:
                 self._owner.received(raw)
             except Exception:

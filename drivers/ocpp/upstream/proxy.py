@@ -66,7 +66,7 @@ class Proxy:
         self._notes = notes = Notes(store, self.account)
         self.wishes = Wishes(notes, upstream.sample_s)
         address, tls = target.address(upstream, station.id), target.tls_context(upstream)
-        self._connection = Connection(station.id, address, tls, self)
+        self._connection = Connection(station.id, address, tls, station.shared.turn, self)
         self._outbox = Outbox(notes, upstream, self._connection, self._clock, counted, self._wake)
         self._upward = Upward(station, self._outbox, self.wishes, notes, counted, self._disconnect)
         self.capping = Capping(station, notes)
