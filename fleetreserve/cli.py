@@ -10,6 +10,7 @@ import typer
 from controller.errors import InputError
 from fleetreserve import SOFTWARE
 from fleetreserve.commands.common.help import lay_out_help, wanted_command
+from fleetreserve.runtime.garbage import collect_rarely
 
 # Module of `fleetreserve.commands` -> the commands it registers. `GROUPS` orders them in `--help`.
 _COMMANDS = {
@@ -70,6 +71,7 @@ def build_app(command: str = "") -> typer.Typer:
 
 
 def main() -> None:
+    collect_rarely()
     try:
         build_app(wanted_command())(prog_name="fleetreserve")
     except InputError as error:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 from controller.errors import InputError
+from fleetreserve.runtime.garbage import collect_rarely
 
 Result = TypeVar("Result")
 
@@ -54,6 +55,7 @@ async def in_worker(job: Callable[[], Result]) -> Result:
 
 
 def _main() -> None:
+    collect_rarely()
     if sys.platform != "win32":
         os.nice(5)
     answer: tuple[str | None, object]
