@@ -45,6 +45,11 @@ def pytest_collection():
         gc.enable()
 
 
+def pytest_runtest_setup():
+    """Tests make many objects and few cycles. A command that runs in this process sets the usual back."""
+    gc.set_threshold(20_000)
+
+
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     """xdist gives each worker an equal run of the list. Each run is made to begin with some long tests."""
