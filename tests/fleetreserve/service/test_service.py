@@ -78,7 +78,7 @@ def started(*args):
 
 def get(url):
     try:
-        return httpx.get(url, timeout=10, trust_env=False)
+        return httpx.get(url, timeout=10, trust_env=False, verify=False)  # Loading certificates is slow.
     except httpx.TransportError:
         return None
 
