@@ -12,7 +12,7 @@ from fleetreserve.web import earnings as routes
 @pytest.fixture(autouse=True)
 def quick(request, monkeypatch):
     """Rounds run when a test asks for figures, and on a thread unless it takes `real_worker`."""
-    monkeypatch.setattr(writer, "_WRITE_EVERY_S", 0.005)
+    monkeypatch.setattr(writer, "_WRITE_EVERY_S", 0.02)
     monkeypatch.setattr(bookkeeper, "_REST_IF_ASKED", 0)
     monkeypatch.setattr(bookkeeper, "_CATCH_UP_AFTER_S", 1000)
     monkeypatch.setattr(bookkeeper, "_FIRST_ROUND_S", 1000)

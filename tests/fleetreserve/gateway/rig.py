@@ -120,7 +120,7 @@ class Rig:
         self.hz = 50.0
         self.broker = RealBroker(mosquitto, monkeypatch) if mosquitto else Broker(self.clock, monkeypatch)
         self.service, self.gateways, self.chargers = None, {}, {}
-        monkeypatch.setattr(writer, "_WRITE_EVERY_S", 0.005)
+        monkeypatch.setattr(writer, "_WRITE_EVERY_S", 0.04)
         monkeypatch.setattr(server, "serve", lambda *_: AsyncExitStack())
         monkeypatch.setattr(app, "build_app", lambda *_: None)
 
@@ -216,8 +216,8 @@ class Rig:
         self.broker.cut |= {f"{name}/{way}" for way in ways or ("order", "report")}
 
     async def saved(self):
-        for service in (self.service, *self.gateways.values()):
-            assert await service.recorder.saved(30)
+        services = (self.service, *self.gateways.values())
+        assert all(await asyncio.gather(*(service.recorder.saved(30) for service in services)))
 
     async def backfilled(self):
         """The controller's record once no gateway has anything left to add."""
