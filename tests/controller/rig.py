@@ -114,5 +114,18 @@ class Rig:
         return [self.step(frequency_hz, dt_s) for _ in range(round(seconds / dt_s))]
 
 
+def side_by_side(sites_and_cars, **options):
+    """One rig for many sites, and the rows of each.
+
+    With nothing sold no site affects another, and a tick takes hardly longer for many cars than for one.
+    """
+    sites, cars, rows = [], [], []
+    for site, members in sites_and_cars:
+        sites.append(site)
+        rows.append(slice(len(cars), len(cars) + len(members)))
+        cars += [(replace(spec, site=site.id), emulation) for spec, emulation in members]
+    return Rig(cars, 0, sites=sites, **options), rows
+
+
 def response_kw(ticks):
     return np.array([tick.power_kw - tick.baseline_kw for tick in ticks])
