@@ -1,49 +1,67 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from controller.fleet.interfaces import MemoryStore
 from controller.fleet.memory import Memory
 from controller.fleet.session import Override
 from controller.sites.site import Site
-from tests.controller.rig import NOON, Rig, car
+from tests.controller.rig import NOON, Rig, car, side_by_side
 
 HOUR = 3600
+LOSSES = ["disconnect", "hang"]
 
 
-def borrower_and_neighbour(hold_s=30, **emulate):
+def two_cars(**emulate):
     """The first takes all of an 11 kW site. The second needs half of that for most of three hours."""
     hungry = {"departure": None, "target_soc": 0.9, "capacity_kwh": 100}
     due = {"departure": NOON + 3 * HOUR, "target_soc": 0.5, "capacity_kwh": 40}
-    cars = [
+    return [
         car(0.2, site="s", discharge_kw=0, vehicle=hungry, emulate=emulate),
         car(0.3, site="s", discharge_kw=0, vehicle=due),
     ]
-    rig = Rig(cars, 0, sites=[Site(id="s", import_kw=11)], hold_s=hold_s)
+
+
+def borrower_and_neighbour(hold_s=30, **emulate):
+    rig = Rig(two_cars(**emulate), 0, sites=[Site(id="s", import_kw=11)], hold_s=hold_s)
     rig.run(90, 50.0)
     assert rig.bank.power_kw == pytest.approx([11, 0])
     return rig
 
 
-def peak_kw(rig, seconds, dt_s=1):
-    return max(rig.step(dt_s=dt_s) and rig.bank.power_kw.sum() for _ in range(seconds // dt_s))
+def peak_kw(rig, seconds):
+    return max(rig.step() and rig.bank.power_kw.sum() for _ in range(seconds))
 
 
-@pytest.mark.parametrize("fault", ["disconnect", "hang"])
-def test_a_last_command_is_reserved_only_until_it_expires(fault):
-    rig = borrower_and_neighbour()
-    rig.chargers.inject(0, fault)
-    assert peak_kw(rig, 3 * HOUR, dt_s=10) <= 11 + 1e-6
-    assert rig.bank.soc[1] >= 0.499
+def lost_borrowers(hold_s):
+    """A site of `two_cars` for each way of losing the borrower."""
+    rig, all_rows = side_by_side(
+        [(Site(id=loss, import_kw=11), two_cars()) for loss in LOSSES], hold_s=hold_s
+    )
+    rig.run(90, 50.0)
+    for loss, rows in zip(LOSSES, all_rows, strict=True):
+        assert rig.bank.power_kw[rows] == pytest.approx([11, 0])
+        rig.chargers.inject(rows.start, loss)
+    return rig
 
 
-@pytest.mark.parametrize("fault", ["disconnect", "hang"])
-def test_a_last_command_that_never_expires_stays_reserved_also_across_a_restart(fault):
-    rig = borrower_and_neighbour(hold_s=None)
-    rig.chargers.inject(0, fault)
-    assert peak_kw(rig, HOUR, dt_s=10) <= 11 + 1e-6
+def site_peaks_kw(rig, seconds):
+    powers_kw = np.array([rig.step(dt_s=10) and rig.bank.power_kw.copy() for _ in range(seconds // 10)])
+    return (powers_kw[:, ::2] + powers_kw[:, 1::2]).max(axis=0)
+
+
+def test_a_last_command_is_reserved_only_until_it_expires():
+    rig = lost_borrowers(hold_s=30)
+    assert (site_peaks_kw(rig, 3 * HOUR) <= 11 + 1e-6).all()
+    assert (rig.bank.soc[1::2] >= 0.499).all()
+
+
+def test_a_last_command_that_never_expires_stays_reserved_also_across_a_restart():
+    rig = lost_borrowers(hold_s=None)
+    assert (site_peaks_kw(rig, HOUR) <= 11 + 1e-6).all()
     rig.restart()
-    assert peak_kw(rig, 2 * HOUR, dt_s=10) <= 11 + 1e-6
+    assert (site_peaks_kw(rig, 2 * HOUR) <= 11 + 1e-6).all()
 
 
 @pytest.mark.parametrize(("remembered", "neighbour_kw"), [(True, 5.5), (False, 0)])
