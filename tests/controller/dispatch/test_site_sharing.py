@@ -1,9 +1,11 @@
+from itertools import product
+
 import pytest
 
 from controller.estimation.snapshot import State
 from controller.fleet.interfaces import Vehicle
 from controller.sites.site import Site
-from tests.controller.rig import NOON, Rig, car
+from tests.controller.rig import NOON, Rig, car, side_by_side
 
 HOUR = 3600
 
@@ -19,21 +21,40 @@ def depot(*cars, import_kw=11):
     return Rig(cars, 0, sites=[Site(id="s", import_kw=import_kw)], hold_s=30)
 
 
+@pytest.fixture(scope="module")
+def beside():
+    """By its neighbours: the SOC of a needy car after three hours, their rows, and the ticks."""
+    neighbours = {
+        (count, hours): [blind(1.0, hours)] * count for count, hours in product([1, 3], [1, 3, None])
+    }
+    neighbours["stuck"] = [blind(0.2, faults=["stuck"])]
+    depots = [(Site(id=str(case), import_kw=11), [blind(0.2), *cars]) for case, cars in neighbours.items()]
+    rig, all_rows = side_by_side(depots, hold_s=30)
+    ticks = rig.run(3 * HOUR, 50.0, dt_s=10)
+    return {
+        case: (rig.bank.soc[rows.start], slice(rows.start + 1, rows.stop), ticks)
+        for case, rows in zip(neighbours, all_rows, strict=True)
+    }
+
+
 @pytest.mark.parametrize("full_cars", [1, 3])
 @pytest.mark.parametrize("hours", [1, 3, None])
-def test_full_cars_leave_the_room_to_their_neighbour_and_are_done(full_cars, hours):
-    rig = depot(blind(0.2), *[blind(1.0, hours)] * full_cars)
-    ticks = rig.run(3 * HOUR, 50.0, dt_s=10)
-    assert rig.bank.soc[0] >= 0.799
+def test_full_cars_leave_the_room_to_their_neighbour_and_are_done(beside, full_cars, hours):
+    soc, full, ticks = beside[full_cars, hours]
+    assert soc >= 0.799
     for tick in ticks[300::100]:
-        assert (tick.states[1:] == State.NO_ROOM).all() and not tick.at_risk[1:].any()
+        assert (tick.states[full] == State.NO_ROOM).all() and not tick.at_risk[full].any()
 
 
-def test_a_car_that_reports_being_short_and_draws_nothing_gives_up_its_room_but_is_at_risk():
-    rig = depot(blind(0.2), blind(0.2, faults=["stuck"]))
-    ticks = rig.run(3 * HOUR, 50.0, dt_s=10)
-    assert rig.bank.soc[0] >= 0.799
-    assert (ticks[600].states[1], ticks[600].at_risk[1]) == (State.NOT_FOLLOWING, True)
+def test_a_car_that_reports_being_short_and_draws_nothing_gives_up_its_room_but_is_at_risk(beside):
+    soc, stuck, ticks = beside["stuck"]
+    assert soc >= 0.799
+    assert (*ticks[600].states[stuck], *ticks[600].at_risk[stuck]) == (State.NOT_FOLLOWING, True)
+
+
+def charges_to(rig, row, soc, within_s):
+    """For a car that cannot discharge, so that the run may end once it is there."""
+    return any(rig.step(50.0, dt_s=10) and rig.bank.soc[row] >= soc for _ in range(round(within_s / 10)))
 
 
 def test_a_car_that_wakes_up_gets_its_room_back():
@@ -41,8 +62,7 @@ def test_a_car_that_wakes_up_gets_its_room_back():
     rig.bank.capacity_kwh[1] = 1000
     rig.run(HOUR, 50.0, dt_s=10)
     rig.chargers.inject(0, "stuck", False)
-    rig.run(4 * HOUR, dt_s=10)
-    assert rig.bank.soc[0] >= 0.399
+    assert charges_to(rig, 0, 0.399, 4 * HOUR)
 
 
 def test_a_weak_car_keeps_only_the_room_that_it_uses():
@@ -64,8 +84,7 @@ def test_a_car_that_takes_a_part_of_any_offer_is_not_squeezed_to_nothing():
 @pytest.mark.parametrize("hours", [None, 1])
 def test_a_neighbour_whose_need_cannot_be_met_does_not_starve_a_trip(hours):
     rig = depot(blind(0.2, 1, target_soc=0.3), blind(0.2, hours, target_soc=0.9))
-    rig.run(HOUR, 50.0, dt_s=10)
-    assert rig.bank.soc[0] >= 0.299
+    assert charges_to(rig, 0, 0.299, HOUR)
 
 
 def test_a_trip_allows_for_cars_that_have_yet_to_come():
@@ -85,5 +104,4 @@ def test_a_weak_cars_share_is_that_of_its_charger_and_so_enough_to_start_on():
     rig = Rig([wallbox(0.2, 2), wallbox(0.65, 1.5)], 0, sites=[Site(id="s", import_kw=8.7)], hold_s=30)
     rig.bank.max_charge_kw[1] = 3.68
     rig.fleet.connectors[1].set_vehicle(Vehicle(max_charge_kw=3.68))
-    rig.run(1.5 * 3600, 50.0, dt_s=10)
-    assert rig.bank.soc[1] >= 0.699
+    assert charges_to(rig, 1, 0.699, 1.5 * HOUR)
