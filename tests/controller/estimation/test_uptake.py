@@ -1,3 +1,5 @@
+from itertools import product
+
 import pytest
 
 from controller.estimation.snapshot import State
@@ -5,22 +7,47 @@ from controller.fleet.interfaces import Vehicle
 from tests.controller.rig import NOON, Rig, car
 
 HOUR = 3600
+RATINGS_AND_CARS_KW = [(11, 3.7), (11, 2.3), (22, 1.4)]
+
+
+def weak_target_soc(car_kw):
+    return 0.4 + car_kw * 0.05
+
+
+@pytest.fixture(scope="module")
+def weak_cars():
+    """Each case's last SOC and its setpoints. With nothing sold and no site, the cars can share one run."""
+
+    def weak(discharge_kw, rating_kw, car_kw):
+        vehicle = {"target_soc": weak_target_soc(car_kw), "capacity_kwh": 40, "departure": NOON + 3 * HOUR}
+        return car(
+            0.4, kw=rating_kw, discharge_kw=discharge_kw, vehicle=vehicle, emulate={"min_charge_kw": 4.14}
+        )
+
+    cases = [
+        (says_so, kw, *powers)
+        for says_so, kw, powers in product([True, False], [0, None], RATINGS_AND_CARS_KW)
+    ]
+    rig = Rig([weak(*powers) for _, *powers in cases], 0)
+    for row, (says_so, *_, car_kw) in enumerate(cases):
+        rig.bank.max_charge_kw[row] = car_kw
+        rig.chargers.plug(row, 0.4, Vehicle(max_charge_kw=car_kw if says_so else None))
+    ticks = rig.run(3 * HOUR, 50.0, dt_s=10)
+    return {
+        case: (rig.bank.soc[row], {float(tick.setpoints_kw[row]) for tick in ticks})
+        for row, case in enumerate(cases)
+    }
 
 
 @pytest.mark.parametrize("says_so", [True, False])
 @pytest.mark.parametrize("discharge_kw", [0, None])
-@pytest.mark.parametrize(("rating_kw", "car_kw"), [(11, 3.7), (11, 2.3), (22, 1.4)])
+@pytest.mark.parametrize(("rating_kw", "car_kw"), RATINGS_AND_CARS_KW)
 def test_a_weak_car_makes_its_departure_even_under_the_chargers_least_power(
-    says_so, discharge_kw, rating_kw, car_kw
+    weak_cars, says_so, discharge_kw, rating_kw, car_kw
 ):
-    vehicle = {"target_soc": 0.4 + car_kw * 0.05, "capacity_kwh": 40, "departure": NOON + 3 * HOUR}
-    weak = car(0.4, kw=rating_kw, discharge_kw=discharge_kw, vehicle=vehicle, emulate={"min_charge_kw": 4.14})
-    rig = Rig([weak], 0)
-    rig.bank.max_charge_kw[0] = car_kw
-    rig.chargers.plug(0, 0.4, Vehicle(max_charge_kw=car_kw if says_so else None))
-    ticks = rig.run(3 * HOUR, 50.0, dt_s=10)
-    assert rig.bank.soc[0] >= vehicle["target_soc"] - 0.001
-    assert not says_so or {float(tick.setpoints_kw[0]) for tick in ticks} <= {0, 4.14}
+    soc, setpoints_kw = weak_cars[says_so, discharge_kw, rating_kw, car_kw]
+    assert soc >= weak_target_soc(car_kw) - 0.001
+    assert not says_so or setpoints_kw <= {0, 4.14}
 
 
 def test_a_car_proves_its_power_once_and_only_when_its_trip_depends_on_it():
