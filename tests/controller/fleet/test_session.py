@@ -1,6 +1,8 @@
 import datetime as dt
 import math
 from dataclasses import replace
+from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -56,13 +58,23 @@ def test_a_stated_capacity_leaves_no_doubt_about_a_rise():
     assert same_vehicle(session, Found(NOON + 600, soc=0.57), 12, 60) is False
 
 
-def asking(kwh=10, *, named=(0,), **emulate):
-    """A car that asks for the energy that takes it from 0.3 to 0.8 in two hours."""
-    vehicle = {"target_soc": 0.5, "capacity_kwh": 20, "departure": NOON + 2 * HOUR}
-    rig = Rig([car(0.3, vehicle=vehicle, emulate=emulate)], 0, named=named, hold_s=30)
-    rig.chargers.plug(0, 0.3, Vehicle(energy_request_kwh=kwh))
+def asking_car(**emulate):
+    return car(
+        0.3, vehicle={"target_soc": 0.5, "capacity_kwh": 20, "departure": NOON + 2 * HOUR}, emulate=emulate
+    )
+
+
+def all_asking(cars, named):
+    """Each car asks for the energy that takes it from 0.3 to 0.8 in two hours."""
+    rig = Rig(cars, 0, named=named, hold_s=30)
+    for row in range(len(cars)):
+        rig.chargers.plug(row, 0.3, Vehicle(energy_request_kwh=10))
     rig.run(3, 50.0)
     return rig
+
+
+def asking(*, named=(0,), **emulate):
+    return all_asking([asking_car(**emulate)], named)
 
 
 def test_clearing_an_override_brings_back_the_cars_energy_request():
@@ -74,15 +86,23 @@ def test_clearing_an_override_brings_back_the_cars_energy_request():
     assert rig.bank.soc[0] == pytest.approx(0.8, abs=0.005)
 
 
-@pytest.mark.parametrize("named", [(0,), ()], ids=["reported once", "reported again"])
-@pytest.mark.parametrize("faults", [(), ("no_soc",)])
-@pytest.mark.parametrize("after_s", [1.5 * HOUR, 2 * HOUR])
-def test_a_restart_neither_repeats_nor_drops_an_energy_request(named, faults, after_s):
-    rig = asking(named=named, faults=faults)
+@cache
+def socs_with_a_restart(after_s):
+    """By whether the session is named, and by faults. With nothing sold, the cars can share one run."""
+    cases = list(product([True, False], [(), ("no_soc",)]))
+    named_rows = [row for row, (named, _) in enumerate(cases) if named]
+    rig = all_asking([asking_car(faults=faults) for _, faults in cases], named_rows)
     rig.run(after_s, dt_s=10)
     rig.restart()
     rig.run(3 * HOUR - after_s, dt_s=10)
-    assert 0.795 <= rig.bank.soc[0] <= 0.815
+    return dict(zip(cases, rig.bank.soc, strict=True))
+
+
+@pytest.mark.parametrize("named", [True, False], ids=["reported once", "reported again"])
+@pytest.mark.parametrize("faults", [(), ("no_soc",)])
+@pytest.mark.parametrize("after_s", [1.5 * HOUR, 2 * HOUR])
+def test_a_restart_neither_repeats_nor_drops_an_energy_request(named, faults, after_s):
+    assert 0.795 <= socs_with_a_restart(after_s)[named, faults] <= 0.815
 
 
 def test_what_a_car_took_while_the_controller_was_away_counts_towards_its_request():
