@@ -22,6 +22,15 @@ def _few_pilots(monkeypatch):
     monkeypatch.setattr("markets.bidding.live_bids._PILOT_RUNS", 4)
 
 
+@pytest.fixture
+def _half_hours(monkeypatch):
+    """Enough where the controller is told each car's SOC and departure, and no baseline is declared."""
+    monkeypatch.setattr("markets.bidding.runs._LIVE_STEP_S", 1800)
+
+
+IN_HALF_HOURS = pytest.mark.usefixtures("_half_hours")
+
+
 def sold_kw(history=None, product="fcr-ce", chargers=(), runs=2, figures=(), **fleet):
     tables = {
         "fleet": {"vehicles": 20, **fleet},
@@ -49,6 +58,7 @@ def test_a_bid_knows_no_more_than_the_controller():
     assert 30 < sold_kw(car_kw=2).max() <= 40
 
 
+@IN_HALF_HOURS
 def test_least_times_and_few_pauses_lower_a_bid():
     free, bound = (sold_kw(car_kw=2, chargers={"min_off_s": off_s}).max() for off_s in (0, 60))
     assert bound < 0.7 * free
@@ -70,6 +80,7 @@ def test_room_that_a_car_with_no_soc_only_seems_to_have_is_not_sold(tmp_path):
     assert 30 < night_kw(1) <= 20 * 1 / (1200 / 3600)
 
 
+@IN_HALF_HOURS
 def test_a_bid_too_small_for_the_least_power_of_its_cars_is_not_made():
     keys = {
         "bidirectional": False,
@@ -82,6 +93,7 @@ def test_a_bid_too_small_for_the_least_power_of_its_cars_is_not_made():
     assert fine[fine > 0].min() < 4.14 / 2 / FCR.tolerance <= coarse[coarse > 0].min()
 
 
+@IN_HALF_HOURS
 def test_the_position_is_what_the_fleet_is_expected_to_draw(tmp_path):
     bids = bidder({"vehicles": 40}, method="risk", risk=0.2).bids()
     assert bids.baseline_kw.mean() == pytest.approx(bids.expected_kw.mean(), rel=0.15)
@@ -90,6 +102,7 @@ def test_the_position_is_what_the_fleet_is_expected_to_draw(tmp_path):
     assert bids.fleet_soc == 0.5
 
 
+@IN_HALF_HOURS
 def test_methods_are_compared_net_and_none_passes_the_bound():
     costs = Costs(reserve_price=12, energy_price=80, wear_eur_per_kwh=0.02, imbalance_spread=0.2)
     *merits, bound = compare_methods(bidder({"vehicles": 30}, risk=0.2), costs, runs=8)
@@ -105,6 +118,7 @@ def test_methods_are_compared_net_and_none_passes_the_bound():
         assert each.short_period_share < 0.1
 
 
+@IN_HALF_HOURS
 def test_a_large_fleet_does_not_sell_what_happened_in_one_week_only(tmp_path):
     days = [(FIRST + timedelta(day, hours=9), FIRST + timedelta(day, hours=17), 5) for day in range(42)]
     one_night = (FIRST + timedelta(21, hours=19), FIRST + timedelta(22, hours=6), 5)
@@ -113,6 +127,7 @@ def test_a_large_fleet_does_not_sell_what_happened_in_one_week_only(tmp_path):
     assert monday_kw[23] < 0.02 * monday_kw[12]
 
 
+@IN_HALF_HOURS
 def test_a_nordic_bid_leaves_the_power_of_nem_unless_the_fleet_lasts_two_hours():
     def night_kw(kw, **figures):
         return sold_kw(product="fcr-n", home_kw=kw, work_kw=kw, start_soc=0.6, figures=figures)[2]
@@ -124,6 +139,7 @@ def test_a_nordic_bid_leaves_the_power_of_nem_unless_the_fleet_lasts_two_hours()
     assert night_kw(2) > 0.8 * night_kw(2, nem_share=0)
 
 
+@IN_HALF_HOURS
 def test_cars_that_only_charge_bid_what_they_can_hold_for_two_hours():
     only_charge = {"bidirectional": False, "home_kw": 11, "work_kw": 11, "product": "fcr-d-down"}
     ordinary = sold_kw(**only_charge, figures={"unlimited_endurance_s": 1200})
