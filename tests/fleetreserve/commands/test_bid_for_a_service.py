@@ -70,6 +70,16 @@ def _few_pilots(monkeypatch):
     monkeypatch.setattr("markets.bidding.live_bids._PILOT_RUNS", 2)
 
 
+@pytest.fixture
+def _half_hours(monkeypatch):
+    """Enough where the controller is told each car's SOC and departure."""
+    monkeypatch.setattr("markets.bidding.runs._LIVE_STEP_S", 1800)
+
+
+IN_HALF_HOURS = pytest.mark.usefixtures("_half_hours")
+
+
+@IN_HALF_HOURS
 @pytest.mark.parametrize(
     ("fleet", "night_kw"),
     [
@@ -95,6 +105,7 @@ def test_size_ratings_sites_and_limits_come_from_the_service(tmp_path, fleet, ni
     assert result["periods"][12]["up_kw"] == 0
 
 
+@IN_HALF_HOURS
 def test_a_record_alone_gives_its_own_size_and_ratings(tmp_path):
     service(tmp_path)
     result = bid("--history", tmp_path / "data", "--product-hours", 1)
@@ -151,11 +162,13 @@ def test_a_bad_configuration_is_named(tmp_path, text, message):
         )
 
 
+@IN_HALF_HOURS
 def test_a_weekend_with_no_car_is_not_sold(tmp_path):
     periods = bid("--config", service(tmp_path, week=4), "--days", 5)["periods"]
     assert [periods[24 * day + 1]["up_kw"] > 0 for day in range(5)] == [True, True, True, True, False]
 
 
+@IN_HALF_HOURS
 def test_the_services_clock_moves_only_the_configured_departure(tmp_path):
     def last_hour_sold(zone):
         (folder := tmp_path / zone[-3:]).mkdir()
@@ -170,6 +183,7 @@ def test_the_services_clock_moves_only_the_configured_departure(tmp_path):
     assert ServiceFleet(config).read(FleetSettings(), "UTC")[0].specs[0].vehicle.departure == time(7)
 
 
+@IN_HALF_HOURS
 def test_a_preset_gives_trips_but_not_ratings(tmp_path):
     config = service(tmp_path, used=0)
     notes = [
