@@ -45,19 +45,22 @@ class Judge:
         self._rest = {site.id: site.other_load_kw * np.array([1, *[1 / 0.69] * 3]) for site in day.sites}
         self._import = {site.id: np.array([site.import_kw, *[site.phase_a] * 3]) for site in day.sites}
         self._export = {site.id: np.array([site.export_kw, *[site.phase_a] * 3]) for site in day.sites}
+        # Every limit of every site, in both directions, as one product with the chargers' powers.
+        use, rest, most_in, most_out = (
+            np.concatenate(list(by_site.values()))
+            for by_site in (self._use, self._rest, self._import, self._export)
+        )
+        self._all_use = np.concatenate([use, -use])
+        self._all_room = np.concatenate([most_in - rest, most_out + rest])
 
     def site_load(self, site):
         return self._use[site.id] @ self.bank.power_kw + self._rest[site.id]
 
     def look(self):
-        bank = self.bank
-        for site in self.day.sites:
-            load = self.site_load(site)
-            if (load > self._import[site.id] + _SLACK_KW).any():
-                self._judge_import(site, load)
-            if (-load > self._export[site.id] + _SLACK_KW).any():
-                self._fault("export", site.id, f"{load.round(2)} against {self._export[site.id]}")
-        for row in (bank.power_kw < 0).nonzero()[0].tolist():
+        power_kw = self.bank.power_kw
+        if np.count_nonzero(self._all_use @ power_kw > self._all_room + _SLACK_KW):
+            self._judge_sites()
+        for row in (power_kw < 0).nonzero()[0].tolist():
             self._judge_discharge(row)
 
     def arrived(self, visit):
@@ -102,6 +105,14 @@ class Judge:
             self.faults.append(
                 f"seed {self.day.seed} at {self.bank.time_s:.0f} s: {kind} at {where}: {detail}"
             )
+
+    def _judge_sites(self):
+        for site in self.day.sites:
+            load = self.site_load(site)
+            if (load > self._import[site.id] + _SLACK_KW).any():
+                self._judge_import(site, load)
+            if (-load > self._export[site.id] + _SLACK_KW).any():
+                self._fault("export", site.id, f"{load.round(2)} against {self._export[site.id]}")
 
     def _judge_import(self, site, load):
         """A car that has just arrived takes its fallback power before anybody can make room for it."""
