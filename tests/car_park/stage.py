@@ -50,6 +50,27 @@ class SiteMeter:
         return SiteReading(power_kw, tuple(amps), self._stage.clock.monotonic())
 
 
+class Motion:
+    """Knows when the chargers' powers rest. A look at the end of such a span is as good as many within it."""
+
+    def __init__(self, bank):
+        self._bank, self._commands_kw = bank, bank.command_kw.tolist()
+        self._settled_s = [0.0] * bank.size
+
+    def rests_for(self, seconds):
+        """Ask before every step of the bank."""
+        bank, commands_kw = self._bank, self._bank.command_kw.tolist()
+        for row, (before_kw, now_kw) in enumerate(zip(self._commands_kw, commands_kw, strict=True)):
+            if now_kw != before_kw:
+                emulation = bank.emulations[row]
+                starts_s = max(self._settled_s[row], bank.time_s + emulation.delay_s)
+                self._settled_s[row] = starts_s + abs(now_kw - before_kw) / emulation.ramp_kw_per_s
+        self._commands_kw = commands_kw
+        return (
+            max(self._settled_s) <= bank.time_s and min(bank.expires_at_s.tolist()) >= bank.time_s + seconds
+        )
+
+
 class Stage:
     def __init__(self, day):
         self.day, self.clock, self._disk = day, VirtualClock(MIDNIGHT), Disk()
@@ -64,6 +85,7 @@ class Stage:
         emulations = [charger.emulation for charger in day.chargers]
         self.chargers = VirtualFleet(self.fleet, emulations, hold_s=day.hold_s, named=named)
         self.bank = self.judge.bank = self.chargers.bank
+        self._motion = Motion(self.bank)
         self.tick = None
         self._at(0, self._move_frequency)
         for visit in day.visits:
@@ -85,12 +107,18 @@ class Stage:
                 self.chargers.command(tick.written, tick.setpoints_kw[tick.written])
             watch(self)
             next_s = self._events[0][0] if self._events else until_s
-            self._pass(1 if now_s < alert_until_s else max(min(_CALM_STEP_S, next_s - now_s), 1))
+            self._pass(1 if now_s < alert_until_s else self._calm_step_s(next_s - now_s))
         return self.judge.faults
+
+    def _calm_step_s(self, until_event_s):
+        """Once the controller too knows that no car is there, it rests until just before the next event."""
+        if until_event_s > 2 * _CALM_STEP_S and not (self.bank.plugged.any() or self.fleet.plugged.any()):
+            return until_event_s - _CALM_STEP_S
+        return max(min(_CALM_STEP_S, until_event_s), 1)
 
     def _pass(self, seconds):
         while seconds:
-            step_s = min(seconds, _JUDGED_EVERY_S)
+            step_s = seconds if self._motion.rests_for(seconds) else min(seconds, _JUDGED_EVERY_S)
             seconds -= step_s
             self.clock.advance(step_s)
             (self.bank if seconds else self.chargers).step(step_s)
