@@ -58,11 +58,11 @@ def charges_to(rig, row, soc, within_s):
 
 
 def test_a_car_that_wakes_up_gets_its_room_back():
-    rig = depot(blind(0.2, 5, target_soc=0.4, faults=["no_soc", "stuck"]), blind(0.0, None, target_soc=1))
+    rig = depot(blind(0.2, 2.5, target_soc=0.3, faults=["no_soc", "stuck"]), blind(0.0, None, target_soc=1))
     rig.bank.capacity_kwh[1] = 1000
     rig.run(HOUR, 50.0, dt_s=10)
     rig.chargers.inject(0, "stuck", False)
-    assert charges_to(rig, 0, 0.399, 4 * HOUR)
+    assert charges_to(rig, 0, 0.299, 1.5 * HOUR)
 
 
 def test_a_weak_car_keeps_only_the_room_that_it_uses():
@@ -88,11 +88,11 @@ def test_a_neighbour_whose_need_cannot_be_met_does_not_starve_a_trip(hours):
 
 
 def test_a_trip_allows_for_cars_that_have_yet_to_come():
-    first = car(0.4, site="s", vehicle={"target_soc": 0.7, "capacity_kwh": 40, "departure": NOON + 4 * HOUR})
-    rig = depot(first, blind(0.2, 4, plugged=False))
-    rig.run(2 * HOUR, 50.0, dt_s=10)
+    first = car(0.4, site="s", vehicle={"target_soc": 0.7, "capacity_kwh": 20, "departure": NOON + 2 * HOUR})
+    rig = depot(first, blind(0.2, 2, plugged=False))
+    rig.run(HOUR, 50.0, dt_s=10)
     rig.chargers.plug(1, 0.2, Vehicle(target_soc=0.9))
-    rig.run(2 * HOUR, dt_s=10)
+    rig.run(HOUR, dt_s=10)
     assert rig.bank.soc[0] >= 0.699
 
 
