@@ -1,5 +1,13 @@
+import asyncio
+import pickle
+
 import pytest
 from fastapi._compat import v2
+
+from fleetreserve.earnings import bookkeeper
+from fleetreserve.onboarding import live
+from fleetreserve.service import reload
+from fleetreserve.web import earnings, reads
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -17,3 +25,15 @@ def shared_validators():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(v2.ModelField, "__post_init__", compile_once)
         yield
+
+
+@pytest.fixture
+def worker_on_a_thread(monkeypatch):
+    """For tests of other things, since a worker takes a second to start. Job and answer are still pickled."""
+
+    async def on_a_thread(job):
+        answer = await asyncio.to_thread(pickle.loads(pickle.dumps(job)))
+        return pickle.loads(pickle.dumps(answer))
+
+    for module in (bookkeeper, earnings, live, reads, reload):
+        monkeypatch.setattr(module, "in_worker", on_a_thread)

@@ -106,6 +106,7 @@ def test_a_typed_password_outranks_a_knock_however_its_key_is_spelt(key):
             adoption("a", blank, knocks.waiting())
 
 
+@pytest.mark.usefixtures("worker_on_a_thread")
 async def test_a_sheet_keeps_its_order_and_its_chargers_follow_a_renamed_site(tmp_path):
     path = write_config(tmp_path, chargers=0, more='[[site]]\nid = "yard"\nimport_kw = 20\n')
     async with running(path) as rig:
@@ -129,6 +130,7 @@ async def test_a_sheet_keeps_its_order_and_its_chargers_follow_a_renamed_site(tm
         load_checked(path)
 
 
+@pytest.mark.usefixtures("worker_on_a_thread")
 async def test_a_change_that_fails_half_way_is_taken_back(tmp_path, monkeypatch):
     path = write_config(tmp_path, chargers=0)
     (tmp_path / "data").mkdir()

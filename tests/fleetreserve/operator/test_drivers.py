@@ -46,6 +46,7 @@ async def test_what_was_learnt_of_a_driver_survives_a_restart(tmp_path):
 
 
 @pytest.mark.parametrize("control", ["", DELAYS])
+@pytest.mark.usefixtures("worker_on_a_thread")
 async def test_a_car_waits_on_the_recorded_past_only_if_that_is_turned_on(tmp_path, control):
     write_past(tmp_path / "data", ["cp"], NOON)
     path = write_config(tmp_path, chargers=0, kw=2, more=PLAIN + control)

@@ -122,6 +122,7 @@ async def test_an_operator_can_do_everything_and_html_stays_text(rig):
         await expect(page.locator("#mode")).to_have_text("Stale")
 
 
+@pytest.mark.usefixtures("worker_on_a_thread")
 async def test_five_thousand_chargers_on_a_phone(tmp_path):
     program("chromium")
     async with (
@@ -146,6 +147,7 @@ async def test_five_thousand_chargers_on_a_phone(tmp_path):
         await until(lambda: rig.service.operations.mode == "stopped")
 
 
+@pytest.mark.usefixtures("worker_on_a_thread")
 async def test_stacked_products_and_declarations(tmp_path):
     more = '[product]\nname = "fcr-n"\nbaseline = "declared"\n'
     more += '[market]\nparty = "44X-EXAMPLE-BSP1"\noutbox = "outbox"\n'

@@ -129,6 +129,7 @@ async def test_an_alarm_that_ends_during_a_restart_is_cleared(tmp_path):
     assert [line for line in hook.story() if "paused" in line] == ["paused raised", "paused cleared"]
 
 
+@pytest.mark.usefixtures("worker_on_a_thread")
 async def test_a_reload_brings_the_webhook_up_to_date_with_what_is_severe_enough(tmp_path, rig):
     async with receiving(OK) as hook:
         await switch(rig, "emergency_stop")

@@ -11,6 +11,7 @@ from tests.fleetreserve.operator.rig import TOKEN, running, write_config
 from tests.fleetreserve.people.rig import Phone, add, arrive, call, show_tag, stored_bytes
 
 
+@pytest.mark.usefixtures("worker_on_a_thread")
 async def test_a_driver_steers_their_own_car(rig, caplog):
     caplog.set_level("DEBUG", "fleetreserve")
     phone = await Phone.of(rig, ann := await add(rig, "Ann Example", vehicle="B-AE 12", tags=["04AB7712"]))

@@ -1,5 +1,7 @@
 """The phone page in a browser of 360 px."""
 
+import pytest
+
 from tests.fleetreserve.operator.test_page import browsing, expect
 from tests.fleetreserve.people.rig import Phone, add, berlin, call, show_tag
 from tests.support import until
@@ -7,6 +9,7 @@ from tests.support import until
 NAME = '<img src=x onerror="window.hacked=1">' + "W" * 40
 
 
+@pytest.mark.usefixtures("worker_on_a_thread")
 async def test_a_driver_changes_plans_on_a_phone(rig):
     ann = await add(rig, NAME, vehicle=NAME, places=["cp1"], week="mon-fri 07:30 80%")
     phone, requests = await Phone.of(rig, ann), []
@@ -43,6 +46,7 @@ async def test_a_driver_changes_plans_on_a_phone(rig):
     assert requests and not [line for line in requests if phone.secret in line]
 
 
+@pytest.mark.usefixtures("worker_on_a_thread")
 async def test_the_form_and_its_answers_say_what_is_so(rig):
     ann = await add(rig, "Ann", tags=["ann"], week="thu 07:30 80%; fri 07:30 70%")
     phone = await Phone.of(rig, ann)
