@@ -82,6 +82,7 @@ async def wrong_answers(rig, table, secrets, host, *, reads_are_open):
     return wrong
 
 
+@pytest.mark.usefixtures("worker_on_a_thread")
 async def test_every_route_admits_the_promised_roles_alone(tmp_path, built):
     """One service meets all three cases, since preparing its routes costs more than calling them."""
     async with running(path := write_config(tmp_path, chargers=1)) as rig:
@@ -97,10 +98,10 @@ async def test_every_route_admits_the_promised_roles_alone(tmp_path, built):
 
 async def test_every_route_states_its_need_and_one_that_does_not_is_closed(tmp_path, built):
     async with running(path := write_config(tmp_path, chargers=1)) as rig:
+        secrets = await secrets_of(rig, path)
         table = [route.original_route for _, route in routes(built[0])]
         assert [route.path for route in table if not isinstance(route, APIRoute)] == ["/openapi.json"]
         assert [r.path for r in table if isinstance(r, APIRoute) and stated_need(r) is None] == []
-        secrets = await secrets_of(rig, path)
         for forgotten in ("/forgotten", f"{LINK_PREFIX}forgotten/too"):
             built[0].get(forgotten)(lambda: "private")
             let_in = {who for who in secrets if await status(rig, "GET", forgotten, secrets[who]) == 200}

@@ -1,7 +1,9 @@
 """The real service, with its HTTP port and record, over emulated chargers on a virtual clock."""
 
 import sqlite3
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
+from functools import cache, partial
+from unittest.mock import patch
 
 import httpx
 
@@ -11,6 +13,7 @@ from fleetreserve.record import writer
 from fleetreserve.record.reading import open_record
 from fleetreserve.service.devices import load_checked
 from fleetreserve.service.service import Service
+from fleetreserve.web import app as web
 from simulators.emulators.settings import Emulation
 from simulators.emulators.virtual import VirtualFleet
 from tests.controller.rig import NOON, Dial
@@ -71,10 +74,23 @@ class Rig:
         monkeypatch.setattr(writer, "pack", refuse)
 
 
+def _at_first_request(build_app, *parts):
+    """Building the routes is most of the cost of a start, and many tests never call one."""
+    built = cache(lambda: build_app(*parts))
+
+    async def app(scope, receive, send):
+        await built()(scope, receive, send)
+
+    return app
+
+
 @asynccontextmanager
 async def running(path, utc_s=NOON, emulation=None, **emulated):
     emulation = emulation or Emulation(**{"soc": 0.6, "delay_s": 0, "ramp_kw_per_s": 1000, **emulated})
-    async with Service(load_checked(path), clock=VirtualClock(utc_s), path=path) as service:
+    service = Service(load_checked(path), clock=VirtualClock(utc_s), path=path)
+    async with AsyncExitStack() as stack:
+        with patch.object(web, "build_app", partial(_at_first_request, web.build_app)):
+            await stack.enter_async_context(service)
         base, headers = f"http://{service.http_address}/api/v1/", {"Authorization": f"Bearer {TOKEN}"}
         options = {"timeout": 100, "trust_env": False, "verify": False}  # Loading certificates is slow.
         async with httpx.AsyncClient(base_url=base, headers=headers, **options) as client:
