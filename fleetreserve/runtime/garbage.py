@@ -8,7 +8,7 @@ _RARE_THRESHOLD = 50_000
 
 
 def collect_rarely() -> None:
-    """For the start of a process. It saves a fifth of a short command's time."""
+    """For the start of a process."""
     gc.set_threshold(_RARE_THRESHOLD)
     atexit.register(gc.freeze)  # The last collection would only free what the system takes back anyway.
 
