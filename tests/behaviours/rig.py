@@ -43,7 +43,7 @@ VERSIONS = ("1.6", "2.0.1", "2.1")
 AC = {"version": "1.6", "rate_units": ["A"], "ac": True}
 V2G = {"version": "2.1", "rate_units": ["W"], "max_discharge_kw": 11}
 # A rig is judged once a second. At their own pace, the emulators' idle rounds would be most of a test's time.
-_EMULATED_EVERY_S = 0.25
+_EMULATED_EVERY_S = 0.5
 
 
 def charger(id="a", *faults, ac=False, config=None, **keys):
