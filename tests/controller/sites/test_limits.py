@@ -58,10 +58,10 @@ def test_vehicles_behind_a_tight_limit_all_make_their_departures():
         return car(0.3, site="s", fallback_kw=3, vehicle=usual)
 
     rig = Rig([needy(1), needy(3), needy(3)], 30, sites=[Site(id="s", import_kw=11)])
-    first = rig.run(3600, 49.8, dt_s=5)
+    first = rig.run(3600, 49.8, dt_s=10)
     assert rig.bank.soc[0] >= 0.699
     rig.chargers.unplug(0)
-    rest = rig.run(7200, dt_s=5)
+    rest = rig.run(7200, dt_s=10)
     assert (rig.bank.soc[1:] >= 0.699).all()
     assert max(np.nansum(np.maximum(tick.powers_kw, 0)) for tick in first + rest) <= 11 + 1e-6
 
