@@ -116,7 +116,7 @@ def test_a_derated_car_starts_charging_earlier_and_makes_its_departure():
     rig = Rig([car(0.3, vehicle={"capacity_kwh": 20, "target_soc": 0.7, "departure": NOON + 3 * 3600})], 5)
     rig.bank.max_charge_kw[0] = 3.7
     rig.run(60, 50.2)
-    rig.run(3 * 3600 - 60, 50.0, dt_s=5)
+    rig.run(3 * 3600 - 60, 50.0, dt_s=10)
     assert rig.bank.soc[0] >= 0.7
 
 
