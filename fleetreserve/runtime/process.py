@@ -12,7 +12,6 @@ from collections.abc import Awaitable, Coroutine
 from typing import Any, TypeVar
 
 from controller.errors import InputError
-from fleetreserve.runtime.garbage import collect_as_usual
 from fleetreserve.runtime.text import printable
 
 Result = TypeVar("Result")
@@ -60,7 +59,6 @@ def checked_duration(duration_s: float | None) -> float:
 
 
 def run_async(main: Coroutine[Any, Any, Result]) -> Result:
-    collect_as_usual()
     if sys.platform == "win32":
         return asyncio.run(main)
     import resource

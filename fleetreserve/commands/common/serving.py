@@ -13,10 +13,6 @@ from fleetreserve.service.service import Service
 
 log = logging.getLogger(__name__)
 
-# Above what one tick or one request has alive at once. With Python's 700, such objects are promoted until a
-# full collection is due, which walks every connection and stops all relaying for most of a second.
-_ALLOCATIONS_PER_COLLECTION = 50_000
-
 
 def serve(
     service: Service, duration_s: float, summarise: Callable[[ServiceView], dict[str, Any]]
@@ -31,7 +27,6 @@ def serve(
                 log.info("OCPP chargers connect to %s", service.devices.ocpp_address)
             # What start-up built lives for good, and a full collection over it would hold up a tick.
             gc.freeze()
-            gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
             with supervised() as feed_watchdog:
                 service.progress.listen(feed_watchdog)
                 await stop.guard(service.run(duration_s))
