@@ -23,15 +23,15 @@ class Backends:
         return self._proxies.counters
 
     def status(self) -> dict[str, Any] | None:
-        states, store = self._states(), self._proxies.store
+        (states, at_rest), store = self._states(), self._proxies.store
         orphaned = sum(self._proxies.held_without_backend.values())
         set_aside = store.set_aside if store else 0
-        if not (states or orphaned or set_aside):
+        if not (states or at_rest or orphaned or set_aside):
             return None
-        counts = Counter(backend.state for backend in states.values())
+        counts = Counter(backend.state for backend in states.values()) + Counter(connected=at_rest)
         troubled = [(name, backend) for name, backend in states.items() if backend.trouble]
         return {
-            "chargers": len(states),
+            "chargers": len(states) + at_rest,
             **{state: counts[state] for state in ("connected", "away", "idle")},
             "held": orphaned + sum(backend.held for backend in states.values()),
             "held_without_backend": orphaned,
@@ -40,7 +40,7 @@ class Backends:
         }
 
     def conditions(self) -> Iterator[tuple[str, str]]:
-        states = self._states()
+        states, _ = self._states()
         if away := [name for name, backend in states.items() if backend.state == "away"]:
             held = sum(states[name].held for name in away)
             cause = f"{states[away[0]].trouble}. Messages held for it: {held:,}"
@@ -60,11 +60,14 @@ class Backends:
         if store.set_aside:
             yield f"Backends have refused billing messages. Hand {SET_ASIDE_NAME} to them, and then remove it"
 
-    def _states(self) -> dict[str, BackendState]:
-        states = {name: proxy.state for name, proxy in self._proxies.by_charger.items()}
+    def _states(self) -> tuple[dict[str, BackendState], int]:
+        """Those at rest are only counted, since they are nearly all and relaying waits for this."""
+        local = self._proxies.by_charger
+        states = {name: proxy.state for name, proxy in local.items() if not proxy.is_at_rest}
+        at_rest = len(local) - len(states)
         if self._has_gateways:
             for row in rows_where(~self._fleet.retired).tolist():
                 connector = self._fleet.connectors[row]
-                if connector.spec.id not in states and (state := backend_of(connector)):
+                if connector.spec.id not in local and (state := backend_of(connector)):
                     states[connector.spec.id] = state
-        return states
+        return states, at_rest

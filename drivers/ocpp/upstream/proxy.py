@@ -90,7 +90,7 @@ class Proxy:
 
     @property
     def state(self) -> BackendState:
-        if self.is_at_rest and self._link is not None:  # This is asked of every charger each second.
+        if self.is_at_rest:
             return _WELL
         held, trouble, obstacle = len(self._outbox.held), self._connection.trouble, self._outbox.held.obstacle
         if self._clock.monotonic() < self._unread_until_s:
