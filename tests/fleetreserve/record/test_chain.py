@@ -8,6 +8,7 @@ import re
 import shutil
 import sqlite3
 import struct
+import threading
 from contextlib import closing
 from pathlib import Path
 
@@ -257,6 +258,13 @@ def test_restarts_clock_jumps_a_backup_and_a_digest_of_a_running_service_are_no_
 
 
 def test_a_full_disk_drops_ticks_but_no_entry_and_breaks_nothing(tmp_path, monkeypatch):
+    turn, write_batch = threading.Lock(), writer.Recorder._write_batch
+
+    def in_its_turn(recorder):
+        with turn:
+            return write_batch(recorder)
+
+    monkeypatch.setattr(writer.Recorder, "_write_batch", in_its_turn)
     monkeypatch.setattr(writer, "MAX_WAITING_TICKS", 20)
     rig = rig_at(MIDNIGHT - 10)
     with recording(tmp_path, rig) as recorder:
@@ -266,8 +274,9 @@ def test_a_full_disk_drops_ticks_but_no_entry_and_breaks_nothing(tmp_path, monke
         recorder.put("big", "x" * 100_000)
         wait_for(lambda: recorder.failure)
         recorder.enter(declaration_entry(Declaration(0, 900, 4, rig.clock.utc()), rig.inputs.product))
-        for _ in range(40):
-            recorder.add(rig.step(49.9))
+        with turn:  # A tick that the writer was trying out meanwhile would escape being dropped.
+            for _ in range(40):
+                recorder.add(rig.step(49.9))
         rounds = recorder._rounds
         wait_for(lambda: recorder._rounds > rounds + 2)
         recorder._database.execute("PRAGMA max_page_count = 1000000")
