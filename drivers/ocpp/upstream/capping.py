@@ -30,6 +30,11 @@ def transaction_of(evse: Evse) -> Transaction | None:
     return Transaction("" if evse.transaction_id is None else str(evse.transaction_id), evse.began_utc_s)
 
 
+def _tied_to(transaction_id: str, profile: Profile) -> Profile:
+    """The same object if nothing changes, since a new one is saved."""
+    return profile if profile.transaction == transaction_id else replace(profile, transaction=transaction_id)
+
+
 def _shared(maximum: Floats, cars: Floats) -> Floats:
     share = maximum.copy()
     share[:, _LIMITS] /= np.maximum(cars, 1)[:, None]
@@ -90,12 +95,8 @@ class Capping:
         if (transaction := running.get(profile.evse)) is None:
             # A transaction that a pause of ours has ended goes on under another id, and so does its cap.
             evse = self._station.evses.get(profile.evse)
-            return replace(profile, transaction="") if evse and evse.starter.resuming else None
-        return (
-            replace(profile, transaction=transaction.id)
-            if profile.transaction in ("", transaction.id)
-            else None
-        )
+            return _tied_to("", profile) if evse and evse.starter.resuming else None
+        return _tied_to(transaction.id, profile) if profile.transaction in ("", transaction.id) else None
 
     def _awaiting_its_start(
         self, profile: Profile, running: dict[int, Transaction], utc_s: float
