@@ -254,19 +254,20 @@ class CentralSystem:
         version = request.version if proxy is None else await proxy.admit(request)
         if version is None or station.leaving or station.backend is not proxy:
             # The proxy has logged why, and the station will knock many more times.
-            self.counters[counters.REFUSED_LOGINS] += 1
-            if not transport.is_closing():
-                transport.write(handshake.refusal(HTTPStatus.SERVICE_UNAVAILABLE))
+            self._turn_away(transport, HTTPStatus.SERVICE_UNAVAILABLE)
         elif not transport.is_closing() and not opening.overflowed:
             transport.write(handshake.acceptance(request, version))
             (proxy or station).attach(transport, version).data_received(opening.rest)
 
     def _refuse(self, transport: asyncio.Transport, status: HTTPStatus, charger_id: str, why: str) -> None:
-        self.counters[counters.REFUSED_LOGINS] += 1
         minute = int(time.monotonic() // 60)
         logged = self._refusals_logged[1] if self._refusals_logged[0] == minute else 0
         self._refusals_logged = (minute, logged + 1)
         if logged < _LOGGED_REFUSALS_PER_MINUTE:
             log.warning("Refused charger %r from %s: %s", charger_id[:64], _address_of(transport), why)
+        self._turn_away(transport, status)
+
+    def _turn_away(self, transport: asyncio.Transport, status: HTTPStatus) -> None:
+        self.counters[counters.REFUSED_LOGINS] += 1
         if not transport.is_closing():
             transport.write(handshake.refusal(status))

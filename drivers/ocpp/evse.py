@@ -52,7 +52,7 @@ class Evse:
         self._began: list[float | None] | None = None
         """When we heard of the transaction's start, and the time that the station gave it."""
         self._tags: list[str] = []
-        """The name for the transaction's first tag. On 2.x that may come before the car does."""
+        """The transaction's accepted tags, never saved. On 2.x they may come before the car does."""
         self._charging_state = ""
         self._early_soc = (0.0, -math.inf)
         self._key = f"ocpp/{station.id}/{connector_number}"
